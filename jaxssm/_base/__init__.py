@@ -1,0 +1,1 @@
+"""What every layer shares: statuses, result moments, linear algebra, loops."""

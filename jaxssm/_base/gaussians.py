@@ -1,0 +1,38 @@
+"""Means and covariances as the engine hands them on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .linalg import diagonal, diagonal_matrix
+
+
+class Normal(NamedTuple):
+    """Moments that are finite everywhere, and flags on the entries that mean nothing.
+
+    Keeping the flags apart until `masked` keeps NaN out of derivatives.
+    """
+
+    mean: Float[Array, "*n i"]
+    cov: Float[Array, "*n i i"]
+    undetermined: Bool[Array, "*n i"]
+
+    @property
+    def variance(self) -> Float[Array, "*n i"]:
+        """The diagonal of the covariance."""
+        return diagonal(self.cov)
+
+    def masked(self) -> tuple[Array, Array]:
+        """The mean and covariance, with NaN mean and infinite variance where undetermined."""
+        flags = self.undetermined
+        # Rounding can leave a variance of 0 slightly negative.
+        cov = self.cov - diagonal_matrix(jnp.where(self.variance < 0, self.variance, 0))
+        cov = jnp.where(flags[..., :, None] | flags[..., None, :], jnp.nan, cov)
+        infinite = diagonal_matrix(flags.astype(cov.dtype)) > 0
+        return jnp.where(flags, jnp.nan, self.mean), jnp.where(infinite, jnp.inf, cov)
+
+
+def determined(mean: Array, cov: Array) -> Normal:
+    """Moments without any flag."""
+    return Normal(mean, cov, jnp.zeros(mean.shape, bool))

@@ -1,0 +1,97 @@
+"""Compile a loop as one CPU kernel.
+
+XLA's CPU runtime dispatches each operation of a loop body separately, which for small
+matrices costs several times the arithmetic. JAX 0.10 can be told, by undocumented
+metadata, to compile a whole call as one kernel; later versions do so unaided. Everything
+that depends on that metadata is in this file.
+
+The kernel compiler rejects some operations, so `fused` checks the traced loop against a
+list of those it accepts. It is a primitive so that `vmap`, autodiff and other platforms,
+which would change the loop after that check, all get the plain loop.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+Result = TypeVar("Result")
+
+ENABLED = jax.__version_info__[:2] == (0, 10)
+
+_ACCEPTED = frozenset(
+    """abs add and broadcast_in_dim concatenate cond convert_element_type copy div
+    dynamic_slice eq ge gt integer_pow iota jit le log lt max min mul ne neg not or pad
+    reshape rev rsqrt scan select_n sign slice split sqrt square squeeze stack
+    stop_gradient sub transpose while""".split()
+)
+# From this size on XLA hands a reduction to a library, which a kernel cannot call.
+_LARGEST_REDUCTION = 4095
+
+
+def fused(loop: Callable[[], Result]) -> Result:
+    """Return `loop()`, computed by one kernel where that is possible."""
+    if not ENABLED:
+        return loop()
+    closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
+    if _is_accepted(closed.jaxpr):
+        outputs = _fused_p.bind(*closed.consts, jaxpr=closed.jaxpr)
+    else:
+        outputs = _run(*closed.consts, jaxpr=closed.jaxpr)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _is_accepted(jaxpr: core.Jaxpr) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        shapes = [getattr(v.aval, "shape", ()) for v in equation.invars]
+        if name == "dot_general":
+            accepted = min(map(len, shapes)) == 1 and max(map(len, shapes)) <= 2
+        elif name.startswith("reduce_"):
+            accepted = math.prod(shapes[0]) <= _LARGEST_REDUCTION
+        else:
+            accepted = name in _ACCEPTED
+        if not accepted or not all(map(_is_accepted, core.jaxprs_in_params(equation.params))):
+            return False
+    return True
+
+
+def _run(*inputs: Any, jaxpr: core.Jaxpr) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, inputs)
+
+
+def _run_as_kernel(*inputs: Any, jaxpr: core.Jaxpr) -> list[Any]:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    outputs = jax.jit(functools.partial(_run, jaxpr=jaxpr))(*inputs)
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: core.Jaxpr) -> Any:
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def run(*values: Any) -> list[Any]:
+        replaced = dict(zip(moving, values, strict=True))
+        return _run(*(replaced.get(i, x) for i, x in enumerate(primals)), jaxpr=jaxpr)
+
+    return jax.jvp(run, [primals[i] for i in moving], [tangents[i] for i in moving])
+
+
+def _batch(inputs: Sequence[Any], axes: Sequence[int | None], *, jaxpr: core.Jaxpr) -> Any:
+    outputs = jax.vmap(functools.partial(_run, jaxpr=jaxpr), tuple(axes))(*inputs)
+    return outputs, [0] * len(outputs)
+
+
+if ENABLED:
+    _fused_p = core.Primitive("jaxssm_fused")
+    _fused_p.multiple_results = True
+    _fused_p.def_impl(_run)
+    _fused_p.def_abstract_eval(lambda *_, jaxpr: [v.aval for v in jaxpr.outvars])
+    ad.primitive_jvps[_fused_p] = _jvp
+    batching.primitive_batchers[_fused_p] = _batch
+    mlir.register_lowering(_fused_p, mlir.lower_fun(_run))
+    mlir.register_lowering(_fused_p, mlir.lower_fun(_run_as_kernel), platform="cpu")

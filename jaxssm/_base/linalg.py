@@ -1,0 +1,149 @@
+"""Small linear algebra that survives singular matrices, and their derivatives."""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+# Accelerators multiply float32 matrices at reduced precision unless told otherwise.
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+# Up to these sizes plain arithmetic in a loop body beats a call to a library.
+_LARGEST_UNROLLED = 24
+_LARGEST_SUMMED = 1024
+
+
+def epsilon(x: Any) -> float:
+    """The rounding error of x's dtype, which every tolerance is a power of."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def dot(z: Float[Array, " i"], X: Float[Array, "i j"]) -> Float[Array, " j"]:
+    """z' X, for use inside a loop."""
+    return jnp.sum(z[:, None] * X, axis=0) if X.size <= _LARGEST_SUMMED else matmul(z, X)
+
+
+def matvec(X: Float[Array, "i j"], z: Float[Array, " j"]) -> Float[Array, " i"]:
+    """X z, for use inside a loop."""
+    return jnp.sum(X * z[None, :], axis=1) if X.size <= _LARGEST_SUMMED else matmul(X, z)
+
+
+def product(A: Float[Array, "i j"], B: Float[Array, "j k"]) -> Float[Array, "i k"]:
+    """A B, for use inside a loop."""
+    if not 0 < A.shape[1] <= _LARGEST_UNROLLED:
+        return matmul(A, B)
+    return functools.reduce(operator.add, (outer(A[:, j], B[j]) for j in range(A.shape[1])))
+
+
+def outer(a: Float[Array, "*batch i"], b: Float[Array, "*batch j"]) -> Float[Array, "*batch i j"]:
+    """a b' over the last axis."""
+    return a[..., :, None] * b[..., None, :]
+
+
+def gram(A: Float[Array, "*batch i j"]) -> Float[Array, "*batch i i"]:
+    """A A' over the last two axes."""
+    return einsum("...ik,...jk->...ij", A, A)
+
+
+def sandwich(A: Float[Array, "... i j"], S: Float[Array, "... j j"]) -> Float[Array, "... i i"]:
+    """A S A' over the last two axes."""
+    return matmul(matmul(A, S), A.mT)
+
+
+def symmetric(S: Float[Array, "*batch i i"]) -> Float[Array, "*batch i i"]:
+    """The symmetric part of S."""
+    return S if S.shape[-1] == 1 else (S + S.mT) / 2
+
+
+def diagonal(S: Float[Array, "*batch i i"]) -> Float[Array, "*batch i"]:
+    """The diagonal of S, as a strided slice: a kernel cannot hold a gather."""
+    size = S.shape[-1]
+    return lax.slice_in_dim(S.reshape(*S.shape[:-2], size * size), 0, None, size + 1, axis=-1)
+
+
+def diagonal_matrix(v: Float[Array, "*batch i"]) -> Float[Array, "*batch i i"]:
+    """The matrices with v on their diagonals."""
+    size = v.shape[-1]
+    on = np.eye(size, dtype=bool).reshape((1,) * (v.ndim - 1) + (size, size))
+    return jnp.where(on, v[..., None], 0)
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, taken as 0 with derivative 0 at and below 0. NaN stays NaN."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def safe_divide(a: Any, b: Array, otherwise: Any = 0) -> Array:
+    """a / b where b is positive, and `otherwise`, with finite derivatives, elsewhere."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
+
+
+class LDL(NamedTuple):
+    """S = L diag(pivots) L', with L unit lower triangular."""
+
+    L: Float[Array, "*batch i i"]
+    inverse: Float[Array, "*batch i i"]
+    pivots: Float[Array, "*batch i"]
+
+
+def ldl(S: Float[Array, "*batch i i"]) -> LDL:
+    """Factor positive semidefinite matrices. Pivots at rounding level become exactly 0."""
+    size, batch = S.shape[-1], (1,) * (S.ndim - 2)
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=S.dtype).reshape(*batch, size, size), S.shape)
+    if size <= 1:
+        return LDL(identity, identity, diagonal(S))
+    smallest = epsilon(S) ** 0.75 * diagonal(S)
+    index = jnp.arange(size).reshape(*batch, size)
+
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[Any, Any]:
+        rest, inverse = carry
+        row = rest[..., k, :]
+        pivot = row[..., k]
+        kept = pivot > smallest[..., k]
+        below = (index > k) & kept[..., None]
+        column = jnp.where(below, row / jnp.where(kept, pivot, 1)[..., None], 0)
+        carry = rest - outer(column, row), inverse - outer(column, inverse[..., k, :])
+        return carry, (column, jnp.where(kept, pivot, pivot - lax.stop_gradient(pivot)))
+
+    (_, inverse), (columns, pivots) = lax.scan(eliminate, (S, identity), jnp.arange(size))
+    return LDL(identity + jnp.moveaxis(columns, 0, -1), inverse, jnp.moveaxis(pivots, 0, -1))
+
+
+def square_root(S: Float[Array, "*batch i i"]) -> Float[Array, "*batch i i"]:
+    """A factor C with C C' = S, differentiable wherever the rank of S does not change."""
+    L, _, pivots = ldl(S)
+    return L * safe_sqrt(pivots)[..., None, :]
+
+
+def is_covariance(S: Float[Array, "*batch i i"]) -> Bool[Array, ""]:
+    """Whether every one of these symmetric matrices is positive semidefinite, up to rounding."""
+    S = lax.stop_gradient(S)
+    variances = diagonal(S)
+    ok = jnp.all((variances >= 0) & (variances < jnp.inf))
+    if S.shape[-1] <= 1:
+        return ok
+    slack = epsilon(S) ** 0.5
+    bound = outer(safe_sqrt(variances), safe_sqrt(variances))
+    ok &= jnp.all(jnp.abs(S) <= (1 + slack) * bound)
+    if S.shape[-1] == 2:
+        return ok
+    padding = diagonal_matrix(jnp.where(variances > 0, slack, 1).astype(S.dtype))
+    return ok & jnp.all(ldl(safe_divide(S, bound) + padding).pivots > 0)
+
+
+def first_reach(Z: Float[Array, "#n p m"], T: Float[Array, "#n m m"]) -> Float[Array, "p m"]:
+    """The size of each state's first effect on each series, however many steps that takes."""
+    step = jnp.max(abs(T), axis=0)
+
+    def spread_once(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        reach, _ = carry
+        further = jnp.where(reach > 0, reach, matmul(reach, step))
+        return further, jnp.any((further > 0) != (reach > 0))
+
+    start = jnp.max(abs(Z), axis=0), jnp.array(True)
+    return lax.while_loop(lambda carry: carry[1], spread_once, start)[0]

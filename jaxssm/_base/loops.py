@@ -1,0 +1,40 @@
+"""Scans over time and over the series of one time point.
+
+Inside the engine every input has a leading time axis, of length 1 when it is constant.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+from .kernel import fused
+
+Carry = TypeVar("Carry")
+Step = Callable[[Carry, Any], tuple[Carry, Any]]
+
+
+def scan_time(
+    step: Step[Carry], carry: Carry, inputs: Any, n: int, *, reverse: bool = False
+) -> tuple[Carry, Any]:
+    """`lax.scan` over n time points, without repeating the inputs that are constant."""
+    leaves, tree = jax.tree.flatten(inputs)
+    constant = [x[0] if x.shape[0] == 1 else None for x in leaves]
+    varying = [None if x.shape[0] == 1 else x for x in leaves]
+
+    def body(carry: Carry, now: list[Any]) -> tuple[Carry, Any]:
+        merged = [c if x is None else x for c, x in zip(constant, now, strict=True)]
+        return step(carry, jax.tree.unflatten(tree, merged))
+
+    return fused(lambda: lax.scan(body, carry, varying, length=n, reverse=reverse))
+
+
+def scan_series(
+    step: Step[Carry], carry: Carry, inputs: Any, *, reverse: bool = False
+) -> tuple[Carry, Any]:
+    """`lax.scan` over the series, with no loop at all for a single one."""
+    if jax.tree.leaves(inputs)[0].shape[0] > 1:
+        return lax.scan(step, carry, inputs, reverse=reverse)
+    carry, output = step(carry, jax.tree.map(lambda x: x[0], inputs))
+    return carry, jax.tree.map(lambda x: x[None], output)

@@ -1,0 +1,112 @@
+"""Failures that are known only at run time."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+
+class Status(enum.IntEnum):
+    """How a computation ended.
+
+    A verb called eagerly reports a member of this class. Under `jit` or `vmap`, and in a
+    batch, it reports an integer array that compares equal to the members.
+    """
+
+    OK = 0
+    INVALID_MODEL = 1
+    INVALID_DATA = 2
+    IMPOSSIBLE_DATA = 3
+    NO_MODE = 4
+    NOT_CONCAVE = 5
+    OVERFLOW = 6
+    TOO_FEW_OBSERVATIONS = 7
+    EXACT_FIT = 8
+    NOT_CONVERGED = 9
+    NOT_RUN = 10
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+_MESSAGES = {
+    Status.OK: "The computation succeeded.",
+    Status.INVALID_MODEL: (
+        "The model is not valid: it has a negative variance, an indefinite covariance, a "
+        "stationary start for a process that is not stationary, a family parameter out of "
+        "range, or a value that is not finite. Check the values it was built from."
+    ),
+    Status.INVALID_DATA: (
+        "The data are not valid: y is infinite or outside its family's support, or an input "
+        "is NaN where y is observed. Set y to NaN in those rows."
+    ),
+    Status.IMPOSSIBLE_DATA: (
+        "The data are impossible under the model: an observation that has zero variance "
+        "differs from its prediction. Give the observations or the states some variance."
+    ),
+    Status.NO_MODE: (
+        "The signal has no posterior mode: the likelihood keeps rising as a diffuse state "
+        "goes to infinity, as with counts that are all zero or separated binary data. Give "
+        "that state a proper prior (P1= or prior_cov=), or remove it."
+    ),
+    Status.NOT_CONCAVE: (
+        "The family's log-density is not concave in the signal at the mode, so no Gaussian "
+        "model approximates it. Use a log-concave family."
+    ),
+    Status.OVERFLOW: (
+        "The recursions overflowed. Check T for explosive roots, and use float64."
+    ),
+    Status.TOO_FEW_OBSERVATIONS: (
+        "Too few observations: the diffuse states use them all, and none is left to estimate "
+        "parameters from. Supply more data or a smaller model."
+    ),
+    Status.EXACT_FIT: (
+        "The model reproduces the data exactly with every variance at 0, so the likelihood "
+        "has no maximum. The returned model has those zero variances, and can forecast."
+    ),
+    Status.NOT_CONVERGED: (
+        "The fit did not converge. Raise max_steps, pass starts=, give starting values with "
+        "Free(start), or simplify the model."
+    ),
+    Status.NOT_RUN: "The batch was interrupted before this series was fitted.",
+}
+
+
+class StatusError(ValueError, RuntimeError):
+    """Raised by a verb, called eagerly, whose status is not `Status.OK`."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return f"{self.status.name}: {self.status.message}"
+
+
+def unless(ok: ArrayLike, failure: Status) -> Int[Array, ""]:
+    """`failure`, unless `ok` holds everywhere."""
+    return jnp.where(jnp.all(ok), jnp.int32(0), jnp.int32(int(failure)))
+
+
+def first_failure(*statuses: Int[Array, ""]) -> Int[Array, ""]:
+    """The first of `statuses` that is not OK."""
+    result = statuses[-1]
+    for status in statuses[-2::-1]:
+        result = jnp.where(status != 0, status, result)
+    return result
+
+
+def settle(status: Array, throw: bool) -> Status | Array:
+    """Turn a known status into a `Status`, raising a bad one if asked to."""
+    if isinstance(status, jax.core.Tracer):
+        return status
+    known = Status(int(status))
+    if throw and known != Status.OK:
+        raise StatusError(known)
+    return known

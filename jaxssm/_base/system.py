@@ -1,0 +1,62 @@
+"""The matrices that a model hands to the engine."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """What is known of a system's matrices before their values are.
+
+    Attributes:
+        diffuse: One flag a state.
+        pattern: The bytes of an m x m float64 array: T where it is a known constant, and
+            NaN elsewhere.
+        disturbed: The states that a disturbance can reach directly.
+        independent: Whether R Q R' is diagonal whatever the parameters.
+        independent_eta: Whether Q is.
+    """
+
+    diffuse: tuple[bool, ...]
+    pattern: bytes
+    disturbed: tuple[int, ...]
+    independent: bool
+    independent_eta: bool
+
+    @property
+    def selection(self) -> np.ndarray:
+        """The m x q matrix that places the q diffuse states among all m."""
+        return np.eye(len(self.diffuse))[:, np.array(self.diffuse, dtype=bool)]
+
+
+class System(NamedTuple):
+    """A linear Gaussian system. Time axes have length 1 where a matrix is constant.
+
+    W is R Q R'. H has rank 2 when it is diagonal by construction. P1 is zero in the rows and
+    columns of diffuse states.
+    """
+
+    Z: Float[Array, "#n p m"]
+    T: Float[Array, "#n m m"]
+    R: Float[Array, "#n m k"]
+    Q: Float[Array, "#n k k"]
+    W: Float[Array, "#n m m"]
+    H: Float[Array, "#n p"] | Float[Array, "#n p p"]
+    c: Float[Array, "#n m"]
+    d: Float[Array, "#n p"]
+    a1: Float[Array, " m"]
+    P1: Float[Array, "m m"]
+    structure: Structure
+
+    @property
+    def correlated(self) -> bool:
+        """Whether H is a full matrix."""
+        return self.H.ndim == 3
+
+
+TIMED = ("Z", "T", "R", "Q", "W", "H", "c", "d")

@@ -1,0 +1,140 @@
+"""Filtered output, for which delta is estimated again after every observation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._base.gaussians import Normal
+from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
+from .._base.loops import scan_series
+from .._base.system import System
+from .diffuse import drifts, least_squares, log_determinant, standardised, unit_null
+from .forward import State, before_update, forward, initial_state, keep_all
+from .likelihood import assemble, check
+from .problem import Problem, prepare
+from .smoother import marginalise
+
+
+class Knowledge(NamedTuple):
+    """The estimate of delta so far, and the running terms of the log-likelihood."""
+
+    U: Float[Array, "q columns"]
+    basis: Float[Array, "columns columns"]
+    null: Float[Array, "columns q"]
+    rank: Int[Array, ""]
+    log_det: Float[Array, ""]
+    squares: Float[Array, ""]
+
+
+class Checkpoint(NamedTuple):
+    """All that the filter needs in order to go on, whatever the length of the past."""
+
+    state: State
+    knowledge: Knowledge
+    reach: Float[Array, " m"]
+    log_w: Float[Array, ""]
+    observations: Int[Array, ""]
+    steps: Int[Array, ""]
+    diffuse_steps: Int[Array, ""]
+
+
+class Filtered(NamedTuple):
+    """The filter's output.
+
+    Attributes:
+        sequential: Has one 1 x 1 covariance for each observation.
+        part: Gives the one-step moments of Z alpha for any Z.
+    """
+
+    predicted: Normal
+    filtered: Normal
+    signal: Normal
+    sequential: Normal
+    Finf: Float[Array, "n p"]
+    loglik: Float[Array, ""]
+    checkpoint: Checkpoint
+    part: Callable[[Array], Normal]
+    status: Int[Array, ""]
+
+
+def _beginning(problem: Problem) -> Checkpoint:
+    state, dtype = initial_state(problem), problem.y.dtype
+    q = state.A.shape[1] - 1
+    zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+    knowledge = Knowledge(
+        U=jnp.zeros((q, q + 1), dtype),
+        basis=jnp.asarray(np.diag(np.arange(q + 1) == q), dtype),
+        null=jnp.eye(q + 1, q, dtype=dtype),
+        rank=none,
+        log_det=zero,
+        squares=zero,
+    )
+    return Checkpoint(state, knowledge, problem.reach, zero, none, none, none)
+
+
+def _learn(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array, Array]]:
+    """Add one row to the least-squares problem."""
+    delta = least_squares(jnp.concatenate([known.U, row[None]]).T)
+    log_det = log_determinant(delta)
+    squares = known.squares + jnp.sum(delta.columns[-1] ** 2)
+    now = Knowledge(delta.U, delta.basis, delta.null, delta.rank, log_det, squares)
+    return now, (matmul(row, known.basis), now.rank > known.rank, log_det - known.log_det)
+
+
+def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = None) -> Filtered:
+    """Filter `y`, from the beginning or from where an earlier run ended."""
+    problem = prepare(system, y)
+    start = start or _beginning(problem)
+    problem = problem._replace(reach=jnp.maximum(problem.reach, start.reach))
+    gains, after, last = forward(problem, keep_all, start=start.state)
+
+    def step(known: Knowledge, rows: Array) -> tuple[Knowledge, Any]:
+        now, each = scan_series(_learn, known, rows)
+        return now, (known.basis, unit_null(known.null, problem), each)
+
+    known, (basis, null, each) = lax.scan(step, start.knowledge, standardised(problem, gains))
+    columns, grew, growth = each
+    basis, null = _append(basis, known.basis), _append(null, unit_null(known.null, problem))
+    before = State(*map(_append, before_update(problem, gains, after), last))
+
+    def moments(state: State, times: slice, units: Array) -> Normal:
+        flags = drifts(matmul(state.A, null[times]), units)
+        return marginalise(matmul(state.A, basis[times]), state.P, flags)
+
+    def part(Z: Array) -> Normal:
+        loaded = State(matmul(Z, before.A[:-1]), sandwich(Z, before.P[:-1]))
+        return moments(loaded, np.s_[:-1], jnp.sqrt(problem.spread))
+
+    signal = part(system.Z)
+    F = safe_divide(1, gains.w)
+    columns *= safe_sqrt(F)[..., None]
+    times = jnp.arange(1, y.shape[0] + 1, dtype=jnp.int32) + start.steps
+    checkpoint = Checkpoint(
+        last,
+        known,
+        problem.reach,
+        start.log_w + jnp.sum(jnp.log(jnp.where(gains.w == 0, 1, gains.w))),
+        start.observations + jnp.sum(gains.w > 0, dtype=jnp.int32),
+        start.steps + y.shape[0],
+        jnp.maximum(start.diffuse_steps, jnp.max(jnp.where(grew.any(axis=1), times, 0))),
+    )
+    excess = checkpoint.observations - known.rank
+    return Filtered(
+        predicted=moments(before, np.s_[:], problem.state_units),
+        filtered=moments(after, np.s_[1:], problem.state_units),
+        signal=signal._replace(mean=signal.mean + system.d),
+        sequential=marginalise(columns[:, :, None], F[..., None, None], grew[..., None]),
+        Finf=jnp.where(grew, F * jnp.exp(2 * growth), 0),
+        loglik=assemble(checkpoint.log_w, known.log_det, known.squares, excess),
+        checkpoint=checkpoint,
+        part=part,
+        status=check(problem, gains, known.basis),
+    )
+
+
+def _append(rows: Array, row: Array) -> Array:
+    return jnp.concatenate([rows, row[None]])

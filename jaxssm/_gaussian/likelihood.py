@@ -1,0 +1,189 @@
+"""The diffuse log-likelihood, with its gradient from the smoother."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
+
+from .._base.linalg import diagonal, epsilon, gram, matmul, product, sandwich
+from .._base.loops import scan_time
+from .._base.status import Status, first_failure, unless
+from .._base.system import System
+from .backward import Backward, backward
+from .diffuse import (
+    Estimate,
+    estimate,
+    least_squares,
+    log_determinant,
+    null_space,
+    weighted_innovations,
+)
+from .forward import Forward, Gains, State, before_update, forward, keep_all
+from .problem import Problem, prepare
+from .transition import Transition
+
+
+class Likelihood(NamedTuple):
+    """A log-likelihood, and what fitting needs to know of it.
+
+    Attributes:
+        excess: The number of informative observations beyond those the diffuse states use.
+        exact: Whether every innovation is zero, up to rounding.
+    """
+
+    value: Float[Array, ""]
+    status: Int[Array, ""]
+    excess: Int[Array, ""]
+    exact: Array
+
+
+def assemble(log_w: Array, log_det: Array, squares: Array, excess: Array) -> Array:
+    """The log-likelihood from its terms (DK 7.2.3)."""
+    constant = math.log(2 * math.pi) * excess.astype(squares.dtype)
+    return (log_w - squares - constant) / 2 - log_det
+
+
+def check(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
+    """Whether the pass stayed finite, and each redundant observation is as predicted."""
+    error = abs(problem.y - matmul(gains.fitted, basis[:, -1]))
+    allowed = epsilon(error) ** 0.65 * (problem.size + jnp.sqrt(problem.spread))
+    finite = jnp.isfinite(jnp.where(problem.seen, error + gains.f, 0))
+    impossible = problem.seen & (gains.w == 0) & (error > allowed[None])
+    return first_failure(
+        unless(finite, Status.OVERFLOW), unless(~impossible, Status.IMPOSSIBLE_DATA)
+    )
+
+
+def _evaluate(problem: Problem, gains: Gains, delta: Estimate) -> Likelihood:
+    excess = jnp.sum(gains.w > 0, dtype=jnp.int32) - delta.rank
+    log_w = jnp.sum(jnp.log(jnp.where(gains.w == 0, 1, gains.w)))
+    squares = jnp.sum(delta.columns[-1] ** 2)
+    exact = squares <= (64 * epsilon(squares)) ** 2 * jnp.sum(gains.w * problem.size[None] ** 2)
+    value = assemble(log_w, log_determinant(delta), squares, excess)
+    return Likelihood(value, check(problem, gains, delta.basis), excess, exact)
+
+
+@jax.custom_jvp
+def likelihood(system: System, y: Float[Array, "n p"]) -> Likelihood:
+    """The diffuse log-likelihood of `y`."""
+    problem = prepare(system, y)
+    gains = forward(problem).gains
+    return _evaluate(problem, gains, estimate(problem, gains))
+
+
+def _likelihood_jvp(primals: tuple[System, Array], tangents: tuple[System, Array]) -> Any:
+    """The tangent is the inner product with the gradient, so both modes of autodiff work."""
+    system, y = primals
+    moving = {"y": tangents[1], **tangents[0]._asdict()}
+    moving = {
+        name: tangent
+        for name, tangent in moving.items()
+        if name not in ("R", "Q", "structure") and not isinstance(tangent, SymbolicZero)
+    }
+    problem = prepare(system, y)
+    passed = forward(problem, keep_all if moving.keys() & {"T", "Z"} else None)
+    delta = estimate(problem, passed.gains)
+    result = _evaluate(problem, passed.gains, delta)
+    change = jnp.zeros_like(result.value)
+    for name, gradient in _gradients(system, problem, passed, delta, set(moving)).items():
+        tangent = moving[name]
+        if name == "W" and system.structure.independent:
+            tangent = diagonal(tangent)
+        if gradient.shape != tangent.shape:
+            gradient = jnp.sum(gradient, axis=0, keepdims=True)
+        change += jnp.sum(gradient * tangent)
+    nothing = np.zeros((), jax.dtypes.float0)
+    return result, Likelihood(change, nothing, nothing, nothing)  # type: ignore[arg-type]
+
+
+likelihood.defjvp(_likelihood_jvp, symbolic_zeros=True)
+
+
+def _gradients(
+    system: System, problem: Problem, passed: Forward, delta: Estimate, names: set[str]
+) -> dict[str, Array]:
+    """The gradient in each named array, time by time (DK 7.3.3)."""
+    weighted = weighted_innovations(passed.gains, delta)
+    if names & {"T", "Z"}:
+        # With T or Z moving, the determinant needs the pseudo-inverse and no other inverse.
+        null, _ = null_space(delta)
+        delta = delta._replace(basis=delta.basis - matmul(null.T, matmul(null, delta.basis)))
+    W_by_time = "W" in names and system.W.shape[0] > 1 and not system.structure.independent
+    back = backward(
+        problem,
+        passed.gains,
+        weighted,
+        cross="Z" in names or ("H" in names and system.correlated),
+        keep_r=W_by_time or bool(names & {"T", "Z", "c"}),
+        keep_N=W_by_time or "T" in names,
+        score="W" in names and not W_by_time,
+    )
+
+    def original(x: Array) -> Array:
+        return x if problem.unmix is None else matmul(problem.unmix.mT, x)
+
+    def in_H() -> Array:
+        if problem.unmix is not None:
+            return sandwich(problem.unmix.mT, gram(back.u) - back.D) / 2
+        return (jnp.sum(back.u**2, axis=-1) - (diagonal(back.D) if "Z" in names else back.D)) / 2
+
+    def in_W() -> Array:
+        if W_by_time:
+            return (gram(back.r) - back.N) / 2
+        return back.score / 2 if system.structure.independent else back.score[None] / 2
+
+    formulas = {
+        "y": lambda: -original(back.u[..., -1:])[..., 0],
+        "d": lambda: original(back.u[..., -1:])[..., 0],
+        "H": in_H,
+        "W": in_W,
+        "c": lambda: back.r[..., -1],
+        "a1": lambda: back.r0[:, -1],
+        "P1": lambda: (gram(back.r0) - back.N0) / 2,
+        "T": lambda: _in_T(system, passed.kept, delta, back),
+        "Z": lambda: original(_in_Z(problem, passed, delta, back)),
+    }
+    return {name: formula() for name, formula in formulas.items() if name in names}
+
+
+def _in_T(system: System, filtered: State, delta: Estimate, back: Backward) -> Array:
+    """r alpha' - N T P, in the columns of T that are not known constants."""
+    m = system.a1.shape[0]
+    moving = np.isnan(np.frombuffer(system.structure.pattern).reshape(m, m)).any(axis=0)
+    columns = np.flatnonzero(moving)
+    TP = matmul(system.T, filtered.P[:, :, columns])
+    states = matmul(filtered.A[:, columns], delta.basis[None]) + matmul(TP.mT, back.r)
+    gradient = matmul(back.r, states.mT) - matmul(back.N, TP)
+    if system.T.shape[0] == 1:
+        gradient = jnp.sum(gradient, axis=0, keepdims=True)
+    return matmul(gradient, np.eye(m, dtype=gradient.dtype)[None, columns])
+
+
+def _in_Z(problem: Problem, passed: Forward, delta: Estimate, back: Backward) -> Array:
+    """u alpha' - C P."""
+    A, P = before_update(problem, passed.gains, passed.kept)
+    r = jnp.concatenate([back.r0[None], back.r[:-1]])
+    states = matmul(A, delta.basis[None]) + matmul(P, r)
+    return matmul(back.u, states.mT) - matmul(back.C, P)
+
+
+def marginal_correction(system: System, counted: Array) -> Float[Array, ""]:
+    """What turns the diffuse likelihood into the marginal one of Francke et al. (2010).
+
+    It is half the log-determinant of X' X, where X holds the loadings of the signal on the
+    diffuse states at the `counted` time points.
+    """
+    selection = jnp.asarray(system.structure.selection, system.a1.dtype)
+
+    def step(A: Array, inputs: Any) -> tuple[Array, Array]:
+        Z, T = inputs
+        return T.left(A), product(Z, A)
+
+    n = counted.shape[0]
+    _, X = scan_time(step, selection, (system.Z, Transition(system)), n)
+    X = jnp.where(counted[:, None, None], X, 0).reshape(n * X.shape[1], X.shape[2])
+    return log_determinant(least_squares(jnp.pad(X.T, ((0, 1), (0, 0)))))

@@ -1,0 +1,155 @@
+"""Smoothed states, signals and disturbances."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._base.gaussians import Normal, determined
+from .._base.linalg import (
+    diagonal,
+    diagonal_matrix,
+    einsum,
+    epsilon,
+    gram,
+    matmul,
+    matvec,
+    sandwich,
+    symmetric,
+)
+from .._base.system import System
+from .backward import backward
+from .diffuse import drifts, estimate, unit_null, weighted_innovations
+from .forward import State, forward, keep_all
+from .likelihood import check
+from .problem import Problem, prepare
+
+
+class Smoothed(NamedTuple):
+    """The posterior given all the data.
+
+    Attributes:
+        drift: How the state moves along the directions that the data leave open.
+        u: The smoothing errors, in the basis of the data, with their covariance D.
+        r: The weighted sums of later innovations, with their covariance N.
+    """
+
+    problem: Problem
+    drift: Float[Array, "n m q"]
+    state: Normal
+    u: Float[Array, "n p"]
+    D: Float[Array, "n p p"]
+    r: Float[Array, "n m"]
+    N: Float[Array, "n m m"]
+    status: Int[Array, ""]
+
+
+def marginalise(columns: Array, cov: Array, undetermined: Array) -> Normal:
+    """Moments over delta, from loadings @ basis and the covariance given delta."""
+    return Normal(columns[..., -1], symmetric(cov + gram(columns[..., :-1])), undetermined)
+
+
+def smooth(system: System, y: Float[Array, "n p"]) -> Smoothed:
+    """Run the filter and the smoother."""
+    problem = prepare(system, y)
+    gains, (A, P), _ = forward(problem, keep_all)
+    delta = estimate(problem, gains)
+    weighted = weighted_innovations(gains, delta)
+    back = backward(problem, gains, weighted, cross=True, keep_r=True, keep_N=True)
+    # From the filtered state, not the predicted one: less cancels when H is small.
+    PT = matmul(P, system.T.mT)
+    drift = matmul(A, unit_null(delta.null, problem)[None])
+    state = marginalise(
+        matmul(A, delta.basis[None]) + matmul(PT, back.r),
+        P - sandwich(PT, back.N),
+        drifts(drift, problem.state_units),
+    )
+    u, D = back.u[..., -1], _less_delta(back.D, back.u)
+    if problem.unmix is not None:
+        u, D = einsum("tji,tj->ti", problem.unmix, u), sandwich(problem.unmix.mT, D)
+    N = _less_delta(back.N, back.r)
+    status = check(problem, gains, delta.basis)
+    return Smoothed(problem, drift, state, u, D, back.r[..., -1], N, status)
+
+
+def _less_delta(cov: Array, columns: Array) -> Array:
+    """The covariance of a residual once delta is estimated: 0 where nothing is left."""
+    rest = symmetric(cov - gram(columns[..., :-1]))
+    lost = diagonal(rest) <= epsilon(cov) ** 0.65 * diagonal(cov)
+    gone = lax.stop_gradient(jnp.where(lost[..., :, None] | lost[..., None, :], rest, 0))
+    return rest - gone
+
+
+def signal(smoothed: Smoothed, Z: Array, states: slice = slice(None)) -> Normal:
+    """The part of Z alpha that comes from a range of states."""
+    Z, state = Z[..., states], smoothed.state
+    return Normal(
+        matmul(Z, state.mean[:, states, None])[..., 0],
+        symmetric(sandwich(Z, state.cov[:, states, states])),
+        drifts(matmul(Z, smoothed.drift[:, states]), jnp.sqrt(smoothed.problem.spread)),
+    )
+
+
+def state_noise(smoothed: Smoothed, system: System) -> Normal:
+    """The posterior of eta (DK 4.5.2)."""
+    QR = matmul(system.Q, system.R.mT)
+    mean = matmul(QR, smoothed.r[..., None])[..., 0]
+    return determined(mean, symmetric(system.Q - sandwich(QR, smoothed.N)))
+
+
+def full_H(system: System) -> Float[Array, "#n p p"]:
+    """H as matrices, however it is stored."""
+    return system.H if system.correlated else diagonal_matrix(system.H)
+
+
+def observation_noise(smoothed: Smoothed, system: System) -> Normal:
+    """The posterior of epsilon, also in the cells where y is missing."""
+    H = full_H(system)
+    mean = matmul(H, smoothed.u[..., None])[..., 0]
+    return determined(mean, symmetric(H - sandwich(H, smoothed.D)))
+
+
+def smooth_means(system: System, y: Float[Array, "n p"]) -> Smoothed:
+    """`smooth` in O(n m) memory, with zeros that stand in for the covariances.
+
+    A second forward pass recomputes each P instead of storing it.
+    """
+    problem = prepare(system, y)
+    gains = forward(problem).gains
+    delta = estimate(problem, gains)
+    weighted = weighted_innovations(gains, delta)[..., -1:]
+    back = backward(problem, gains, weighted, variances=False, keep_r=True)
+    u, r = back.u[..., 0], back.r[..., 0]
+    # One mixture of the undetermined directions, with weights that cannot cancel by design
+    # or by chance, moves everything that any of them moves.
+    q = delta.pivots.shape[0]
+    mixture = matmul(unit_null(delta.null, problem), np.sqrt(np.arange(q) + np.pi).astype(y.dtype))
+
+    def keep(filtered: State, Tr: Array) -> tuple[Array, Array]:
+        mean = matvec(filtered.A, delta.basis[:, -1]) + matvec(filtered.P, Tr)
+        return mean, matvec(filtered.A, mixture)
+
+    mean, drift = forward(problem, keep, matmul(r[:, None], system.T)[:, 0]).kept
+    if problem.unmix is not None:
+        u = einsum("tji,tj->ti", problem.unmix, u)
+    (n, m), p = mean.shape, y.shape[1]
+    drift = drift[..., None]
+    state = Normal(mean, jnp.zeros((n, m, m), y.dtype), drifts(drift, problem.state_units))
+    D = jnp.zeros((n, p, p), y.dtype)
+    return Smoothed(problem, drift, state, u, D, r, state.cov, check(problem, gains, delta.basis))
+
+
+def signal_at_gaps(system: System, y: Float[Array, "n p"]) -> tuple[Normal, Int[Array, ""]]:
+    """The signal given all the data, right only at the time points after the last observation."""
+    problem = prepare(system, y)
+    gains = forward(problem).gains
+    delta = estimate(problem, gains)
+    drift = matmul(gains.fitted, unit_null(delta.null, problem)[None])
+    result = marginalise(
+        matmul(gains.fitted, delta.basis[None]),
+        matmul(gains.M, system.Z.mT),
+        drifts(drift, jnp.sqrt(problem.spread)),
+    )
+    return result._replace(mean=result.mean + system.d), check(problem, gains, delta.basis)

@@ -1,0 +1,132 @@
+"""Smoothed means as the solution of one symmetric linear system.
+
+The smoothing errors u, the sums r, the states alpha and the diffuse states delta solve
+
+    H[t] u[t] + Z[t] alpha[t]                        = y[t]
+    W[t-1] r[t] + T[t-1] alpha[t-1] - alpha[t]       = -shock[t]
+    Z[t]' u[t] + T[t]' r[t+1] - r[t]                 = 0
+    E' r[0]                                          = 0
+
+where the second equation begins with P1 r[0] + E delta - alpha[0], and E selects the diffuse
+states. Filter and smoother are a factorisation of this system. Telling JAX so makes every
+derivative one more solve with the same gains: no covariance recursion is differentiated.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._base.linalg import dot, einsum, matmul, outer
+from .._base.loops import scan_series, scan_time
+from .backward import backward
+from .diffuse import Estimate, estimate, weighted_innovations
+from .forward import Gains, State, forward, keep_all
+from .problem import Problem
+from .transition import Transition
+
+
+class Factors(NamedTuple):
+    """The part of smoothing that does not depend on the data, shared by all draws."""
+
+    problem: Problem
+    gains: Gains
+    filtered: State
+    delta: Estimate
+
+
+class Solution(NamedTuple):
+    """The unknowns above, one column for each right-hand side. r[t] includes time t."""
+
+    u: Float[Array, "n p draws"]
+    r: Float[Array, "n m draws"]
+    alpha: Float[Array, "n m draws"]
+    delta: Float[Array, "q draws"]
+
+
+def factorise(problem: Problem) -> Factors:
+    """Run the covariance recursion."""
+    problem = lax.stop_gradient(problem)
+    gains, filtered, _ = forward(problem, keep_all)
+    return Factors(problem, gains, filtered, estimate(problem, gains))
+
+
+def intercepts(problem: Problem) -> Float[Array, "n m"]:
+    """The shocks under which the solution is the smoothed mean: a1, then c."""
+    system, n = problem.system, problem.y.shape[0]
+    c = jnp.broadcast_to(system.c, (n, system.a1.shape[0]))
+    return jnp.concatenate([system.a1[None], c[:-1]])
+
+
+def solve(
+    problem: Problem,
+    factors: Factors,
+    y: Float[Array, "n p draws"],
+    shocks: Float[Array, "n m draws"],
+) -> Solution:
+    """Solve the system above, differentiably in `problem`, `y` and `shocks`."""
+    system = problem.system
+    used = (factors.gains.w > 0)[..., None]
+    E = system.structure.selection.astype(y.dtype)
+    H = jnp.where(used, system.H[..., None], 1)
+
+    def multiply(x: Solution) -> Solution:
+        later = jnp.concatenate([x.r[1:], jnp.zeros_like(x.r[:1])])
+        first = matmul(system.P1, x.r[0]) + matmul(E, x.delta)
+        moved = apply(system.W, later) + apply(system.T, x.alpha)
+        return Solution(
+            H * x.u + jnp.where(used, apply(system.Z, x.alpha), 0),
+            jnp.concatenate([first[None], moved[:-1]]) - x.alpha,
+            apply(system.Z.mT, jnp.where(used, x.u, 0)) + apply(system.T.mT, later) - x.r,
+            matmul(E.T, x.r[0]),
+        )
+
+    nothing = jnp.zeros((E.shape[1], y.shape[2]), y.dtype)
+    target = Solution(jnp.where(used, y, 0), -shocks, jnp.zeros_like(shocks), nothing)
+    return lax.custom_linear_solve(
+        multiply, target, lambda _, b: _substitute(factors, b), symmetric=True
+    )
+
+
+def apply(matrices: Float[Array, "#n i j"], X: Float[Array, "n j k"]) -> Float[Array, "n i k"]:
+    """matrices[t] @ X[t], without repeating a matrix that is constant."""
+    if matrices.shape[0] == 1:
+        return einsum("ij,tjk->tik", matrices[0], X)
+    return matmul(matrices, X)
+
+
+def _substitute(factors: Factors, b: Solution) -> Solution:
+    """One forward and one backward pass over the means, for any right-hand side."""
+    problem, gains, (A, P), delta = factors
+    system, n = problem.system, b.u.shape[0]
+
+    def observe(a: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        z, K, y = inputs
+        v = y - dot(z, a)
+        return a + outer(K, v), v
+
+    def step(a: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+        z, K, y, shift, pull, T = inputs
+        a, v = scan_series(observe, a - shift, (z, K, y))
+        a -= pull
+        return T.left(a), (a, v)
+
+    K = gains.M * gains.w[..., None]
+    inputs = system.Z, K, b.u, b.r, matmul(P, b.alpha), Transition(system)
+    _, (a, v) = scan_time(step, jnp.zeros_like(b.r[0]), inputs, n)
+
+    # delta = root @ gamma, in which coordinates its information is the identity.
+    root, wV = delta.basis[:, :-1], weighted_innovations(gains, delta)[..., :-1]
+    loadings = matmul(A, root[None])
+    gamma = -einsum("tiq,tik->qk", wV, v) - einsum("tjq,tjk->qk", loadings, b.alpha)
+    gamma -= matmul(root[:-1].T, b.delta)
+    weighted = gains.w[..., None] * v + einsum("tiq,qk->tik", wV, gamma)
+    back = backward(problem, gains, weighted, variances=False, keep_r=True, source=b.alpha)
+    alpha = a + einsum("tjq,qk->tjk", loadings, gamma) + matmul(matmul(P, system.T.mT), back.r)
+    return Solution(
+        jnp.where((gains.w > 0)[..., None], back.u, b.u),
+        jnp.concatenate([back.r0[None], back.r[:-1]]),
+        alpha,
+        matmul(root[:-1], gamma),
+    )

@@ -1,0 +1,1 @@
+"""Models: matrices, families, components and unknowns."""

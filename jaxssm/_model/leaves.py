@@ -1,0 +1,126 @@
+"""Find the arrays and unknowns of a model, and what each belongs to."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from .._base.labels import unknown_name
+from .family import Family
+from .models import AnyModel, Model
+from .part import Part
+from .unknowns import PerSeries, is_unknown
+
+
+class Owner(NamedTuple):
+    """A part of a model, with its name and the series it concerns."""
+
+    part: Any
+    name: str
+    series: tuple[int, ...]
+
+
+class Leaf(NamedTuple):
+    """An array or an unknown.
+
+    Attributes:
+        position: Its place among the model's leaves, counting each unknown as one.
+        member: Its place in a field that holds several.
+        wrapped: Whether its first axis runs over series.
+    """
+
+    position: int
+    owner: Owner
+    field: str
+    member: int | None
+    value: Any
+    wrapped: bool
+
+    @property
+    def width(self) -> int:
+        """How many series it concerns."""
+        return len(self.owner.series)
+
+
+def component_names(model: AnyModel) -> tuple[str, ...]:
+    """A distinct name for each component."""
+    if not isinstance(model, Model):
+        return ("state",)
+    taken, names = {part.name for part in model.components}, []
+    for part in model.components:
+        name = stem = part.name or type(part).__name__.lower()
+        copy = 1
+        while part.name is None and name in taken:
+            copy += 1
+            name = f"{stem}_{copy}"
+        taken.add(name)
+        names.append(name)
+    return tuple(names)
+
+
+def positions(series: Any, p: int, names: tuple[str, ...] | None = None) -> tuple[int, ...]:
+    """The positions of a component's `series` among p."""
+    for s in series or ():
+        if isinstance(s, str) and s not in (names or ()):
+            raise unknown_name("series (a column of y)", s, names or ())
+        if not isinstance(s, str) and s >= p:
+            raise ValueError(f"series={s} does not exist: y has {p} series, counted from 0.")
+    return tuple((names or ()).index(s) if isinstance(s, str) else s for s in series or range(p))
+
+
+def owners(model: AnyModel, p: int, names: tuple[str, ...] | None = None) -> list[Owner]:
+    """The parts of a model, in the order of their leaves."""
+    everything = tuple(range(p))
+    if isinstance(model, Model):
+        pairs = zip(model.components, component_names(model), strict=True)
+        found = [Owner(part, name, positions(part.series, p, names)) for part, name in pairs]
+    else:
+        found = [Owner(model, "", everything)]
+    if isinstance(model.family, tuple):
+        if len(model.family) != p:
+            raise ValueError(f"family lists {len(model.family)} families, but y has {p} series.")
+        found += [Owner(f, f"observation_{i}", (i,)) for i, f in enumerate(model.family)]
+    elif model.family is not None:
+        found.append(Owner(model.family, "observation", everything))
+    return found
+
+
+def leaves(model: AnyModel, p: int, names: tuple[str, ...] | None = None) -> Iterator[Leaf]:
+    """Every array and unknown of a model for p series."""
+    position = 0
+    for owner in owners(model, p, names):
+        for field in dataclasses.fields(owner.part):
+            if field.metadata.get("static") or field.name == "family":
+                continue
+            held = getattr(owner.part, field.name)
+            inner = held.values if isinstance(held, PerSeries) else held
+            found = jax.tree.leaves(inner, is_leaf=is_unknown)
+            several = not (len(found) == 1 and found[0] is inner)
+            wrapped = isinstance(held, PerSeries) and not several
+            for member, value in enumerate(found):
+                yield Leaf(position, owner, field.name, member if several else None, value, wrapped)
+                position += 1
+
+
+def inputs(model: AnyModel, p: int, names: tuple[str, ...] | None = None) -> Iterator[Leaf]:
+    """The arrays that may vary in time."""
+    for leaf in leaves(model, p, names):
+        nested = leaf.member is not None and isinstance(leaf.owner.part, Family)
+        if hasattr(leaf.value, "dtype") and not (leaf.wrapped or nested):
+            part: Part = leaf.owner.part
+            if leaf.field in part._inputs():
+                yield leaf
+
+
+def varies(leaf: Leaf) -> bool:
+    """Whether an input has a time axis."""
+    return leaf.owner.part._varies(leaf.field, leaf.value, leaf.width)
+
+
+def substitute(model: AnyModel, values: Mapping[int, Any]) -> AnyModel:
+    """The model with new values at some positions."""
+    if not values:
+        return model
+    old, tree = jax.tree.flatten(model, is_leaf=is_unknown)
+    return jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(old)])

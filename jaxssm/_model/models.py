@@ -1,0 +1,162 @@
+"""The two ways to write a model: by components, and by matrices."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+
+from .component import Component, Sum, flags, to_covariance, to_mean
+from .families import Gaussian
+from .family import Family
+from .matrices import HoldsMatrices, matrix_role, read_matrices, sizes, to_names
+from .regression import Regression
+from .unknowns import Role
+from .values import Value
+
+
+class Model(eqx.Module):
+    """A model written as a sum of components.
+
+    Args:
+        components: Components joined by `+`.
+        family: The distribution of the observations, or a list with one a series. By
+            default, Gaussian with an unknown variance.
+    """
+
+    components: tuple[Component, ...]
+    family: Family | tuple[Family, ...]
+
+    def __init__(
+        self,
+        components: Component | Sum | Sequence[Component],
+        family: Family | Sequence[Family] | None = None,
+    ) -> None:
+        listed = components if isinstance(components, list | tuple) else [components]
+        parts = [c for item in listed for c in (item.components if isinstance(item, Sum) else [item])]
+        if not parts or not all(isinstance(part, Component) for part in parts):
+            raise TypeError(
+                f"components must be components joined by +, such as Trend() + Seasonal(12), "
+                f"but is {components!r}."
+            )
+        given = [part.name for part in parts if part.name is not None]
+        for name in given:
+            if given.count(name) > 1:
+                raise ValueError(f"Two components have the name {name!r}. Rename one.")
+        self.components = _drop_intercepts(parts)
+        self.family = to_family(Gaussian() if family is None else family)
+
+    def state_space(self, y: Any) -> "StateSpace":
+        """The same model by its matrices, for data shaped like `y`."""
+        from .conversion import state_space
+
+        return state_space(self, y)
+
+    def with_params(self, params: Mapping[str, Any], y: Any = None) -> Self:
+        """The model with values for its unknowns, named as in `Fit.params`.
+
+        Args:
+            params: Numbers, lists or arrays. Unknowns that are not named stay unknown.
+            y: The data, or anything with their columns. Needed if `series=` uses names.
+        """
+        from .conversion import with_params
+
+        return with_params(self, params, y)
+
+    def __repr__(self) -> str:
+        components = "\n    + ".join(map(repr, self.components))
+        family = list(self.family) if isinstance(self.family, tuple) else self.family
+        return f"Model(\n    {components},\n    family={family!r},\n)"
+
+
+class StateSpace(HoldsMatrices):
+    """A model written by its matrices.
+
+        y[t] ~ family(d[t] + Z[t] alpha[t])
+        alpha[t+1] = c[t] + T[t] alpha[t] + R[t] eta[t],   eta[t] ~ N(0, Q[t])
+
+    A matrix with a leading time axis varies in time. A number is a 1 x 1 matrix, and a vector
+    is one row of Z, one column of R, or the diagonal of Q, H or P1. A constant matrix can be
+    `Free()` or hold `Free()` entries; `Q=Free()` and `H=Free()` are diagonal.
+
+    Attributes:
+        Z: (p, m) loadings.
+        T: (m, m) transition matrix.
+        Q: (k, k) covariance of the disturbances.
+        R: (m, k). By default, the identity.
+        H: (p, p) covariance of Gaussian observations. Give this or `family`.
+        a1: (m,) mean of the first state. By default, 0.
+        P1: (m, m) covariance of the first state, or `"stationary"`. By default, 0.
+        diffuse: A bool, or one a state. By default all are diffuse if `P1` is left out, and
+            none if it is given.
+        c: (m,) state intercept.
+        d: (p,) signal intercept.
+        family: The distribution of the observations, or a list with one a series.
+        state_names: One name for each state.
+    """
+
+    Z: Value
+    T: Value
+    Q: Value = None
+    R: Value = None
+    H: Value = None
+    a1: Value = None
+    P1: Value = None
+    diffuse: Any = eqx.field(static=True, default=None, converter=flags)
+    c: Value = None
+    d: Value = None
+    family: Any = None
+    state_names: Any = eqx.field(static=True, default=None, converter=to_names)
+
+    def __post_init__(self) -> None:
+        if (self.H is None) == (self.family is None):
+            raise ValueError(
+                "StateSpace needs exactly one of H (for Gaussian observations) and family."
+            )
+        self._set(a1=to_mean(self.a1), P1=to_covariance(self.P1))
+        self._set(family=None if self.family is None else to_family(self.family))
+        read_matrices(self, "ZTQRHcd")
+        m = sizes(self)["m"]
+        for field, value in (("diffuse", flags(self.diffuse)), ("state_names", to_names(self.state_names))):
+            if isinstance(value, tuple) and len(value) != m:
+                raise ValueError(f"{field} has {len(value)} entries, but T has {m} states.")
+
+    state_space = Model.state_space
+    with_params = Model.with_params
+
+    # Assembly treats this as a single component that is common to all series.
+    _variance_by_state = False
+
+    def _copies(self, width: int) -> int:
+        return 1
+
+    def _prior(self) -> Any:
+        return self.P1
+
+    def _role(self, field: str, member: int | None, unknown: Any, width: int) -> Role:
+        return matrix_role(self, field, unknown, width, 1)
+
+
+AnyModel = Model | StateSpace
+
+
+def to_family(family: Any) -> Family | tuple[Family, ...]:
+    """A checked `family`."""
+    listed = isinstance(family, list | tuple)
+    if not all(isinstance(f, Family) for f in (family if listed and family else [family])):
+        raise TypeError(
+            f"family must be a family such as Poisson(), or a list of them, but is {family!r}."
+        )
+    return tuple(family) if listed else family
+
+
+def _drop_intercepts(parts: list[Component]) -> tuple[Component, ...]:
+    """Take the intercept from each formula whose series already have a diffuse level."""
+    levels = [p.series for p in parts if p._has_level() and not isinstance(p, Regression)]
+    for i, part in enumerate(parts):
+        if isinstance(part, Regression) and part._has_level():
+            covered = {s for series in levels for s in series or ()}
+            if None in levels or (part.series and set(part.series) <= covered):
+                parts[i] = part._without_intercept()
+            else:
+                levels.append(part.series)
+    return tuple(parts)

@@ -1,0 +1,81 @@
+"""What components, families and matrix models have in common."""
+
+import dataclasses
+from collections.abc import Container
+from typing import Any, TypeVar
+
+import equinox as eqx
+import numpy as np
+
+from .._base.labels import Labels
+from .unknowns import PartlyFree, PerSeries, Role, is_unknown
+from .values import concrete
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+class Part(eqx.Module):
+    """A piece of a model that holds arrays and unknowns.
+
+    `_labels` holds what must not reach a compiled program: the pandas index of each field,
+    and column names.
+    """
+
+    _labels: Labels = eqx.field(static=True, default=Labels(), kw_only=True, repr=False)
+
+    def _role(self, field: str, member: int | None, unknown: Any, width: int) -> Role:
+        """What `unknown`, in a field or one member of it, means on `width` series."""
+        raise NotImplementedError
+
+    def _inputs(self) -> Container[str]:
+        """The fields that may vary in time."""
+        return ()
+
+    def _varies(self, field: str, value: Any, width: int) -> bool:
+        """Whether an input was given a time axis."""
+        raise NotImplementedError
+
+    def _timed(self, field: str, value: Any, width: int) -> Any:
+        """An input with a leading time axis, of length 1 if it is constant."""
+        raise NotImplementedError
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            default = type(value) is type(field.default) and value == field.default
+            if not (field.name.startswith("_") or value is None or default):
+                shown.append((field.kw_only, f"{field.name}={self._brief(field.name, value)}"))
+        shown.sort(key=lambda pair: pair[0])
+        return f"{type(self).__name__}({', '.join(text for _, text in shown)})"
+
+    def _brief(self, field: str, value: Any) -> str:
+        if isinstance(value, PerSeries):
+            return self._brief(field, value.values)
+        if isinstance(value, tuple):
+            return f"({', '.join(self._brief(field, x) for x in value)})"
+        if isinstance(value, PartlyFree):
+            return f"<{_size(value)}, {len(value.places)} free>"
+        if is_unknown(value) or not hasattr(value, "shape"):
+            return repr(value)
+        array = concrete(value)
+        if array is None or array.size > 4 or array.ndim > 1:
+            return f"<{_size(value)}>"
+        return np.array2string(array, separator=", ", formatter={"all": "{:.5g}".format})
+
+
+def _size(value: Any) -> str:
+    return " x ".join(map(str, value.shape)) or "scalar"
+
+
+def replace(module: Module, **fields: Any) -> Module:
+    """A copy with some fields changed, static ones too, and no constructor run."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):
+        value = fields[field.name] if field.name in fields else getattr(module, field.name)
+        object.__setattr__(copy, field.name, value)
+    return copy

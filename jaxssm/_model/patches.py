@@ -1,0 +1,212 @@
+"""New values for a model's inputs: over a forecast horizon, or for one series of a batch."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._base.extras import require
+from .._base.labels import unknown_name
+from .binding import title
+from .calendar import is_dated, locate, show
+from .design import Columns, encode
+from .leaves import Leaf, inputs, substitute, varies
+from .models import AnyModel
+from .part import replace
+from .values import check, check_variance, concrete, index_of, is_frame, is_traced, to_numbers
+
+
+class Patch(NamedTuple):
+    """Rows for one input. For regressors, `given` marks the columns that they replace."""
+
+    values: Any
+    given: Any = True
+
+
+class Reader:
+    """Matches named values to the inputs of a model.
+
+    Args:
+        model: With its labels.
+        p: The number of series.
+        names: Their names.
+        argument: What the user called the mapping.
+        complete: Whether every input that varies in time needs values.
+    """
+
+    def __init__(
+        self, model: AnyModel, p: int, names: Any, argument: str, *, complete: bool
+    ) -> None:
+        self.inputs = list(inputs(model, p, names))
+        self.argument, self.complete = argument, complete
+        self.known = [key for leaf in self.inputs for key in _all_keys(leaf)]
+
+    def read(self, given: Any, rows: int, index: Any = None) -> dict[int, Patch]:
+        """A patch of `rows` rows for each input that `given` mentions."""
+        if is_frame(given):
+            given = {str(name): given[name] for name in given.columns if str(name) in self.known}
+        if given is not None and not isinstance(given, Mapping):
+            raise TypeError(f"{self.argument} must map names to values, such as {{'law': 1}}.")
+        given = dict(given or {})
+        for name in given:
+            if name not in self.known:
+                raise unknown_name(f"name in {self.argument}:", name, self.known)
+        patches = {}
+        for leaf in self.inputs:
+            read = self._regressors if leaf.field == "x" else self._parameter
+            if (patch := read(leaf, given, rows, index)) is not None:
+                patches[leaf.position] = patch
+        return patches
+
+    def _lacking(self, names: Any) -> ValueError:
+        example = ", ".join(f"{name!r}: ..." for name in names)
+        return ValueError(
+            f"{self.argument} lacks values for {', '.join(map(repr, names))}, which the model "
+            f"needs at every time point. Pass {self.argument}={{{example}}}."
+        )
+
+    def _on_rows(self, value: Any, name: str, rows: int, index: Any) -> Any:
+        """An indexed value on the wanted dates, and anything else as it is."""
+        own = index_of(value)
+        if own is None or not hasattr(index, "dtype"):
+            return value
+        counter = type(own).__name__ == "RangeIndex" and own.start == 0 and len(own) == rows
+        if counter and (self.complete or not is_dated(index)):
+            return value
+        found = locate(own, index, f"{self.argument}[{name!r}]")
+        if found is not None and np.any(found < 0):
+            if self.complete:
+                date = show(index[np.argmax(found < 0)])
+                raise ValueError(f"{self.argument}[{name!r}] has no value for {date}.")
+            return value.reindex(index)
+        return value if found is None else value.iloc[found]
+
+    def _numbers(self, value: Any, name: str, rows: int, index: Any) -> Any:
+        what = f"{self.argument}[{name!r}]"
+        array = to_numbers(self._on_rows(value, name, rows, index), what)
+        check(array, what, np.isfinite if self.complete else lambda x: ~np.isinf(x), "finite")
+        return array if is_traced(array) else np.asarray(array)
+
+    def _wrong_shape(self, name: str, array: Any, wanted: tuple[int, ...]) -> ValueError:
+        return ValueError(
+            f"{self.argument}[{name!r}] has shape {array.shape}, but needs {wanted}: one row for "
+            f"each of the {wanted[0]} steps. A single number is held constant."
+        )
+
+    def _parameter(self, leaf: Leaf, given: Any, rows: int, index: Any) -> Patch | None:
+        name = next((key for key in _keys(leaf) if key in given), None)
+        if name is None:
+            if self.complete and varies(leaf):
+                raise self._lacking(_keys(leaf)[-1:])
+            return None
+        part, array = leaf.owner.part, self._numbers(given[name], name, rows, index)
+        shape = part._timed(leaf.field, np.zeros(leaf.value.shape), leaf.width).shape[1:]
+        if array.ndim == 1 and shape == (1,) * len(shape) and leaf.width == 1:
+            array = array.reshape(-1, *shape)
+            if len(array) != rows:
+                raise self._wrong_shape(name, array[(..., *(0,) * len(shape))], (rows,))
+        timed = part._timed(leaf.field, array, leaf.width)
+        fits = timed.shape[1:] == shape or (len(shape) == 1 and 1 in (shape[0], timed.shape[1]))
+        if not fits or len(timed) != (rows if array.ndim == timed.ndim else 1):
+            raise self._wrong_shape(name, array, (rows, *shape))
+        self._check(leaf, name, timed)
+        xp = jnp if is_traced(timed) else np
+        return Patch(xp.broadcast_to(timed, (rows, *timed.shape[1:])))
+
+    def _check(self, leaf: Leaf, name: str, values: Any) -> None:
+        what, part = f"{self.argument}[{name!r}]", leaf.owner.part
+        if leaf.field in ("Q", "H", "cov"):
+            check_variance(values, what)
+        elif hasattr(part, "_valid") and concrete(values) is not None:
+            def ok(x: np.ndarray) -> Any:
+                return np.broadcast_to(replace(part, **{leaf.field: x})._valid(), x.shape)
+
+            check(values, what, ok, f"in the range of {title(leaf)}", cells=True)
+
+    def _regressors(self, leaf: Leaf, given: Any, rows: int, index: Any) -> Patch | None:
+        columns: Columns = leaf.owner.part._labels["columns"][leaf.member or 0]
+        k, whole = len(columns.names), given.get(leaf.owner.name)
+        if whole is not None and leaf.owner.name not in columns.variables:
+            whole = whole[leaf.member] if leaf.member is not None and isinstance(whole, list | tuple) else whole
+            if is_frame(whole):
+                whole = {str(name): whole[name] for name in whole.columns}
+            if not isinstance(whole, Mapping):
+                array = self._numbers(whole, leaf.owner.name, rows, index)
+                array = array[:, None] if array.ndim == 1 and k == 1 else array
+                if array.shape not in ((), (rows, k)):
+                    raise self._wrong_shape(leaf.owner.name, array, (rows, k))
+                return Patch(array + np.zeros((rows, k), array.dtype), np.ones(k, bool))
+            given = {**given, **whole}
+        present = [name for name in columns.variables if name in given]
+        lacking = [v for v in columns.variables if v not in (*present, *columns.constant)]
+        if lacking and (self.complete or (present and columns.coding is not None)):
+            raise self._lacking(lacking)
+        if not present:
+            return None
+        values = {name: _for_member(given[name], leaf) for name in present}
+        if columns.coding is not None:
+            return Patch(self._coded(columns, values, rows, index), np.ones(k, bool))
+        arrays = {name: self._numbers(value, name, rows, index) for name, value in values.items()}
+        for name, array in arrays.items():
+            if array.shape not in ((), (rows,)):
+                raise self._wrong_shape(name, array, (rows,))
+        xp = jnp if is_traced(arrays) else np
+        matrix = [xp.broadcast_to(arrays.get(name, np.float32(0)), (rows,)) for name in columns.names]
+        return Patch(xp.stack(matrix, axis=1), np.isin(columns.names, present))
+
+    def _coded(self, columns: Columns, values: dict[str, Any], rows: int, index: Any) -> Any:
+        pandas = require("pandas", "A formula")
+        raw = {name: np.asarray(self._on_rows(v, name, rows, index)) for name, v in values.items()}
+        for name, array in raw.items():
+            if array.shape not in ((), (rows,)):
+                raise self._wrong_shape(name, array, (rows,))
+        frame = pandas.DataFrame({name: np.broadcast_to(x, rows) for name, x in raw.items()})
+        matrix = encode(columns.coding, frame)[0][:, -len(columns.names) :]
+        if self.complete:
+            check(matrix, f"The design matrix from {self.argument}", np.isfinite, "finite")
+        return matrix
+
+
+def _keys(leaf: Leaf) -> list[str]:
+    """The names that address an input, most specific first."""
+    return [f"{leaf.owner.name}.{leaf.field}"] * bool(leaf.owner.name) + [leaf.field]
+
+
+def _all_keys(leaf: Leaf) -> list[str]:
+    if leaf.field != "x":
+        return _keys(leaf)
+    return [*leaf.owner.part._labels["columns"][leaf.member or 0].variables, leaf.owner.name]
+
+
+def _for_member(value: Any, leaf: Leaf) -> Any:
+    """A column, from values that may have one column for each series."""
+    if leaf.member is None or np.ndim(value) != 2:
+        return value
+    return value.iloc[:, leaf.member] if hasattr(value, "iloc") else to_numbers(value, "")[:, leaf.member]
+
+
+def splice(model: AnyModel, p: int, patches: Mapping[int, Patch], origin: Any, n: int) -> AnyModel:
+    """The model over n time points, with the patches from `origin` on.
+
+    Inputs and patches that are too short repeat their last row.
+    """
+    time, changed = jnp.arange(n), {}
+    for leaf in inputs(model, p):
+        patch = patches.get(leaf.position)
+        if patch is None and not varies(leaf):
+            continue
+        value = _extended(leaf.owner.part._timed(leaf.field, leaf.value, leaf.width), n)
+        if patch is not None:
+            rows = jnp.asarray(patch.values)[jnp.clip(time - origin, 0, len(patch.values) - 1)]
+            later = (time >= origin).reshape(-1, *(1,) * (value.ndim - 1))
+            given = jnp.asarray(patch.given).reshape(1, -1, *(1,) * (value.ndim - 2))
+            value = jnp.where(later & given, rows.astype(value.dtype), value)
+        changed[leaf.position] = value
+    return substitute(model, changed)
+
+
+def _extended(value: Array, n: int) -> Array:
+    last = value[-1:] if len(value) else jnp.zeros((1, *value.shape[1:]), value.dtype)
+    return jnp.concatenate([value, jnp.broadcast_to(last, (n - len(value), *value.shape[1:]))])

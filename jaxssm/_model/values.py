@@ -1,0 +1,189 @@
+"""Turn what users pass into arrays, and check whatever is known without tracing."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.extras import is_from
+
+# A number, an array of any supported kind, an unknown, or a list that mixes them.
+Value = Any
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether anything in `tree` is being traced by a JAX transformation."""
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The numbers in an array, or None if it is traced or is not an array."""
+    if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
+        return None
+    return np.asarray(value)
+
+
+def is_frame(value: Any) -> bool:
+    """Whether `value` is a pandas or polars data frame."""
+    return is_from(value, "pandas", "DataFrame") or is_from(value, "polars", "DataFrame")
+
+
+def index_of(value: Any) -> Any:
+    """The index of a pandas object, and None for anything else."""
+    return value.index if is_from(value, "pandas", "Series", "DataFrame") else None
+
+
+def default_float() -> np.dtype:
+    """float64 if JAX allows it, and otherwise float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def to_numbers(value: Any, name: str) -> Any:
+    """A floating-point array, NumPy or JAX, with NaN wherever `value` is missing."""
+    if is_frame(value):
+        if len(set(value.columns)) < len(value.columns):
+            raise ValueError(f"{name} has columns with the same name. Rename them.")
+        columns = [to_numbers(value[c], f"Column {c!r} of {name}") for c in value.columns]
+        return np.stack(columns, axis=1) if columns else np.zeros((len(value), 0))
+    if is_from(value, "pandas", "Series", "Index") or is_from(value, "polars", "Series"):
+        name = name if value.name in (None, "") or "Column" in name else f"{name} ({value.name!r})"
+        value = _from_column(value, name)
+    elif isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if isinstance(value, jax.Array):
+        if value.dtype in (np.float32, np.float64):
+            return value
+        if isinstance(value, jax.core.Tracer) and not jnp.iscomplexobj(value):
+            return jnp.asarray(value, default_float())
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths. Pad them with NaN.") from error
+    if isinstance(array, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(array), np.nan, to_numbers(array.filled(0), name))
+    if array.dtype == object:
+        cells = [_from_object(cell, name) for cell in array.flat]
+        return np.array(cells, np.float64).reshape(array.shape)
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        kind = {"U": "text", "S": "text", "M": "dates"}.get(array.dtype.kind, array.dtype)
+        raise _not_numeric(name, kind)
+    keep = array.dtype in (np.float32, np.float64)
+    return np.asarray(array, array.dtype if keep else default_float())
+
+
+class NotNumericError(TypeError, ValueError):
+    """An argument holds something other than real numbers."""
+
+
+def _not_numeric(name: str, kind: Any) -> NotNumericError:
+    return NotNumericError(
+        f"{name} must hold real numbers, but holds {kind}. Convert or drop it. Dates belong in "
+        "the index, and categories in a Regression formula."
+    )
+
+
+def _from_column(column: Any, name: str) -> np.ndarray:
+    if str(column.dtype).lower().startswith(("categor", "enum", "period")):
+        raise _not_numeric(name, column.dtype)
+    if hasattr(column, "isna") and not isinstance(column.dtype, np.dtype):
+        return column.to_numpy(dtype=object, na_value=None)
+    return column.to_numpy()
+
+
+def _from_object(cell: Any, name: str) -> float:
+    if cell is None or type(cell).__name__ in ("NAType", "MaskedConstant"):
+        return np.nan
+    if isinstance(cell, str | bytes):
+        raise _not_numeric(name, f"text ({cell!r})")
+    try:
+        return float(cell)
+    except (TypeError, ValueError) as error:
+        raise _not_numeric(name, f"a {type(cell).__name__}") from error
+
+
+def to_leaf(value: Any, name: str) -> Any:
+    """An array to store in a model. Nothing is compiled, and nothing known becomes traced.
+
+    A Python number stays weakly typed, so that it follows the precision of the data. A
+    float64 array that JAX would cut stays NumPy, so that a verb can warn of it.
+    """
+    if value is None:
+        raise ValueError(f"{name} is None. Give a number, or Free() to estimate it.")
+    if type(value) in (int, float, bool):
+        array = float(value)
+    else:
+        array = to_numbers(value, name)
+        if isinstance(array, jax.Array):
+            return array
+        if isinstance(value, list | tuple) and array.dtype == np.float64:
+            array = array.astype(default_float())
+        if array.dtype.itemsize > default_float().itemsize:
+            return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
+
+
+def to_count(value: Any, name: str, least: int = 0) -> int:
+    """A Python integer that is at least `least`."""
+    try:
+        count = int(value) if isinstance(value, float) and value.is_integer() else value
+        count = operator.index(count)
+    except TypeError as error:
+        raise NotNumericError(
+            f"{name} must be an integer that is not traced, but is {value!r}."
+        ) from error
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, but is {count}.")
+    return count
+
+
+def check(value: Any, name: str, ok: Any, requirement: str, cells: bool = False) -> None:
+    """Refuse the first known entry of `value` for which `ok` is false.
+
+    With `cells`, its axes are those of y.
+    """
+    array = concrete(value)
+    if array is not None and not np.all(good := ok(array)):
+        place = tuple(np.argwhere(~np.atleast_1d(good))[0].tolist())[: array.ndim]
+        where = f" at [{', '.join(map(str, place))}]" if place else ""
+        if cells and place:
+            where = f" in row {place[0]}, series {place[1] if place[1:] else 0}"
+        hint = " To estimate it, write Free()." if np.isnan(array[place]) else ""
+        raise ValueError(f"{name} must be {requirement}, but is {array[place]:g}{where}.{hint}")
+
+
+def check_finite(value: Any, name: str) -> None:
+    """Refuse NaN and infinity."""
+    check(value, name, np.isfinite, "finite")
+
+
+def check_variance(value: Any, name: str) -> None:
+    """Refuse bad variances (rank 0 or 1) and bad covariance matrices (rank 2 or more)."""
+    shape = getattr(value, "shape", ())
+    if len(shape) < 2:
+        check(value, name, lambda v: (v >= 0) & (v < np.inf), "a finite, non-negative variance")
+        return
+    if shape[-1] != shape[-2]:
+        raise ValueError(f"{name} must be a square covariance matrix, but has shape {shape}.")
+    S = concrete(value)
+    if S is None or S.size == 0:
+        return
+    check_finite(S, name)
+    off_diagonal = ~np.eye(shape[-1], dtype=bool)
+    check(S, name, lambda S: (S >= 0) | off_diagonal, "non-negative on its diagonal (variances)")
+    spread = np.sqrt(np.diagonal(S, axis1=-2, axis2=-1))
+    bound = spread[..., :, None] * spread[..., None, :]
+    slack = np.finfo(S.dtype).eps ** 0.5
+    if np.any(abs(S - S.swapaxes(-1, -2)) > 1e-3 * bound):
+        raise ValueError(f"{name} must be symmetric. Give both triangles of the covariance.")
+    symmetric = (S + S.swapaxes(-1, -2)) / 2
+    correlation = symmetric / np.where(bound > 0, bound, 1)
+    if np.any(abs(symmetric) > (1 + slack) * bound) or (
+        shape[-1] > 2 and np.linalg.eigvalsh(correlation).min() < -slack
+    ):
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has a negative eigenvalue. Build it as "
+            "L @ L.T, or estimate it with FreeCovariance()."
+        )

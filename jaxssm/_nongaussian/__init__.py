@@ -1,0 +1,1 @@
+"""Non-Gaussian observations: the mode, and importance sampling around it."""

@@ -1,0 +1,91 @@
+"""One-step-ahead distributions of any model.
+
+A non-Gaussian model is smoothed once for each length of its past, which costs O(n^2).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.gaussians import Normal
+from .._base.linalg import diagonal_matrix
+from .._base.status import Status, first_failure
+from .._gaussian.filtering import Checkpoint, Filtered, filter_
+from .._gaussian.smoother import full_H
+from .._model.resolution import Resolved
+from .laplace import Method
+from .posterior import Window, before, posterior
+
+
+class OneStep(NamedTuple):
+    """Moments given the past.
+
+    Attributes:
+        mean: Of E[y | signal].
+        noise: The expectation of Cov[y | signal].
+        ess: At each time point.
+        exact: The Kalman filter's own output, for a Gaussian model.
+    """
+
+    predicted: Normal
+    filtered: Normal
+    signal: Normal
+    mean: Normal
+    noise: Float[Array, "#n p p"]
+    diffuse_steps: Int[Array, ""]
+    ess: Float[Array, " n"] | None
+    exact: Filtered | None
+    status: Int[Array, ""]
+
+    def innovation(self, y: Float[Array, "n p"]) -> Normal:
+        """y less its prediction, which is 0 where y is missing, and the covariance of that."""
+        error = jnp.where(jnp.isnan(y), 0, y - self.mean.mean)
+        return Normal(error, self.mean.cov + self.noise, self.mean.undetermined)
+
+
+def gaussian_steps(resolved: Resolved, start: Checkpoint | None = None) -> OneStep:
+    """The Kalman filter."""
+    run = filter_(resolved.system, resolved.y, start)
+    signal = run.signal._replace(undetermined=run.signal.undetermined | resolved.holes)
+    status = first_failure(resolved.status, run.status)
+    noise, steps = full_H(resolved.system), run.checkpoint.diffuse_steps
+    return OneStep(run.predicted, run.filtered, signal, signal, noise, steps, None, run, status)
+
+
+def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None) -> OneStep:
+    """The filter of a non-Gaussian model, given with one missing row appended.
+
+    While the past has no mode, nothing is determined. Only the whole sample must have one.
+    """
+    n = len(extended.y) - 1
+
+    def given_past(t: Array) -> Any:
+        window = Window(jnp.maximum(t - 1, 0), 2)
+        found = posterior(before(extended, t), method, key, window)
+        parts = found.state, found.signal, found.mean, found.variance
+        now = jax.tree.map(lambda x: x[jnp.minimum(t, 1)], parts)
+        return now, jax.tree.map(lambda x: x[0], found.state), found.ess, found.status
+
+    (predicted, signal, mean, variance), filtered, ess, status = lax.map(given_past, jnp.arange(n + 1))
+    lost = status == Status.NO_MODE.value
+    open_ = jnp.any(signal.undetermined & ~jnp.isnan(extended.y), axis=1)
+    diffuse_steps = jnp.max(jnp.where(open_ & ~lost, jnp.arange(1, n + 2, dtype=jnp.int32), 0))
+
+    def usable(moments: Normal, times: slice) -> Normal:
+        flagged = moments._replace(undetermined=moments.undetermined | lost[:, None])
+        return jax.tree.map(lambda x: x[times], flagged)
+
+    return OneStep(
+        predicted=usable(predicted, slice(None)),
+        filtered=usable(filtered, slice(1, None)),
+        signal=usable(signal, slice(n)),
+        mean=usable(mean, slice(n)),
+        noise=diagonal_matrix(variance[:n]),
+        diffuse_steps=diffuse_steps,
+        ess=jnp.where(lost, method.draws, ess)[:n],
+        exact=None,
+        status=first_failure(status[-1], jnp.max(jnp.where(lost, 0, status))),
+    )

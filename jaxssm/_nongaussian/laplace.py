@@ -1,0 +1,96 @@
+"""The log-likelihood of any model: exact, by Laplace's method, or by importance sampling."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._base.linalg import safe_divide
+from .._base.status import Status, first_failure
+from .._gaussian.likelihood import likelihood, marginal_correction
+from .._model.family import Cells
+from .._model.resolution import Resolved
+from .importance import Sampler, effective_size
+from .mode import Approximation, Mode, find_mode, linearise
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How a posterior or likelihood is to be computed."""
+
+    draws: int = 0
+    antithetic: bool = True
+    expected: bool = False
+    marginal: bool = False
+
+
+class Evaluation(NamedTuple):
+    """A log-likelihood, with what a fit needs to know of it.
+
+    Attributes:
+        mode: Where the next search for the mode can start.
+        excess: The number of informative observations beyond those the diffuse states use.
+        exact: Whether the model reproduces the data whatever its variances.
+    """
+
+    value: Float[Array, ""]
+    status: Int[Array, ""]
+    mode: Cells | None
+    ess: Float[Array, ""]
+    excess: Int[Array, ""]
+    exact: Bool[Array, ""]
+
+
+def approximation(
+    resolved: Resolved, expected: bool = False, start: Cells | None = None
+) -> tuple[Approximation, Mode]:
+    """The Gaussian model at the mode. A Gaussian model is its own, at a signal of 0."""
+    system, observations, y = resolved.system, resolved.observations, resolved.y
+    if resolved.gaussian:
+        zero = jnp.zeros_like(y)
+        at = Approximation(system, y, zero, zero, zero, jnp.array(True))
+        return at, Mode(zero, jnp.int32(0), resolved.status)
+    mode = find_mode(system, observations, y, start)
+    at = linearise(system, observations, y, mode.signal, expected)
+    return at, mode._replace(status=first_failure(resolved.status, mode.status))
+
+
+def evaluate(
+    resolved: Resolved,
+    method: Method,
+    key: PRNGKeyArray | None,
+    start: Cells | None = None,
+    steps: Array | None = None,
+) -> Evaluation:
+    """The log-likelihood (DK 11.6). `steps` is the length of a series that was padded."""
+    at, mode = approximation(resolved, method.expected, start)
+    value, status, excess, exact = likelihood(at.system, at.y)
+    ess = jnp.full_like(value, method.draws)
+    if not resolved.gaussian:
+        value += _density_ratio(resolved, at)
+        exact = jnp.array(False)
+        if method.draws and key is not None:
+            sampler = Sampler(resolved, at, key, method.draws, method.antithetic, steps)
+            _, log_weights = sampler.collect(lambda _: None)
+            value += jax.nn.logsumexp(log_weights) - math.log(method.draws)
+            ess = effective_size(log_weights)
+    if method.marginal:
+        time = jnp.arange(len(at.y))
+        value += marginal_correction(resolved.system, time < (len(time) if steps is None else steps))
+    status = first_failure(mode.status, status)
+    # Multiplying makes the gradient of a failure NaN too.
+    value *= jnp.where(status == 0, 1, jnp.nan)
+    value = jnp.where(status == Status.IMPOSSIBLE_DATA.value, -jnp.inf, value)
+    return Evaluation(value, status, None if resolved.gaussian else mode.signal, ess, excess, exact)
+
+
+def _density_ratio(resolved: Resolved, at: Approximation) -> Array:
+    """log p(y | mode) - log g(pseudo-observations | mode)."""
+    used = at.curvature > 0
+    log_curvature = jnp.log(jnp.where(used, at.curvature / (2 * math.pi), 1))
+    gaussian = (log_curvature - safe_divide(at.slope**2, at.curvature)) / 2
+    return jnp.sum(resolved.observations.where_seen("log_density", resolved.y, at.signal) - gaussian)

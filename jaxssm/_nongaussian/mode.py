@@ -1,0 +1,203 @@
+"""The posterior mode of the signal, and the Gaussian model that shares it (DK 10.6)."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.linalg import epsilon, matmul, safe_divide
+from .._base.status import Status, first_failure, unless
+from .._base.system import System
+from .._gaussian.backward import backward
+from .._gaussian.diffuse import estimate, weighted_innovations
+from .._gaussian.forward import forward
+from .._gaussian.problem import prepare
+from .._gaussian.solve import apply, factorise, intercepts, solve
+from .._model.family import Cells
+from .._model.observations import Observations
+
+_MOST_ITERATIONS = 200
+_MOST_HALVINGS = 60
+
+
+class Approximation(NamedTuple):
+    """A Gaussian model that matches the log-density's slope and curvature at `signal`.
+
+    Attributes:
+        y: The pseudo-observations.
+        slope: 0 in Gaussian series and missing cells, as is `curvature`.
+        concave: Whether no curvature had to be replaced for being negative.
+    """
+
+    system: System
+    y: Cells
+    signal: Cells
+    slope: Cells
+    curvature: Cells
+    concave: Bool[Array, ""]
+
+
+class Mode(NamedTuple):
+    """The mode of the signal, and how the search for it ended."""
+
+    signal: Cells
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def linearise(
+    system: System, observations: Observations, y: Cells, signal: Cells, expected: bool = False
+) -> Approximation:
+    """The approximating model at `signal`, by observed or expected information."""
+    ones = jnp.ones_like(signal)
+
+    def first(signal: Cells) -> Cells:
+        return jax.jvp(lambda x: observations.where_seen("_kernel", y, x), (signal,), (ones,))[1]
+
+    slope, second = jax.jvp(first, (signal,), (ones,))
+    curvature = observations.where_seen("expected_information", y, signal) if expected else -second
+    # A density that is linear in the signal here would need an infinite pseudo-observation.
+    floor = lax.stop_gradient(epsilon(y) ** 0.5 * jnp.minimum(slope**2, abs(slope)))
+    concave = ~jnp.any(curvature < -floor)
+    curvature = jnp.where(abs(curvature) < floor, floor, abs(curvature))
+    informative = ~(curvature < jnp.finfo(y.dtype).tiny ** 0.45)
+    H = 1 / jnp.where(informative, curvature, 1)
+    gaussian = observations.gaussian
+    pseudo = jnp.where(gaussian, y, jnp.where(informative, signal + slope * H, jnp.nan))
+    system = system._replace(H=jnp.where(gaussian, system.H, H))
+    return Approximation(system, pseudo, signal, slope, jnp.where(informative, curvature, 0), concave)
+
+
+def _smooth_signal(approximation: Approximation) -> tuple[Cells, Cells, Array]:
+    """The smoothed signal, the smoothing errors, and the pivots of the diffuse states."""
+    problem = prepare(approximation.system, approximation.y)
+    gains = forward(problem).gains
+    delta = estimate(problem, gains)
+    weighted = weighted_innovations(gains, delta)[..., -1:]
+    back = backward(problem, gains, weighted, variances=False, signals=True)
+    u = back.u[..., 0]
+    signal = matmul(gains.fitted, delta.basis[:, -1]) + gains.f * u + back.Mr[..., 0]
+    return signal + approximation.system.d, u, delta.pivots
+
+
+class _Search(NamedTuple):
+    """The state of Newton's method.
+
+    Attributes:
+        pull: The gradient of the prior's penalty at `signal`, once it is `feasible`.
+        feasible: Whether the states can produce `signal`. It is so after one full step.
+        pivots: The largest that each diffuse state's pivot has been.
+        scale: The size of a standard error of the signal at the start.
+    """
+
+    signal: Cells
+    pull: Cells
+    feasible: Array
+    pivots: Array
+    scale: Array
+    iterations: Array
+    status: Array
+
+
+def _step_length(search: _Search, at: Approximation, gain: Any, step: Cells, pull: Cells) -> Array:
+    """Halve a step until it raises the posterior density.
+
+    Before the signal is feasible there is no posterior density to raise. The step must then
+    keep the log-density of the data near its quadratic model.
+    """
+    linear, quadratic = jnp.sum(at.slope * step), jnp.sum(at.curvature * step**2)
+    penalty, bend = jnp.sum(search.pull * step), jnp.sum((pull - search.pull) * step)
+    # Near the mode the gain is below rounding error, and the full step is safe.
+    near = (jnp.max(abs(step) / search.scale) <= 0.01) & (quadratic <= 1)
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        length = carry[0] / 2
+        modelled = length * linear - length**2 * quadratic / 2
+        slack = abs(modelled) + jnp.sum(at.curvature > 0)
+        needed = jnp.where(search.feasible, length * (penalty + length * bend / 2), modelled - slack)
+        return length, (gain(length) >= needed) | (length <= 0.5**_MOST_HALVINGS)
+
+    start = jnp.where(near, 1, 2).astype(step.dtype), near
+    return lax.while_loop(lambda carry: ~carry[1], halve, start)[0]
+
+
+def _newton(system: System, observations: Observations, y: Cells, start: Cells) -> Mode:
+    active, eps = ~jnp.isnan(y) & ~observations.gaussian, epsilon(y)
+
+    def iterate(search: _Search) -> _Search:
+        at = linearise(system, observations, y, search.signal)
+        target, pull, pivots = _smooth_signal(at)
+        step = jnp.where(active, target - search.signal, 0)
+        error = safe_divide(1, jnp.sqrt(jnp.max(at.curvature, axis=0, keepdims=True)), 1)
+        scale = jnp.where(search.iterations == 0, error, search.scale)
+        size = scale + jnp.max(jnp.where(active, abs(search.signal), 0), axis=0, keepdims=True)
+        before = observations.where_seen("_kernel", y, search.signal)
+
+        def gain(length: Array) -> Array:
+            moved = search.signal + length * step
+            return jnp.sum(observations.where_seen("_kernel", y, moved) - before)
+
+        length = _step_length(search._replace(scale=size), at, gain, step, pull)
+        # Without a mode, the information on some diffuse state fades away as it runs off.
+        faded = jnp.any(pivots < eps ** (1 / 3) * search.pivots) & search.feasible
+        status = first_failure(
+            unless(jnp.isfinite(target), Status.OVERFLOW),
+            unless(~faded, Status.NO_MODE),
+            unless(abs(step) <= eps**0.5 * size, Status.NOT_CONVERGED),
+            unless(at.concave, Status.NOT_CONCAVE),
+        )
+        return _Search(
+            jnp.where(active, search.signal + length * step, target),
+            search.pull + length * (pull - search.pull),
+            search.feasible | (length == 1),
+            jnp.where(search.feasible, jnp.maximum(search.pivots, pivots), pivots * (length == 1)),
+            scale,
+            search.iterations + 1,
+            status,
+        )
+
+    def going(search: _Search) -> Array:
+        return (search.status == Status.NOT_CONVERGED.value) & (search.iterations < _MOST_ITERATIONS)
+
+    q = sum(system.structure.diffuse)
+    search = _Search(
+        *(start, jnp.zeros_like(y), jnp.array(False), jnp.zeros(q, y.dtype), jnp.ones_like(y[:1])),
+        iterations=jnp.int32(0),
+        status=jnp.int32(Status.NOT_CONVERGED.value),
+    )
+    search = lax.while_loop(going, iterate, search)
+    unfinished = search.status == Status.NOT_CONVERGED.value
+    status = jnp.where(unfinished, jnp.int32(Status.NO_MODE.value), search.status)
+    return Mode(search.signal, search.iterations, status)
+
+
+@eqx.filter_custom_jvp
+def _mode(model: tuple[System, Observations, Cells], *, start: Cells) -> Mode:
+    return _newton(*model, start)
+
+
+@_mode.def_jvp
+def _mode_jvp(primals: Any, tangents: Any, *, start: Cells) -> tuple[Mode, Any]:
+    """A Newton step has zero derivative in the signal at the mode, so one step's is the mode's."""
+    mode = _mode(*primals, start=start)
+
+    def step(model: tuple[System, Observations, Cells]) -> Cells:
+        at = linearise(*model, mode.signal)
+        problem = prepare(at.system, at.y)
+        data, shocks = problem.y[..., None], intercepts(problem)[..., None]
+        alpha = solve(problem, factorise(problem), data, shocks).alpha
+        return apply(at.system.Z, alpha)[..., 0] + at.system.d
+
+    return mode, Mode(eqx.filter_jvp(step, primals, tangents)[1], None, None)  # type: ignore[arg-type]
+
+
+def find_mode(
+    system: System, observations: Observations, y: Cells, start: Cells | None = None
+) -> Mode:
+    """The mode, searched from `start` or from the data, and differentiated implicitly."""
+    if start is None:
+        start = observations.where_seen("initial_signal", y)
+    return _mode((system, observations, y), start=lax.stop_gradient(start))

@@ -1,0 +1,1 @@
+"""The public verbs: each reads its input, then runs one compiled program."""

@@ -1,0 +1,98 @@
+"""`diagonalize`: the paper's two ways to make H diagonal."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._base.labels import choose
+from .._base.linalg import diagonal_matrix, ldl, matmul, outer, safe_divide, sandwich, symmetric
+from .._base.system import System
+from .._gaussian.smoother import full_H
+from .._model.assembly import block_diagonal
+from .._model.binding import bind
+from .._model.conversion import as_columns, from_matrices, matrices_of
+from .._model.matrices import timed
+from .._model.models import AnyModel, StateSpace
+from .._model.resolution import resolve
+from .._model.values import check_finite, check_variance, to_leaf
+from .common import is_gaussian, labels_of
+
+
+def diagonalize(
+    model: AnyModel, y: Any, *, method: str = "ldl", cross_cov: Any = None
+) -> tuple[StateSpace, Array]:
+    """A Gaussian model with a diagonal H, and its data, that have the same likelihood.
+
+    No verb needs this, since each handles a full H itself.
+
+    Args:
+        model: A Gaussian model without unknowns.
+        y: `(n,)` or `(n, p)`, with NaN where it is missing.
+        method: `"ldl"` factors H = L D L' for the series seen at each time point, and
+            multiplies the observation equation by the inverse of L. `"augment"` appends the
+            observation noise to the state, and leaves y as it is and H at 0.
+        cross_cov: With `"augment"`, the covariance of eta[t] with the observation noise at t:
+            `(k, p)` or `(n, k, p)`. It makes the noise of the two equations correlated.
+    """
+    choose("method", method, ("ldl", "augment"))
+    bound = bind(model, y)
+    if not is_gaussian(model):
+        raise ValueError("Only a Gaussian model has an H. See approximate(model, y).model.")
+    if cross_cov is not None:
+        if method != "augment":
+            raise ValueError("cross_cov needs method='augment'.")
+        check_finite(cross_cov := to_leaf(cross_cov, "cross_cov"), "cross_cov")
+    matrices, data, layout, joint = _diagonalize(bound.model, bound.y, method, cross_cov)
+    check_variance(joint, "The joint covariance that cross_cov gives with Q and H")
+    labels = labels_of(bound, layout)
+    noises = [f"noise[{name}]" for name in labels["series_names"]] * (method == "augment")
+    return from_matrices(matrices, state_names=(*labels["states"], *noises)), data
+
+
+@eqx.filter_jit
+def _diagonalize(model: AnyModel, y: Array, method: str, cross_cov: Any) -> Any:
+    resolved = resolve(model, as_columns(y))
+    system, data, joint = resolved.system, resolved.y, None
+    if method == "ldl":
+        seen = ~jnp.isnan(data)
+        _, unmix, H = ldl(jnp.where(outer(seen, seen), full_H(system), 0))
+        data = matmul(unmix, jnp.where(seen, data - system.d, 0)[..., None])[..., 0]
+        system = system._replace(Z=matmul(unmix, system.Z), H=H, d=0 * system.d[:1])
+        matrices, data = matrices_of(system), jnp.where(seen, data, jnp.nan)
+    else:
+        matrices, joint = _augmented(system, cross_cov, len(y))
+    matrices["a1"] *= jnp.where(resolved.status == 0, 1, jnp.nan)
+    return matrices, data.reshape(y.shape), resolved.layout, joint
+
+
+def _augmented(system: System, cross_cov: Any, n: int) -> tuple[dict[str, Any], Any]:
+    H, (m, k), p = full_H(system), system.R.shape[1:], system.Z.shape[1]
+    eye, Q, joint = np.eye(p, dtype=H.dtype)[None], system.Q, None
+    T = block_diagonal([system.T, 0 * eye])
+    if cross_cov is not None:
+        S = timed("Z", cross_cov).astype(H.dtype)
+        if S.shape not in ((1, k, p), (n, k, p)):
+            raise ValueError(f"cross_cov must be ({k}, {p}) or ({n}, {k}, {p}), not {cross_cov.shape}.")
+        corner = jnp.pad(S, ((0, 0), (0, p), (k, 0)))
+        joint = block_diagonal([Q, H]) + corner + corner.mT
+        # eta is its regression on the observation noise, plus an independent rest.
+        _, unmix, pivots = ldl(H)
+        slope = matmul(S, sandwich(unmix.mT, diagonal_matrix(safe_divide(1, pivots))))
+        Q = symmetric(Q - matmul(slope, S.mT))
+        scale = jnp.sqrt(jnp.diagonal(system.Q, 0, 1, 2))
+        Q = jnp.where(abs(Q) < 64 * jnp.finfo(Q.dtype).eps * outer(scale, scale), 0, Q)
+        T += jnp.pad(matmul(system.R, slope), ((0, 0), (0, p), (m, 0)))
+    larger = system._replace(
+        Z=jnp.pad(system.Z, ((0, 0), (0, 0), (0, p))) + np.pad(eye, ((0, 0), (0, 0), (m, 0))),
+        T=T,
+        R=block_diagonal([system.R, eye]),
+        Q=block_diagonal([Q, jnp.concatenate([H[1:], H[-1:]])]),
+        H=jnp.zeros((1, p), H.dtype),
+        c=jnp.pad(system.c, ((0, 0), (0, p))),
+        a1=jnp.pad(system.a1, (0, p)),
+        P1=block_diagonal([system.P1[None], H[:1]])[0],
+    )
+    return matrices_of(larger) | {"diffuse": system.structure.diffuse + (False,) * p}, joint

@@ -1,0 +1,159 @@
+"""Means, standard deviations and intervals for the four targets of a prediction."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.gaussians import Normal
+from .._base.linalg import diagonal_matrix, matmul, safe_sqrt
+from .._base.status import first_failure
+from .._gaussian import smoother
+from .._model.family import Cells
+from .._model.observations import Observations
+from .._model.resolution import Resolved
+from .._nongaussian.importance import Sampler, effective_size
+from .._nongaussian.laplace import Method, approximation
+from .._nongaussian.posterior import Window, through
+from .results import moments, normal_interval, transformed
+
+TARGETS = ("signal", "rate", "mean", "observation")
+DEFAULT_DRAWS = 4000
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What to predict. `components` holds positions, or is None for the whole signal."""
+
+    target: str
+    method: Method
+    components: tuple[int, ...] | None
+
+
+class Band(NamedTuple):
+    """A prediction within a window."""
+
+    mean: Cells
+    std: Cells
+    lower: Cells
+    upper: Cells
+    ess: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def band(
+    resolved: Resolved, request: Request, window: Window, level: Any, key: Any, *, ahead: bool
+) -> Band:
+    """Predict within a window. With `ahead`, no observation lies in it or after it."""
+    method, system = request.method, resolved.system
+    at, mode = approximation(resolved, method.expected)
+    Z, d, holes = system.Z, system.d, resolved.holes
+    if request.components is not None:
+        states = resolved.layout.mask(request.components)[None, None]
+        Z, d, holes = jnp.where(states, Z, 0), 0 * d, jnp.any(resolved.absent & states, axis=2)
+    if ahead:
+        inside = jnp.arange(len(at.y))[:, None] >= window.start
+        seen_as = at.system
+        if request.components is not None:
+            Z_then = jnp.where(inside[..., None], Z, system.Z)
+            seen_as = seen_as._replace(Z=Z_then, d=jnp.where(inside, d, system.d))
+        signal, status = smoother.signal_at_gaps(seen_as, at.y)
+    else:
+        smoothed = smoother.smooth(at.system, at.y)
+        signal, status = smoother.signal(smoothed, Z), smoothed.status
+        signal = signal._replace(mean=signal.mean + d)
+    signal = window.cut(signal._replace(undetermined=signal.undetermined | holes))
+    observations, status = resolved.observations.rows(*window), first_failure(mode.status, status)
+    if not method.draws:
+        return from_normal(signal, observations, request.target, level, key)._replace(status=status)
+    key, other = jax.random.split(key)
+    sampler, Z = Sampler(resolved, at, key, method.draws, method.antithetic), window.cut(Z)
+
+    def signals(chunk: Any) -> Array:
+        paths = window.cut(chunk.deviations)
+        whole = request.components is None
+        return chunk.spread(paths.signal if whole else matmul(Z, paths.state))
+
+    deviations, log_weights = sampler.collect(signals)
+    draws = signal.mean[None] + deviations
+    result = _from_draws(draws, log_weights, observations, request.target, level, other)
+    return _unbounded(result, signal, observations, request.target)._replace(status=status)
+
+
+def from_normal(
+    signal: Normal, observations: Observations, target: str, level: Any, key: Any
+) -> Band:
+    """The prediction when the signal is normal, exactly or by Laplace's method."""
+    ok, none = jnp.int32(0), jnp.zeros((), signal.mean.dtype)
+    gaussian = observations.gaussian.all()
+    if target == "observation" and not gaussian:
+        key, other = jax.random.split(key)
+        z = jax.random.normal(key, (DEFAULT_DRAWS // 2, *signal.mean.shape), none.dtype)
+        draws = signal.mean[None] + safe_sqrt(signal.variance)[None] * jnp.concatenate([z, -z])
+        equal = jnp.zeros(len(draws), none.dtype)
+        result = _from_draws(draws, equal, observations, target, level, other)
+        return _unbounded(result, signal, observations, target)
+    if target == "observation":
+        noise = observations.at("conditional_variance", signal.mean)
+        signal = signal._replace(cov=signal.cov + diagonal_matrix(noise))
+    shown = moments(signal)
+    ends = normal_interval(shown.mean, shown.std, level)
+    if target != "signal" and not gaussian:
+        shown = moments(through(observations, target, signal))
+        ends = transformed(observations, target, ends)
+    return Band(shown.mean, shown.std, *ends, none, ok)
+
+
+def _from_draws(
+    signals: Float[Array, "draws n p"],
+    log_weights: Float[Array, " draws"],
+    observations: Observations,
+    target: str,
+    level: Any,
+    key: PRNGKeyArray,
+) -> Band:
+    weights = jax.nn.softmax(log_weights)
+
+    def average(x: Array) -> Array:
+        return jnp.sum(jnp.where(weights[:, None, None] > 0, weights[:, None, None] * x, 0), axis=0)
+
+    def each(method: str) -> Array:
+        return jax.vmap(lambda x: observations.at(method, x))(signals)
+
+    values = signals if target == "signal" else each("rate" if target == "rate" else "mean")
+    mean = average(values)
+    variance = average((values - mean[None]) ** 2)
+    # Systematic resampling turns weighted draws into equally weighted ones.
+    key, other = jax.random.split(key)
+    marks = (jnp.arange(len(weights)) + jax.random.uniform(key)) / len(weights)
+    chosen = jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), marks.astype(weights.dtype)), len(marks) - 1)
+    if target == "observation":
+        values = jax.vmap(observations.sample)(jax.random.split(other, len(marks)), signals[chosen])
+        if not observations.defines("mean"):
+            mean = jnp.mean(values, axis=0)
+        if observations.defines("conditional_variance") and observations.defines("mean"):
+            variance += average(each("conditional_variance"))
+        else:
+            variance = jnp.var(values, axis=0)
+    else:
+        values = values[chosen]
+    # Order statistics, so the ends are values that can occur.
+    rank = jnp.floor(len(marks) * (1 - level) / 2).astype(jnp.int32)
+    ordered = jnp.sort(jnp.moveaxis(values, 0, -1), axis=-1, stable=False)
+    ends = ordered[..., rank], ordered[..., len(marks) - 1 - rank]
+    return Band(mean, jnp.sqrt(variance), *ends, effective_size(log_weights), jnp.int32(0))
+
+
+def _unbounded(result: Band, signal: Normal, observations: Observations, target: str) -> Band:
+    """The result, with the whole range of the target where the signal is undetermined."""
+    far = jnp.full_like(signal.mean, jnp.inf)
+    ends = -far, far
+    if target != "signal":
+        ends = transformed(observations, "rate" if target == "rate" else "mean", ends)
+    lost = zip((jnp.nan, jnp.inf, *ends), result[:4], strict=True)
+    absent = observations.absent(far) & (target in ("mean", "observation"))
+    shown = (jnp.where(absent, jnp.nan, jnp.where(signal.undetermined, a, b)) for a, b in lost)
+    return Band(*shown, result.ess, result.status)

@@ -1,0 +1,267 @@
+"""`sample` and `simulate`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._base.linalg import matmul, square_root
+from .._base.memory import reserve
+from .._base.status import Status, first_failure
+from .._gaussian import smoother
+from .._gaussian.simulation import Paths, draw_noise, prior_paths
+from .._model.binding import bind, check_model
+from .._model.conversion import as_columns, implied_width
+from .._model.models import AnyModel
+from .._model.resolution import Layout, Resolved, resolve
+from .._model.values import to_count
+from .._nongaussian.filtering import gaussian_steps
+from .._nongaussian.importance import Chunk, Sampler, effective_size
+from .._nongaussian.laplace import Method, approximation
+from .._nongaussian.posterior import Window, before
+from .common import finish, labels_of, read_key, reserve_covariances, void_if_failed
+from .results import Result
+
+
+class Draw(NamedTuple):
+    """One joint draw, time first."""
+
+    state: Array
+    signal: Array
+    state_noise: Array
+    observation_noise: Array
+    observation: Array
+
+
+class Draws(Result):
+    """Joint draws, draws first. What the data do not determine is NaN.
+
+    Attributes:
+        state: (draws, n, m).
+        signal: (draws, n, p), or (draws, n) for a single series.
+        state_noise: (draws, n, k).
+        observation_noise: The observation less E[y | signal], like `signal`.
+        observation: y where it was observed and a draw elsewhere, like `signal`.
+        kept: With `keep=`, its values, and the five fields above are None.
+        log_weights: (draws,) importance weights, up to a constant, and 0 for exact draws.
+            One-step draws of a non-Gaussian model have one a time point: (draws, n).
+        ess: The effective sample size.
+        status: How the computation ended.
+    """
+
+    state: Any
+    signal: Any
+    state_noise: Any
+    observation_noise: Any
+    observation: Any
+    kept: Any
+    log_weights: Array
+    ess: Array
+    status: Status | Array
+
+    def expectation(self, f: Callable[[Any], Any]) -> Any:
+        """The weighted mean of `f(draw)`.
+
+        `draw` has the fields `state` to `observation` for one draw, or is what `keep` gave.
+        With one weight a time point, f must keep time as its first axis.
+        """
+        fields = (getattr(self, name) for name in Draw._fields)
+        values = jax.vmap(f)(Draw(*fields) if self.kept is None else self.kept)
+        weights = jax.nn.softmax(self.log_weights, axis=0)
+
+        def average(x: Array) -> Array:
+            if x.shape[: weights.ndim] != weights.shape:
+                raise ValueError("With filtered=True, f must keep time as its first axis.")
+            return jnp.sum(weights.reshape(weights.shape + (1,) * (x.ndim - weights.ndim)) * x, 0)
+
+        return jax.tree.map(average, values)
+
+
+def sample(
+    model: AnyModel,
+    y: Any,
+    *,
+    draws: int,
+    key: PRNGKeyArray,
+    antithetic: bool = False,
+    filtered: bool = False,
+    keep: Callable[[Any], Any] | None = None,
+    throw: bool = True,
+) -> Draws:
+    """Joint draws given the data: exact for a Gaussian model, and weighted for any other.
+
+    Args:
+        model: A model without unknowns.
+        y: `(n,)` or `(n, p)`, with NaN where it is missing.
+        draws: How many, antithetic ones included.
+        key: A JAX random key.
+        antithetic: Give groups of four draws that are balanced in location and scale.
+        filtered: Draw each time point from its distribution given the data before it.
+        keep: A function of one draw, as in `Draws.expectation`. Only its values are stored,
+            so memory need not grow with the length of the series times the draws.
+        throw: When called eagerly, raise on a bad status instead of returning it.
+    """
+    bound, key = bind(model, y), read_key(key, "sample")
+    method = Method(to_count(draws, "draws", 1), bool(antithetic))
+    result, layout = _sample(bound.model, bound.y, method, key, bool(filtered), keep)
+    return finish(result, labels_of(bound, layout), throw, method.draws)
+
+
+def simulate(
+    model: AnyModel,
+    n: int,
+    *,
+    key: PRNGKeyArray,
+    draws: int = 1,
+    series: int | None = None,
+    throw: bool = True,
+) -> Draws:
+    """Joint draws from the model alone. Diffuse states start at `a1`.
+
+    Args:
+        model: A model without unknowns.
+        n: How many time points.
+        key: A JAX random key.
+        draws: How many draws.
+        series: How many series. By default the fewest that the model implies, and a single
+            one has no series axis.
+        throw: When called eagerly, raise on a bad status instead of returning it.
+    """
+    check_model(model)
+    p = implied_width(model) if series is None else to_count(series, "series", 1)
+    shape = (to_count(n, "n", 1), p)[: 1 if series is None and p == 1 else 2]
+    bound, draws = bind(model, np.full(shape, np.nan, np.float32)), to_count(draws, "draws", 1)
+    result, layout = _simulate(bound.model, shape, draws, read_key(key, "simulate"))
+    return finish(result, labels_of(bound, layout), throw)
+
+
+def _reserve_draws(resolved: Resolved, draws: int) -> None:
+    (n, p), (m, k) = resolved.y.shape, resolved.system.R.shape[1:]
+    remedy = "Take fewer draws, or pass keep= to sample to store only what you need of each."
+    reserve(draws * n * (m + k + 3 * p), resolved.y.dtype, f"Storing {draws} draws", remedy)
+
+
+def _observe(resolved: Resolved, window: Window, paths: Paths, key: PRNGKeyArray) -> Draw:
+    """Complete one draw with its observations."""
+    y, observation = window.cut(resolved.y), paths.signal + paths.observation_noise
+    noise, observations = paths.observation_noise, resolved.observations.rows(*window)
+    if not resolved.gaussian:
+        drawn = observations.sample(key, paths.signal)
+        observation = jnp.where(observations.gaussian, observation, drawn)
+    observation = jnp.where(jnp.isnan(y), observation, y)
+    if not resolved.gaussian:
+        deviation = observation - observations.at("mean", paths.signal)
+        noise = jnp.where(observations.gaussian, noise, deviation)
+    return Draw(paths.state, paths.signal, paths.state_noise, noise, observation)
+
+
+def _shaped(draw: Draw, single: bool, keep: Any) -> Any:
+    if single:
+        names = "signal", "observation_noise", "observation"
+        draw = draw._replace(**{name: getattr(draw, name)[..., 0] for name in names})
+    return draw if keep is None else keep(draw)
+
+
+def _given_data(
+    resolved: Resolved, window: Window, method: Method, key: PRNGKeyArray, finish: Any
+) -> tuple[Any, Array, Array]:
+    """`finish` of each draw within a window, the log-weights, and the status."""
+    at, mode = approximation(resolved)
+    smoothed = smoother.smooth_means(at.system, at.y)
+    lost = smoother.signal(smoothed, at.system.Z).undetermined | resolved.holes
+    sampler = Sampler(resolved, at, key, method.draws, method.antithetic)
+    mean = sampler.mean()
+    mean = mean._replace(
+        state=jnp.where(smoothed.state.undetermined, jnp.nan, mean.state),
+        signal=jnp.where(lost, jnp.nan, mean.signal),
+    )
+    mean, other = window.cut(mean), jax.random.fold_in(key, 2**31)
+
+    def one(deviation: Paths, index: Array) -> Any:
+        paths = jax.tree.map(jnp.add, mean, deviation)
+        return finish(_observe(resolved, window, paths, jax.random.fold_in(other, index)))
+
+    def all_of(chunk: Chunk) -> Any:
+        deviations = jax.tree.map(chunk.spread, window.cut(chunk.deviations))
+        return jax.vmap(one)(deviations, chunk.index.reshape(-1))
+
+    return *sampler.collect(all_of), first_failure(mode.status, smoothed.status)
+
+
+def _given_each_past(resolved: Resolved, method: Method, key: PRNGKeyArray) -> Any:
+    def one(t: Array) -> Any:
+        now = jax.random.fold_in(key, t)
+        draws, log_weights, status = _given_data(before(resolved, t), Window(t, 1), method, now, lambda x: x)
+        return void_if_failed(draws, status), jnp.where(status == 0, log_weights, 0), status
+
+    draws, log_weights, status = lax.map(one, jnp.arange(len(resolved.y)))
+    status = jnp.max(jnp.where(status == Status.NO_MODE.value, 0, status))
+    return jax.tree.map(lambda x: x[:, :, 0].swapaxes(0, 1), draws), log_weights.T, status
+
+
+def _given_each_gaussian_past(resolved: Resolved, method: Method, key: PRNGKeyArray) -> Any:
+    system, steps, n = resolved.system, gaussian_steps(resolved), len(resolved.y)
+    mean, cov, lost = jax.tree.map(lambda x: x[:-1], steps.predicted)
+    base = -(-method.draws // (2 if method.antithetic else 1))
+    noise = draw_noise(system, n, key, jnp.arange(base), n)
+    z = jax.random.normal(jax.random.fold_in(key, 2**31), (*mean.shape, base), mean.dtype)
+
+    def spread(x: Array) -> Array:
+        x = jnp.moveaxis(x, -1, 0)
+        pairs = jnp.stack([x, -x], axis=1).reshape(2 * base, *x.shape[1:])
+        return pairs[: method.draws] if method.antithetic else x
+
+    state = mean[None] + spread(matmul(square_root(cov), z))
+    signal = matmul(system.Z[None], state[..., None])[..., 0] + system.d[None]
+    signal = jnp.where(steps.signal.undetermined[None], jnp.nan, signal)
+    state, epsilon = jnp.where(lost[None], jnp.nan, state), spread(noise.epsilon)
+    draws = Draw(state, signal, spread(noise.eta), epsilon, signal + epsilon)
+    return draws, jnp.zeros(method.draws, mean.dtype), steps.status
+
+
+def _result(draws: Any, log_weights: Array, status: Array, kept: bool) -> Draws:
+    fields = (*(None,) * len(Draw._fields), draws) if kept else (*draws, None)
+    return void_if_failed(Draws(*fields, log_weights, effective_size(log_weights), status), status)
+
+
+@eqx.filter_jit
+def _sample(
+    model: AnyModel, y: Array, method: Method, key: PRNGKeyArray, filtered: bool, keep: Any
+) -> tuple[Draws, Layout]:
+    resolved = resolve(model, as_columns(y))
+    reserve_covariances(resolved, "Sampling", "Use fewer states or a shorter series.")
+    if keep is None or filtered:
+        _reserve_draws(resolved, method.draws)
+
+    def shaped(draw: Draw) -> Any:
+        return _shaped(draw, y.ndim == 1, keep)
+
+    if filtered:
+        run = _given_each_gaussian_past if resolved.gaussian else _given_each_past
+        draws, log_weights, status = run(resolved, method, key)
+        draws = jax.vmap(shaped)(draws)
+    else:
+        draws, log_weights, status = _given_data(resolved, Window(0, len(y)), method, key, shaped)
+    return _result(draws, log_weights, status, keep is not None), resolved.layout
+
+
+@eqx.filter_jit
+def _simulate(
+    model: AnyModel, shape: tuple[int, ...], draws: int, key: PRNGKeyArray
+) -> tuple[Draws, Layout]:
+    resolved, n = resolve(model, as_columns(jnp.full(shape, jnp.nan))), shape[0]
+    _reserve_draws(resolved, draws)
+    noise = draw_noise(resolved.system, n, key, jnp.arange(draws), n)
+    keys = jax.random.split(jax.random.fold_in(key, 2**31), draws)
+
+    def one(paths: Paths, key: PRNGKeyArray) -> Draw:
+        paths = paths._replace(signal=jnp.where(resolved.holes, jnp.nan, paths.signal))
+        return _shaped(_observe(resolved, Window(0, n), paths, key), len(shape) == 1, None)
+
+    found = jax.vmap(one, (-1, 0))(prior_paths(resolved.system, noise), keys)
+    return _result(found, jnp.zeros(draws, resolved.y.dtype), resolved.status, False), resolved.layout
