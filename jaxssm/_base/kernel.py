@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
@@ -24,10 +25,7 @@ Result = TypeVar("Result")
 ENABLED = jax.__version_info__[:2] == (0, 10)
 
 _ACCEPTED = frozenset(
-    """abs add and broadcast_in_dim concatenate cond convert_element_type copy div
-    dynamic_slice eq ge gt integer_pow iota jit le log lt max min mul ne neg not or pad
-    reshape rev rsqrt scan select_n sign slice split sqrt square squeeze stack
-    stop_gradient sub transpose while""".split()
+    ["abs", "add", "and", "broadcast_in_dim", "concatenate", "cond", "convert_element_type", "copy", "div", "dynamic_slice", "eq", "ge", "gt", "integer_pow", "iota", "jit", "le", "log", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "reshape", "rev", "rsqrt", "scan", "select_n", "sign", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "transpose", "while"]
 )
 # From this size on XLA hands a reduction to a library, which a kernel cannot call.
 _LARGEST_REDUCTION = 4095
@@ -67,8 +65,17 @@ def _run(*inputs: Any, jaxpr: core.Jaxpr) -> list[Any]:
 def _run_as_kernel(*inputs: Any, jaxpr: core.Jaxpr) -> list[Any]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    outputs = jax.jit(functools.partial(_run, jaxpr=jaxpr))(*inputs)
-    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    # XLA aborts the process if simplification leaves a kernel with an unused argument. So
+    # empty arrays are not passed, and all others are passed through.
+    def run(*given: Any) -> tuple[list[Any], list[Any]]:
+        full = [
+            jnp.zeros(x.shape, x.dtype) if y is None else y
+            for x, y in zip(inputs, given, strict=True)
+        ]
+        return _run(*full, jaxpr=jaxpr), [jnp.copy(x) for x in given if x is not None]
+
+    outputs = jax.jit(run)(*(x if x.size else None for x in inputs))
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: core.Jaxpr) -> Any:

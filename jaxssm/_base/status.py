@@ -59,9 +59,7 @@ _MESSAGES = {
         "The family's log-density is not concave in the signal at the mode, so no Gaussian "
         "model approximates it. Use a log-concave family."
     ),
-    Status.OVERFLOW: (
-        "The recursions overflowed. Check T for explosive roots, and use float64."
-    ),
+    Status.OVERFLOW: ("The recursions overflowed. Check T for explosive roots, and use float64."),
     Status.TOO_FEW_OBSERVATIONS: (
         "Too few observations: the diffuse states use them all, and none is left to estimate "
         "parameters from. Supply more data or a smaller model."

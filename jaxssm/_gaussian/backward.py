@@ -123,3 +123,25 @@ def backward(
         margin = (span.start, m - span.stop)
         scored = jnp.pad(each, ((0, 0), margin)) if independent else jnp.pad(total, margin)
     return Backward(u, D, Mr, C, r, N, scored, r0, N0)
+
+
+def precise_N(problem: Problem, gains: Gains) -> Float[Array, "n m m"]:
+    """N again, with each L = I - K z' formed explicitly, at O(m^3) an observation.
+
+    The rank-one updates above leave errors in N that P N P magnifies where P is very large,
+    as at the end of a long gap.
+    """
+    system, n = problem.system, len(problem.y)
+    identity = np.eye(len(system.a1), dtype=problem.y.dtype)
+
+    def unobserve(N: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+        z, M, w = inputs
+        L = identity - outer(M * w, z)
+        return product(L.T, product(N, L)) + outer(w * z, z), None
+
+    def step(N: Array, inputs: Any) -> tuple[Array, Array]:
+        row, T = inputs
+        return scan_series(unobserve, T.right(T.left(N)), row, reverse=True)[0], N
+
+    inputs = (system.Z, gains.M, gains.w), Transition(system, transposed=True)
+    return scan_time(step, jnp.zeros_like(identity), inputs, n, reverse=True)[1]

@@ -79,7 +79,7 @@ def _observe(state: State, inputs: tuple[Array, ...]) -> tuple[State, Gains]:
     M, zP, fitted = matvec(P, z), dot(z, P), dot(z, A)
     f = jnp.sum(z * M)
     F = f + h
-    w = jnp.where(F <= least, 0, 1 / jnp.where(F <= least, 1, F))
+    w = jnp.where(least >= F, 0, 1 / jnp.where(least >= F, 1, F))
     K = M * w
     return State(A + outer(K, innovations(y, fitted)), P - outer(K, zP)), Gains(M, f, w, fitted)
 

@@ -12,7 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.linalg import diagonal, diagonal_matrix, einsum, epsilon, first_reach, ldl, matmul, safe_divide
+from .._base.linalg import (
+    diagonal,
+    diagonal_matrix,
+    einsum,
+    epsilon,
+    first_reach,
+    ldl,
+    matmul,
+    safe_divide,
+)
 from .._base.system import System
 
 
@@ -54,7 +63,7 @@ def prepare(system: System, y: Float[Array, "n p"]) -> Problem:
 
     # More proper variance costs digits by cancellation in P. Less costs digits in the
     # gradient, but only when the observations are nearly exact.
-    exact = jnp.any(seen & (H < 1e-3 * spread[None]))
+    exact = jnp.any(seen & (1e-3 * spread[None] > H))
     share = jnp.where(exact, epsilon(y) ** 0.2, epsilon(y) ** 0.5).astype(y.dtype)
     added = jnp.where(np.array(system.structure.diffuse), safe_divide(share, reach**2), 0)
     system = system._replace(

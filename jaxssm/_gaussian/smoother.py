@@ -20,7 +20,7 @@ from .._base.linalg import (
     symmetric,
 )
 from .._base.system import System
-from .backward import backward
+from .backward import backward, precise_N
 from .diffuse import drifts, estimate, unit_null, weighted_innovations
 from .forward import State, forward, keep_all
 from .likelihood import check
@@ -61,11 +61,13 @@ def smooth(system: System, y: Float[Array, "n p"]) -> Smoothed:
     # From the filtered state, not the predicted one: less cancels when H is small.
     PT = matmul(P, system.T.mT)
     drift = matmul(A, unit_null(delta.null, problem)[None])
-    state = marginalise(
-        matmul(A, delta.basis[None]) + matmul(PT, back.r),
-        P - sandwich(PT, back.N),
-        drifts(drift, problem.state_units),
+    columns, V = matmul(A, delta.basis[None]) + matmul(PT, back.r), P - sandwich(PT, back.N)
+    total = diagonal(V) + jnp.sum(columns[..., :-1] ** 2, axis=-1)
+    cancelled = (total < epsilon(P) ** 0.25 * diagonal(P)) & (
+        diagonal(P) > problem.state_units[None] ** 2
     )
+    V = lax.cond(cancelled.any(), lambda: P - sandwich(PT, precise_N(problem, gains)), lambda: V)
+    state = marginalise(columns, V, drifts(drift, problem.state_units))
     u, D = back.u[..., -1], _less_delta(back.D, back.u)
     if problem.unmix is not None:
         u, D = einsum("tji,tj->ti", problem.unmix, u), sandwich(problem.unmix.mT, D)

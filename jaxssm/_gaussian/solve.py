@@ -15,6 +15,7 @@ derivative one more solve with the same gains: no covariance recursion is differ
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -84,8 +85,22 @@ def solve(
 
     nothing = jnp.zeros((E.shape[1], y.shape[2]), y.dtype)
     target = Solution(jnp.where(used, y, 0), -shocks, jnp.zeros_like(shocks), nothing)
-    return lax.custom_linear_solve(
-        multiply, target, lambda _, b: _substitute(factors, b), symmetric=True
+
+    # JAX can transpose the solve only if all of its right-hand side varies, so that is one array.
+    def pack(x: Solution) -> Array:
+        return jnp.concatenate([part.reshape(-1, y.shape[2]) for part in x])
+
+    def unpack(x: Array) -> Solution:
+        parts = jnp.split(x, np.cumsum([part.size // y.shape[2] for part in target[:-1]]))
+        return Solution(*(a.reshape(b.shape) for a, b in zip(parts, target, strict=True)))
+
+    return unpack(
+        lax.custom_linear_solve(
+            lambda x: pack(multiply(unpack(x))),
+            pack(target),
+            lambda _, b: pack(_substitute(factors, unpack(b))),
+            symmetric=True,
+        )
     )
 
 

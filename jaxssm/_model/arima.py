@@ -118,7 +118,9 @@ class ARIMA(Component):
         if field.endswith("ma"):
             return Role(field, "ma", lambda _: (0.0, 1.0), shape, copies)
         start = 0.3 * np.eye(1, *shape) * (field == "ar")
-        return Role(field, "ar" if self.stationary else "real", lambda _: (start, 1.0), shape, copies)
+        return Role(
+            field, "ar" if self.stationary else "real", lambda _: (start, 1.0), shape, copies
+        )
 
 
 def _order(given: Any, name: str, size: int) -> tuple[int, ...] | None:

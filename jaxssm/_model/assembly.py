@@ -99,7 +99,14 @@ def _noise(component: Component, blocks: list[Block], ks: list[int], dtype: Any)
     if any(v.ndim == 2 for v in groups[0]) and sets > 1:
         if len(set(ks)) > 1:
             raise ValueError(f"{title} needs equally many states a series to correlate them.")
-        across = [v if v.ndim == 2 else v * jnp.eye(sets, dtype=dtype) if not v.ndim else diagonal_matrix(v) for v in groups[0]]
+        across = [
+            v
+            if v.ndim == 2
+            else v * jnp.eye(sets, dtype=dtype)
+            if not v.ndim
+            else diagonal_matrix(v)
+            for v in groups[0]
+        ]
         within = _within(blocks[0], ks[0], dtype)
         Q = jnp.stack(across, axis=1)[None, :, :, :, None] * within[:, None, :, None, :]
         return Q.reshape(-1, sets * ks[0], sets * ks[0]), None
@@ -146,7 +153,9 @@ def _start(parts: list[Any], blocks: list[Block], piece: Piece, dtype: Any) -> P
     def per_state(values: list[Any], what: str) -> np.ndarray:
         return _over_states(values, ms, f"{title}'s {what}", bool, False)
 
-    steady = per_state([b.stationary or isinstance(prior, Stationary) for b in blocks], "stationary")
+    steady = per_state(
+        [b.stationary or isinstance(prior, Stationary) for b in blocks], "stationary"
+    )
     if prior is not None and not isinstance(prior, Stationary):
         steady = np.zeros_like(steady)
     diffuse = ~steady & (prior is None)

@@ -10,8 +10,8 @@ from .._base.labels import Labels
 from .calendar import locate
 from .data import place, read_data, take
 from .family import Family
-from .leaves import Leaf, inputs, owners, substitute, varies
-from .matrices import HoldsMatrices, sizes, sparsity
+from .leaves import Leaf, Owner, inputs, owners, substitute, varies, with_parts
+from .matrices import Custom, sizes, sparsity
 from .models import AnyModel, Model, StateSpace
 from .parameters import plan
 from .part import replace
@@ -26,7 +26,7 @@ class Bound(NamedTuple):
         model: Lined up with y, and without labels, so that they never cause a compilation.
         y: Without a series axis if it came without one.
         labels: Those of y.
-        source: The model lined up with y, with its labels.
+        source: The model lined up with y, with its column names.
     """
 
     model: AnyModel
@@ -125,7 +125,7 @@ def align(model: AnyModel, n: int, p: int, labels: Labels) -> AnyModel:
                 )
         if value is not leaf.value:
             changed[leaf.position] = to_leaf(value, title(leaf))
-    return substitute(model, changed)
+    return without_indexes(substitute(model, changed), p, labels["series"])
 
 
 def _on_rows(leaf: Leaf, value: Any, rows: np.ndarray) -> Any:
@@ -143,7 +143,14 @@ def _in_series_order(leaf: Leaf, names: tuple[str, ...] | None) -> Any:
     if columns and names and columns != names and set(names) <= set(columns):
         value = value if is_traced(value) else np.asarray(value)
         return value[:, [columns.index(names[s]) for s in leaf.owner.series]]
-    if columns and names and any(c in names and names.index(c) != s for c, s in zip(columns, leaf.owner.series, strict=False)):
+    if (
+        columns
+        and names
+        and any(
+            c in names and names.index(c) != s
+            for c, s in zip(columns, leaf.owner.series, strict=False)
+        )
+    ):
         raise ValueError(f"The columns of {title(leaf)}, {columns}, do not match y's, {names}.")
     if leaf.width > 1 and value.ndim == 1 and (own := own_index(leaf)) is not None:
         if names and set(map(str, own)) == set(names):
@@ -176,37 +183,49 @@ def check_values(model: AnyModel, y: Any, labels: Labels) -> None:
             series = series if leaf.member is None else series[leaf.member : leaf.member + 1]
             hits = np.argwhere(absent & seen[:, series].any(axis=1, keepdims=True))
             if len(hits) and part._labels["columns"]:
-                what = f"the regressor {part._labels['columns'][leaf.member or 0].names[hits[0, 1]]!r}"
+                what = (
+                    f"the regressor {part._labels['columns'][leaf.member or 0].names[hits[0, 1]]!r}"
+                )
             absent = absent[:, None]
         absent = absent.any(axis=2) if absent.ndim == 3 else absent
         problem = f"{what} is NaN or absent there. Supply it, or set y to NaN"
         refuse(absent & seen[:, series], series, problem)
     for part, _, series in owners(model, p, names):
         if isinstance(part, Family) and not is_traced(part):
-            known = jax.tree.map(lambda x: np.ones(()) if is_unknown(x) else x, part, is_leaf=is_unknown)
+            known = jax.tree.map(
+                lambda x: np.ones(()) if is_unknown(x) else x, part, is_leaf=is_unknown
+            )
             cells = known._map(lambda _, x: np.asarray(x))._as_cells(len(series))
             for mask, problem in cells._faults(y[:, list(series)]):
                 refuse(mask, series, problem)
 
 
+def without_indexes(model: AnyModel, p: int, names: tuple[str, ...] | None) -> AnyModel:
+    """The model with inputs that are matched to y by position."""
+
+    def positional(owner: Owner) -> Any:
+        columns = owner.part._labels["columns"] or ()
+        kept = tuple(c._replace(index=None) for c in columns) or None
+        return replace(owner.part, _labels=Labels(columns=kept))
+
+    found = owners(model, p, names)
+    if not any(owner.part._labels.entries for owner in found):
+        return model
+    return with_parts(model, [positional(owner) for owner in found])
+
+
 def strip(model: AnyModel, p: int, names: tuple[str, ...] | None) -> AnyModel:
     """The model as compiled programs take it: no labels, and no numbers that are static."""
 
-    def bare(owner: Any) -> Any:
-        part, fields = owner.part, {"_labels": Labels()}
+    def bare(owner: Owner) -> Any:
+        part, fields = owner.part, dict[str, Any](_labels=Labels())
         if getattr(part, "series", None) is not None:
             fields["series"] = owner.series
-        if isinstance(part, HoldsMatrices):
-            fields["_pattern"] = sparsity(part.T)  # type: ignore[attr-defined]
+        if isinstance(part, Custom | StateSpace):
+            fields["_pattern"] = sparsity(part.T)
         return replace(part, **fields)
 
-    parts = [bare(owner) for owner in owners(model, p, names)]
-    count = len(model.components) if isinstance(model, Model) else 1
-    family = tuple(parts[count:]) if isinstance(model.family, tuple) else (*parts, None)[count]
-    if isinstance(model, Model):
-        stripped: AnyModel = replace(model, components=tuple(parts[:count]), family=family)
-    else:
-        stripped = replace(parts[0], family=family)
+    stripped = with_parts(model, [bare(owner) for owner in owners(model, p, names)])
     if any(type(x) is float for x in jax.tree.leaves(stripped)):
         return jax.tree.map(lambda x: to_leaf(x, "") if type(x) is float else x, stripped)
     return stripped

@@ -79,7 +79,12 @@ def _step(index: Any, pandas: Any) -> Any:
     step = pandas.Timedelta(_commonest(np.diff(local.to_numpy())))
     if step >= pandas.Timedelta(days=28):
         months = int(max(_commonest(np.diff(local.year * 12 + local.month)), 1))
-        for offset in (offsets.MonthBegin, offsets.MonthEnd, offsets.BMonthBegin, offsets.BMonthEnd):
+        for offset in (
+            offsets.MonthBegin,
+            offsets.MonthEnd,
+            offsets.BMonthBegin,
+            offsets.BMonthEnd,
+        ):
             if np.mean([offset().is_on_offset(date) for date in local]) > 0.9:
                 return offset(months)
         if np.mean(local.day == _commonest(local.day)) > 0.5:

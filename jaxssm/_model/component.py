@@ -66,7 +66,9 @@ class Component(Part):
     """
 
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
-    series: Any = eqx.field(static=True, default=None, kw_only=True, converter=lambda s: to_series(s))
+    series: Any = eqx.field(
+        static=True, default=None, kw_only=True, converter=lambda s: to_series(s)
+    )
     common: bool = eqx.field(static=True, default=False, kw_only=True)
     a1: Value = eqx.field(default=None, kw_only=True, converter=lambda a: to_mean(a))
     P1: Value = eqx.field(default=None, kw_only=True, converter=lambda P: to_covariance(P))
@@ -223,6 +225,7 @@ def for_series(component: Component, i: int, count: int) -> Component:
 
 def state_count(component: Component) -> int:
     """The number of states in one set, found without computing anything."""
+
     def count(component: Component) -> int:
         def fill(x: Any) -> Any:
             if isinstance(x, PerSeries):

@@ -33,7 +33,9 @@ def matrices_of(system: System, absent: Any = False) -> dict[str, Any]:
     H = system.H if system.correlated else diagonal_matrix(system.H)
     Z = jnp.where(absent, jnp.nan, system.Z)
     timed = system._replace(H=H, Z=Z)._asdict()
-    matrices = {name: timed[name][0] if len(timed[name]) == 1 else timed[name] for name in "ZTQRHcd"}
+    matrices = {
+        name: timed[name][0] if len(timed[name]) == 1 else timed[name] for name in "ZTQRHcd"
+    }
     return {**matrices, "a1": system.a1, "P1": system.P1, "diffuse": system.structure.diffuse}
 
 

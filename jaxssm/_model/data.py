@@ -1,6 +1,6 @@
 """Read observations, and remember their labels."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +11,21 @@ from .calendar import as_dates, regular, show
 from .values import index_of, is_frame, is_traced, to_numbers
 
 
-def read_data(y: Any, name: str = "y", *, empty: bool = False) -> tuple[Any, Labels]:
+class Data(NamedTuple):
+    """Observations that have been read."""
+
+    values: Any
+    labels: Labels
+
+
+def read_data(y: Any, name: str = "y", *, empty: bool = False) -> Data:
     """An array (n,) or (n, p) on an even time grid, and its labels.
 
     The labels are `index`, `series` (names), `single` (y has no series axis), and `given`
     (the original index, if gaps were filled).
     """
+    if isinstance(y, Data):
+        return y
     index = index_of(y)
     if is_from(y, "polars", "DataFrame"):
         dates = [column for column, dtype in y.schema.items() if dtype.is_temporal()]
@@ -39,7 +48,7 @@ def read_data(y: Any, name: str = "y", *, empty: bool = False) -> tuple[Any, Lab
         if len(index) > len(original):
             given = original
             values = take(values, original.get_indexer(index))
-    return values, Labels(index=index, series=series, single=values.ndim == 1, given=given)
+    return Data(values, Labels(index=index, series=series, single=values.ndim == 1, given=given))
 
 
 def take(values: Any, rows: np.ndarray, fill: float = np.nan) -> Any:

@@ -86,7 +86,9 @@ def _from_columns(given: Mapping[Any, Any]) -> tuple[Any, Columns]:
     xp = jnp if is_traced(arrays) else np
     shape = next(iter(shapes.values()), ())
     dtype = np.result_type(*([arrays[name].dtype for name in shapes] or [float]))
-    columns = [xp.broadcast_to(xp.asarray(a, dtype if shapes else None), shape) for a in arrays.values()]
+    columns = [
+        xp.broadcast_to(xp.asarray(a, dtype if shapes else None), shape) for a in arrays.values()
+    ]
     matrix = xp.stack(columns, axis=-1) if columns else np.zeros(0)
     constant = tuple(name for name in arrays if name not in shapes)
     return matrix, Columns(tuple(arrays), _common_index(given), constant)

@@ -16,7 +16,6 @@ from .unknowns import Free, FreeCovariance, PartlyFree, Role, Scale, to_variance
 from .values import Value, check
 
 
-
 class Gaussian(Family):
     """y = signal + normal noise.
 
@@ -188,7 +187,9 @@ class Binomial(Family):
 
         def at_most(k: Array) -> Array:
             failures = jnp.where(k < self.trials, self.trials - k, 1)
-            return jnp.where(k < self.trials, special.betainc(failures, k + 1, self.rate(-signal)), 1)
+            return jnp.where(
+                k < self.trials, special.betainc(failures, k + 1, self.rate(-signal)), 1
+            )
 
         return count_cdf(at_most, y)
 

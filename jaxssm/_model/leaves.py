@@ -9,7 +9,7 @@ import jax
 from .._base.labels import unknown_name
 from .family import Family
 from .models import AnyModel, Model
-from .part import Part
+from .part import Part, replace
 from .unknowns import PerSeries, is_unknown
 
 
@@ -84,6 +84,15 @@ def owners(model: AnyModel, p: int, names: tuple[str, ...] | None = None) -> lis
     elif model.family is not None:
         found.append(Owner(model.family, "observation", everything))
     return found
+
+
+def with_parts(model: AnyModel, parts: list[Any]) -> AnyModel:
+    """The model with other parts, in the order of `owners`."""
+    count = len(model.components) if isinstance(model, Model) else 1
+    family = tuple(parts[count:]) if isinstance(model.family, tuple) else (*parts, None)[count]
+    if isinstance(model, Model):
+        return replace(model, components=tuple(parts[:count]), family=family)
+    return replace(parts[0], family=family)
 
 
 def leaves(model: AnyModel, p: int, names: tuple[str, ...] | None = None) -> Iterator[Leaf]:

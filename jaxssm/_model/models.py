@@ -32,7 +32,9 @@ class Model(eqx.Module):
         family: Family | Sequence[Family] | None = None,
     ) -> None:
         listed = components if isinstance(components, list | tuple) else [components]
-        parts = [c for item in listed for c in (item.components if isinstance(item, Sum) else [item])]
+        parts = [
+            c for item in listed for c in (item.components if isinstance(item, Sum) else [item])
+        ]
         if not parts or not all(isinstance(part, Component) for part in parts):
             raise TypeError(
                 f"components must be components joined by +, such as Trend() + Seasonal(12), "
@@ -116,7 +118,10 @@ class StateSpace(HoldsMatrices):
         self._set(family=None if self.family is None else to_family(self.family))
         read_matrices(self, "ZTQRHcd")
         m = sizes(self)["m"]
-        for field, value in (("diffuse", flags(self.diffuse)), ("state_names", to_names(self.state_names))):
+        for field, value in (
+            ("diffuse", flags(self.diffuse)),
+            ("state_names", to_names(self.state_names)),
+        ):
             if isinstance(value, tuple) and len(value) != m:
                 raise ValueError(f"{field} has {len(value)} entries, but T has {m} states.")
 

@@ -27,7 +27,11 @@ def describe(model: AnyModel, layout: Layout, labels: Labels, p: int) -> Labels:
     for owner, name, sets, k in zip(parts, names, layout.names, layout.disturbances, strict=False):
         own = []
         for i, states in enumerate(sets):
-            suffix = f"[{series[owner.series[i]]}]" if len(sets) > 1 or len(owner.series) == 1 < p else ""
+            suffix = (
+                f"[{series[owner.series[i]]}]"
+                if len(sets) > 1 or len(owner.series) == 1 < p
+                else ""
+            )
             own += [(name, _name(owner.part, name, state, i), suffix) for state in states]
         entries += own
         if k == len(own):

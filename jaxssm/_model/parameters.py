@@ -9,7 +9,17 @@ import numpy as np
 from .leaves import Leaf, leaves, substitute
 from .models import AnyModel
 from .stationary import to_partial
-from .unknowns import Free, FreeCovariance, Guess, Kind, PartlyFree, PerSeries, Role, Scale, is_unknown
+from .unknowns import (
+    Free,
+    FreeCovariance,
+    Guess,
+    Kind,
+    PartlyFree,
+    PerSeries,
+    Role,
+    Scale,
+    is_unknown,
+)
 
 
 class Parameter(NamedTuple):
@@ -102,7 +112,8 @@ def _tie(first: Parameter, second: Parameter) -> Parameter:
         return kept
     a, b = first.unknown, second.unknown
     start, lower, upper = (
-        getattr(b if getattr(a, field) is None else a, field) for field in ("start", "lower", "upper")
+        getattr(b if getattr(a, field) is None else a, field)
+        for field in ("start", "lower", "upper")
     )
     return kept._replace(kind=kind, unknown=Free(start, a.name, lower, upper, a.shared))
 
@@ -118,7 +129,9 @@ def _describe(leaf: Leaf) -> tuple[list[Parameter], Callable[..., Any]]:
         if owner.series != tuple(range(len(scale.spread))):
             scale = Scale(*(x[..., np.array(owner.series)] for x in scale))
         shape = (role.copies, *role.shape)
-        return tuple(jnp.broadcast_to(x, shape).astype(scale.spread.dtype) for x in role.guess(scale))
+        return tuple(
+            jnp.broadcast_to(x, shape).astype(scale.spread.dtype) for x in role.guess(scale)
+        )
 
     if isinstance(unknown, FreeCovariance):
         return _covariance(name, role, unknown, guess)

@@ -62,10 +62,15 @@ class Part(eqx.Module):
             return f"<{_size(value)}, {len(value.places)} free>"
         if is_unknown(value) or not hasattr(value, "shape"):
             return repr(value)
-        array = concrete(value)
-        if array is None or array.size > 4 or array.ndim > 1:
-            return f"<{_size(value)}>"
-        return np.array2string(array, separator=", ", formatter={"all": "{:.5g}".format})
+        return brief(value)
+
+
+def brief(value: Any) -> str:
+    """A few numbers, or the shape of many."""
+    array = concrete(value)
+    if array is None or array.size > 4 or array.ndim > 1:
+        return f"<{_size(value)}>"
+    return np.array2string(array, separator=", ", formatter={"all": "{:.5g}".format})
 
 
 def _size(value: Any) -> str:

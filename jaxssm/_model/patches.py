@@ -19,10 +19,10 @@ from .values import check, check_variance, concrete, index_of, is_frame, is_trac
 
 
 class Patch(NamedTuple):
-    """Rows for one input. For regressors, `given` marks the columns that they replace."""
+    """Rows for one input. If they replace only some regressors, `given` marks those."""
 
     values: Any
-    given: Any = True
+    given: Any = None
 
 
 class Reader:
@@ -120,6 +120,7 @@ class Reader:
         if leaf.field in ("Q", "H", "cov"):
             check_variance(values, what)
         elif hasattr(part, "_valid") and concrete(values) is not None:
+
             def ok(x: np.ndarray) -> Any:
                 return np.broadcast_to(replace(part, **{leaf.field: x})._valid(), x.shape)
 
@@ -129,7 +130,11 @@ class Reader:
         columns: Columns = leaf.owner.part._labels["columns"][leaf.member or 0]
         k, whole = len(columns.names), given.get(leaf.owner.name)
         if whole is not None and leaf.owner.name not in columns.variables:
-            whole = whole[leaf.member] if leaf.member is not None and isinstance(whole, list | tuple) else whole
+            whole = (
+                whole[leaf.member]
+                if leaf.member is not None and isinstance(whole, list | tuple)
+                else whole
+            )
             if is_frame(whole):
                 whole = {str(name): whole[name] for name in whole.columns}
             if not isinstance(whole, Mapping):
@@ -137,7 +142,7 @@ class Reader:
                 array = array[:, None] if array.ndim == 1 and k == 1 else array
                 if array.shape not in ((), (rows, k)):
                     raise self._wrong_shape(leaf.owner.name, array, (rows, k))
-                return Patch(array + np.zeros((rows, k), array.dtype), np.ones(k, bool))
+                return Patch(array + np.zeros((rows, k), array.dtype))
             given = {**given, **whole}
         present = [name for name in columns.variables if name in given]
         lacking = [v for v in columns.variables if v not in (*present, *columns.constant)]
@@ -147,14 +152,18 @@ class Reader:
             return None
         values = {name: _for_member(given[name], leaf) for name in present}
         if columns.coding is not None:
-            return Patch(self._coded(columns, values, rows, index), np.ones(k, bool))
+            return Patch(self._coded(columns, values, rows, index))
         arrays = {name: self._numbers(value, name, rows, index) for name, value in values.items()}
         for name, array in arrays.items():
             if array.shape not in ((), (rows,)):
                 raise self._wrong_shape(name, array, (rows,))
         xp = jnp if is_traced(arrays) else np
-        matrix = [xp.broadcast_to(arrays.get(name, np.float32(0)), (rows,)) for name in columns.names]
-        return Patch(xp.stack(matrix, axis=1), np.isin(columns.names, present))
+        matrix = [
+            xp.broadcast_to(arrays.get(name, np.float32(0)), (rows,)) for name in columns.names
+        ]
+        return Patch(
+            xp.stack(matrix, axis=1), np.isin(columns.names, present) if len(present) < k else None
+        )
 
     def _coded(self, columns: Columns, values: dict[str, Any], rows: int, index: Any) -> Any:
         pandas = require("pandas", "A formula")
@@ -184,7 +193,23 @@ def _for_member(value: Any, leaf: Leaf) -> Any:
     """A column, from values that may have one column for each series."""
     if leaf.member is None or np.ndim(value) != 2:
         return value
-    return value.iloc[:, leaf.member] if hasattr(value, "iloc") else to_numbers(value, "")[:, leaf.member]
+    return (
+        value.iloc[:, leaf.member]
+        if hasattr(value, "iloc")
+        else to_numbers(value, "")[:, leaf.member]
+    )
+
+
+def placeholders(
+    model: AnyModel, p: int, patches: Mapping[int, Patch], names: Any = None
+) -> AnyModel:
+    """The model with a constant for each input that is patched whole, whatever its length."""
+    constants = {
+        leaf.position: leaf.owner.part._timed(leaf.field, leaf.value, leaf.width)[0]
+        for leaf in inputs(model, p, names)
+        if leaf.position in patches and patches[leaf.position].given is None and varies(leaf)
+    }
+    return substitute(model, constants)
 
 
 def splice(model: AnyModel, p: int, patches: Mapping[int, Patch], origin: Any, n: int) -> AnyModel:
@@ -201,8 +226,8 @@ def splice(model: AnyModel, p: int, patches: Mapping[int, Patch], origin: Any, n
         if patch is not None:
             rows = jnp.asarray(patch.values)[jnp.clip(time - origin, 0, len(patch.values) - 1)]
             later = (time >= origin).reshape(-1, *(1,) * (value.ndim - 1))
-            given = jnp.asarray(patch.given).reshape(1, -1, *(1,) * (value.ndim - 2))
-            value = jnp.where(later & given, rows.astype(value.dtype), value)
+            later = later if patch.given is None else later & patch.given[None]
+            value = jnp.where(later, rows.astype(value.dtype), value)
         changed[leaf.position] = value
     return substitute(model, changed)
 

@@ -69,7 +69,9 @@ def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None)
         now = jax.tree.map(lambda x: x[jnp.minimum(t, 1)], parts)
         return now, jax.tree.map(lambda x: x[0], found.state), found.ess, found.status
 
-    (predicted, signal, mean, variance), filtered, ess, status = lax.map(given_past, jnp.arange(n + 1))
+    (predicted, signal, mean, variance), filtered, ess, status = lax.map(
+        given_past, jnp.arange(n + 1)
+    )
     lost = status == Status.NO_MODE.value
     open_ = jnp.any(signal.undetermined & ~jnp.isnan(extended.y), axis=1)
     diffuse_steps = jnp.max(jnp.where(open_ & ~lost, jnp.arange(1, n + 2, dtype=jnp.int32), 0))

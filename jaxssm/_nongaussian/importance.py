@@ -83,13 +83,17 @@ class Sampler:
         """One chunk of the draws."""
         at, base = self.at, number * self.size + jnp.arange(self.size)
         noise = draw_noise(at.system, len(at.y), self.key, base, self.steps)
-        factors = antithetic_factors(noise) if self.group > 1 else jnp.ones_like(noise.squares)[:, None]
+        factors = (
+            antithetic_factors(noise) if self.group > 1 else jnp.ones_like(noise.squares)[:, None]
+        )
         index = base[:, None] * self.group + jnp.arange(self.group)[None]
         paths = deviations(at.system, self.problem, self.factors, noise)
         chunk = Chunk(paths, lax.stop_gradient(factors), index, jnp.zeros_like(factors))
         log_weights = chunk.log_weights
         if not self.resolved.gaussian:
-            log_weights = jax.vmap(self._log_weight)(chunk.spread(paths.signal)).reshape(index.shape)
+            log_weights = jax.vmap(self._log_weight)(chunk.spread(paths.signal)).reshape(
+                index.shape
+            )
         return chunk._replace(log_weights=jnp.where(index < self.draws, log_weights, -jnp.inf))
 
     def _log_weight(self, deviation: Array) -> Array:

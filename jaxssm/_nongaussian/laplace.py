@@ -80,7 +80,9 @@ def evaluate(
             ess = effective_size(log_weights)
     if method.marginal:
         time = jnp.arange(len(at.y))
-        value += marginal_correction(resolved.system, time < (len(time) if steps is None else steps))
+        value += marginal_correction(
+            resolved.system, time < (len(time) if steps is None else steps)
+        )
     status = first_failure(mode.status, status)
     # Multiplying makes the gradient of a failure NaN too.
     value *= jnp.where(status == 0, 1, jnp.nan)
@@ -93,4 +95,6 @@ def _density_ratio(resolved: Resolved, at: Approximation) -> Array:
     used = at.curvature > 0
     log_curvature = jnp.log(jnp.where(used, at.curvature / (2 * math.pi), 1))
     gaussian = (log_curvature - safe_divide(at.slope**2, at.curvature)) / 2
-    return jnp.sum(resolved.observations.where_seen("log_density", resolved.y, at.signal) - gaussian)
+    return jnp.sum(
+        resolved.observations.where_seen("log_density", resolved.y, at.signal) - gaussian
+    )

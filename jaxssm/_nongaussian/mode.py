@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure, unless
@@ -68,7 +68,9 @@ def linearise(
     gaussian = observations.gaussian
     pseudo = jnp.where(gaussian, y, jnp.where(informative, signal + slope * H, jnp.nan))
     system = system._replace(H=jnp.where(gaussian, system.H, H))
-    return Approximation(system, pseudo, signal, slope, jnp.where(informative, curvature, 0), concave)
+    return Approximation(
+        system, pseudo, signal, slope, jnp.where(informative, curvature, 0), concave
+    )
 
 
 def _smooth_signal(approximation: Approximation) -> tuple[Cells, Cells, Array]:
@@ -117,7 +119,9 @@ def _step_length(search: _Search, at: Approximation, gain: Any, step: Cells, pul
         length = carry[0] / 2
         modelled = length * linear - length**2 * quadratic / 2
         slack = abs(modelled) + jnp.sum(at.curvature > 0)
-        needed = jnp.where(search.feasible, length * (penalty + length * bend / 2), modelled - slack)
+        needed = jnp.where(
+            search.feasible, length * (penalty + length * bend / 2), modelled - slack
+        )
         return length, (gain(length) >= needed) | (length <= 0.5**_MOST_HALVINGS)
 
     start = jnp.where(near, 1, 2).astype(step.dtype), near
@@ -160,7 +164,9 @@ def _newton(system: System, observations: Observations, y: Cells, start: Cells) 
         )
 
     def going(search: _Search) -> Array:
-        return (search.status == Status.NOT_CONVERGED.value) & (search.iterations < _MOST_ITERATIONS)
+        return (search.status == Status.NOT_CONVERGED.value) & (
+            search.iterations < _MOST_ITERATIONS
+        )
 
     q = sum(system.structure.diffuse)
     search = _Search(

@@ -79,7 +79,9 @@ def posterior(
     signal = smoother.signal(smoothed, at.system.Z)
     signal = Normal(signal.mean + at.system.d, signal.cov, signal.undetermined | resolved.holes)
     window = window or Window(0, len(at.y))
-    state, signal, eta = window.cut((smoothed.state, signal, smoother.state_noise(smoothed, at.system)))
+    state, signal, eta = window.cut(
+        (smoothed.state, signal, smoother.state_noise(smoothed, at.system))
+    )
     observations = resolved.observations.rows(*window)
     mean = through(observations, "mean", signal)
     variance = observations.at("conditional_variance", signal.mean)
@@ -114,7 +116,9 @@ def _sums(
         return jnp.where(weights > 0, values, 0)
 
     means = weighted("mean") - observations.at("mean", centre)[None]
-    moments.append((jnp.sum(weights * means, axis=0), einsum("dti,dtj->tij", weights * means, means)))
+    moments.append(
+        (jnp.sum(weights * means, axis=0), einsum("dti,dtj->tij", weights * means, means))
+    )
     return moments, jnp.sum(weights * weighted("conditional_variance"), axis=0)
 
 

@@ -75,7 +75,9 @@ def _augmented(system: System, cross_cov: Any, n: int) -> tuple[dict[str, Any], 
     if cross_cov is not None:
         S = timed("Z", cross_cov).astype(H.dtype)
         if S.shape not in ((1, k, p), (n, k, p)):
-            raise ValueError(f"cross_cov must be ({k}, {p}) or ({n}, {k}, {p}), not {cross_cov.shape}.")
+            raise ValueError(
+                f"cross_cov must be ({k}, {p}) or ({n}, {k}, {p}), not {cross_cov.shape}."
+            )
         corner = jnp.pad(S, ((0, 0), (0, p), (k, 0)))
         joint = block_diagonal([Q, H]) + corner + corner.mT
         # eta is its regression on the observation noise, plus an independent rest.

@@ -107,7 +107,9 @@ def resumption(start: FilterResult | None) -> tuple[Checkpoint, Array] | None:
     """What a compiled program needs of an earlier result."""
     if start is None or start._checkpoint is None:
         return None
-    return start._checkpoint, start.status if isinstance(start.status, jax.Array) else jax.device_put(int(start.status))
+    return start._checkpoint, start.status if isinstance(
+        start.status, jax.Array
+    ) else jax.device_put(int(start.status))
 
 
 def bind_after(model: AnyModel, y: Any, start: FilterResult | None, empty: bool = False) -> Bound:

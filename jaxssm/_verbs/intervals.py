@@ -129,7 +129,9 @@ def _from_draws(
     # Systematic resampling turns weighted draws into equally weighted ones.
     key, other = jax.random.split(key)
     marks = (jnp.arange(len(weights)) + jax.random.uniform(key)) / len(weights)
-    chosen = jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), marks.astype(weights.dtype)), len(marks) - 1)
+    chosen = jnp.minimum(
+        jnp.searchsorted(jnp.cumsum(weights), marks.astype(weights.dtype)), len(marks) - 1
+    )
     if target == "observation":
         values = jax.vmap(observations.sample)(jax.random.split(other, len(marks)), signals[chosen])
         if not observations.defines("mean"):

@@ -129,7 +129,9 @@ def forecast(
     patches = reader.read(future, steps, index)
     arguments = patches, steps, request, read_level(level), key
     result = ahead(bound.model, bound.y, *arguments, None, resumption(start))
-    labels = labels.updated(series_names=series_names(labels, bound.p), horizon=index, target=target)
+    labels = labels.updated(
+        series_names=series_names(labels, bound.p), horizon=index, target=target
+    )
     return finish(result, labels, throw, request.method.draws)
 
 
@@ -229,7 +231,9 @@ def _from_each_past(resolved: Resolved, request: Request, level: Any, key: Any) 
     nothing = Normal(zero, diagonal_matrix(zero), jnp.ones(zero.shape, bool))
     target = "mean" if request.target == "observation" else request.target
     unknown = from_normal(nothing, resolved.observations, target, level, None)
-    shown = (jnp.where(lost[:, None], a, b[:, 0]) for a, b in zip(unknown[:4], each[:4], strict=True))
+    shown = (
+        jnp.where(lost[:, None], a, b[:, 0]) for a, b in zip(unknown[:4], each[:4], strict=True)
+    )
     status = first_failure(resolved.status, jnp.max(jnp.where(lost, 0, each.status)))
     return Band(*shown, jnp.where(lost, request.method.draws, each.ess), status)
 

@@ -111,7 +111,9 @@ def moments(normal: Normal, single: bool = False, covariances: bool = True) -> M
     mean, cov = normal.masked()
     variance = diagonal(cov)
     finite = jnp.isfinite(variance)
-    std = jnp.where(finite, safe_sqrt(jnp.where(finite, variance, 1)), jax.lax.stop_gradient(variance))
+    std = jnp.where(
+        finite, safe_sqrt(jnp.where(finite, variance, 1)), jax.lax.stop_gradient(variance)
+    )
     if single:
         mean, cov, std = mean[..., 0], cov[..., 0, 0], std[..., 0]
     return Moments(mean, cov, std) if covariances else Moments(mean, None, None)

@@ -196,7 +196,9 @@ def _given_data(
 def _given_each_past(resolved: Resolved, method: Method, key: PRNGKeyArray) -> Any:
     def one(t: Array) -> Any:
         now = jax.random.fold_in(key, t)
-        draws, log_weights, status = _given_data(before(resolved, t), Window(t, 1), method, now, lambda x: x)
+        draws, log_weights, status = _given_data(
+            before(resolved, t), Window(t, 1), method, now, lambda x: x
+        )
         return void_if_failed(draws, status), jnp.where(status == 0, log_weights, 0), status
 
     draws, log_weights, status = lax.map(one, jnp.arange(len(resolved.y)))
@@ -264,4 +266,6 @@ def _simulate(
         return _shaped(_observe(resolved, Window(0, n), paths, key), len(shape) == 1, None)
 
     found = jax.vmap(one, (-1, 0))(prior_paths(resolved.system, noise), keys)
-    return _result(found, jnp.zeros(draws, resolved.y.dtype), resolved.status, False), resolved.layout
+    return _result(
+        found, jnp.zeros(draws, resolved.y.dtype), resolved.status, False
+    ), resolved.layout

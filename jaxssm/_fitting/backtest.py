@@ -1,0 +1,127 @@
+"""`backtest`: rolling-origin evaluation of forecasts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._model.binding import bind
+from .._model.models import AnyModel
+from .._model.naming import series_names
+from .._model.part import replace
+from .._model.values import to_count
+from .._nongaussian.posterior import Window
+from .._verbs.common import read_level, void_if_failed
+from .._verbs.filtering import lengthened
+from .._verbs.intervals import band
+from .._verbs.prediction import read_request
+from .._verbs.results import Result
+from .chunks import Schedule, gather
+from .objective import Objective
+from .one import make_task, read_settings
+from .search import search
+
+
+class Backtest(Result):
+    """Forecasts from many origins. Arrays are (origins, steps), with a series axis if y has one.
+
+    Attributes:
+        origins: How many time points each forecast had seen.
+        mean: The forecasts.
+        lower: The lower ends of their intervals.
+        upper: The upper ends.
+        actual: What was observed. NaN where it is missing or after the data.
+        status: One for each origin.
+    """
+
+    origins: np.ndarray
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    actual: np.ndarray
+    status: np.ndarray
+
+    def _average(self, values: np.ndarray) -> np.ndarray:
+        scored = np.isfinite(self.actual - self.mean)
+        count = scored.sum(axis=0)
+        return np.where(scored, values, 0).sum(axis=0) / np.where(count > 0, count, np.nan)
+
+    @property
+    def rmse(self) -> np.ndarray:
+        """The root mean squared error at each horizon."""
+        return np.sqrt(self._average((self.actual - self.mean) ** 2))
+
+    @property
+    def mae(self) -> np.ndarray:
+        """The mean absolute error at each horizon."""
+        return self._average(abs(self.actual - self.mean))
+
+    @property
+    def coverage(self) -> np.ndarray:
+        """The share of observations within their interval, at each horizon."""
+        return self._average((self.lower <= self.actual) & (self.actual <= self.upper))
+
+
+def backtest(
+    model: AnyModel,
+    y: Any,
+    steps: int = 1,
+    *,
+    first: int | None = None,
+    every: int = 1,
+    level: float = 0.95,
+    draws: int | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Backtest:
+    """Forecast from a moving origin, with one compilation for all origins.
+
+    A model with unknowns is fitted anew at each origin, by Laplace's method if it is not
+    Gaussian. Inputs keep their actual values over the horizon.
+
+    Args:
+        model: With or without unknowns.
+        y: `(n,)` or `(n, p)`, with NaN where it is missing.
+        steps: The horizon.
+        first: How many time points the first forecast sees. By default, half of them.
+        every: The distance between origins.
+        level: As in `forecast`, like `draws` and `key`.
+    """
+    bound, steps = bind(model, y, unknowns=True), to_count(steps, "steps", 1)
+    n = len(bound.y)
+    first = max(n // 2, 1) if first is None else to_count(first, "first", 1)
+    if first >= n:
+        raise ValueError(f"first must be less than the {n} time points of y, but is {first}.")
+    origins = np.arange(first, n, to_count(every, "every", 1), dtype=np.int32)
+    request, key = read_request(model, "observation", None, draws, key, True)
+    task, labels = make_task(model, bound, None, None, (0, None))
+    shared = (
+        task,
+        read_settings(task, bound, None, 1000, None),
+        steps,
+        request,
+        read_level(level),
+        key,
+    )
+    mean, lower, upper, status = gather(_from_origin, shared, origins, Schedule())
+    padding = np.full((steps, *bound.y.shape[1:]), np.nan, mean.dtype)
+    actual = np.concatenate([bound.y, padding])[origins[:, None] + np.arange(steps)]
+    labels = labels.updated(series_names=series_names(labels, bound.p), level=float(level))
+    return Backtest(origins, mean, lower, upper, actual, status, _labels=labels)
+
+
+def _from_origin(shared: Any, origin: Any) -> tuple[Any, ...]:
+    task, settings, steps, request, level, key = shared
+    past = (jnp.arange(len(task.y)) < origin).reshape(-1, *(1,) * (task.y.ndim - 1))
+    task, model, status = replace(task, y=jnp.where(past, task.y, jnp.nan)), task.model, 0
+    if task.init:
+        optimum = search(task, settings)
+        model, status = Objective(task).model(optimum.values), optimum.status
+    key = None if key is None else jax.random.fold_in(key, origin)
+    found = band(
+        lengthened(model, task.y, steps), request, Window(origin, steps), level, key, ahead=True
+    )
+    arrays = void_if_failed((found.mean, found.lower, found.upper), found.status)
+    shape = (steps, *task.y.shape[1:])
+    return *(x.reshape(shape) for x in arrays), jnp.where(status == 0, found.status, status)

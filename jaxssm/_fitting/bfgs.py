@@ -1,0 +1,133 @@
+"""BFGS as a state machine that takes one evaluation of the objective at a time.
+
+Libraries call the objective from several places, and each call is compiled separately. Here
+the line search and the update share one call, which is most of what a first fit waits for.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.linalg import epsilon, matvec, outer
+
+RUNNING, CONVERGED, STALLED, FAILED = range(4)
+
+_LONGEST_STEP = 1.5
+_MOST_TRIALS = 25
+
+
+class Point(NamedTuple):
+    """An evaluation of the objective, with whatever else came of it."""
+
+    x: Float[Array, " size"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " size"]
+    extra: Any
+
+
+class Search(NamedTuple):
+    """The state between two evaluations.
+
+    Attributes:
+        trial: Where to evaluate next: `point.x + length * direction`.
+        inverse: The estimate of the inverse Hessian.
+        short: The longest length that was too short, and `long` the shortest too long.
+        trials: How many evaluations this line search has had, or -1 before the first of all.
+        restarted: Whether the estimate was discarded and no step has been taken since.
+    """
+
+    trial: Float[Array, " size"]
+    point: Point
+    inverse: Float[Array, "size size"]
+    direction: Float[Array, " size"]
+    length: Array
+    short: Array
+    long: Array
+    trials: Array
+    restarted: Array
+    steps: Array
+    outcome: Array
+
+
+def select(condition: Array, a: Any, b: Any) -> Any:
+    """One of two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def begin(x: Array, inverse: Array, extra: Any) -> Search:
+    """A search that is about to evaluate its start."""
+    zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
+    point = Point(x, zero + jnp.inf, jnp.zeros_like(x), extra)
+    return Search(x, point, inverse, 0 * x, zero, zero, zero, count - 1, count > 0, count, count)
+
+
+def advance(search: Search, new: Point, size: Array, tolerance: Any, frozen: Any) -> Search:
+    """Take in the evaluation at `search.trial`.
+
+    Args:
+        search: The state so far.
+        new: The evaluation.
+        size: The number of observations, which is the scale of the curvature.
+        tolerance: Stop when the predicted gain is below this.
+        frozen: The coordinates to leave alone. Their rows of `search.inverse` must be 0.
+    """
+    old, first, eps = search.point, search.trials < 0, epsilon(new.x)
+    finite = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
+    slope, end_slope = (jnp.sum(p.gradient * search.direction) for p in (old, new))
+    gain, noise = old.value - new.value, eps**0.75 * (abs(new.value) + size)
+    # Where the gain is lost in rounding, the slope still tells (Hager and Zhang 2005).
+    lower = (gain >= -1e-4 * search.length * slope) | (
+        (gain >= -noise) & (end_slope <= -0.8 * slope)
+    )
+    lower &= finite
+    far = search.length * jnp.max(abs(search.direction), initial=0) >= 2 * _LONGEST_STEP
+    enough = (end_slope >= 0.9 * slope) | far | (search.trials >= _MOST_TRIALS // 2)
+    accepted = first | (lower & enough)
+
+    # The next length: longer if the slope is still steep, else the minimum of a parabola.
+    short = jnp.where(lower, search.length, search.short)
+    long = jnp.where(lower, search.long, search.length)
+    parabola = slope * search.length**2 / (2 * (gain + slope * search.length))
+    within = jnp.clip(jnp.nan_to_num(parabola), short + 0.1 * (long - short), (short + long) / 2)
+    length = jnp.where(long < jnp.inf, jnp.where(lower, (short + long) / 2, within), 4 * short)
+
+    inverse = jnp.where(accepted & ~first, _updated(search.inverse, old, new), search.inverse)
+    exhausted = ~accepted & (search.trials >= _MOST_TRIALS)
+    inverse = jnp.where(exhausted, jnp.diag(~frozen) / size, inverse)
+    point, fresh = select(accepted, new, old), accepted | exhausted
+    direction = jnp.where(fresh, -matvec(inverse, point.gradient), search.direction)
+    capped = jnp.minimum(1, _LONGEST_STEP / jnp.max(abs(direction), initial=0))
+    length = jnp.where(fresh, capped, length)
+
+    # Twice the gain of a Newton step, by the estimate and by a guess that cannot be misled.
+    expected = -jnp.sum(point.gradient * direction)
+    plain = jnp.sum(jnp.where(frozen, 0, point.gradient) ** 2) / size
+    flat = (expected <= 2 * tolerance) & (plain <= 1e3 * tolerance)
+    outcome = jnp.select(
+        [first & ~finite, accepted & flat, exhausted & search.restarted],
+        [FAILED, CONVERGED, jnp.where(plain <= 10 * noise, CONVERGED, STALLED)],
+        RUNNING,
+    )
+    return Search(
+        trial=point.x + length * direction,
+        point=point,
+        inverse=inverse,
+        direction=direction,
+        length=length,
+        short=jnp.where(fresh, 0, short),
+        long=jnp.where(fresh, jnp.inf, long),
+        trials=jnp.where(fresh, 0, search.trials + 1),
+        restarted=exhausted | (search.restarted & ~(accepted & (gain > noise))),
+        steps=search.steps + (accepted & ~first),
+        outcome=outcome.astype(jnp.int32),
+    )
+
+
+def _updated(inverse: Array, old: Point, new: Point) -> Array:
+    s, y = new.x - old.x, new.gradient - old.gradient
+    curvature = jnp.sum(s * y)
+    Hy = matvec(inverse, y)
+    change = (1 + jnp.sum(y * Hy) / curvature) * outer(s, s) - outer(Hy, s) - outer(s, Hy)
+    return jnp.where(curvature > 0, inverse + change / curvature, inverse)

@@ -1,0 +1,231 @@
+"""Maps from the search's coordinates, which have no units or bounds, to the parameters.
+
+A bound that an estimate may reach is a fold: the map is quadratic there, so an optimum on the
+bound is an ordinary minimum in the coordinate. With a logarithm it would lie at infinity, on
+a plateau that a search mistakes for convergence.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base.linalg import gram, ldl, outer, safe_sqrt
+from .._model.parameters import Parameter, Plan
+from .._model.stationary import from_partial, to_partial
+from .._model.unknowns import Scale
+
+# Below this share of its typical size a variance is quadratic in its coordinate, and above
+# it exponential.
+_KNEE = 0.3
+# A start on a fold has no gradient, so starts keep this far from it.
+_OFF_FOLD = 0.05
+_LIMITS = {"variance": (0, None), "positive": (0, None), "damping": (0, 1), "period": (2, None)}
+
+
+def measure(signal: Float[Array, "n p"], seen: Bool[Array, "n p"]) -> Scale:
+    """The centre and spread of a rough signal. Padding it with missing rows changes neither."""
+
+    def mean(x: Array, used: Array) -> Array:
+        return jnp.sum(jnp.where(used, x, 0), axis=0) / jnp.maximum(jnp.sum(used, axis=0), 1)
+
+    centre = mean(signal, seen)
+    signal = jnp.where(seen, signal - centre[None], 0)
+    steps, both = signal[1:] - signal[:-1], seen[1:] & seen[:-1]
+    spread = mean((steps - mean(steps, both)[None]) ** 2, both)
+    noise = (64 * jnp.finfo(signal.dtype).eps) ** 2 * (centre**2 + mean(signal**2, seen))
+    for fallback in (mean(signal**2, seen), centre**2, 1):
+        spread = jnp.where(spread > noise, spread, fallback)
+    return Scale(signal, seen, centre, spread)
+
+
+def scale_of(observations: Any, y: Array) -> Scale:
+    """`measure` of the signal that the families read off the data."""
+    signal = jnp.where(observations.gaussian, y, observations.where_seen("initial_signal", y))
+    return measure(signal, jnp.isfinite(y) & jnp.isfinite(signal))
+
+
+class Map(NamedTuple):
+    """The map for one parameter, given its typical size and its bounds."""
+
+    parameter: Parameter
+    unit: Array
+    centre: Array
+    lower: Any
+    upper: Any
+
+    @property
+    def form(self) -> str:
+        """Which kind of map it is."""
+        kind, unknown = self.parameter.kind, self.parameter.unknown
+        if kind == "covariance":
+            return "factor"
+        bounded = unknown.lower is not None or unknown.upper is not None
+        if kind in ("ar", "ma", "positive", "real") and not bounded:
+            return kind
+        return "fold"
+
+    @property
+    def places(self) -> tuple[np.ndarray, ...]:
+        """The free entries of a covariance's factor."""
+        size = self.parameter.shape[0]
+        return np.tril_indices(size, 0, self.parameter.unknown.rank or size)
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.places[0]) if self.form == "factor" else math.prod(self.parameter.shape)
+
+    @property
+    def folded(self) -> np.ndarray:
+        """The coordinates whose 0 puts the parameter on its boundary."""
+        if self.form == "factor":
+            return self.places[0] == self.places[1]
+        return np.full(self.size, self.form == "fold")
+
+    def value(self, x: Float[Array, " size"]) -> Array:
+        """The parameter."""
+        form, shape = self.form, self.parameter.shape
+        if form == "factor":
+            where = np.zeros((shape[0], self.parameter.unknown.rank or shape[0]), int)
+            where[self.places] = 1 + np.arange(len(x))
+            return gram(jnp.pad(x, (1, 0))[where] * jnp.sqrt(self.unit)[:, None])
+        x = x.reshape(shape)
+        if form == "real":
+            return self.centre + self.unit * x
+        if form == "positive":
+            return self.unit * jnp.exp(x)
+        if form == "ar":
+            return from_partial(_short_of_one(x) * jnp.tanh(x))
+        if form == "ma":
+            return -from_partial(_short_of_one(x) * jnp.sin(x))
+        distance = self._knee * jnp.sinh(x) ** 2
+        if self.lower is None or self.upper is None:
+            return self.lower + distance if self.upper is None else self.upper - distance
+        width = self.upper - self.lower
+        return self.lower + width * jnp.sin(jnp.sqrt(self._knee / width) * jnp.sinh(x)) ** 2
+
+    @property
+    def _knee(self) -> Array:
+        bounded = self.lower is not None and self.upper is not None
+        return _KNEE * (jnp.minimum(self.unit, self.upper - self.lower) if bounded else self.unit)
+
+    def coordinates(self, value: Array, margin: float = _OFF_FOLD) -> Float[Array, " size"]:
+        """The coordinates of a starting value, kept `margin` away from the boundary."""
+        form, shape = self.form, self.parameter.shape
+        value = jnp.asarray(value, self.unit.dtype)
+        if form == "factor":
+            return self._factor(value, margin)
+        value = jnp.broadcast_to(value, shape)
+        if form == "real":
+            return ((value - self.centre) / self.unit).reshape(-1)
+        if form == "positive":
+            return jnp.log(value / self.unit).reshape(-1)
+        if form in ("ar", "ma"):
+            partial = to_partial(value if form == "ar" else -value) / _short_of_one(value)
+            limit = 1 - (1e-5 if form == "ar" else margin**2)
+            inverse = jnp.arctanh if form == "ar" else jnp.arcsin
+            return inverse(jnp.clip(jnp.nan_to_num(partial), -limit, limit)).reshape(-1)
+        distance = self.upper - value if self.lower is None else value - self.lower
+        root = safe_sqrt(distance / self._knee)
+        if self.lower is not None and self.upper is not None:
+            width = self.upper - self.lower
+            angle = jnp.arcsin(safe_sqrt(jnp.minimum(distance / width, 1 - margin**2)))
+            root = angle * jnp.sqrt(width / self._knee)
+        return jnp.maximum(jnp.arcsinh(root), margin).reshape(-1)
+
+    def _factor(self, value: Array, margin: float) -> Array:
+        (rows, columns), size = self.places, self.parameter.shape[0]
+        if value.ndim < 2:
+            # Rows beyond the rank need a start too, and columns must differ.
+            rank = self.parameter.unknown.rank or size
+            unit = np.where(rows < rank, rows == columns, rank**-0.5)
+            return jnp.sqrt(jnp.broadcast_to(value, (size,)) / self.unit)[rows] * unit.astype(
+                value.dtype
+            )
+        L, _, pivots = ldl(value / outer(jnp.sqrt(self.unit), jnp.sqrt(self.unit)))
+        x = (L * safe_sqrt(pivots)[None])[rows, columns]
+        return jnp.where(self.folded, jnp.maximum(x, margin), x)
+
+
+def _short_of_one(like: Array) -> float:
+    """The largest partial autocorrelation or damping: stationary, but not by rounding alone."""
+    return 1 - float(jnp.finfo(like.dtype).eps) ** 0.5
+
+
+class Maps(NamedTuple):
+    """The maps of all parameters, and the default start."""
+
+    maps: tuple[Map, ...]
+    starts: tuple[Array, ...]
+
+    @property
+    def folded(self) -> np.ndarray:
+        """As in `Map`."""
+        return np.concatenate([np.zeros(0, bool), *(m.folded for m in self.maps)])
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The coordinates of variances and covariances."""
+        flags = [m.parameter.kind in ("variance", "covariance") for m in self.maps]
+        return np.repeat(np.array(flags, bool), [m.size for m in self.maps])
+
+    def values(self, x: Float[Array, " size"]) -> list[Array]:
+        """The parameters."""
+        ends = np.cumsum([m.size for m in self.maps], dtype=int)
+        return [m.value(x[end - m.size : end]) for m, end in zip(self.maps, ends, strict=True)]
+
+    def coordinates(self, given: Sequence[Any], dtype: Any) -> Float[Array, " size"]:
+        """The coordinates of these values, with the default start for each that is None."""
+        triples = zip(self.maps, given, self.starts, strict=True)
+        parts = [m.coordinates(start if value is None else value) for m, value, start in triples]
+        return jnp.concatenate([jnp.zeros(0, dtype), *parts])
+
+
+def build_maps(plan: Plan, guesses: Sequence[tuple[Any, Any]]) -> Maps:
+    """The maps for a model's parameters given a start and a typical size for each."""
+    maps, starts = [], []
+    for parameter, guess in zip(plan.parameters, guesses, strict=True):
+        unknown, kind = parameter.unknown, parameter.kind
+        shape = parameter.shape[:1] if kind == "covariance" else parameter.shape
+        start, unit = (jnp.broadcast_to(x, shape) for x in guess)
+        lower, upper = _LIMITS.get(kind, (None, None))
+        if kind in ("ar", "ma"):
+            lower, upper = -_short_of_one(unit), 1
+        upper = None if upper is None else _short_of_one(unit)
+        if kind != "covariance":
+            lower, upper = (
+                _tighter(lower, unknown.lower, jnp.maximum),
+                _tighter(upper, unknown.upper, jnp.minimum),
+            )
+            start = _inside(start, unit, lower, upper)
+        if unknown.start is not None:
+            if unknown.start.shape not in (parameter.shape, shape, shape[1:], ()):
+                raise ValueError(
+                    f"The start of {parameter.name} has shape {unknown.start.shape}, but the "
+                    f"parameter has {parameter.shape}."
+                )
+            given = jnp.asarray(unknown.start, unit.dtype)
+            start = (
+                given
+                if given.ndim == 2 and kind == "covariance"
+                else jnp.broadcast_to(given, shape)
+            )
+        maps.append(Map(parameter, unit, start, lower, upper))
+        starts.append(start)
+    return Maps(tuple(maps), tuple(starts))
+
+
+def _tighter(natural: Any, given: Any, pick: Any) -> Any:
+    return given if natural is None else natural if given is None else pick(natural, given)
+
+
+def _inside(start: Array, unit: Array, lower: Any, upper: Any) -> Array:
+    """The default start, moved within the bounds if it is not."""
+    step = unit if lower is None or upper is None else jnp.minimum(unit, (upper - lower) / 2)
+    if lower is not None:
+        start = jnp.where(start <= lower, lower + step, start)
+    return start if upper is None else jnp.where(start >= upper, upper - step, start)
