@@ -10,13 +10,14 @@ list of those it accepts. It is a primitive so that `vmap`, autodiff and other p
 which would change the loop after that check, all get the plain loop.
 """
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
@@ -24,11 +25,25 @@ Result = TypeVar("Result")
 
 ENABLED = jax.__version_info__[:2] == (0, 10)
 
-_ACCEPTED = frozenset(
-    ["abs", "add", "and", "broadcast_in_dim", "concatenate", "cond", "convert_element_type", "copy", "div", "dynamic_slice", "eq", "ge", "gt", "integer_pow", "iota", "jit", "le", "log", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "reshape", "rev", "rsqrt", "scan", "select_n", "sign", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "transpose", "while"]
-)
+_NAMES = """abs add and broadcast_in_dim concatenate cond convert_element_type copy div
+    dynamic_slice eq ge gt integer_pow iota jit le log lt max min mul ne neg not or pad
+    reshape rev rsqrt scan select_n sign slice split sqrt square squeeze stack
+    stop_gradient sub transpose while"""
+_ACCEPTED = frozenset(_NAMES.split())
 # From this size on XLA hands a reduction to a library, which a kernel cannot call.
 _LARGEST_REDUCTION = 4095
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Loop:
+    """A traced loop with its constants. Each None among them is an argument."""
+
+    jaxpr: core.Jaxpr
+    constants: Sequence[Any]
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        rest = iter(inputs)
+        return jax.core.eval_jaxpr(self.jaxpr, [next(rest) if x is None else x for x in self.constants])
 
 
 def fused(loop: Callable[[], Result]) -> Result:
@@ -36,11 +51,17 @@ def fused(loop: Callable[[], Result]) -> Result:
     if not ENABLED:
         return loop()
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    if _is_accepted(closed.jaxpr):
-        outputs = _fused_p.bind(*closed.consts, jaxpr=closed.jaxpr)
-    else:
-        outputs = _run(*closed.consts, jaxpr=closed.jaxpr)
+    constants = [_constant(x) for x in closed.consts]
+    inputs = [x for x, known in zip(closed.consts, constants, strict=True) if known is None]
+    traced = _Loop(closed.jaxpr, constants)
+    outputs = _fused_p.bind(*inputs, loop=traced) if _is_accepted(closed.jaxpr) else traced(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _constant(x: Any) -> Any:
+    if isinstance(x, jax.Array):
+        return None if x.size else np.zeros(x.shape, x.dtype)
+    return x
 
 
 def _is_accepted(jaxpr: core.Jaxpr) -> bool:
@@ -58,38 +79,34 @@ def _is_accepted(jaxpr: core.Jaxpr) -> bool:
     return True
 
 
-def _run(*inputs: Any, jaxpr: core.Jaxpr) -> list[Any]:
-    return jax.core.eval_jaxpr(jaxpr, inputs)
+def _run(*inputs: Any, loop: _Loop) -> list[Any]:
+    return loop(*inputs)
 
 
-def _run_as_kernel(*inputs: Any, jaxpr: core.Jaxpr) -> list[Any]:
+def _run_as_kernel(*inputs: Any, loop: _Loop) -> list[Any]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    # XLA aborts the process if simplification leaves a kernel with an unused argument. So
-    # empty arrays are not passed, and all others are passed through.
-    def run(*given: Any) -> tuple[list[Any], list[Any]]:
-        full = [
-            jnp.zeros(x.shape, x.dtype) if y is None else y
-            for x, y in zip(inputs, given, strict=True)
-        ]
-        return _run(*full, jaxpr=jaxpr), [jnp.copy(x) for x in given if x is not None]
+    # XLA aborts the process if simplification leaves a kernel with an unused argument. So no
+    # argument is empty, none can be seen to be constant, and all are passed through.
+    def run(*inputs: Any) -> tuple[list[Any], list[Any]]:
+        return loop(*inputs), [jnp.copy(x) for x in inputs]
 
-    outputs = jax.jit(run)(*(x if x.size else None for x in inputs))
+    outputs = jax.jit(run)(*jax.lax.optimization_barrier(inputs))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: core.Jaxpr) -> Any:
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, loop: _Loop) -> Any:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def run(*values: Any) -> list[Any]:
         replaced = dict(zip(moving, values, strict=True))
-        return _run(*(replaced.get(i, x) for i, x in enumerate(primals)), jaxpr=jaxpr)
+        return loop(*(replaced.get(i, x) for i, x in enumerate(primals)))
 
     return jax.jvp(run, [primals[i] for i in moving], [tangents[i] for i in moving])
 
 
-def _batch(inputs: Sequence[Any], axes: Sequence[int | None], *, jaxpr: core.Jaxpr) -> Any:
-    outputs = jax.vmap(functools.partial(_run, jaxpr=jaxpr), tuple(axes))(*inputs)
+def _batch(inputs: Sequence[Any], axes: Sequence[int | None], *, loop: _Loop) -> Any:
+    outputs = jax.vmap(loop, tuple(axes))(*inputs)
     return outputs, [0] * len(outputs)
 
 
@@ -97,7 +114,7 @@ if ENABLED:
     _fused_p = core.Primitive("jaxssm_fused")
     _fused_p.multiple_results = True
     _fused_p.def_impl(_run)
-    _fused_p.def_abstract_eval(lambda *_, jaxpr: [v.aval for v in jaxpr.outvars])
+    _fused_p.def_abstract_eval(lambda *_, loop: [v.aval for v in loop.jaxpr.outvars])
     ad.primitive_jvps[_fused_p] = _jvp
     batching.primitive_batchers[_fused_p] = _batch
     mlir.register_lowering(_fused_p, mlir.lower_fun(_run))

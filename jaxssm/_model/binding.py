@@ -9,6 +9,7 @@ import numpy as np
 from .._base.labels import Labels
 from .calendar import locate
 from .data import place, read_data, take
+from .families import Gaussian
 from .family import Family
 from .leaves import Leaf, Owner, inputs, owners, substitute, varies, with_parts
 from .matrices import Custom, sizes, sparsity
@@ -191,7 +192,7 @@ def check_values(model: AnyModel, y: Any, labels: Labels) -> None:
         problem = f"{what} is NaN or absent there. Supply it, or set y to NaN"
         refuse(absent & seen[:, series], series, problem)
     for part, _, series in owners(model, p, names):
-        if isinstance(part, Family) and not is_traced(part):
+        if isinstance(part, Family) and not (isinstance(part, Gaussian) or is_traced(part)):
             known = jax.tree.map(
                 lambda x: np.ones(()) if is_unknown(x) else x, part, is_leaf=is_unknown
             )
