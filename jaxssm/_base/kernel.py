@@ -43,7 +43,9 @@ class _Loop:
 
     def __call__(self, *inputs: Any) -> list[Any]:
         rest = iter(inputs)
-        return jax.core.eval_jaxpr(self.jaxpr, [next(rest) if x is None else x for x in self.constants])
+        return jax.core.eval_jaxpr(
+            self.jaxpr, [next(rest) if x is None else x for x in self.constants]
+        )
 
 
 def fused(loop: Callable[[], Result]) -> Result:

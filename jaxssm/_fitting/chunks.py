@@ -18,6 +18,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._base.programs import program
+
 _AXIS = "series"
 
 
@@ -49,7 +51,7 @@ def flat_mesh(mesh: Any) -> Mesh | None:
     return None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
 
 
-@eqx.filter_jit
+@program
 def run_chunk(function: Any, shared: Any, chunk: Any, vectorised: bool, mesh: Mesh | None) -> Any:
     """`function(shared, item)` for each item of a chunk."""
     arrays, rest = eqx.partition(shared, eqx.is_array)

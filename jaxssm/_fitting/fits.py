@@ -6,13 +6,13 @@ import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._base.labels import Labels
+from .._base.programs import program
 from .._model.binding import without_indexes
 from .._model.calendar import following
 from .._model.data import Data
@@ -34,7 +34,7 @@ from .result import Fit, criteria, named
 from .search import Optimum
 from .uncertainty import Uncertainty, measure
 
-_outcome = eqx.filter_jit(outcome)
+_outcome = program(outcome)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._base.labels import Labels
+from .._base.programs import program
 from .._base.status import Status, StatusError, settle
 from .._model.binding import Bound, bind, check_model, own_index, warn_of_precision
 from .._model.conversion import check_params
@@ -161,7 +162,7 @@ def outcome(task: Task, optimum: Optimum) -> tuple[Any, ...]:
     return filled, *criteria(optimum), optimum.status == 0
 
 
-@eqx.filter_jit
+@program
 def _fit(task: Task, settings: Settings) -> tuple[Optimum, Any]:
     optimum = search(task, settings)
     return optimum, outcome(task, optimum)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._base.programs import one_off
 from .._base.status import Status
 from .._model.data import Data
 from .._model.models import AnyModel
@@ -80,8 +81,14 @@ class Fit(Result):
     def _data(self) -> Data:
         return Data(self._y, self._labels)
 
+    @property
+    def _small(self) -> bool:
+        """Whether compiling what is derived from this fit takes far longer than running it."""
+        return self._y.size * self._optimum.x.size <= 2000 and not self._task.method.draws
+
     def _uncertainty(self) -> Uncertainty:
-        found = self.__dict__.get("_cache") or uncertainty(self._task, self._optimum.x)
+        with one_off(self._small):
+            found = self.__dict__.get("_cache") or uncertainty(self._task, self._optimum.x)
         if not is_traced(found):
             object.__setattr__(self, "_cache", found)
         return found
@@ -108,7 +115,8 @@ class Fit(Result):
         """
         from .._presentation.summary import summarize
 
-        return summarize(self, diagnostics)
+        with one_off(self._small):
+            return summarize(self, diagnostics)
 
     def plot(self, *, level: float = 0.95, forecast: Any = None) -> Any:
         """The data with the smoothed mean and its band, and a `forecast` result if given."""

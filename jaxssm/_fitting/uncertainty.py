@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .._base.linalg import diagonal, epsilon, gram, matmul, outer, safe_divide, safe_sqrt
+from .._base.programs import program
 from .objective import Objective, Task
 
 
@@ -109,7 +110,7 @@ def measure(task: Task, x: Array) -> Uncertainty:
     return from_hessian(objective, x, H)
 
 
-@eqx.filter_jit
+@program
 def uncertainty(task: Task, x: Array) -> Uncertainty:
     """`measure`, also for fits that came out of `vmap`."""
     return eqx.filter_vmap(uncertainty)(task, x) if x.ndim > 1 else measure(task, x)

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base.labels import Labels, choose
 from .._base.linalg import diagonal_matrix
+from .._base.programs import program
 from .._base.system import System
 from .binding import bind
 from .data import read_data
@@ -46,7 +46,7 @@ def from_matrices(matrices: dict[str, Any], **fields: Any) -> StateSpace:
     return replace(empty, **{**defaults, **matrices, **fields})
 
 
-@eqx.filter_jit
+@program
 def _assemble(model: AnyModel, y: Any) -> Any:
     resolved = resolve(model, as_columns(y))
     return matrices_of(resolved.system, resolved.absent), resolved.layout, resolved.gaussian

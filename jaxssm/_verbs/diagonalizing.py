@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._base.labels import choose
 from .._base.linalg import diagonal_matrix, ldl, matmul, outer, safe_divide, sandwich, symmetric
+from .._base.programs import program
 from .._base.system import System
 from .._gaussian.smoother import full_H
 from .._model.assembly import block_diagonal
@@ -52,7 +52,7 @@ def diagonalize(
     return from_matrices(matrices, state_names=(*labels["states"], *noises)), data
 
 
-@eqx.filter_jit
+@program
 def _diagonalize(model: AnyModel, y: Array, method: str, cross_cov: Any) -> Any:
     resolved = resolve(model, as_columns(y))
     system, data, joint = resolved.system, resolved.y, None

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._base.labels import Labels
+from .._base.programs import program
 from .._base.status import Status, first_failure
 from .._gaussian.filtering import Checkpoint
 from .._model.binding import Bound, bind
@@ -176,7 +177,7 @@ def one_step(model: AnyModel, y: Array, method: Method, key: Any) -> tuple[Resol
     return resolved, weighted_steps(lengthened(model, y, 1), method, key)
 
 
-@eqx.filter_jit
+@program
 def _filter(
     model: AnyModel, y: Array, method: Method, key: Any, start: Any
 ) -> tuple[FilterResult, Layout]:

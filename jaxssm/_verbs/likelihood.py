@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.programs import program
 from .._base.status import Status, first_failure, settle
 from .._gaussian import smoother
 from .._model.binding import bind
@@ -55,7 +55,7 @@ def loglik(
     return value
 
 
-@eqx.filter_jit
+@program
 def _loglik(model: AnyModel, y: Array, method: Method, key: Any) -> tuple[Array, Array, Array]:
     resolved = resolve(model, as_columns(y))
     reserve_gains(resolved)
@@ -101,7 +101,7 @@ def approximate(
     return finish(result, labels, throw)
 
 
-@eqx.filter_jit
+@program
 def _approximate(model: AnyModel, y: Array, method: Method) -> tuple[ApproximateResult, Layout]:
     resolved = resolve(model, as_columns(y))
     at, mode = approximation(resolved, method.expected)

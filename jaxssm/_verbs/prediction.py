@@ -13,6 +13,7 @@ from .._base.gaussians import Normal
 from .._base.labels import choose
 from .._base.linalg import diagonal_matrix
 from .._base.memory import reserve
+from .._base.programs import program
 from .._base.status import Status, first_failure
 from .._model.binding import bind
 from .._model.calendar import following
@@ -135,7 +136,7 @@ def forecast(
     return finish(result, labels, throw, request.method.draws)
 
 
-@eqx.filter_jit
+@program
 def ahead(
     model: AnyModel,
     y: Array,
@@ -188,7 +189,7 @@ def predict(
     return finish(result, labels, throw, request.method.draws)
 
 
-@eqx.filter_jit
+@program
 def _predict(
     model: AnyModel, y: Array, request: Request, level: Any, key: Any, filtered: bool
 ) -> Prediction:

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +22,7 @@ from .._base.linalg import (
     safe_sqrt,
     sandwich,
 )
+from .._base.programs import program
 from .._base.status import settle
 from .._gaussian.smoother import full_H, smooth
 from .._model.binding import bind
@@ -80,7 +80,7 @@ def residuals(
     return result
 
 
-@eqx.filter_jit
+@program
 def compute(
     model: AnyModel, y: Array, kind: str, way: str, method: Method, key: Any
 ) -> tuple[Array, Array, Layout]:
@@ -189,7 +189,7 @@ def hat_values(model: AnyModel, y: Any, *, throw: bool = True) -> Array:
     return result
 
 
-@eqx.filter_jit
+@program
 def _hat_values(model: AnyModel, y: Array) -> tuple[Array, Array]:
     resolved = resolve(model, as_columns(y))
     reserve_covariances(resolved, "Hat values", "Use fewer states or a shorter series.")

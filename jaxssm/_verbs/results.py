@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._base.gaussians import Normal
 from .._base.labels import Labels
 from .._base.linalg import diagonal, safe_sqrt
+from .._base.programs import program
 from .._model.observations import Observations
 from .._model.part import replace
 from .common import read_level
@@ -93,7 +94,7 @@ def transformed(observations: Observations, method: str, ends: Any) -> tuple[Arr
     return jnp.minimum(a, b), jnp.maximum(a, b)
 
 
-@eqx.filter_jit
+@program
 def _interval(mean: Array, std: Array, link: Link | None, level: Any) -> tuple[Array, Array]:
     if link is None:
         return normal_interval(mean, std, level)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._base.linalg import matmul, square_root
 from .._base.memory import reserve
+from .._base.programs import program
 from .._base.status import Status, first_failure
 from .._gaussian import smoother
 from .._gaussian.simulation import Paths, draw_noise, prior_paths
@@ -231,7 +231,7 @@ def _result(draws: Any, log_weights: Array, status: Array, kept: bool) -> Draws:
     return void_if_failed(Draws(*fields, log_weights, effective_size(log_weights), status), status)
 
 
-@eqx.filter_jit
+@program
 def _sample(
     model: AnyModel, y: Array, method: Method, key: PRNGKeyArray, filtered: bool, keep: Any
 ) -> tuple[Draws, Layout]:
@@ -252,7 +252,7 @@ def _sample(
     return _result(draws, log_weights, status, keep is not None), resolved.layout
 
 
-@eqx.filter_jit
+@program
 def _simulate(
     model: AnyModel, shape: tuple[int, ...], draws: int, key: PRNGKeyArray
 ) -> tuple[Draws, Layout]:

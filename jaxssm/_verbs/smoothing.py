@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._base.gaussians import Normal
 from .._base.labels import choose
 from .._base.linalg import matmul, sandwich
+from .._base.programs import program
 from .._base.status import Status
 from .._gaussian.diffuse import drifts
 from .._model.binding import bind
@@ -100,7 +101,7 @@ class SmoothResult(Result):
         return result._labelled(self._labels.updated(columns=self._labels["series_names"]))
 
 
-@eqx.filter_jit
+@program
 def _component(loadings: Loadings, states: Array, single: bool) -> Moments:
     if loadings.mean.ndim > 2:
         return jax.vmap(lambda each: _component(each, states, single))(loadings)
@@ -137,7 +138,7 @@ def smooth(
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
-@eqx.filter_jit
+@program
 def smoothed(
     model: AnyModel, y: Array, method: Method, key: Any, covariances: bool
 ) -> tuple[SmoothResult, Layout]:
