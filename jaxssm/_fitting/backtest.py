@@ -13,14 +13,14 @@ from .._model.naming import series_names
 from .._model.part import replace
 from .._model.values import to_count
 from .._nongaussian.posterior import Window
-from .._verbs.common import read_level, void_if_failed
+from .._verbs.common import read_level, void_if_failed, warn_of_weights
 from .._verbs.filtering import lengthened
 from .._verbs.intervals import band
 from .._verbs.prediction import read_request
 from .._verbs.results import Result
 from .chunks import Schedule, gather
 from .objective import Objective
-from .one import make_task, read_settings
+from .one import make_task, read_settings, warn_of_failures
 from .search import search
 
 
@@ -33,7 +33,7 @@ class Backtest(Result):
         lower: The lower ends of their intervals.
         upper: The upper ends.
         actual: What was observed. NaN where it is missing or after the data.
-        status: One for each origin.
+        status: One for each origin. The scores leave out a forecast that is NaN.
     """
 
     origins: np.ndarray
@@ -104,7 +104,9 @@ def backtest(
         read_level(level),
         key,
     )
-    mean, lower, upper, status = gather(_from_origin, shared, origins, Schedule())
+    mean, lower, upper, ess, status = gather(_from_origin, shared, origins, Schedule())
+    warn_of_failures(status, "origins")
+    warn_of_weights(ess[status == 0], request.method.draws)
     padding = np.full((steps, *bound.y.shape[1:]), np.nan, mean.dtype)
     actual = np.concatenate([bound.y, padding])[origins[:, None] + np.arange(steps)]
     labels = labels.updated(series_names=series_names(labels, bound.p), level=float(level))
@@ -124,4 +126,5 @@ def _from_origin(shared: Any, origin: Any) -> tuple[Any, ...]:
     )
     arrays = void_if_failed((found.mean, found.lower, found.upper), found.status)
     shape = (steps, *task.y.shape[1:])
-    return *(x.reshape(shape) for x in arrays), jnp.where(status == 0, found.status, status)
+    status = jnp.where(status == 0, found.status, status)
+    return *(x.reshape(shape) for x in arrays), found.ess, status

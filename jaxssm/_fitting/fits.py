@@ -22,7 +22,7 @@ from .._model.naming import describe, series_names
 from .._model.part import replace
 from .._model.patches import Reader
 from .._model.values import to_count, to_leaf
-from .._verbs.common import read_level, read_method
+from .._verbs.common import read_level, read_method, warn_of_weights
 from .._verbs.prediction import Prediction, ahead, read_request
 from .._verbs.smoothing import SmoothResult, smoothed
 from .batch import Batch, per_series, stack
@@ -30,7 +30,7 @@ from .chunks import Schedule, gather
 from .objective import Objective, Task
 from .one import make_fit, outcome
 from .pooling import borrowed_curvature, own_task
-from .result import Fit, criteria, named
+from .result import Fit, criteria, flags_of, named
 from .search import Optimum
 from .uncertainty import Uncertainty, measure
 
@@ -101,6 +101,12 @@ class Fits:
     def std_errors(self) -> Any:
         """Standard errors like `params`, computed on first use."""
         return named(self._names, self._uncertainty.errors)
+
+    @property
+    def flags(self) -> list[dict[str, str]]:
+        """`Fit.flags` for each series."""
+        each = (jax.tree.map(operator.itemgetter(i), self._uncertainty) for i in range(len(self)))
+        return [flags_of(self._names, found) for found in each]
 
     @functools.cached_property
     def model(self) -> AnyModel:
@@ -204,7 +210,9 @@ class Fits:
         result = self._over(
             _forecast, (steps, request, read_level(level), key), future=stack(patches, steps)
         )
-        return self._finish(result, self._labels().updated(horizon=horizons, target=target))
+        return self._finish(
+            result, self._labels().updated(horizon=horizons, target=target), request.method.draws
+        )
 
     def smooth(
         self,
@@ -221,7 +229,9 @@ class Fits:
         """
         method, key = read_method(self._source, draws, key, antithetic, information)
         result, layout = self._over(_smooth, (method, key, bool(covariances)))
-        return self._finish(result, describe(self._source, layout, self._labels(), self._p))
+        return self._finish(
+            result, describe(self._source, layout, self._labels(), self._p), method.draws
+        )
 
     def _labels(self) -> Labels:
         batch, first = self._batch, self._batch.labels[0]
@@ -233,7 +243,8 @@ class Fits:
             series_names=series_names(labels, self._p), indexes=indexes, lengths=batch.lengths
         )
 
-    def _finish(self, result: Any, labels: Labels) -> Any:
+    def _finish(self, result: Any, labels: Labels, draws: int) -> Any:
+        warn_of_weights(result.ess, draws)
         failed = np.isnan(self.loglik)
         return replace(result, status=np.where(failed, self.status, result.status))._labelled(
             labels

@@ -1,7 +1,5 @@
 """`fit_many`."""
 
-import warnings
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,8 +18,15 @@ from .._verbs.common import warn_of_weights
 from .batch import read_batch, read_each
 from .chunks import Schedule, flat_mesh, in_chunks, store
 from .fits import Fits
-from .one import ConvergenceWarning, make_task, probe, read_init, read_settings
-from .pooling import fit_one, fit_pooled, with_common
+from .one import (
+    make_task,
+    probe,
+    read_init,
+    read_settings,
+    units_for,
+    warn_of_failures,
+)
+from .pooling import fit_one, fit_pooled, own_task, with_common
 from .result import flat_names
 from .search import Optimum
 
@@ -70,7 +75,8 @@ def fit_many(
             on an accelerator.
         mesh: Split the batch over these devices. With several processes, each passes all the
             data and gets all the results.
-        progress: Show a progress bar. By default, on a terminal.
+        progress: Show a progress bar: by default on a terminal, for a pass over the batch that
+            takes more than two seconds. A pooled fit makes many passes.
         on_chunk: Called with the fits of each chunk, in order, as they finish.
         init: As in `fit`, like the remaining arguments. Every series uses the same key.
     """
@@ -89,7 +95,8 @@ def fit_many(
     size = None if chunk_size is None else to_count(chunk_size, "chunk_size", 1)
     schedule = Schedule(size, flat_mesh(mesh), progress)
     items = {"y": batch.values, "length": batch.lengths, "patches": patches}
-    task = replace(task, y=None)
+    longest = jax.tree.map(lambda x: x[np.argmax(batch.lengths)], items)
+    task = replace(task, y=None, units=units_for(own_task(task, longest)))
 
     def result(optimum: Optimum, rows: slice) -> Fits:
         own = jax.tree.map(lambda x: x[rows], items)
@@ -109,7 +116,7 @@ def fit_many(
     else:
         chunks = in_chunks(fit_one, (task, settings), items, schedule)
         optimum, interrupted = _collect(chunks, len(batch.values), on_chunk, result)
-    _warn(optimum.status, interrupted)
+    warn_of_failures(optimum.status, "series", "The batch was interrupted. " * interrupted)
     warn_of_weights(optimum.ess[optimum.status == Status.OK], task.method.draws)
     return result(optimum, slice(None))
 
@@ -128,16 +135,3 @@ def _collect(chunks: Any, total: int, on_chunk: Any, result: Any) -> tuple[Optim
     finally:
         chunks.close()
     return whole, done < total  # type: ignore[return-value]
-
-
-def _warn(statuses: np.ndarray, interrupted: bool) -> None:
-    counts = Counter(Status(int(status)).name for status in statuses[statuses != Status.OK])
-    if counts:
-        listed = ", ".join(f"{count} {name}" for name, count in counts.most_common())
-        opening = "The batch was interrupted. " if interrupted else ""
-        warnings.warn(
-            f"{opening}{counts.total()} of {len(statuses)} series did not converge ({listed}). See "
-            ".status, and Status(...).message for each cause.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )

@@ -11,6 +11,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._base.labels import Labels
+from .._base.linalg import epsilon
+from .._base.programs import program
 from .._model.binding import align, refuse_unknowns, strip
 from .._model.conversion import as_columns
 from .._model.families import Gaussian
@@ -50,6 +52,7 @@ class Task(eqx.Module):
         patches: This series' own inputs, in a batch.
         length: This series' length, in a batch that is padded.
         pooling: Its part in a pooled fit.
+        units: The typical size of each number in a function's argument. By default, its start.
         names: The parameters' names, if the penalty needs them.
         gaussian: Whether all its series are.
         labels: Those of y, if the models that the function builds need them.
@@ -65,6 +68,7 @@ class Task(eqx.Module):
     patches: dict[int, Patch] | None = None
     length: Array | None = None
     pooling: Pooling | None = None
+    units: Array | None = None
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     labels: Labels | None = eqx.field(static=True, default=None)
 
@@ -91,8 +95,7 @@ class Objective:
         if task.built:
             init, self.y = in_common_precision(task.init, y)
             flat, self._unflatten = ravel_pytree(init)
-            # The starting values are the only clue to the parameters' sizes.
-            self._unit = jnp.where(flat == 0, 1, abs(flat))
+            self._unit = jnp.where(flat == 0, 1, abs(flat)) if task.units is None else task.units
             self.start, sizes = flat / self._unit, [x.size for x in jax.tree.leaves(init)]
             self.folded = self.variances = np.zeros(len(flat), bool)
         else:
@@ -162,3 +165,20 @@ class Objective:
             mode = jnp.where(jnp.isnan(mode), fresh, mode)
         found = evaluate(resolved, method, self.task.key, mode, self.task.length)
         return (self.penalty(values) - found.value).astype(found.value.dtype), found
+
+
+@program
+def measure_units(task: Task) -> Array:
+    """Sizes for starts near 0, which may be small values or large ones that happen to be there.
+
+    The curvature of the objective, on the scale of each start, tells which.
+    """
+    objective = Objective(task)
+    x, unit = objective.start, objective._unit
+    steps = jnp.eye(len(x), dtype=x.dtype) / 2
+    points = x[None] + jnp.concatenate([0 * steps[:1], steps, -steps])
+    values = jax.lax.map(lambda x: objective(x, None, Method())[0], points)
+    bend = 4 * abs(values[1:].reshape(2, -1).sum(axis=0) - 2 * values[0])
+    flat = bend < epsilon(x) ** 0.75 * abs(values[0])
+    grown = jnp.where(flat, 1, jnp.minimum(unit * jax.lax.rsqrt(bend), 1))
+    return jnp.where(grown > unit, grown, unit)

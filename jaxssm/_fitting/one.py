@@ -1,6 +1,7 @@
 """`fit`."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,9 +19,10 @@ from .._model.data import Data, read_data
 from .._model.leaves import inputs, substitute
 from .._model.models import AnyModel
 from .._model.parameters import plan
-from .._model.values import check_finite, is_traced, to_count, to_leaf
+from .._model.part import replace
+from .._model.values import check_finite, concrete, is_traced, to_count, to_leaf
 from .._verbs.common import is_gaussian, read_method, warn_of_weights
-from .objective import Objective, Task
+from .objective import Objective, Task, measure_units
 from .result import Fit, criteria, named
 from .search import Optimum, Settings, search
 
@@ -72,6 +74,7 @@ def fit(
     options = draws, key, antithetic, information, marginal
     task, labels = make_task(model, bound, init, penalty, options)
     settings = read_settings(task, bound, starts, max_steps, optimizer)
+    task = replace(task, units=units_for(task))
     optimum, extras = _fit(task, settings)
     result = make_fit(model, task, optimum, extras, Data(bound.y, labels))
     if isinstance(result.status, Status):
@@ -90,6 +93,13 @@ def read_init(init: Any) -> Any:
     init = jax.tree.map(lambda x: to_leaf(x, "init"), getattr(init, "params", init))
     jax.tree.map(lambda x: check_finite(x, "init"), init)
     return init
+
+
+def units_for(task: Task) -> Any:
+    """The sizes of a `build` function's parameters, if their starts leave them in doubt."""
+    starts = [concrete(x) for x in jax.tree.leaves(task.init)] if task.built else []
+    doubtful = any(x is None or np.any((x != 0) & (abs(x) < 0.01)) for x in starts)
+    return measure_units(task) if doubtful else None
 
 
 def probe(build: Callable[[Any], AnyModel], init: Any) -> AnyModel:
@@ -186,3 +196,16 @@ def make_fit(model: Any, task: Task, optimum: Optimum, extras: Any, data: Data) 
         _y=data.values,
         _labels=labels,
     )
+
+
+def warn_of_failures(statuses: np.ndarray, what: str, opening: str = "") -> None:
+    """One warning that counts the bad statuses of a batch."""
+    counts = Counter(Status(int(status)).name for status in statuses[statuses != Status.OK])
+    if counts:
+        listed = ", ".join(f"{count} {name}" for name, count in counts.most_common())
+        warnings.warn(
+            f"{opening}{counts.total()} of {len(statuses)} {what} did not converge ({listed}). See "
+            ".status, and Status(...).message for each cause.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

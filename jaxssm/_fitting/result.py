@@ -60,7 +60,7 @@ class Fit(Result):
         status: How it ended.
         aic: -2 loglik + 2 k. Here k counts the estimated numbers, and the diffuse states that
             the data determine. Compare only models with the same diffuse states.
-        bic: -2 loglik + k log N, for N values of y that are not missing.
+        bic: -2 loglik + k log N, for N values of y that carry information.
         iterations: The number of steps, over all starts.
         ess: The effective sample size at the optimum, if draws were used.
     """
@@ -97,7 +97,8 @@ class Fit(Result):
     def std_errors(self) -> Any:
         """Standard errors like `params`, from the autodiff Hessian, computed on first use.
 
-        An estimate on its bound or not identified has an infinite one: see `flags`.
+        An estimate that is held at a bound or not identified has an infinite one. The entries
+        of a singular covariance matrix keep theirs, given its rank. Both show in `flags`.
         """
         return named(self._labels["parameters"], self._uncertainty().errors)
 
@@ -129,4 +130,5 @@ class Fit(Result):
             return f"Fit(loglik={self.loglik})"
         pairs = flat_names(self._labels["parameters"], self._optimum.values)
         shown = (f"{name}={brief(x)}" for name, x in pairs)
-        return f"Fit({', '.join([f'status={self.status}', f'loglik={float(self.loglik):.6f}', *shown])})"
+        head = f"status={self.status}, loglik={float(self.loglik):.6f}"
+        return f"Fit({', '.join([head, *shown])})"

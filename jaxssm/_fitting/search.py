@@ -33,7 +33,7 @@ class Optimum(NamedTuple):
         gradient: Of minus `penalised`, also in the frozen coordinates.
         values: The parameters, as `Objective.values` gives them.
         penalised: The log-likelihood less the penalty.
-        observations: How many values of y are not missing.
+        observations: How many values of y carry information.
         diffuse: How many of those went to determining diffuse states.
     """
 
@@ -54,7 +54,7 @@ def _blank(objective: Objective) -> Evaluation:
     y = objective.y
     zero, count = jnp.zeros((), y.dtype), jnp.zeros((), jnp.int32)
     mode = None if objective.task.gaussian else jnp.full_like(y, jnp.nan)
-    return Evaluation(zero, count, mode, zero, count, count > 0)
+    return Evaluation(zero, count, mode, zero, count, count, count > 0)
 
 
 def _offsets(starts: int, size: int) -> np.ndarray:
@@ -218,7 +218,6 @@ def search(task: Task, settings: Settings) -> Optimum:
         done = done._replace(steps=done.steps + steps)
     point, outcome = done.best.point, done.best.outcome
     found: Evaluation = point.extra
-    observations = jnp.sum(~jnp.isnan(objective.y), dtype=jnp.int32)
     status = first_failure(
         found.status,
         unless((done.excess > 0) | (len(x) == 0), Status.TOO_FEW_OBSERVATIONS),
@@ -233,7 +232,6 @@ def search(task: Task, settings: Settings) -> Optimum:
         status == Status.EXACT_FIT.value, jnp.inf, jnp.where(usable, found.value, jnp.nan)
     )
     penalised = jnp.where(jnp.isfinite(loglik), -point.value, loglik)
-    diffuse = observations - done.excess
     return Optimum(
         x,
         point.gradient,
@@ -242,7 +240,7 @@ def search(task: Task, settings: Settings) -> Optimum:
         penalised,
         done.steps,
         found.ess,
-        observations,
-        diffuse,
+        done.excess + found.rank,
+        found.rank,
         status,
     )

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.linalg import gram, ldl, outer, safe_sqrt
-from .._model.parameters import Parameter, Plan
+from .._model.parameters import Parameter, Plan, tighter
 from .._model.stationary import from_partial, to_partial
 from .._model.unknowns import Scale
 
@@ -113,12 +113,12 @@ class Map(NamedTuple):
         bounded = self.lower is not None and self.upper is not None
         return _KNEE * (jnp.minimum(self.unit, self.upper - self.lower) if bounded else self.unit)
 
-    def coordinates(self, value: Array, margin: float = _OFF_FOLD) -> Float[Array, " size"]:
-        """The coordinates of a starting value, kept `margin` away from the boundary."""
+    def coordinates(self, value: Array) -> Float[Array, " size"]:
+        """The coordinates of a starting value, kept away from the boundary."""
         form, shape = self.form, self.parameter.shape
         value = jnp.asarray(value, self.unit.dtype)
         if form == "factor":
-            return self._factor(value, margin)
+            return self._factor(value)
         value = jnp.broadcast_to(value, shape)
         if form == "real":
             return ((value - self.centre) / self.unit).reshape(-1)
@@ -126,18 +126,18 @@ class Map(NamedTuple):
             return jnp.log(value / self.unit).reshape(-1)
         if form in ("ar", "ma"):
             partial = to_partial(value if form == "ar" else -value) / _short_of_one(value)
-            limit = 1 - (1e-5 if form == "ar" else margin**2)
+            limit = 1 - (1e-5 if form == "ar" else _OFF_FOLD**2)
             inverse = jnp.arctanh if form == "ar" else jnp.arcsin
             return inverse(jnp.clip(jnp.nan_to_num(partial), -limit, limit)).reshape(-1)
         distance = self.upper - value if self.lower is None else value - self.lower
         root = safe_sqrt(distance / self._knee)
         if self.lower is not None and self.upper is not None:
             width = self.upper - self.lower
-            angle = jnp.arcsin(safe_sqrt(jnp.minimum(distance / width, 1 - margin**2)))
+            angle = jnp.arcsin(safe_sqrt(jnp.minimum(distance / width, 1 - _OFF_FOLD**2)))
             root = angle * jnp.sqrt(width / self._knee)
-        return jnp.maximum(jnp.arcsinh(root), margin).reshape(-1)
+        return jnp.maximum(jnp.arcsinh(root), _OFF_FOLD).reshape(-1)
 
-    def _factor(self, value: Array, margin: float) -> Array:
+    def _factor(self, value: Array) -> Array:
         (rows, columns), size = self.places, self.parameter.shape[0]
         if value.ndim < 2:
             # Rows beyond the rank need a start too, and columns must differ.
@@ -148,7 +148,7 @@ class Map(NamedTuple):
             )
         L, _, pivots = ldl(value / outer(jnp.sqrt(self.unit), jnp.sqrt(self.unit)))
         x = (L * safe_sqrt(pivots)[None])[rows, columns]
-        return jnp.where(self.folded, jnp.maximum(x, margin), x)
+        return jnp.where(self.folded, jnp.maximum(x, _OFF_FOLD), x)
 
 
 def _short_of_one(like: Array) -> float:
@@ -198,8 +198,8 @@ def build_maps(plan: Plan, guesses: Sequence[tuple[Any, Any]]) -> Maps:
         upper = None if upper is None else _short_of_one(unit)
         if kind != "covariance":
             lower, upper = (
-                _tighter(lower, unknown.lower, jnp.maximum),
-                _tighter(upper, unknown.upper, jnp.minimum),
+                tighter(lower, unknown.lower, "maximum"),
+                tighter(upper, unknown.upper, "minimum"),
             )
             start = _inside(start, unit, lower, upper)
         if unknown.start is not None:
@@ -217,10 +217,6 @@ def build_maps(plan: Plan, guesses: Sequence[tuple[Any, Any]]) -> Maps:
         maps.append(Map(parameter, unit, start, lower, upper))
         starts.append(start)
     return Maps(tuple(maps), tuple(starts))
-
-
-def _tighter(natural: Any, given: Any, pick: Any) -> Any:
-    return given if natural is None else natural if given is None else pick(natural, given)
 
 
 def _inside(start: Array, unit: Array, lower: Any, upper: Any) -> Array:

@@ -32,12 +32,14 @@ class Likelihood(NamedTuple):
 
     Attributes:
         excess: The number of informative observations beyond those the diffuse states use.
+        rank: The number that they use.
         exact: Whether every innovation is zero, up to rounding.
     """
 
     value: Float[Array, ""]
     status: Int[Array, ""]
     excess: Int[Array, ""]
+    rank: Int[Array, ""]
     exact: Array
 
 
@@ -64,7 +66,7 @@ def _evaluate(problem: Problem, gains: Gains, delta: Estimate) -> Likelihood:
     squares = jnp.sum(delta.columns[-1] ** 2)
     exact = squares <= (64 * epsilon(squares)) ** 2 * jnp.sum(gains.w * problem.size[None] ** 2)
     value = assemble(log_w, log_determinant(delta), squares, excess)
-    return Likelihood(value, check(problem, gains, delta.basis), excess, exact)
+    return Likelihood(value, check(problem, gains, delta.basis), excess, delta.rank, exact)
 
 
 @jax.custom_jvp
@@ -97,7 +99,7 @@ def _likelihood_jvp(primals: tuple[System, Array], tangents: tuple[System, Array
             gradient = jnp.sum(gradient, axis=0, keepdims=True)
         change += jnp.sum(gradient * tangent)
     nothing = np.zeros((), jax.dtypes.float0)
-    return result, Likelihood(change, nothing, nothing, nothing)  # type: ignore[arg-type]
+    return result, Likelihood(change, *(nothing,) * 4)  # type: ignore[arg-type]
 
 
 likelihood.defjvp(_likelihood_jvp, symbolic_zeros=True)

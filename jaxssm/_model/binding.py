@@ -153,9 +153,10 @@ def _in_series_order(leaf: Leaf, names: tuple[str, ...] | None) -> Any:
         )
     ):
         raise ValueError(f"The columns of {title(leaf)}, {columns}, do not match y's, {names}.")
-    if leaf.width > 1 and value.ndim == 1 and (own := own_index(leaf)) is not None:
-        if names and set(map(str, own)) == set(names):
-            return np.asarray(value)[[list(map(str, own)).index(name) for name in names]]
+    if names and leaf.width > 1 and value.ndim == 1 and own_index(leaf) is not None:
+        own = list(map(str, own_index(leaf)))
+        if set(own) == set(names):
+            return np.asarray(value)[[own.index(name) for name in names]]
     return value
 
 

@@ -51,7 +51,7 @@ def regular(index: Any, name: str) -> Any:
         full = pandas.RangeIndex(index[0], index[-1] + 1, step, name=index.name)
         fits = len(full) <= _MOST_GAPS_A_ROW * len(index) and not np.any(np.diff(index) % step)
         return full if fits else index
-    step = (pandas.infer_freq(index) if len(index) > 2 else None) or _step(index, pandas)
+    step = type(index)(index, freq="infer").freq or _step(index, pandas)
     make = pandas.date_range if index.dtype.kind == "M" else pandas.timedelta_range
     full = make(index[0], periods=2, freq=step)
     if (index[-1] - index[0]) / (full[1] - full[0]) <= _MOST_GAPS_A_ROW * len(index):
@@ -89,10 +89,15 @@ def _step(index: Any, pandas: Any) -> Any:
                 return offset(months)
         if np.mean(local.day == _commonest(local.day)) > 0.5:
             return pandas.DateOffset(months=months)
-    if step == pandas.Timedelta(days=1) and local.dayofweek.max() < 5:
-        if np.any(np.diff(local.dayofweek) < 0):
-            return offsets.BDay()
+    skips_weekends = local.dayofweek.max() < 5 and np.any(np.diff(local.dayofweek) < 0)
+    if step == pandas.Timedelta(days=1) and skips_weekends:
+        return offsets.BDay()
     return offsets.Day(step.days) if step == pandas.Timedelta(days=step.days) else step
+
+
+def has_step(index: Any) -> bool:
+    """Whether an index can be continued."""
+    return getattr(index, "freq", None) is not None or type(index).__name__ == "RangeIndex"
 
 
 def following(index: Any, n: int, steps: int) -> Any:

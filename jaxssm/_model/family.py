@@ -20,9 +20,10 @@ class Family(Part):
     """The distribution of an observation given its signal.
 
     To add one, subclass this with your parameters as fields and implement `log_density`,
-    which must be concave in the signal. Forecasts also need `mean` and `sample`. All methods
-    work cell by cell on arrays of shape (n, p), against which array fields are broadcast. A
-    field can be `Free`, with bounds for its constraint.
+    which must be concave in the signal. Drawing or forecasting observations needs `sample`, and
+    results for the mean need `mean`. All methods work cell by cell on arrays of shape (n, p),
+    against which array fields are broadcast. A field can be `Free`, with bounds for its
+    constraint.
     """
 
     def __post_init__(self) -> None:

@@ -83,7 +83,7 @@ class StateSpace(HoldsMatrices):
     Attributes:
         Z: (p, m) loadings.
         T: (m, m) transition matrix.
-        Q: (k, k) covariance of the disturbances.
+        Q: (k, k) covariance of the disturbances. Its diagonal is estimated if left out.
         R: (m, k). By default, the identity.
         H: (p, p) covariance of Gaussian observations. Give this or `family`.
         a1: (m,) mean of the first state. By default, 0.

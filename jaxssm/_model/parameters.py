@@ -20,6 +20,7 @@ from .unknowns import (
     Scale,
     is_unknown,
 )
+from .values import is_traced
 
 
 class Parameter(NamedTuple):
@@ -108,14 +109,21 @@ def _tie(first: Parameter, second: Parameter) -> Parameter:
     narrower = len(second.shape) < len(first.shape)
     kept = second._replace(name=first.name) if narrower else first
     kind = first.kind if second.kind == "real" else second.kind
-    if isinstance(first.unknown, FreeCovariance):
-        return kept
     a, b = first.unknown, second.unknown
-    start, lower, upper = (
-        getattr(b if getattr(a, field) is None else a, field)
-        for field in ("start", "lower", "upper")
-    )
+    if isinstance(a, FreeCovariance):
+        if a.rank != b.rank:
+            raise ValueError(f"The unknowns named {first.name!r} must have the same rank.")
+        return kept
+    start = b.start if a.start is None else a.start
+    lower, upper = tighter(a.lower, b.lower, "maximum"), tighter(a.upper, b.upper, "minimum")
     return kept._replace(kind=kind, unknown=Free(start, a.name, lower, upper, a.shared))
+
+
+def tighter(a: Any, b: Any, pick: str) -> Any:
+    """The maximum or minimum of two bounds, either of which may be None."""
+    if a is None or b is None:
+        return b if a is None else a
+    return getattr(jnp if is_traced((a, b)) else np, pick)(a, b)
 
 
 def _describe(leaf: Leaf) -> tuple[list[Parameter], Callable[..., Any]]:

@@ -24,7 +24,7 @@ class Regression(Component):
         x: An array `(n,)` or `(n, k)`; a mapping or frame of named columns, in which a number
             is a constant column; a formula over `data`; or a list with one of those a series.
             Only a formula has an implicit intercept, and it loses that when another
-            component has a diffuse level.
+            component has a diffuse level, even one that is common to the series.
         data: The variables of a formula, or a list with one set a series.
         variance: Makes the coefficients random walks. One for all of them, or a tuple or
             mapping with one a column.

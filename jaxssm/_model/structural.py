@@ -19,7 +19,8 @@ class Trend(Component):
 
     Attributes:
         degree: 1 for a level, 2 for a level and a slope, and so on.
-        variance: One for all degrees, or a tuple with one each. Estimated if left out.
+        variance: One for all degrees, or a tuple or list with one each. Estimated if left out.
+            So a covariance across series must be an array, not a nested list.
         damping: Multiplies the last state at each step. Below 1, that state starts from its
             stationary distribution unless `diffuse=True`.
     """
@@ -137,7 +138,7 @@ class Cycle(Component):
     """A stochastic sine wave.
 
     Attributes:
-        period: Its length in time points, above 2.
+        period: Its length in time points, at least 2.
         damping: Between 0 and 1. Below 1 the cycle starts from its stationary distribution,
             unless `diffuse=True`.
         variance: Of each of its two disturbances. Estimated if left out.

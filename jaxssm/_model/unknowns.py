@@ -76,7 +76,9 @@ class FreeCovariance(eqx.Module):
         check_variance(self.start, "FreeCovariance's start")
 
     def __repr__(self) -> str:
-        return f"FreeCovariance({'' if self.rank is None else f'rank={self.rank}'})"
+        given = {"rank": self.rank, "name": self.name}
+        parts = [f"{key}={value!r}" for key, value in given.items() if value is not None]
+        return f"FreeCovariance({', '.join(parts)})"
 
 
 def _name(name: Any) -> str | None:
@@ -137,7 +139,7 @@ def to_parameter(value: Value, name: str) -> Any:
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if not isinstance(value, list | tuple):
-        return value if is_unknown(value) else to_leaf(value, name)
+        return to_leaf(value, name)
     cells = jax.tree.flatten_with_path(value, is_leaf=is_unknown)[0]
     found = {tuple(key.idx for key in path): x for path, x in cells if is_unknown(x)}
     if not found:

@@ -34,6 +34,7 @@ class Evaluation(NamedTuple):
     Attributes:
         mode: Where the next search for the mode can start.
         excess: The number of informative observations beyond those the diffuse states use.
+        rank: The number that they use.
         exact: Whether the model reproduces the data whatever its variances.
     """
 
@@ -42,6 +43,7 @@ class Evaluation(NamedTuple):
     mode: Cells | None
     ess: Float[Array, ""]
     excess: Int[Array, ""]
+    rank: Int[Array, ""]
     exact: Bool[Array, ""]
 
 
@@ -68,7 +70,7 @@ def evaluate(
 ) -> Evaluation:
     """The log-likelihood (DK 11.6). `steps` is the length of a series that was padded."""
     at, mode = approximation(resolved, method.expected, start)
-    value, status, excess, exact = likelihood(at.system, at.y)
+    value, status, excess, rank, exact = likelihood(at.system, at.y)
     ess = jnp.full_like(value, method.draws)
     if not resolved.gaussian:
         value += _density_ratio(resolved, at)
@@ -87,7 +89,9 @@ def evaluate(
     # Multiplying makes the gradient of a failure NaN too.
     value *= jnp.where(status == 0, 1, jnp.nan)
     value = jnp.where(status == Status.IMPOSSIBLE_DATA.value, -jnp.inf, value)
-    return Evaluation(value, status, None if resolved.gaussian else mode.signal, ess, excess, exact)
+    return Evaluation(
+        value, status, None if resolved.gaussian else mode.signal, ess, excess, rank, exact
+    )
 
 
 def _density_ratio(resolved: Resolved, at: Approximation) -> Array:

@@ -75,13 +75,13 @@ def _coefficients(fit: Fit, notes: list[str]) -> Table:
     """The fixed regression effects, at the last time point."""
     header = ("coefficient", "estimate", "std. error", "z", "P>|z|")
     parts = getattr(fit.model, "components", ())
-    fixed = [isinstance(part, Regression) and part.prior_cov is None for part in parts]
+    fixed = [isinstance(part, Regression) and part._prior() is None for part in parts]
     if not any(fixed):
         return Table(header, [])
     method = fit._task.method
     information = "expected" if method.expected else "observed"
     options = {"draws": method.draws, "key": fit._task.key, "information": information}
-    smoothed = smooth(fit.model, fit._data(), **options)
+    smoothed = smooth(fit.model, fit._data(), antithetic=method.antithetic, **options)
     labels, mean, std = (
         smoothed._labels,
         np.asarray(smoothed.state.mean),

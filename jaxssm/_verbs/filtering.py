@@ -12,7 +12,7 @@ from .._base.programs import program
 from .._base.status import Status, first_failure
 from .._gaussian.filtering import Checkpoint
 from .._model.binding import Bound, bind
-from .._model.calendar import following, is_dated, show
+from .._model.calendar import following, has_step, show
 from .._model.conversion import as_columns
 from .._model.models import AnyModel
 from .._model.part import replace
@@ -123,7 +123,10 @@ def bind_after(model: AnyModel, y: Any, start: FilterResult | None, empty: bool 
             "approximation depends on all the data, so pass the whole series."
         )
     past, index = start._labels["index"], index_of(y)
-    if index is not None and is_dated(past) and past.freq is not None and len(index):
+    # Integers from 0 only count the new rows.
+    if index is not None and len(index) and index.dtype.kind in "iu" and index[0] == 0:
+        index = None
+    if index is not None and len(index) and has_step(past):
         y = y.reindex(_continuation(past, index))
     bound = bind(model, y, empty=empty)
     if start._labels["series"] and bound.labels["series"] not in (None, start._labels["series"]):

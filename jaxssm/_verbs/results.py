@@ -33,7 +33,7 @@ class Result(eqx.Module):
         return to_frame(self)
 
     def plot(self, *, level: float = 0.95) -> Any:
-        """The result as a matplotlib figure, with bands of this coverage."""
+        """The result as a matplotlib figure. `level` is for bands that it does not hold already."""
         from .._presentation.plots import plot
 
         return plot(self, level)

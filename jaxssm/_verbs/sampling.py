@@ -101,7 +101,8 @@ def sample(
         draws: How many, antithetic ones included.
         key: A JAX random key.
         antithetic: Give groups of four draws that are balanced in location and scale.
-        filtered: Draw each time point from its distribution given the data before it.
+        filtered: Draw each time point, independently of the others, from its distribution given
+            the data before it. A Gaussian model's antithetic draws then come in pairs.
         keep: A function of one draw, as in `Draws.expectation`. Only its values are stored,
             so memory need not grow with the length of the series times the draws.
         throw: When called eagerly, raise on a bad status instead of returning it.

@@ -1,0 +1,109 @@
+"""The reference cases, through the default code path."""
+
+import jax
+import numpy as np
+import pytest
+from fit_cases import case
+from reference import INDEX, arrays, assert_near, load, names
+
+import jaxssm as ssm
+from jaxssm._base.programs import one_off
+
+FITTED = [name for name, about in INDEX.items() if about.get("fit")] or names("open")
+
+
+@pytest.mark.parametrize("name", names("open"))
+def test_open_gaussian_case(name):
+    model, y, expected, values = load(name)
+    assert abs(ssm.loglik(model, y) - values["loglik"]) < 1e-8
+    smoothed = ssm.smooth(model, y)
+    assert_near(smoothed.state.mean, expected["alphahat"], 1e-8)
+    assert_near(smoothed.state.cov, expected["V"], 1e-8)
+    with one_off(True):
+        filtered = ssm.filter(model, y)
+        if "loglik_marginal" in values:
+            assert abs(ssm.loglik(model, y, marginal=True) - values["loglik_marginal"]) < 1e-5
+    d = values["d"]
+    assert filtered.diffuse_steps == d
+    assert abs(filtered.loglik - values["loglik"]) < 1e-8
+    whole = {
+        ("thetahat", "V_theta"): smoothed.signal,
+        ("etahat", "V_eta"): smoothed.state_noise,
+        ("epshat", "V_eps"): smoothed.observation_noise,
+    }
+    later = {("a", "P"): filtered.predicted, ("att", "Ptt"): filtered.filtered}
+    later |= {("v", "F"): filtered.sequential}
+    for (mean, cov), moments in (whole | later).items():
+        if mean in expected:
+            rows = slice(d if (mean, cov) in later else 0, None)
+            spread = moments.cov if expected[cov].ndim == 3 else moments.std**2
+            assert_near(moments.mean[rows], expected[mean][rows], 1e-5)
+            assert_near(spread[rows], expected[cov][rows], 1e-5)
+    if "Finf" in expected:
+        assert_near(filtered.diffuse_variance[:d], expected["Finf"], 1e-5)
+
+
+@pytest.mark.parametrize("name", names("open"))
+def test_residuals_and_forecasts(name, unoptimised):
+    model, y, expected, _ = load(name)
+    verbs = {
+        "rstandard_recursive_marginal": lambda: ssm.residuals(model, y),
+        "rstandard_recursive_cholesky": lambda: ssm.residuals(model, y, standardize="cholesky"),
+        "rstandard_pearson": lambda: ssm.residuals(model, y, kind="pearson"),
+        "hatvalues": lambda: ssm.hat_values(model, y),
+    }
+    for key in verbs.keys() & expected.keys():
+        assert_near(verbs[key](), expected[key], 1e-5)
+    for kind, target in (("confidence", "signal"), ("prediction", "observation")):
+        if (bands := expected.get(f"forecast_{kind}_90")) is not None:
+            ahead = ssm.forecast(model, y, len(bands), target=target, level=0.9)
+            assert_near(np.stack([ahead.mean, ahead.lower, ahead.upper], -1), bands, 1e-5)
+
+
+@pytest.mark.parametrize("name", names("hard"))
+def test_hard_case(name):
+    model, y, expected, values = load(name)
+    assert abs(ssm.loglik(model, y) - values["loglik"]) < 1e-6
+    state = ssm.smooth(model, y).state
+    std = np.sqrt(np.einsum("tii->ti", expected["V"]))
+    assert np.max(abs(state.mean - expected["alphahat"]) / std) < 1e-5
+    assert np.max(abs(state.cov - expected["V"]) / (std[:, :, None] * std[:, None])) < 1e-5
+
+
+@pytest.mark.parametrize("name", names("open", gaussian=False))
+def test_non_gaussian_case(name):
+    model, y, expected, values = load(name)
+    binomial = np.array(INDEX[name]["distribution"]) == "binomial"
+    per_trial = np.where(binomial, expected["u"], 1)
+    assert abs(ssm.loglik(model, y) - values["loglik"]) < 1e-5
+    with one_off(True):
+        smoothed = ssm.smooth(model, y)
+    assert_near(smoothed.signal.mean, expected["mode"], 1e-5)
+    assert_near(smoothed.signal.cov, expected["V_theta"], 1e-5)
+    assert_near(smoothed.state.mean, expected["alphahat"], 1e-5)
+    assert_near(smoothed.state.cov, expected["V"], 1e-5)
+    assert_near(smoothed.mean.mean / per_trial, expected["muhat"], 1e-5)
+
+    # The reference's standard error is for at least 40,000 draws.
+    options = {"draws": 4000, "key": jax.random.key(1)}
+    with one_off(True):
+        weighted = ssm.smooth(model, y, **options)
+        marginal = ssm.loglik(model, y, marginal=True, **options)
+    shift = values["loglik_marginal"] - values["loglik"]
+    assert abs(marginal - shift - values["loglik_is"]) < 25 * values["loglik_is_se"] + 1e-5
+    std, error = expected["is_state_sd"], 10 / np.sqrt(weighted.ess)
+    assert np.all(abs(weighted.state.mean - expected["is_alphahat"]) <= error / 2 * std)
+    assert np.all(abs(weighted.state.std - std) <= error * std)
+    gap = abs(weighted.mean.mean - per_trial * expected["is_muhat"])
+    assert np.all(gap <= error / 2 * weighted.mean.std)
+
+
+@pytest.mark.parametrize("name", FITTED)
+def test_default_fit_reaches_the_optimum(name):
+    model, options = case(name)
+    with one_off(name not in ("airline_bsm", "alcohol_multivariate")):
+        fit = ssm.fit(model, arrays(name)["y"], **options)
+    assert fit.converged
+    assert fit.loglik > INDEX[name]["values"]["loglik"] - 1e-4
+    if name == "airline_bsm":
+        assert fit.params["slope.variance"] == 0
