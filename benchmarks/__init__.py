@@ -1,0 +1,1 @@
+"""Speed and accuracy beside statsmodels, dynamax and KFAS. Run `python -m benchmarks --help`."""
