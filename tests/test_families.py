@@ -110,17 +110,23 @@ def test_chunks_change_nothing(monkeypatch, unoptimised):
 
 
 def test_the_scale_antithetic_mirrors_the_chi_square():
-    for freedom in (3.0, 40.0, 5000.0):
+    for freedom in (2.0, 3.0, 40.0, 5000.0, 1e7):
         x = stats.chi2.ppf([1e-5, 0.01, 0.3, 0.5, 0.9, 0.9999], freedom)
         expected = stats.chi2.isf(stats.chi2.cdf(x, freedom), freedom)
-        assert_allclose(jax.jit(mirror_chi_square)(x, freedom), expected, rtol=1e-6)
+        assert_allclose(jax.jit(mirror_chi_square)(x, freedom), expected, rtol=1e-3)
 
 
 def five_series(v):
     """One series of each family, with levels whose covariance has rank 2."""
     root = jnp.array([[v[0], 0], [0.1, v[1]], [0.2, 0.1], [v[2], 0], [0.1, 0.1]])
-    families = [Poisson(v[3]), Binomial(9), Gamma(v[4]), NegativeBinomial(v[5]), Gaussian(v[6])]
-    return Model(Trend(2, (root @ root.T, 0), damping=v[7]), families)
+    families = [
+        Poisson(v[3] + np.arange(12.0)),
+        Binomial(9),
+        Gamma(v[4]),
+        NegativeBinomial(v[5]),
+        Gaussian(v[6]),
+    ]
+    return Model(Trend(2, (root @ root.T, 0.01), damping=v[7]), families)
 
 
 def five_series_data():

@@ -4,12 +4,24 @@ import jax
 import numpy as np
 import pytest
 from fit_cases import case
+from numpy.testing import assert_allclose
 from reference import INDEX, arrays, assert_near, load, names
 
 import jaxssm as ssm
 from jaxssm._base.programs import one_off
 
 FITTED = [name for name, about in INDEX.items() if about.get("fit")] or names("open")
+
+
+def design_volume(case):
+    """Half the log-determinant of X' X, for the loadings X of y on the diffuse states."""
+    n, A, rows = len(case["y"]), case["P1inf"][:, np.diag(case["P1inf"]) > 0], []
+    for Z, T in zip(
+        *(np.broadcast_to(case[x], (n, *case[x].shape[-2:])) for x in "ZT"), strict=True
+    ):
+        rows.append(Z @ A)
+        A = T @ A
+    return np.linalg.slogdet(np.vstack(rows).T @ np.vstack(rows))[1] / 2
 
 
 @pytest.mark.parametrize("name", names("open"))
@@ -19,28 +31,49 @@ def test_open_gaussian_case(name):
     smoothed = ssm.smooth(model, y)
     assert_near(smoothed.state.mean, expected["alphahat"], 1e-8)
     assert_near(smoothed.state.cov, expected["V"], 1e-8)
-    with one_off(True):
-        filtered = ssm.filter(model, y)
-        if "loglik_marginal" in values:
-            assert abs(ssm.loglik(model, y, marginal=True) - values["loglik_marginal"]) < 1e-5
-    d = values["d"]
+    assert_near(smoothed.signal.mean, expected["thetahat"], 1e-5)
+    # KFAS leaves V_theta at 0 off its diagonal, and with H = 0 it is all rounding error.
+    Z, rounding = expected["Z"], 1e-12 * abs(expected["V"]).max()
+    assert_allclose(smoothed.signal.cov, Z @ expected["V"] @ Z.mT, rtol=1e-5, atol=rounding)
+    variances = np.einsum("tii->ti", expected["V_theta"])
+    assert_allclose(smoothed.signal.std**2, variances, rtol=1e-5, atol=rounding)
+    assert_near(smoothed.state_noise.mean, expected["etahat"], 1e-5)
+    assert_near(smoothed.state_noise.cov, expected["V_eta"], 1e-5)
+    if "epshat" in expected:
+        assert_near(smoothed.observation_noise.mean, expected["epshat"], 1e-5)
+        assert_near(smoothed.observation_noise.std**2, expected["V_eps"], 1e-5)
+
+
+@pytest.mark.parametrize("name", names("open"))
+def test_filtered_arrays(name, unoptimised):
+    model, y, expected, values = load(name)
+    filtered, d = ssm.filter(model, y), values["d"]
     assert filtered.diffuse_steps == d
     assert abs(filtered.loglik - values["loglik"]) < 1e-8
-    whole = {
-        ("thetahat", "V_theta"): smoothed.signal,
-        ("etahat", "V_eta"): smoothed.state_noise,
-        ("epshat", "V_eps"): smoothed.observation_noise,
-    }
-    later = {("a", "P"): filtered.predicted, ("att", "Ptt"): filtered.filtered}
-    later |= {("v", "F"): filtered.sequential}
-    for (mean, cov), moments in (whole | later).items():
-        if mean in expected:
-            rows = slice(d if (mean, cov) in later else 0, None)
-            spread = moments.cov if expected[cov].ndim == 3 else moments.std**2
-            assert_near(moments.mean[rows], expected[mean][rows], 1e-5)
-            assert_near(spread[rows], expected[cov][rows], 1e-5)
+    found = {"a": filtered.predicted.mean, "P": filtered.predicted.cov}
+    found |= {"att": filtered.filtered.mean, "Ptt": filtered.filtered.cov}
+    found |= {"v": filtered.sequential.mean, "F": filtered.sequential.std**2}
+    for key in found.keys() & expected.keys():
+        assert_near(found[key][d:], expected[key][d:], 1e-5)
     if "Finf" in expected:
         assert_near(filtered.diffuse_variance[:d], expected["Finf"], 1e-5)
+
+
+@pytest.mark.parametrize("name", names("open"))
+def test_marginal_likelihood(name, unoptimised):
+    """With a full H, KFAS takes X from the series after its LDL transformation.
+
+    That makes its value depend on H and on the order of the series, which the marginal
+    likelihood does not. There the definition is the reference.
+    """
+    model, y, expected, values = load(name)
+    full = np.any(expected["H"] * (1 - np.eye(y.shape[1])))
+    by_definition = values["loglik"] + design_volume(expected)
+    target = by_definition if full else values.get("loglik_marginal", values["loglik"])
+    assert abs(ssm.loglik(model, y, marginal=True) - target) < 1e-5
+    if full and not np.isnan(y).any():
+        transformed = ssm.loglik(*ssm.diagonalize(model, y), marginal=True)
+        assert abs(transformed - values["loglik_marginal"]) < 1e-5
 
 
 @pytest.mark.parametrize("name", names("open"))

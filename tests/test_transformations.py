@@ -160,12 +160,12 @@ def test_the_plain_loops_agree_with_the_kernels(monkeypatch):
 def test_a_kernel_may_ignore_an_argument_or_be_given_constants():
     def function(x):
         zeros = jnp.zeros(3)
-        return [
-            kernel.fused(
-                lambda: jax.lax.scan(lambda c, _: (c + zeros + x[:0].sum(), None), x, length=n)
-            )
-            for n in (0, 1, 5, 5)
-        ]
+
+        def step(carry, _):
+            return carry + zeros + x[:0].sum(), None
+
+        loops = [lambda n=n: jax.lax.scan(step, x, length=n) for n in (0, 1, 5, 5)]
+        return list(map(kernel.fused, loops))
 
     for result, _ in jax.jit(function)(np.ones(3)):
         assert_allclose(result, 1)

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy import special
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.linalg import diagonal, epsilon, matmul, safe_sqrt, square_root
+from .._base.linalg import diagonal, matmul, safe_divide, safe_sqrt, square_root
 from .._base.loops import scan_time
 from .._base.system import System
 from .problem import Problem
@@ -20,6 +18,7 @@ from .solve import Factors, apply, intercepts, solve
 from .transition import Transition
 
 ANTITHETIC_GROUP = 4
+_CELLS = 2048
 
 
 class Noise(NamedTuple):
@@ -132,21 +131,27 @@ def antithetic_factors(noise: Noise) -> Float[Array, "draws 4"]:
 
 
 def mirror_chi_square(x: Float[Array, " draws"], freedom: Array) -> Float[Array, " draws"]:
-    """The chi-square quantile whose upper tail equals the lower tail of x."""
-    a, tiny = freedom / 2, epsilon(x)
-    # Wilson and Hilferty: the cube root is nearly normal, so reflect that for a start.
-    root = 2 * (1 - 1 / (9 * a)) - jnp.cbrt(x / freedom)
-    guess = jnp.log(a) + 3 * jnp.log(jnp.maximum(root, 0.05))
+    """The chi-square quantile whose upper tail equals the lower tail of x.
 
-    def newton(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """A step in log(x / 2) on the log-odds. The first call only finds the target."""
-        at, target = carry
-        lower = jnp.clip(special.gammainc(a, jnp.exp(at)), tiny, 1 - tiny)
-        odds = jnp.log(lower) - jnp.log1p(-lower)
-        slope = jnp.exp(a * at - jnp.exp(at) - special.gammaln(a)) / (lower * (1 - lower))
-        bound = 8 / jnp.sqrt(a)
-        moved = at + jnp.clip((target - odds) / slope, -bound, bound / 8)
-        return jnp.where(i == 0, guess, moved), jnp.where(i == 0, -odds, target)
+    The cube root of a chi-square is nearly normal (Wilson and Hilferty 1931). Its log-odds are
+    tabulated on a grid, which compiles far faster than inverting the incomplete gamma function.
+    """
+    a = freedom / 2
+    low = jnp.maximum(-1, -3 / jnp.sqrt(a))
+    width = (3 / jnp.sqrt(a) - low) / _CELLS
+    # The table is of u, where (1 + u)^3 = x / freedom.
+    u = low + width * (jnp.arange(_CELLS, dtype=x.dtype) + 0.5)
+    mass = jnp.exp((3 * a - 1) * jnp.log1p(u) - a * u * (3 + u * (3 + u)))
 
-    at, _ = lax.fori_loop(0, 7, newton, (jnp.log(x / 2), jnp.zeros_like(x)))
-    return 2 * jnp.exp(at)
+    def accumulate(total: Array, more: Array) -> tuple[Array, Array]:
+        return total + more, total + more
+
+    both = jnp.stack([mass, mass[::-1]], axis=1)[:-1]
+    tails = jnp.log(scan_time(accumulate, jnp.zeros(2, x.dtype), both, _CELLS - 1)[1] + 1e-30)
+    odds, edges = tails[:, 0] - tails[::-1, 1], u[:-1] + width / 2
+    place = jnp.clip((jnp.cbrt(x / freedom) - 1 - edges[0]) / width, 0, _CELLS - 2.001)
+    cell = place.astype(jnp.int32)
+    target = -(odds[cell] + (place - cell) * (odds[cell + 1] - odds[cell]))
+    cell = jnp.clip(jnp.sum(odds[None] <= target[:, None], axis=1) - 1, 0, _CELLS - 3)
+    beyond = jnp.clip(safe_divide(target - odds[cell], odds[cell + 1] - odds[cell]), 0, 1)
+    return freedom * (1 + edges[cell] + width * beyond) ** 3

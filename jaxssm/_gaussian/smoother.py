@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import lax, vmap
 from jaxtyping import Array, Float, Int
 
 from .._base.gaussians import Normal, determined
@@ -20,11 +20,12 @@ from .._base.linalg import (
     symmetric,
 )
 from .._base.system import System
-from .backward import backward, precise_N
-from .diffuse import drifts, estimate, unit_null, weighted_innovations
-from .forward import State, forward, keep_all
+from .backward import Backward, backward, precise_N
+from .diffuse import drifts, unit_null, weighted_innovations
+from .forward import State, forward
 from .likelihood import check
-from .problem import Problem, prepare
+from .problem import Problem
+from .solve import Factors, apply
 
 
 class Smoothed(NamedTuple):
@@ -51,29 +52,54 @@ def marginalise(columns: Array, cov: Array, undetermined: Array) -> Normal:
     return Normal(columns[..., -1], symmetric(cov + gram(columns[..., :-1])), undetermined)
 
 
-def smooth(system: System, y: Float[Array, "n p"]) -> Smoothed:
-    """Run the filter and the smoother."""
-    problem = prepare(system, y)
-    gains, (A, P), _ = forward(problem, keep_all)
-    delta = estimate(problem, gains)
+def smooth(system: System, factors: Factors, covariances: bool = True) -> Smoothed:
+    """Run the smoother after the filter. Without `covariances`, zeros stand in for them.
+
+    Nor need the filter then have kept its states: a second pass recomputes each P in turn.
+    """
+    problem, gains, _, delta = factors
     weighted = weighted_innovations(gains, delta)
-    back = backward(problem, gains, weighted, cross=True, keep_r=True, keep_N=True)
-    # From the filtered state, not the predicted one: less cancels when H is small.
-    PT = matmul(P, system.T.mT)
-    drift = matmul(A, unit_null(delta.null, problem)[None])
-    columns, V = matmul(A, delta.basis[None]) + matmul(PT, back.r), P - sandwich(PT, back.N)
-    total = diagonal(V) + jnp.sum(columns[..., :-1] ** 2, axis=-1)
-    cancelled = (total < epsilon(P) ** 0.25 * diagonal(P)) & (
-        diagonal(P) > problem.state_units[None] ** 2
-    )
-    V = lax.cond(cancelled.any(), lambda: P - sandwich(PT, precise_N(problem, gains)), lambda: V)
-    state = marginalise(columns, V, drifts(drift, problem.state_units))
-    u, D = back.u[..., -1], _less_delta(back.D, back.u)
+    if covariances:
+        back = backward(problem, gains, weighted, cross=True, keep_r=True, keep_N=True)
+        state, drift = _states(system, factors, back)
+        D, N = _less_delta(back.D, back.u), _less_delta(back.N, back.r)
+    else:
+        back = backward(problem, gains, weighted[..., -1:], variances=False, keep_r=True)
+        state, drift = _state_means(system, factors, back.r[..., 0])
+        D, N = diagonal_matrix(jnp.zeros_like(problem.y)), state.cov
+    u = back.u[..., -1]
     if problem.unmix is not None:
         u, D = einsum("tji,tj->ti", problem.unmix, u), sandwich(problem.unmix.mT, D)
-    N = _less_delta(back.N, back.r)
     status = check(problem, gains, delta.basis)
     return Smoothed(problem, drift, state, u, D, back.r[..., -1], N, status)
+
+
+def _states(system: System, factors: Factors, back: Backward) -> tuple[Normal, Array]:
+    problem, gains, (A, P), delta = factors
+    # From the filtered state, not the predicted one: less cancels when H is small.
+    PT = matmul(P, system.T.mT)
+    columns, V = matmul(A, delta.basis[None]) + matmul(PT, back.r), P - sandwich(PT, back.N)
+    total, large = diagonal(V) + jnp.sum(columns[..., :-1] ** 2, axis=-1), problem.state_units**2
+    cancelled = (total < epsilon(P) ** 0.25 * diagonal(P)) & (diagonal(P) > large[None])
+    V = lax.cond(cancelled.any(), lambda: P - sandwich(PT, precise_N(problem, gains)), lambda: V)
+    drift = matmul(A, unit_null(delta.null, problem)[None])
+    return marginalise(columns, V, drifts(drift, problem.state_units)), drift
+
+
+def _state_means(system: System, factors: Factors, r: Array) -> tuple[Normal, Array]:
+    problem, _, filtered, delta = factors
+    # One mixture of the undetermined directions, with weights that cannot cancel by design
+    # or by chance, moves everything that any of them moves.
+    weights = np.sqrt(np.arange(len(delta.pivots)) + np.pi).astype(r.dtype)
+    mixture, Tr = matmul(unit_null(delta.null, problem), weights), apply(system.T.mT, r[..., None])
+
+    def keep(filtered: State, Tr: Array) -> tuple[Array, Array]:
+        mean = matvec(filtered.A, delta.basis[:, -1]) + matvec(filtered.P, Tr[:, 0])
+        return mean, matvec(filtered.A, mixture)[:, None]
+
+    mean, drift = forward(problem, keep, Tr).kept if filtered is None else vmap(keep)(filtered, Tr)
+    zeros = jnp.zeros((*mean.shape, mean.shape[1]), mean.dtype)
+    return Normal(mean, zeros, drifts(drift, problem.state_units)), drift
 
 
 def _less_delta(cov: Array, columns: Array) -> Array:
@@ -113,41 +139,12 @@ def observation_noise(smoothed: Smoothed, system: System) -> Normal:
     return determined(mean, symmetric(H - sandwich(H, smoothed.D)))
 
 
-def smooth_means(system: System, y: Float[Array, "n p"]) -> Smoothed:
-    """`smooth` in O(n m) memory, with zeros that stand in for the covariances.
+def signal_at_gaps(system: System, factors: Factors) -> tuple[Normal, Int[Array, ""]]:
+    """The signal given all the data, right only at the time points after the last observation.
 
-    A second forward pass recomputes each P instead of storing it.
+    Its flags, and the status, are right at all of them.
     """
-    problem = prepare(system, y)
-    gains = forward(problem).gains
-    delta = estimate(problem, gains)
-    weighted = weighted_innovations(gains, delta)[..., -1:]
-    back = backward(problem, gains, weighted, variances=False, keep_r=True)
-    u, r = back.u[..., 0], back.r[..., 0]
-    # One mixture of the undetermined directions, with weights that cannot cancel by design
-    # or by chance, moves everything that any of them moves.
-    q = delta.pivots.shape[0]
-    mixture = matmul(unit_null(delta.null, problem), np.sqrt(np.arange(q) + np.pi).astype(y.dtype))
-
-    def keep(filtered: State, Tr: Array) -> tuple[Array, Array]:
-        mean = matvec(filtered.A, delta.basis[:, -1]) + matvec(filtered.P, Tr)
-        return mean, matvec(filtered.A, mixture)
-
-    mean, drift = forward(problem, keep, matmul(r[:, None], system.T)[:, 0]).kept
-    if problem.unmix is not None:
-        u = einsum("tji,tj->ti", problem.unmix, u)
-    (n, m), p = mean.shape, y.shape[1]
-    drift = drift[..., None]
-    state = Normal(mean, jnp.zeros((n, m, m), y.dtype), drifts(drift, problem.state_units))
-    D = jnp.zeros((n, p, p), y.dtype)
-    return Smoothed(problem, drift, state, u, D, r, state.cov, check(problem, gains, delta.basis))
-
-
-def signal_at_gaps(system: System, y: Float[Array, "n p"]) -> tuple[Normal, Int[Array, ""]]:
-    """The signal given all the data, right only at the time points after the last observation."""
-    problem = prepare(system, y)
-    gains = forward(problem).gains
-    delta = estimate(problem, gains)
+    problem, gains, _, delta = factors
     drift = matmul(gains.fitted, unit_null(delta.null, problem)[None])
     result = marginalise(
         matmul(gains.fitted, delta.basis[None]),

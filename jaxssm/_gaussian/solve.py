@@ -46,10 +46,9 @@ class Solution(NamedTuple):
     delta: Float[Array, "q draws"]
 
 
-def factorise(problem: Problem) -> Factors:
-    """Run the covariance recursion."""
-    problem = lax.stop_gradient(problem)
-    gains, filtered, _ = forward(problem, keep_all)
+def factorise(problem: Problem, keep: bool = True) -> Factors:
+    """Run the filter. `solve` and the smoother need it to `keep` every filtered state."""
+    gains, filtered, _ = forward(problem, keep_all if keep else None)
     return Factors(problem, gains, filtered, estimate(problem, gains))
 
 
@@ -67,7 +66,7 @@ def solve(
     shocks: Float[Array, "n m draws"],
 ) -> Solution:
     """Solve the system above, differentiably in `problem`, `y` and `shocks`."""
-    system = problem.system
+    system, factors = problem.system, lax.stop_gradient(factors)
     used = (factors.gains.w > 0)[..., None]
     E = system.structure.selection.astype(y.dtype)
     H = jnp.where(used, system.H[..., None], 1)

@@ -89,7 +89,7 @@ def _step(index: Any, pandas: Any) -> Any:
                 return offset(months)
         if np.mean(local.day == _commonest(local.day)) > 0.5:
             return pandas.DateOffset(months=months)
-    skips_weekends = local.dayofweek.max() < 5 and np.any(np.diff(local.dayofweek) < 0)
+    skips_weekends = local.day_of_week.max() < 5 and np.any(np.diff(local.day_of_week) < 0)
     if step == pandas.Timedelta(days=1) and skips_weekends:
         return offsets.BDay()
     return offsets.Day(step.days) if step == pandas.Timedelta(days=step.days) else step

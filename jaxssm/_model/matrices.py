@@ -160,10 +160,13 @@ def _state_units(part: Any, spread: Any, size: dict[str, int]) -> tuple[Any, Any
     """The typical change in each state and in each disturbance."""
     p, m, k = len(spread), size["m"], size["k"]
     R = jnp.max(abs(_stand_in(part, "R", (m, k), 1)), axis=0)
-    reach = first_reach(_stand_in(part, "Z", (p, m), 0), _stand_in(part, "T", (m, m), 1))
     fixed = matmul(R**2, jnp.max(diagonal(_stand_in(part, "Q", (k, k), 0)), axis=0))
-    precision = jnp.max(reach**2 / spread[:, None], axis=0)
-    precision = jnp.where(precision > 0, precision, safe_divide(1, fixed, 1))
+    precision = safe_divide(1, fixed, 1)
+    # A path to the data through known entries says more than one through unknowns of T.
+    for unknown in (1, 0):
+        reach = first_reach(_stand_in(part, "Z", (p, m), 0), _stand_in(part, "T", (m, m), unknown))
+        seen = jnp.max(reach**2 / spread[:, None], axis=0)
+        precision = jnp.where(seen > 0, seen, precision)
     return precision**-0.5, safe_divide(1, matmul(precision, R**2), 1) ** 0.5
 
 

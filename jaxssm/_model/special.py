@@ -38,14 +38,28 @@ def unit_gamma(key: PRNGKeyArray, shape: Array, like: Array) -> Array:
 
 
 def poisson(key: PRNGKeyArray, mean: Array) -> Array:
-    """Poisson draws as floats.
+    """Poisson draws as floats, by inverting the distribution function.
 
-    JAX's sampler works in float32, which distorts it for large means. There a normal draw
-    corrected for skewness (Cornish-Fisher) is the more accurate.
+    JAX's sampler works in float32, which distorts it for large means, and takes seconds to
+    compile. Small means add up the probabilities. Large ones use the Cornish-Fisher expansion,
+    whose error in the distribution function is below 1e-6 there.
     """
-    exact, normal = jax.random.split(key)
-    small = mean < 3000
-    counts = jax.random.poisson(exact, jnp.where(small, jax.lax.stop_gradient(mean), 0))
-    z = jax.random.normal(normal, mean.shape, mean.dtype)
-    large = jnp.round(mean + jnp.sqrt(jnp.where(small, 1, mean)) * z + (z**2 - 1) / 6)
-    return jnp.where(small, counts.astype(mean.dtype), large)
+    mean, z = jax.lax.stop_gradient(mean), jax.random.normal(key, mean.shape, mean.dtype)
+    small, share = mean < 64, special.ndtr(z)
+    rate = jnp.where(small, mean, 0)
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        k, mass, total, _ = carry
+        return jnp.any((total < share) & ((k < rate) | (total + mass > total)))
+
+    def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, mass, total, count = carry
+        further = (total < share) & ((k < rate) | (total + mass > total))
+        mass *= rate / (k + 1)
+        return k + 1, mass, total + mass, count + further
+
+    start = jnp.zeros((), mean.dtype), jnp.exp(-rate), jnp.exp(-rate), jnp.zeros_like(mean)
+    root = jnp.sqrt(jnp.where(small, 1, mean))
+    large = mean + root * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * root)
+    large += (3 * z**4 + 7 * z**2 - 16) / (810 * root**2)
+    return jnp.where(small, jax.lax.while_loop(going, add, start)[3], jnp.floor(large))

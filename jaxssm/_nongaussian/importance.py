@@ -17,7 +17,7 @@ from .._gaussian.simulation import (
     draw_noise,
     mean_path,
 )
-from .._gaussian.solve import factorise
+from .._gaussian.solve import Factors, factorise
 from .._model.resolution import Resolved
 from .mode import Approximation
 
@@ -53,6 +53,7 @@ class Sampler:
         key: The same key gives the same underlying normals, whatever the parameters.
         draws: How many, antithetic ones included.
         antithetic: Whether to balance them in location and scale.
+        factors: The filter's pass over the approximation, if it has been run.
         steps: The length of the series, if it was padded.
     """
 
@@ -63,6 +64,7 @@ class Sampler:
         key: PRNGKeyArray,
         draws: int,
         antithetic: bool,
+        factors: Factors | None = None,
         steps: Array | None = None,
     ) -> None:
         self.resolved, self.at, self.key, self.draws = resolved, at, key, draws
@@ -73,7 +75,7 @@ class Sampler:
         self.chunks = min(base, -(-base * n * (m + p) // _NUMBERS_A_CHUNK))
         self.size = -(-base // self.chunks)
         self.problem = prepare(at.system, at.y)
-        self.factors = factorise(self.problem)
+        self.factors = factors or factorise(lax.stop_gradient(self.problem))
 
     def mean(self) -> Paths:
         """The mean of the draws before weighting, without a draws axis."""

@@ -12,10 +12,9 @@ from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
 from .._gaussian.backward import backward
-from .._gaussian.diffuse import estimate, weighted_innovations
-from .._gaussian.forward import forward
+from .._gaussian.diffuse import weighted_innovations
 from .._gaussian.problem import prepare
-from .._gaussian.solve import apply, factorise, intercepts, solve
+from .._gaussian.solve import Factors, apply, factorise, intercepts, solve
 from .._model.family import Cells
 from .._model.observations import Observations
 
@@ -38,6 +37,10 @@ class Approximation(NamedTuple):
     slope: Cells
     curvature: Cells
     concave: Bool[Array, ""]
+
+    def filtered(self, keep: bool = True) -> Factors:
+        """The filter's pass over this model."""
+        return factorise(prepare(self.system, self.y), keep)
 
 
 class Mode(NamedTuple):
@@ -75,9 +78,7 @@ def linearise(
 
 def _smooth_signal(approximation: Approximation) -> tuple[Cells, Cells, Array]:
     """The smoothed signal, the smoothing errors, and the pivots of the diffuse states."""
-    problem = prepare(approximation.system, approximation.y)
-    gains = forward(problem).gains
-    delta = estimate(problem, gains)
+    problem, gains, _, delta = approximation.filtered(keep=False)
     weighted = weighted_innovations(gains, delta)[..., -1:]
     back = backward(problem, gains, weighted, variances=False, signals=True)
     u = back.u[..., 0]
@@ -194,7 +195,7 @@ def _mode_jvp(primals: Any, tangents: Any, *, start: Cells) -> tuple[Mode, Any]:
         at = linearise(*model, mode.signal)
         problem = prepare(at.system, at.y)
         data, shocks = problem.y[..., None], intercepts(problem)[..., None]
-        alpha = solve(problem, factorise(problem), data, shocks).alpha
+        alpha = solve(problem, factorise(lax.stop_gradient(problem)), data, shocks).alpha
         return apply(at.system.Z, alpha)[..., 0] + at.system.d
 
     return mode, Mode(eqx.filter_jvp(step, primals, tangents)[1], None, None)  # type: ignore[arg-type]

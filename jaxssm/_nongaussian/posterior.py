@@ -74,8 +74,8 @@ def posterior(
     """The posterior moments. Without `covariances`, zeros stand in for the Gaussian ones."""
     at, mode = approximation(resolved, method.expected)
     weighted = method.draws > 0 and not resolved.gaussian
-    run = smoother.smooth if covariances and not weighted else smoother.smooth_means
-    smoothed = run(at.system, at.y)
+    factors = at.filtered(keep=covariances or weighted)
+    smoothed = smoother.smooth(at.system, factors, covariances and not weighted)
     signal = smoother.signal(smoothed, at.system.Z)
     signal = Normal(signal.mean + at.system.d, signal.cov, signal.undetermined | resolved.holes)
     window = window or Window(0, len(at.y))
@@ -87,7 +87,7 @@ def posterior(
     variance = observations.at("conditional_variance", signal.mean)
     ess = jnp.full((), method.draws, at.y.dtype)
     if weighted and key is not None:
-        sampler = Sampler(resolved, at, key, method.draws, method.antithetic)
+        sampler = Sampler(resolved, at, key, method.draws, method.antithetic, factors)
         (moments, variance), ess = sampler.average(
             lambda chunk, weights: _sums(chunk, weights, window, observations, signal.mean)
         )

@@ -60,9 +60,11 @@ def band(
         if request.components is not None:
             Z_then = jnp.where(inside[..., None], Z, system.Z)
             seen_as = seen_as._replace(Z=Z_then, d=jnp.where(inside, d, system.d))
-        signal, status = smoother.signal_at_gaps(seen_as, at.y)
+        factors = at._replace(system=seen_as).filtered(keep=method.draws > 0)
+        signal, status = smoother.signal_at_gaps(seen_as, factors)
     else:
-        smoothed = smoother.smooth(at.system, at.y)
+        factors = at.filtered()
+        smoothed = smoother.smooth(at.system, factors, covariances=not method.draws)
         signal, status = smoother.signal(smoothed, Z), smoothed.status
         signal = signal._replace(mean=signal.mean + d)
     signal = window.cut(signal._replace(undetermined=signal.undetermined | holes))
@@ -70,12 +72,12 @@ def band(
     if not method.draws:
         return from_normal(signal, observations, request.target, level, key)._replace(status=status)
     key, other = jax.random.split(key)
-    sampler, Z = Sampler(resolved, at, key, method.draws, method.antithetic), window.cut(Z)
+    sampler = Sampler(resolved, at, key, method.draws, method.antithetic, factors)
 
     def signals(chunk: Any) -> Array:
         paths = window.cut(chunk.deviations)
         whole = request.components is None
-        return chunk.spread(paths.signal if whole else matmul(Z, paths.state))
+        return chunk.spread(paths.signal if whole else matmul(window.cut(Z), paths.state))
 
     deviations, log_weights = sampler.collect(signals)
     draws = signal.mean[None] + deviations

@@ -105,7 +105,7 @@ def approximate(
 def _approximate(model: AnyModel, y: Array, method: Method) -> tuple[ApproximateResult, Layout]:
     resolved = resolve(model, as_columns(y))
     at, mode = approximation(resolved, method.expected)
-    smoothed = smoother.smooth_means(at.system, at.y)
+    smoothed = smoother.smooth(at.system, at.filtered(keep=False), covariances=False)
     signal = smoother.signal(smoothed, at.system.Z)
     value = signal.mean + at.system.d if resolved.gaussian else mode.signal
     value = jnp.where(signal.undetermined | resolved.holes, jnp.nan, value)

@@ -156,7 +156,7 @@ def _smoothed(resolved: Resolved, found: Posterior, kind: str, way: str) -> Arra
     else:
         # The approximating model gives the share of each variance that the fit leaves.
         scale = safe_sqrt(found.at.system.H * found.variance)
-        cov = smooth(found.at.system, found.at.y).D * outer(scale, scale)
+        cov = smooth(found.at.system, found.at.filtered()).D * outer(scale, scale)
     return _standardised(Normal(error, cov, missing), way)
 
 

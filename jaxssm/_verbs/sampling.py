@@ -173,9 +173,10 @@ def _given_data(
 ) -> tuple[Any, Array, Array]:
     """`finish` of each draw within a window, the log-weights, and the status."""
     at, mode = approximation(resolved)
-    smoothed = smoother.smooth_means(at.system, at.y)
+    factors = lax.stop_gradient(at).filtered()
+    smoothed = smoother.smooth(at.system, factors, covariances=False)
     lost = smoother.signal(smoothed, at.system.Z).undetermined | resolved.holes
-    sampler = Sampler(resolved, at, key, method.draws, method.antithetic)
+    sampler = Sampler(resolved, at, key, method.draws, method.antithetic, factors)
     mean = sampler.mean()
     mean = mean._replace(
         state=jnp.where(smoothed.state.undetermined, jnp.nan, mean.state),
