@@ -27,7 +27,8 @@ class Normal(NamedTuple):
         """The mean and covariance, with NaN mean and infinite variance where undetermined."""
         flags = self.undetermined
         # Rounding can leave a variance of 0 slightly negative.
-        cov = self.cov - diagonal_matrix(jnp.where(self.variance < 0, self.variance, 0))
+        negative = diagonal_matrix(jnp.ones_like(self.mean)) * self.cov < 0
+        cov = jnp.where(negative, 0, self.cov)
         cov = jnp.where(flags[..., :, None] | flags[..., None, :], jnp.nan, cov)
         infinite = diagonal_matrix(flags.astype(cov.dtype)) > 0
         return jnp.where(flags, jnp.nan, self.mean), jnp.where(infinite, jnp.inf, cov)

@@ -25,9 +25,10 @@ _one_off = contextvars.ContextVar("one_off", default=False)
 
 def program(function: Function) -> Function:
     """`eqx.filter_jit`. Inside a transformation, the outer program's options apply."""
-    nested = eqx.filter_jit(function)
-    lean = eqx.filter_jit(function, compiler_options=_LEAN) if _LEAN else nested
-    unoptimised = eqx.filter_jit(function, compiler_options=_UNOPTIMISED)
+    jit: Any = eqx.filter_jit
+    nested = jit(function)
+    lean = jit(function, compiler_options=_LEAN) if _LEAN else nested
+    unoptimised = jit(function, compiler_options=_UNOPTIMISED)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

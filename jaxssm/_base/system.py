@@ -29,6 +29,11 @@ class Structure:
     independent_eta: bool
 
     @property
+    def span(self) -> slice:
+        """The shortest range that holds the disturbed states."""
+        return slice(min(self.disturbed, default=0), max(self.disturbed, default=0) + 1)
+
+    @property
     def selection(self) -> np.ndarray:
         """The m x q matrix that places the q diffuse states among all m."""
         return np.eye(len(self.diffuse))[:, np.array(self.diffuse, dtype=bool)]

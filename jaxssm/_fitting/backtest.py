@@ -116,7 +116,11 @@ def backtest(
 def _from_origin(shared: Any, origin: Any) -> tuple[Any, ...]:
     task, settings, steps, request, level, key = shared
     past = (jnp.arange(len(task.y)) < origin).reshape(-1, *(1,) * (task.y.ndim - 1))
-    task, model, status = replace(task, y=jnp.where(past, task.y, jnp.nan)), task.model, 0
+    task, model, status = (
+        replace(task, y=jnp.where(past, task.y, jnp.nan)),
+        task.model,
+        jnp.int32(0),
+    )
     if task.init:
         optimum = search(task, settings)
         model, status = Objective(task).model(optimum.values), optimum.status

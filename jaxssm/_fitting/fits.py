@@ -292,7 +292,8 @@ def _measure(shared: Any, item: dict[str, Any]) -> Uncertainty:
 
 
 def _forecast(shared: Any, item: dict[str, Any]) -> Prediction:
-    return ahead(_model(shared, item), item["y"], item["future"], *shared[1], item["length"])
+    options = item["future"], *shared[1], item["length"]
+    return ahead(_model(shared, item), item["y"], *options)
 
 
 def _smooth(shared: Any, item: dict[str, Any]) -> Any:

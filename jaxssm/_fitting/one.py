@@ -198,7 +198,7 @@ def make_fit(model: Any, task: Task, optimum: Optimum, extras: Any, data: Data) 
     )
 
 
-def warn_of_failures(statuses: np.ndarray, what: str, opening: str = "") -> None:
+def warn_of_failures(statuses: Any, what: str, opening: str = "") -> None:
     """One warning that counts the bad statuses of a batch."""
     counts = Counter(Status(int(status)).name for status in statuses[statuses != Status.OK])
     if counts:

@@ -59,7 +59,7 @@ def with_common(task: Task, common: tuple[bool, ...], items: Any, schedule: Sche
     return replace(task, pooling=Pooling(common, kept))
 
 
-def _takes_part(status: np.ndarray) -> np.ndarray:
+def _takes_part(status: Any) -> np.ndarray:
     return (status == Status.OK) | (status == Status.NOT_CONVERGED)
 
 
@@ -70,7 +70,7 @@ def fit_pooled(
     first, frozen, folded = gather(_beginning, task, items, schedule)
     frozen, folded = frozen[0], folded[0]
 
-    def fit_all(common: Any, start: np.ndarray) -> Optimum:
+    def fit_all(common: Any, start: Any) -> Optimum:
         start = np.where(np.isnan(start), first, start)
         start = np.where(folded & (abs(start) < 0.02), 0.02, start)
         start[:, frozen] = common
@@ -111,7 +111,7 @@ def fit_pooled(
 
 
 def _unconverged(optimum: Optimum) -> Optimum:
-    status = np.where(optimum.status == Status.OK, Status.NOT_CONVERGED, optimum.status)
+    status: Any = np.where(optimum.status == Status.OK, Status.NOT_CONVERGED, optimum.status)
     return optimum._replace(status=status.astype(np.int32))
 
 

@@ -42,7 +42,7 @@ def flat_names(names: tuple[str, ...] | None, values: Any) -> list[tuple[str, An
 
 def flags_of(names: tuple[str, ...] | None, found: Uncertainty) -> dict[str, str]:
     """Why each parameter that lacks an ordinary standard error does so."""
-    flags = {}
+    flags: dict[str, str] = {}
     for reason, masks in (("unidentified", found.unidentified), ("boundary", found.boundary)):
         flags |= {name: reason for name, mask in flat_names(names, masks) if np.any(mask)}
     return flags

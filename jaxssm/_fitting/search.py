@@ -89,7 +89,7 @@ def minimise(
     All of it is one loop around one call of `evaluate`.
     """
     count, size = len(starts), jnp.maximum(jnp.sum(~jnp.isnan(objective.y)), 1).astype(starts.dtype)
-    inverse = np.diag(~objective.frozen) * jnp.minimum(10 / size, 1)
+    inverse = jnp.diag(~objective.frozen) * jnp.minimum(10 / size, 1)
 
     def step(progress: _Progress) -> _Progress:
         stage, search, best, excess, steps = progress

@@ -23,7 +23,12 @@ from .._model.unknowns import Scale
 _KNEE = 0.3
 # A start on a fold has no gradient, so starts keep this far from it.
 _OFF_FOLD = 0.05
-_LIMITS = {"variance": (0, None), "positive": (0, None), "damping": (0, 1), "period": (2, None)}
+_LIMITS: dict[str, tuple[Any, Any]] = {
+    "variance": (0, None),
+    "positive": (0, None),
+    "damping": (0, 1),
+    "period": (2, None),
+}
 
 
 def measure(signal: Float[Array, "n p"], seen: Bool[Array, "n p"]) -> Scale:

@@ -105,7 +105,7 @@ def measure(task: Task, x: Array) -> Uncertainty:
     if not len(x):
         return Uncertainty(*(objective.values(x),) * 3)
     H = hessian(objective, x)
-    if task.pooling is not None:
+    if task.pooling is not None and task.pooling.curvature is not None:
         H += task.pooling.curvature
     return from_hessian(objective, x, H)
 

@@ -1,44 +1,55 @@
 """The backward pass (DK 4.4, 4.5 and 6.4), which is also the adjoint of the filter."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.linalg import diagonal, dot, matvec, outer, product
+from .._base.linalg import dot, matvec, outer, product
 from .._base.loops import scan_series, scan_time
 from .forward import Gains
 from .problem import Problem
 from .transition import Transition
 
 
+class Sums(NamedTuple):
+    """r, the weighted sum of some later innovations, and its covariance N if that is carried."""
+
+    r: Float[Array, "*n m columns"]
+    N: Any
+
+
 class Backward(NamedTuple):
     """The smoothing recursions' results. Whatever was not asked for is None.
-
-    r[t] and N[t] sum up the observations after time t; r0 and N0 sum up all of them.
 
     Attributes:
         u: The smoothing errors.
         D: Their variances, or their covariances within each time point.
         Mr: M' r, with r from the observations that follow.
         C: The covariance of u[t] with r[t - 1].
-        score: r r' - N for the disturbed states: its diagonal at each time, if the
-            disturbances are independent, and otherwise its sum over time.
+        kept: What `keep` gave at each time.
+        total: The sum over time of what `add` gave.
+        first: The sums of all the observations.
     """
 
     u: Float[Array, "n p columns"]
     D: Any
     Mr: Any
     C: Any
-    r: Any
-    N: Any
-    score: Any
-    r0: Float[Array, "m columns"]
-    N0: Any
+    kept: Any
+    total: Any
+    first: Sums
 
 
-def _unobserve(carry: tuple[Any, ...], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+def keep_sums(later: Sums, *_: Any) -> Sums:
+    """Keep r[t] and N[t], which sum up the observations after time t."""
+    return later
+
+
+def _unobserve(carry: tuple[Any, ...], inputs: tuple[Any, ...], precise: bool) -> tuple[Any, Any]:
     """Take one observation into r, and into N and C if they are carried."""
     r, N, C = carry
     z, M, w, weighted, own = inputs
@@ -47,10 +58,14 @@ def _unobserve(carry: tuple[Any, ...], inputs: tuple[Any, ...]) -> tuple[Any, An
     D = None
     if N is not None:
         K = M * w
-        NK, KN = matvec(N, K), dot(K, N)
+        NK = matvec(N, K)
         D = w + jnp.sum(K * NK)
         own_row = D * z - NK
-        N += outer(own_row, z) - outer(z, KN)
+        if precise:
+            L = np.eye(len(z), dtype=z.dtype) - outer(K, z)
+            N = product(L.T, product(N, L)) + outer(w * z, z)
+        else:
+            N += outer(own_row, z) - outer(z, dot(K, N))
         if C is not None:
             D = jnp.where(own, D, -matvec(C, K))
             C = jnp.where(own[:, None], own_row[None], C + outer(D, z))
@@ -61,12 +76,13 @@ def backward(
     problem: Problem,
     gains: Gains,
     weighted: Float[Array, "n p columns"],
+    keep: Callable[[Sums, Sums, Any], Any] | None = None,
+    extras: Any = None,
     *,
+    add: Callable[[Sums], Array] | None = None,
     variances: bool = True,
+    precise: bool = False,
     cross: bool = False,
-    keep_r: bool = False,
-    keep_N: bool = False,
-    score: bool = False,
     signals: bool = False,
     source: Float[Array, "n m columns"] | None = None,
 ) -> Backward:
@@ -76,72 +92,35 @@ def backward(
         problem: The problem that was filtered.
         gains: From the forward pass.
         weighted: One column for each right-hand side.
+        keep: What to store of (r[t], N[t]), (T' r[t], T' N[t] T) and `extras[t]`.
+        extras: Inputs for `keep`.
+        add: What to add up of (r[t], N[t]).
         variances: Carry N, and give D.
+        precise: Form each L = I - K z' explicitly, at O(m^3) an observation. Rank-one updates
+            leave errors in N that P N P magnifies where P is very large, as after a long gap.
         cross: Give C, and all of D instead of its diagonal.
-        keep_r: Give r at each time.
-        keep_N: Give N at each time.
-        score: Give `score`.
         signals: Give Mr.
         source: Subtracted from r on reaching each time point.
     """
     system, (n, p, columns) = problem.system, weighted.shape
     m, dtype = system.a1.shape[0], weighted.dtype
-    independent = system.structure.independent
-    disturbed = system.structure.disturbed or (0,)
-    span = slice(disturbed[0], disturbed[-1] + 1)
+    unobserve = functools.partial(_unobserve, precise=precise)
 
-    def step(carry: tuple[Any, ...], inputs: Any) -> tuple[Any, Any]:
-        r, N, total = carry
-        z, M, w, weighted, T, source = inputs
-        each = None
-        if score and independent:
-            each = jnp.sum(r[span] ** 2, axis=1) - diagonal(N[span, span])
-        elif score:
-            total += product(r[span], r[span].T) - N[span, span]
-        before = (
-            T.left(r) if source is None else T.left(r) - source,
-            T.right(T.left(N)) if variances else None,
-            jnp.zeros((p, m), dtype) if cross else None,
-        )
+    def step(carry: tuple[Sums, Any], inputs: Any) -> tuple[Any, Any]:
+        later, total = carry
+        z, M, w, weighted, T, source, extra = inputs
+        r = T.left(later.r) if source is None else T.left(later.r) - source
+        moved = Sums(r, T.right(T.left(later.N)) if variances else None)
         row = z, M, w, weighted, np.eye(p, dtype=bool) if cross else None
-        (r0, N0, C), (u, D, Mr) = scan_series(_unobserve, before, row, reverse=True)
-        kept = Mr if signals else None, C, r if keep_r else None, N if keep_N else None
-        return (r0, N0, total), (u, D, *kept, each)
+        before = *moved, jnp.zeros((p, m), dtype) if cross else None
+        (r, N, C), (u, D, Mr) = scan_series(unobserve, before, row, reverse=True)
+        outputs = u, D, Mr if signals else None, C, keep(later, moved, extra) if keep else None
+        return (Sums(r, N), total + add(later) if add else None), outputs
 
-    width = span.stop - span.start
-    start = (
-        jnp.zeros((m, columns), dtype),
-        jnp.zeros((m, m), dtype) if variances else None,
-        jnp.zeros((width, width), dtype) if score and not independent else None,
-    )
-    inputs = system.Z, gains.M, gains.w, weighted, Transition(system, transposed=True), source
-    (r0, N0, total), (u, D, Mr, C, r, N, each) = scan_time(step, start, inputs, n, reverse=True)
-    if cross:
-        D = D + jnp.triu(D, 1).mT
-    scored = None
-    if score:
-        margin = (span.start, m - span.stop)
-        scored = jnp.pad(each, ((0, 0), margin)) if independent else jnp.pad(total, margin)
-    return Backward(u, D, Mr, C, r, N, scored, r0, N0)
-
-
-def precise_N(problem: Problem, gains: Gains) -> Float[Array, "n m m"]:
-    """N again, with each L = I - K z' formed explicitly, at O(m^3) an observation.
-
-    The rank-one updates above leave errors in N that P N P magnifies where P is very large,
-    as at the end of a long gap.
-    """
-    system, n = problem.system, len(problem.y)
-    identity = np.eye(len(system.a1), dtype=problem.y.dtype)
-
-    def unobserve(N: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
-        z, M, w = inputs
-        L = identity - outer(M * w, z)
-        return product(L.T, product(N, L)) + outer(w * z, z), None
-
-    def step(N: Array, inputs: Any) -> tuple[Array, Array]:
-        row, T = inputs
-        return scan_series(unobserve, T.right(T.left(N)), row, reverse=True)[0], N
-
-    inputs = (system.Z, gains.M, gains.w), Transition(system, transposed=True)
-    return scan_time(step, jnp.zeros_like(identity), inputs, n, reverse=True)[1]
+    nothing = Sums(jnp.zeros((m, columns), dtype), jnp.zeros((m, m), dtype) if variances else None)
+    start = nothing, add(nothing) if add else None
+    transposed = Transition(system, transposed=True)
+    inputs = system.Z, gains.M, gains.w, weighted, transposed, source, extras
+    (first, total), (u, D, *rest) = scan_time(step, start, inputs, n, reverse=True)
+    Mr, C, kept = rest
+    return Backward(u, D + jnp.triu(D, 1).mT if cross else D, Mr, C, kept, total, first)

@@ -46,25 +46,27 @@ class Estimate(NamedTuple):
 def _orthogonalise(X: Array, q: int, tolerance: float) -> tuple[Array, ...]:
     """Sweep the first q rows of X out of the later ones, and do the same to an identity."""
     index = np.arange(X.shape[0])
-    norms = jnp.sqrt(lax.stop_gradient(jnp.sum(X**2, axis=1)))
 
-    def sweep(carry: tuple[Array, Array], k: Array) -> tuple[Any, Any]:
-        X, B = carry
+    def sweep(carry: tuple[Array, ...], k: Array) -> tuple[Any, Any]:
+        X, B, norms = carry
         x, b = X[k], B[k]
         products = matmul(X, x)
         # Rounding leaves a dependent column as large as eps times what was cancelled in it.
         dependent = products[k] <= (tolerance * jnp.sum(abs(b) * norms)) ** 2
         weights = jnp.where((index > k) & ~dependent, products, 0)
         weights /= jnp.where(dependent, 1, products[k])
-        carry = X - outer(weights, x), B - outer(weights, b)
+        carry = X - outer(weights, x), B - outer(weights, b), norms
         return carry, (jnp.where(dependent, 0, products[k]), weights)
 
-    start = X, jnp.eye(len(index), dtype=X.dtype)
-    (X, B), (squares, weights) = fused(lambda: lax.scan(sweep, start, jnp.arange(q)))
+    def sweeps() -> Any:
+        norms = jnp.sqrt(lax.map(lambda x: matmul(x, x), lax.stop_gradient(X)))
+        return lax.scan(sweep, (X, jnp.eye(len(index), dtype=X.dtype), norms), jnp.arange(q))
+
+    (X, B, norms), (squares, weights) = fused(sweeps)
     # An entry of a null vector that is within rounding error of 0 is 0.
     shares = lax.stop_gradient(abs(B) * norms[None])
     noise = (shares < tolerance * jnp.sum(shares, axis=1, keepdims=True))[:q]
-    null = jnp.where((squares > 0)[:, None] | (noise & ~np.eye(*noise.shape, dtype=bool)), 0, B[:q])
+    null = jnp.where((squares > 0)[:, None] | (noise & (np.eye(q, len(index)) == 0)), 0, B[:q])
     return X, B, null, squares, weights
 
 

@@ -13,7 +13,7 @@ from .._base.linalg import diagonal, epsilon, gram, matmul, product, sandwich
 from .._base.loops import scan_time
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
-from .backward import Backward, backward
+from .backward import Backward, Sums, backward
 from .diffuse import (
     Estimate,
     estimate,
@@ -114,16 +114,24 @@ def _gradients(
         # With T or Z moving, the determinant needs the pseudo-inverse and no other inverse.
         null, _ = null_space(delta)
         delta = delta._replace(basis=delta.basis - matmul(null.T, matmul(null, delta.basis)))
-    W_by_time = "W" in names and system.W.shape[0] > 1 and not system.structure.independent
-    back = backward(
-        problem,
-        passed.gains,
-        weighted,
-        cross="Z" in names or ("H" in names and system.correlated),
-        keep_r=W_by_time or bool(names & {"T", "Z", "c"}),
-        keep_N=W_by_time or "T" in names,
-        score="W" in names and not W_by_time,
-    )
+    span, m = system.structure.span, len(system.a1)
+    timed_W = "W" in names and len(system.W) > 1
+
+    def score(later: Sums) -> Array:
+        """r r' - N for the disturbed states, or its diagonal if that is all that can matter."""
+        r, N = later.r[span], later.N[span, span]
+        if system.structure.independent:
+            return jnp.sum(r**2, axis=1) - diagonal(N)
+        return product(r, r.T) - N
+
+    def keep(later: Sums, *_: Any) -> tuple[Sums, Any]:
+        r = later.r if names & {"T", "Z", "c"} else None
+        return Sums(r, later.N if "T" in names else None), score(later) if timed_W else None  # type: ignore[arg-type]
+
+    cross = "Z" in names or ("H" in names and system.correlated)
+    add = score if "W" in names and not timed_W else None
+    back = backward(problem, passed.gains, weighted, keep, add=add, cross=cross)
+    sums, first = back.kept[0], back.first
 
     def original(x: Array) -> Array:
         return x if problem.unmix is None else matmul(problem.unmix.mT, x)
@@ -134,32 +142,31 @@ def _gradients(
         return (jnp.sum(back.u**2, axis=-1) - (diagonal(back.D) if "Z" in names else back.D)) / 2
 
     def in_W() -> Array:
-        if W_by_time:
-            return (gram(back.r) - back.N) / 2
-        return back.score / 2 if system.structure.independent else back.score[None] / 2
+        scores = back.kept[1] if timed_W else back.total[None]
+        return jnp.pad(scores, [(0, 0)] + [(span.start, m - span.stop)] * (scores.ndim - 1)) / 2
 
     formulas = {
         "y": lambda: -original(back.u[..., -1:])[..., 0],
         "d": lambda: original(back.u[..., -1:])[..., 0],
         "H": in_H,
         "W": in_W,
-        "c": lambda: back.r[..., -1],
-        "a1": lambda: back.r0[:, -1],
-        "P1": lambda: (gram(back.r0) - back.N0) / 2,
-        "T": lambda: _in_T(system, passed.kept, delta, back),
+        "c": lambda: sums.r[..., -1],
+        "a1": lambda: first.r[:, -1],
+        "P1": lambda: (gram(first.r) - first.N) / 2,
+        "T": lambda: _in_T(system, passed.kept, delta, sums),
         "Z": lambda: original(_in_Z(problem, passed, delta, back)),
     }
     return {name: formula() for name, formula in formulas.items() if name in names}
 
 
-def _in_T(system: System, filtered: State, delta: Estimate, back: Backward) -> Array:
+def _in_T(system: System, filtered: State, delta: Estimate, sums: Sums) -> Array:
     """r alpha' - N T P, in the columns of T that are not known constants."""
     m = system.a1.shape[0]
     moving = np.isnan(np.frombuffer(system.structure.pattern).reshape(m, m)).any(axis=0)
     columns = np.flatnonzero(moving)
     TP = matmul(system.T, filtered.P[:, :, columns])
-    states = matmul(filtered.A[:, columns], delta.basis[None]) + matmul(TP.mT, back.r)
-    gradient = matmul(back.r, states.mT) - matmul(back.N, TP)
+    states = matmul(filtered.A[:, columns], delta.basis[None]) + matmul(TP.mT, sums.r)
+    gradient = matmul(sums.r, states.mT) - matmul(sums.N, TP)
     if system.T.shape[0] == 1:
         gradient = jnp.sum(gradient, axis=0, keepdims=True)
     return matmul(gradient, np.eye(m, dtype=gradient.dtype)[None, columns])
@@ -168,7 +175,7 @@ def _in_T(system: System, filtered: State, delta: Estimate, back: Backward) -> A
 def _in_Z(problem: Problem, passed: Forward, delta: Estimate, back: Backward) -> Array:
     """u alpha' - C P."""
     A, P = before_update(problem, passed.gains, passed.kept)
-    r = jnp.concatenate([back.r0[None], back.r[:-1]])
+    r = jnp.concatenate([back.first.r[None], back.kept[0].r[:-1]])
     states = matmul(A, delta.basis[None]) + matmul(P, r)
     return matmul(back.u, states.mT) - matmul(back.C, P)
 

@@ -27,14 +27,14 @@ class Noise(NamedTuple):
     Attributes:
         squares: The sum of squares of the standard normals behind each draw, over the start
             and the first `steps` time points.
-        count: How many normals that is.
+        freedom: How many normals that is.
     """
 
     start: Float[Array, "m draws"]
     eta: Float[Array, "n k draws"]
     epsilon: Float[Array, "n p draws"]
     squares: Float[Array, " draws"]
-    count: Float[Array, ""]
+    freedom: Float[Array, ""]
 
 
 class Paths(NamedTuple):
@@ -125,7 +125,7 @@ def deviations(system: System, problem: Problem, factors: Factors, noise: Noise)
 
 def antithetic_factors(noise: Noise) -> Float[Array, "draws 4"]:
     """The multiples of each deviation that balance it in location and in scale."""
-    scale = jnp.sqrt(mirror_chi_square(noise.squares, noise.count) / noise.squares)
+    scale = jnp.sqrt(mirror_chi_square(noise.squares, noise.freedom) / noise.squares)
     one = jnp.ones_like(scale)
     return jnp.stack([one, -one, scale, -scale], axis=1)
 

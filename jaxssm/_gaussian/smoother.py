@@ -1,6 +1,6 @@
 """Smoothed states, signals and disturbances."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +20,14 @@ from .._base.linalg import (
     symmetric,
 )
 from .._base.system import System
-from .backward import Backward, backward, precise_N
+from .backward import Backward, Sums, backward
 from .diffuse import drifts, unit_null, weighted_innovations
 from .forward import State, forward
 from .likelihood import check
 from .problem import Problem
 from .solve import Factors, apply
+
+_LARGEST_BATCHED = 24
 
 
 class Smoothed(NamedTuple):
@@ -34,16 +36,16 @@ class Smoothed(NamedTuple):
     Attributes:
         drift: How the state moves along the directions that the data leave open.
         u: The smoothing errors, in the basis of the data, with their covariance D.
-        r: The weighted sums of later innovations, with their covariance N.
+        r: R' times the weighted sums of later innovations, with its covariance N.
     """
 
     problem: Problem
-    drift: Float[Array, "n m q"]
+    drift: Float[Array, "n m 1"]
     state: Normal
     u: Float[Array, "n p"]
     D: Float[Array, "n p p"]
-    r: Float[Array, "n m"]
-    N: Float[Array, "n m m"]
+    r: Float[Array, "n k"]
+    N: Float[Array, "n k k"]
     status: Int[Array, ""]
 
 
@@ -58,48 +60,74 @@ def smooth(system: System, factors: Factors, covariances: bool = True) -> Smooth
     Nor need the filter then have kept its states: a second pass recomputes each P in turn.
     """
     problem, gains, _, delta = factors
-    weighted = weighted_innovations(gains, delta)
-    if covariances:
-        back = backward(problem, gains, weighted, cross=True, keep_r=True, keep_N=True)
-        state, drift = _states(system, factors, back)
-        D, N = _less_delta(back.D, back.u), _less_delta(back.N, back.r)
-    else:
-        back = backward(problem, gains, weighted[..., -1:], variances=False, keep_r=True)
-        state, drift = _state_means(system, factors, back.r[..., 0])
-        D, N = diagonal_matrix(jnp.zeros_like(problem.y)), state.cov
-    u = back.u[..., -1]
-    if problem.unmix is not None:
-        u, D = einsum("tji,tj->ti", problem.unmix, u), sandwich(problem.unmix.mT, D)
-    status = check(problem, gains, delta.basis)
-    return Smoothed(problem, drift, state, u, D, back.r[..., -1], N, status)
-
-
-def _states(system: System, factors: Factors, back: Backward) -> tuple[Normal, Array]:
-    problem, gains, (A, P), delta = factors
-    # From the filtered state, not the predicted one: less cancels when H is small.
-    PT = matmul(P, system.T.mT)
-    columns, V = matmul(A, delta.basis[None]) + matmul(PT, back.r), P - sandwich(PT, back.N)
-    total, large = diagonal(V) + jnp.sum(columns[..., :-1] ** 2, axis=-1), problem.state_units**2
-    cancelled = (total < epsilon(P) ** 0.25 * diagonal(P)) & (diagonal(P) > large[None])
-    V = lax.cond(cancelled.any(), lambda: P - sandwich(PT, precise_N(problem, gains)), lambda: V)
-    drift = matmul(A, unit_null(delta.null, problem)[None])
-    return marginalise(columns, V, drifts(drift, problem.state_units)), drift
-
-
-def _state_means(system: System, factors: Factors, r: Array) -> tuple[Normal, Array]:
-    problem, _, filtered, delta = factors
     # One mixture of the undetermined directions, with weights that cannot cancel by design
     # or by chance, moves everything that any of them moves.
-    weights = np.sqrt(np.arange(len(delta.pivots)) + np.pi).astype(r.dtype)
-    mixture, Tr = matmul(unit_null(delta.null, problem), weights), apply(system.T.mT, r[..., None])
+    weights = np.sqrt(np.arange(len(delta.pivots)) + np.pi).astype(problem.y.dtype)
+    mixture = matmul(unit_null(delta.null, problem), weights)
+    run = _with_covariances if covariances else _means
+    mean, cov, drift, u, D, r, N = run(system, factors, mixture)
+    if problem.unmix is not None:
+        u, D = einsum("tji,tj->ti", problem.unmix, u), sandwich(problem.unmix.mT, D)
+    R, drift = system.R[:, system.structure.span].mT, drift[..., None]
+    state, r = Normal(mean, cov, drifts(drift, problem.state_units)), apply(R, r[..., None])[..., 0]
+    return Smoothed(
+        problem, drift, state, u, D, r, sandwich(R, N), check(problem, gains, delta.basis)
+    )
 
-    def keep(filtered: State, Tr: Array) -> tuple[Array, Array]:
-        mean = matvec(filtered.A, delta.basis[:, -1]) + matvec(filtered.P, Tr[:, 0])
-        return mean, matvec(filtered.A, mixture)[:, None]
 
-    mean, drift = forward(problem, keep, Tr).kept if filtered is None else vmap(keep)(filtered, Tr)
-    zeros = jnp.zeros((*mean.shape, mean.shape[1]), mean.dtype)
-    return Normal(mean, zeros, drifts(drift, problem.state_units)), drift
+def _with_covariances(system: System, factors: Factors, mixture: Array) -> tuple[Array, ...]:
+    problem, gains, filtered, delta = factors
+    span, weighted = system.structure.span, weighted_innovations(gains, delta)
+    # Large matrices are multiplied while they are in the cache, and small ones all at once.
+    in_loop = len(system.a1) > _LARGEST_BATCHED
+
+    def moments(moved: Sums, state: State) -> tuple[Array, ...]:
+        """From the filtered state, not the predicted one: less cancels when H is small."""
+        columns = matmul(state.A, delta.basis) + matmul(state.P, moved.r)
+        V = symmetric(state.P - sandwich(state.P, moved.N) + gram(columns[:, :-1]))
+        large = diagonal(state.P) > problem.state_units**2
+        cancelled = jnp.any(large & (diagonal(V) < epsilon(V) ** 0.25 * diagonal(state.P)))
+        return columns[:, -1], V, matvec(state.A, mixture), cancelled
+
+    def keep(later: Sums, moved: Sums, state: State) -> Any:
+        return Sums(later.r[span], later.N[span, span]), moments(moved, state) if in_loop else moved
+
+    def run(precise: bool) -> tuple[Backward, Any]:
+        extras = filtered if in_loop else None
+        back = backward(problem, gains, weighted, keep, extras, cross=not precise, precise=precise)
+        return back, back.kept[1] if in_loop else vmap(moments)(back.kept[1], filtered)
+
+    back, (mean, V, drift, cancelled) = run(False)
+    V, (r, N) = lax.cond(cancelled.any(), lambda: run(True)[1][1], lambda: V), back.kept[0]
+    return (
+        mean,
+        V,
+        drift,
+        back.u[..., -1],
+        _less_delta(back.D, back.u),
+        r[..., -1],
+        _less_delta(N, r),
+    )
+
+
+def _means(system: System, factors: Factors, mixture: Array) -> tuple[Array, ...]:
+    problem, gains, filtered, delta = factors
+    span, weighted = system.structure.span, weighted_innovations(gains, delta)[..., -1:]
+
+    def sums(later: Sums, moved: Sums, _: Any) -> tuple[Array, Array]:
+        return later.r[span, 0], moved.r[:, 0]
+
+    def keep(state: State, moved: Array) -> tuple[Array, Array]:
+        mean = matvec(state.A, delta.basis[:, -1]) + matvec(state.P, moved)
+        return mean, matvec(state.A, mixture)
+
+    back = backward(problem, gains, weighted, sums, variances=False)
+    u, (r, moved) = back.u[..., 0], back.kept
+    mean, drift = (
+        forward(problem, keep, moved).kept if filtered is None else vmap(keep)(filtered, moved)
+    )
+    V, D, N = (jnp.zeros((*x.shape, x.shape[1]), x.dtype) for x in (mean, u, r))
+    return mean, V, drift, u, D, r, N
 
 
 def _less_delta(cov: Array, columns: Array) -> Array:
@@ -122,9 +150,8 @@ def signal(smoothed: Smoothed, Z: Array, states: slice = slice(None)) -> Normal:
 
 def state_noise(smoothed: Smoothed, system: System) -> Normal:
     """The posterior of eta (DK 4.5.2)."""
-    QR = matmul(system.Q, system.R.mT)
-    mean = matmul(QR, smoothed.r[..., None])[..., 0]
-    return determined(mean, symmetric(system.Q - sandwich(QR, smoothed.N)))
+    mean = apply(system.Q, smoothed.r[..., None])[..., 0]
+    return determined(mean, symmetric(system.Q - sandwich(system.Q, smoothed.N)))
 
 
 def full_H(system: System) -> Float[Array, "#n p p"]:

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 
 from .._base.linalg import dot, einsum, matmul, outer
 from .._base.loops import scan_series, scan_time
-from .backward import backward
+from .backward import backward, keep_sums
 from .diffuse import Estimate, estimate, weighted_innovations
 from .forward import Gains, State, forward, keep_all
 from .problem import Problem
@@ -136,11 +136,11 @@ def _substitute(factors: Factors, b: Solution) -> Solution:
     gamma = -einsum("tiq,tik->qk", wV, v) - einsum("tjq,tjk->qk", loadings, b.alpha)
     gamma -= matmul(root[:-1].T, b.delta)
     weighted = gains.w[..., None] * v + einsum("tiq,qk->tik", wV, gamma)
-    back = backward(problem, gains, weighted, variances=False, keep_r=True, source=b.alpha)
-    alpha = a + einsum("tjq,qk->tjk", loadings, gamma) + matmul(matmul(P, system.T.mT), back.r)
+    back = backward(problem, gains, weighted, keep_sums, variances=False, source=b.alpha)
+    alpha = a + einsum("tjq,qk->tjk", loadings, gamma) + matmul(P, apply(system.T.mT, back.kept.r))
     return Solution(
         jnp.where((gains.w > 0)[..., None], back.u, b.u),
-        jnp.concatenate([back.r0[None], back.r[:-1]]),
+        jnp.concatenate([back.first.r[None], back.kept.r[:-1]]),
         alpha,
         matmul(root[:-1], gamma),
     )

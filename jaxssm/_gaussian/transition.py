@@ -61,6 +61,7 @@ def _candidates(used: list[set[int]], row: int) -> Iterator[_Band]:
         size = length(lambda i: used[row + i] == used[row])
         yield _Band(row, size, (_Term("dense", columns[0], columns[-1] + 1),))
         return
+    kinds: Any
     for kinds in itertools.product(("shift", "fixed"), repeat=len(columns)):
         yield sparse(*map(_Term, kinds, columns))
     paired = length(

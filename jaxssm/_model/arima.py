@@ -94,11 +94,12 @@ class ARIMA(Component):
         sums = [(i, i) for i in range(self.order[1])]
         sums += [(i, i + s - 1) for i in range(self.order[1], first, s or 1)]
         Z = np.isin(np.arange(m), [first] + [last for _, last in sums]).astype(float)
-        T = np.zeros((m, m))
+        T: Value = np.zeros((m, m))
         T[:first, :first], T[first:, first:] = np.eye(first, k=-1), np.eye(m - first, k=1)
         for row, _ in sums:
             T[row] = Z * (np.arange(m) >= row)
-        pattern, R = T.copy(), np.eye(m, 1, -first)
+        R: Value = np.eye(m, 1, -first)
+        pattern = T.copy()
         pattern[first : first + len(ar), first] = np.nan
         if len(ar):
             T = jnp.pad(ar[:, None], ((first, m - first - len(ar)), (first, m - first - 1))) + T

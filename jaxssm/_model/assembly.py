@@ -164,7 +164,7 @@ def _start(parts: list[Any], blocks: list[Block], piece: Piece, dtype: Any) -> P
     steady = steady & ~diffuse
     means = [0 if part.a1 is None else part.a1 for part in parts]
     a1 = _over_states(means, ms, f"{title}'s a1", dtype, False)
-    P1 = np.zeros((sum(ms),) * 2, dtype)
+    P1: Any = np.zeros((sum(ms),) * 2, dtype)
     if steady.any():
         E = np.eye(sum(ms), dtype=dtype)[steady]
         T, P1 = sandwich(E, piece.T[0]), sandwich(matmul(E, piece.R[0]), piece.Q[0])
@@ -206,7 +206,9 @@ def expand(component: Any, series: Sequence[int], p: int, dtype: Any) -> Piece:
     Ts, Rs, cs, patterns = (x[:sets] for x in others)
     R = block_diagonal(Rs)
     Q, variances = _noise(component, blocks, [x.shape[2] for x in Rs], dtype)
-    reached = np.any(R != 0, axis=0) if isinstance(R, np.ndarray) else np.ones(R.shape[1:], bool)
+    reached: Any = (
+        np.any(R != 0, axis=0) if isinstance(R, np.ndarray) else np.ones(R.shape[1:], bool)
+    )
     names = tuple(_names(b, T.shape[1], title) for b, T in zip(blocks, Ts, strict=True))
     piece = Piece(
         *(Z, block_diagonal(Ts), R, symmetric(Q), _join(cs, 1), None, None, variances),

@@ -98,9 +98,9 @@ def own_index(leaf: Leaf) -> Any:
 def align(model: AnyModel, n: int, p: int, labels: Labels) -> AnyModel:
     """The model with every time-varying input on the rows of y."""
     if isinstance(model, StateSpace) and not isinstance(model.Z, Free):
-        rows = sizes(model)["p"]
-        if rows != p:
-            raise ValueError(f"Z has {rows} rows, one a series, but y has {p} series (columns).")
+        count = sizes(model)["p"]
+        if count != p:
+            raise ValueError(f"Z has {count} rows, one a series, but y has {p} series (columns).")
     changed, index, given = {}, labels["index"], labels["given"]
     for leaf in inputs(model, p, labels["series"]):
         own, value = own_index(leaf), _in_series_order(leaf, labels["series"])
@@ -192,14 +192,14 @@ def check_values(model: AnyModel, y: Any, labels: Labels) -> None:
         absent = absent.any(axis=2) if absent.ndim == 3 else absent
         problem = f"{what} is NaN or absent there. Supply it, or set y to NaN"
         refuse(absent & seen[:, series], series, problem)
-    for part, _, series in owners(model, p, names):
+    for part, _, columns in owners(model, p, names):
         if isinstance(part, Family) and not (isinstance(part, Gaussian) or is_traced(part)):
             known = jax.tree.map(
                 lambda x: np.ones(()) if is_unknown(x) else x, part, is_leaf=is_unknown
             )
-            cells = known._map(lambda _, x: np.asarray(x))._as_cells(len(series))
-            for mask, problem in cells._faults(y[:, list(series)]):
-                refuse(mask, series, problem)
+            cells = known._map(lambda _, x: np.asarray(x))._as_cells(len(columns))
+            for mask, problem in cells._faults(y[:, list(columns)]):
+                refuse(mask, columns, problem)
 
 
 def without_indexes(model: AnyModel, p: int, names: tuple[str, ...] | None) -> AnyModel:

@@ -189,7 +189,7 @@ def flags(diffuse: Any) -> bool | tuple[bool, ...] | None:
 
 def given_shape(unknown: Any) -> tuple[int, ...]:
     """The shape that an unknown's entries or starting value give it."""
-    return getattr(unknown, "shape", None) or np.shape(getattr(unknown, "start", None))
+    return getattr(unknown, "shape", None) or getattr(getattr(unknown, "start", 0), "shape", ())
 
 
 def pooled(values: Any, copies: int) -> Any:

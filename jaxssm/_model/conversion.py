@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._base.labels import Labels, choose
 from .._base.linalg import diagonal_matrix
@@ -75,7 +74,7 @@ def implied_width(model: AnyModel) -> int:
             continue
         nodes = jax.tree.leaves(part, is_leaf=lambda x: isinstance(x, PerSeries))
         widths += [len(node.values) for node in nodes if isinstance(node, PerSeries)]
-        widths += np.shape(getattr(part, "Z", None))[-2:-1]
+        widths += getattr(getattr(part, "Z", None), "shape", ())[-2:-1]
         if not part._variance_by_state:
             variances = getattr(part, "variance", ())
             variances = variances if isinstance(variances, tuple) else (variances,)

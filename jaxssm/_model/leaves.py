@@ -103,6 +103,8 @@ def leaves(model: AnyModel, p: int, names: tuple[str, ...] | None = None) -> Ite
             if field.metadata.get("static") or field.name == "family":
                 continue
             held = getattr(owner.part, field.name)
+            if held is None:
+                continue
             inner = held.values if isinstance(held, PerSeries) else held
             found = jax.tree.leaves(inner, is_leaf=is_unknown)
             several = not (len(found) == 1 and found[0] is inner)

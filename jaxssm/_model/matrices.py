@@ -124,6 +124,7 @@ def sparsity(T: Any) -> bytes | None:
 def matrix_block(part: Any) -> Block:
     """The block of a part that holds its matrices."""
     m, k = (sizes(part)[axis] for axis in "mk")
+    variance: Value
     if part.Q.ndim == 0 and k > 1:
         variance, Q = jnp.where(part.Q == 0, part.Q, jnp.nan), None
     elif part.Q.ndim == 1:
@@ -143,7 +144,7 @@ def matrix_block(part: Any) -> Block:
     )
 
 
-def _stand_in(part: Any, field: str, shape: tuple[int, ...], unknown: float) -> Any:
+def _stand_in(part: Any, field: str, shape: tuple[int, int], unknown: float) -> Any:
     """A matrix with a time axis, and the number `unknown` in place of each unknown."""
     value = getattr(part, field)
     if value is None:
@@ -189,8 +190,9 @@ def matrix_role(part: Any, field: str, unknown: Any, width: int, copies: int) ->
         if len(axes) == 1:
             return (centre if field == "d" else 0 * unit), unit
         unit = unit[:, None] / units[axes[1]][None]
+        eye = np.eye(full[0], full[1])
         # Loadings that start unequal keep the factors from being interchangeable.
-        start = 0.5 * np.eye(*full) if field == "T" else 0.3 + 0.4 * np.eye(*full)
+        start = 0.5 * eye if field == "T" else 0.3 + 0.4 * eye
         return start * unit, unit
 
     def guess(scale: Scale) -> tuple[Any, Any]:

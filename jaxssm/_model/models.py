@@ -32,7 +32,7 @@ class Model(eqx.Module):
         family: Family | Sequence[Family] | None = None,
     ) -> None:
         listed = components if isinstance(components, list | tuple) else [components]
-        parts = [
+        parts: list[Any] = [
             c for item in listed for c in (item.components if isinstance(item, Sum) else [item])
         ]
         if not parts or not all(isinstance(part, Component) for part in parts):

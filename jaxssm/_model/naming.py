@@ -26,13 +26,13 @@ def describe(model: AnyModel, layout: Layout, labels: Labels, p: int) -> Labels:
     parts = owners(model, p, labels["series"])
     for owner, name, sets, k in zip(parts, names, layout.names, layout.disturbances, strict=False):
         own = []
-        for i, states in enumerate(sets):
+        for i, each in enumerate(sets):
             suffix = (
                 f"[{series[owner.series[i]]}]"
                 if len(sets) > 1 or len(owner.series) == 1 < p
                 else ""
             )
-            own += [(name, _name(owner.part, name, state, i), suffix) for state in states]
+            own += [(name, _name(owner.part, name, state, i), suffix) for state in each]
         entries += own
         if k == len(own):
             disturbances += [f"#{len(entries) - k + j}" for j in range(k)]
@@ -43,14 +43,14 @@ def describe(model: AnyModel, layout: Layout, labels: Labels, p: int) -> Labels:
     # A name that two components use is told apart by theirs.
     users = Counter(stem for _, stem in {(owner, stem) for owner, stem, _ in entries})
     repeats = Counter(stem + suffix for _, stem, suffix in entries)
-    states, groups = [], {name: () for name in names}
-    for j, (owner, stem, suffix) in enumerate(entries):
+    states: list[str] = []
+    groups: dict[str, tuple[int, ...]] = dict.fromkeys(names, ())
+    for j, (name, stem, suffix) in enumerate(entries):
         clash = users[stem] > 1 and repeats[stem + suffix] > 1
-        stem = f"{owner}.{stem}" if clash else stem
+        stem = f"{name}.{stem}" if clash else stem
         states.append(stem + suffix)
-        for key in {owner, states[-1]} | ({stem} - set(names)):
-            if key == owner or key not in names:
-                groups[key] = (*groups.get(key, ()), j)
+        for key in {name} | ({stem, states[-1]} - set(names)):
+            groups[key] = (*groups.get(key, ()), j)
     disturbances = [states[int(d[1:])] if d.startswith("#") else d for d in disturbances]
     return labels.updated(
         series_names=series,

@@ -23,6 +23,9 @@ class Part(eqx.Module):
 
     _labels: Labels = eqx.field(static=True, default=Labels(), kw_only=True, repr=False)
 
+    # Equinox makes every bound method a pytree, which would be most of the cost of a small verb.
+    __getattribute__ = object.__getattribute__
+
     def _role(self, field: str, member: int | None, unknown: Any, width: int) -> Role:
         """What `unknown`, in a field or one member of it, means on `width` series."""
         raise NotImplementedError
@@ -49,7 +52,9 @@ class Part(eqx.Module):
             value = getattr(self, field.name)
             default = type(value) is type(field.default) and value == field.default
             if not (field.name.startswith("_") or value is None or default):
-                shown.append((field.kw_only, f"{field.name}={self._brief(field.name, value)}"))
+                shown.append(
+                    (field.kw_only is True, f"{field.name}={self._brief(field.name, value)}")
+                )
         shown.sort(key=lambda pair: pair[0])
         return f"{type(self).__name__}({', '.join(text for _, text in shown)})"
 

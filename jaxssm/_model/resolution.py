@@ -73,7 +73,7 @@ def observations_of(model: AnyModel, p: int) -> Observations:
     """The families of a model, whichever way it was written."""
     if model.family is not None:
         return Observations(model.family, p)
-    H: Any = model.H  # type: ignore[union-attr]
+    H: Any = model.H
     if H.ndim == 0 and p > 1:
         H = jnp.where(H == 0, H, jnp.nan)
     given = {"variance": H.reshape(1, -1)} if H.ndim < 2 else {"cov": H, "variance": None}

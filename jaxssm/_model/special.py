@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +59,7 @@ def poisson(key: PRNGKeyArray, mean: Array) -> Array:
         mass *= rate / (k + 1)
         return k + 1, mass, total + mass, count + further
 
-    start = jnp.zeros((), mean.dtype), jnp.exp(-rate), jnp.exp(-rate), jnp.zeros_like(mean)
+    start: Any = jnp.zeros((), mean.dtype), jnp.exp(-rate), jnp.exp(-rate), jnp.zeros_like(mean)
     root = jnp.sqrt(jnp.where(small, 1, mean))
     large = mean + root * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * root)
     large += (3 * z**4 + 7 * z**2 - 16) / (810 * root**2)

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.labels import choose
 from .._base.linalg import matmul
 from .component import Block, Component, pooled, share
-from .unknowns import PerSeries, Role, Scale, is_unknown, to_parameter, to_variance
+from .unknowns import PerSeries, Role, Scale, to_parameter, to_variance
 from .values import Value, check, concrete, to_count
 
 
@@ -48,10 +48,14 @@ class Trend(Component):
     def block(self) -> Block:
         """The matrices for one series."""
         m = self.degree
-        T = pattern = np.eye(m) + np.eye(m, k=1)
+        pattern = np.eye(m) + np.eye(m, k=1)
+        T: Value = pattern
         last = (np.arange(m) == m - 1) & (self.damping is not None)
         if self.damping is not None:
-            T, pattern = (jnp.where(np.diag(last), self.damping, T), _variable(T, np.diag(last)))
+            T, pattern = (
+                jnp.where(np.diag(last), self.damping, T),
+                np.where(np.diag(last), np.nan, T),
+            )
         return Block(
             Z=np.eye(1, m),
             T=T,
@@ -202,12 +206,8 @@ def _degree_name(i: int) -> str:
     return ("level", "slope", "curvature")[i] if i < 3 else f"degree{i + 1}"
 
 
-def _variable(T: np.ndarray, where: np.ndarray) -> np.ndarray:
-    return np.where(where, np.nan, T)
-
-
 def _each(value: Any) -> Any:
-    return PerSeries(value) if not is_unknown(value) and getattr(value, "ndim", 0) else value
+    return PerSeries(value) if getattr(value, "ndim", 0) > 0 else value
 
 
 def _damping(component: Component, given: Value) -> tuple[Any, bool]:

@@ -1,7 +1,7 @@
 """Placeholders for the parameters that a fit estimates."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .values import Value, check, check_finite, check_variance, concrete, to_count, to_leaf
 
 
+@final
 class Free(eqx.Module):
     """A parameter to estimate. Where it stands decides its constraint.
 
@@ -54,6 +55,7 @@ class Free(eqx.Module):
         return f"Free({', '.join(parts)})"
 
 
+@final
 class FreeCovariance(eqx.Module):
     """A full covariance matrix to estimate. The estimate may be singular.
 
@@ -127,7 +129,7 @@ class PerSeries(eqx.Module):
 
 def is_unknown(value: Any) -> bool:
     """Whether `value` is to be estimated, wholly or in part."""
-    return isinstance(value, Free | FreeCovariance | PartlyFree)
+    return type(value) in (Free, FreeCovariance, PartlyFree)
 
 
 def to_parameter(value: Value, name: str) -> Any:

@@ -161,7 +161,7 @@ def check_finite(value: Any, name: str) -> None:
 
 def check_variance(value: Any, name: str) -> None:
     """Refuse bad variances (rank 0 or 1) and bad covariance matrices (rank 2 or more)."""
-    shape = getattr(value, "shape", ())
+    shape: tuple[int, ...] = getattr(value, "shape", ())
     if len(shape) < 2:
         check(value, name, lambda v: (v >= 0) & (v < np.inf), "a finite, non-negative variance")
         return
@@ -171,7 +171,7 @@ def check_variance(value: Any, name: str) -> None:
     if S is None or S.size == 0:
         return
     check_finite(S, name)
-    off_diagonal = ~np.eye(shape[-1], dtype=bool)
+    off_diagonal = np.eye(shape[-1]) == 0
     check(S, name, lambda S: (S >= 0) | off_diagonal, "non-negative on its diagonal (variances)")
     spread = np.sqrt(np.diagonal(S, axis1=-2, axis2=-1))
     bound = spread[..., :, None] * spread[..., None, :]

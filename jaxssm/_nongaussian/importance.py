@@ -28,13 +28,13 @@ class Chunk(NamedTuple):
     """Some draws. Each is the mean plus a deviation times one of that deviation's factors.
 
     Attributes:
-        index: The number of each draw among all.
+        numbers: The number of each draw among all.
         log_weights: Relative to the weight of the mode. Minus infinity beyond the last draw.
     """
 
     deviations: Paths
     factors: Float[Array, "base group"]
-    index: Int[Array, "base group"]
+    numbers: Int[Array, "base group"]
     log_weights: Float[Array, "base group"]
 
     def spread(self, deviations: Float[Array, "*shape base"]) -> Float[Array, "draws *shape"]:

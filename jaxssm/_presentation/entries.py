@@ -44,7 +44,7 @@ def columns(fits: Fits) -> dict[str, np.ndarray]:
     """Each estimated number of a batch, over its series."""
     series, typical = fits._batch.labels[0]["series"], np.argmax(fits.converged)
     return {
-        label: np.asarray(values)[(slice(None), *place)]
+        label: np.moveaxis(values, 0, -1)[place]
         for name, values in flat_names(fits._names, fits._optimum.values)
         for label, place in places(name, values[typical], series)
     }

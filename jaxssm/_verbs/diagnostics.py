@@ -113,8 +113,10 @@ def diagnose(
     breaks = _events(
         _peaks(_residuals(bound, "state")[0][:-1]), times[1:], labels["disturbances"], threshold
     )
-    results = (Test(*(map(float, test[:, 0]) if single else test)) for test in tests)
-    return Diagnostics(errors[:, 0] if single else errors, lags, *results, outliers, breaks, labels)  # type: ignore[call-arg]
+    serial, normal, even = (Test(*(map(float, test[:, 0]) if single else test)) for test in tests)
+    return Diagnostics(
+        errors[:, 0] if single else errors, lags, serial, normal, even, outliers, breaks, labels
+    )
 
 
 def _residuals(bound: Bound, kind: str, key: Any = None) -> tuple[np.ndarray, Labels]:

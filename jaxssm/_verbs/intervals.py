@@ -154,14 +154,14 @@ def _from_draws(
 def _unbounded(result: Band, signal: Normal, observations: Observations, target: str) -> Band:
     """The result, with the whole range of the target where the signal is undetermined."""
     far = jnp.full_like(signal.mean, jnp.inf)
-    ends = -far, far
+    ends: Any = -far, far
     if target != "signal":
         ends = transformed(observations, "rate" if target == "rate" else "mean", ends)
         # A mean that does not move with the signal says nothing of the support.
         ends = tuple(
             jnp.where(ends[0] < ends[1], x, y) for x, y in zip(ends, (-far, far), strict=True)
         )
-    lost = zip((jnp.nan, jnp.inf, *ends), result[:4], strict=True)
+    lost: Any = zip((jnp.nan, jnp.inf, *ends), result[:4], strict=True)
     absent = observations.absent(far) & (target in ("mean", "observation"))
     shown = (jnp.where(absent, jnp.nan, jnp.where(signal.undetermined, a, b)) for a, b in lost)
-    return Band(*shown, result.ess, result.status)
+    return Band._make((*shown, result.ess, result.status))

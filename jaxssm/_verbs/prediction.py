@@ -236,10 +236,13 @@ def _from_each_past(resolved: Resolved, request: Request, level: Any, key: Any) 
         jnp.where(lost[:, None], a, b[:, 0]) for a, b in zip(unknown[:4], each[:4], strict=True)
     )
     status = first_failure(resolved.status, jnp.max(jnp.where(lost, 0, each.status)))
-    return Band(*shown, jnp.where(lost, request.method.draws, each.ess), status)
+    return Band._make((*shown, jnp.where(lost, request.method.draws, each.ess), status))
 
 
 def _prediction(found: Band, request: Request, level: Any, y: Array) -> Prediction:
-    arrays = [x[:, 0] if y.ndim == 1 else x for x in void_if_failed(found[:4], found.status)]
+    arrays = void_if_failed(found[:4], found.status)
+    mean, std, lower, upper = (x[:, 0] if y.ndim == 1 else x for x in arrays)
     ess = found.ess if request.method.draws else None
-    return Prediction(*arrays, jnp.asarray(level, found.mean.dtype), ess, found.status, y)
+    return Prediction(
+        mean, std, lower, upper, jnp.asarray(level, found.mean.dtype), ess, found.status, y
+    )

@@ -1,6 +1,5 @@
 """`residuals` and `hat_values`."""
 
-import math
 from typing import Any
 
 import jax
@@ -131,13 +130,13 @@ def _recursive(resolved: Resolved, steps: OneStep, kind: str, way: str, key: Any
 def _normal_scores(resolved: Resolved, signal: Normal, key: PRNGKeyArray) -> Array:
     """Dunn and Smyth's residuals, with the signal integrated out on a grid."""
     y, std = jnp.nan_to_num(resolved.y, nan=1), safe_sqrt(signal.variance)
-    weights = np.exp(-(_NODES**2) / 2) * (_NODES[1] - _NODES[0]) / math.sqrt(2 * math.pi)
+    weights = np.exp(-(_NODES**2) / 2)
 
     def add(total: Array, node: Array) -> tuple[Array, None]:
         bounds = resolved.observations.at("cdf", y, signal.mean + node[0] * std)
         return total + node[1] * jnp.stack(bounds), None
 
-    nodes = np.stack([_NODES, weights / weights.sum()], axis=1).astype(y.dtype)
+    nodes = jnp.asarray(np.stack([_NODES, weights / weights.sum()], axis=1), y.dtype)
     (below, upto), _ = lax.scan(add, jnp.zeros((2, *y.shape), y.dtype), nodes)
     share = jax.random.uniform(jax.random.fold_in(key, 2**31), y.shape, y.dtype)
     return special.ndtri(jnp.clip(below + share * (upto - below), epsilon(y), 1 - epsilon(y)))
@@ -165,7 +164,7 @@ def _auxiliary(resolved: Resolved, found: Posterior, kind: str, way: str) -> Arr
     if kind == "observation":
         error, cov, absent, scale = smoothed.u, smoothed.D, jnp.isnan(resolved.y), full_H(system)
     else:
-        error, cov = matmul(smoothed.r[:, None], system.R)[:, 0], sandwich(system.R.mT, smoothed.N)
+        error, cov = smoothed.r, smoothed.N
         absent, scale = jnp.zeros(error.shape, bool), system.Q
     if way == "raw":
         error = matmul(scale, error[..., None])[..., 0]

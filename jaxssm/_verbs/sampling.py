@@ -190,7 +190,7 @@ def _given_data(
 
     def all_of(chunk: Chunk) -> Any:
         deviations = jax.tree.map(chunk.spread, window.cut(chunk.deviations))
-        return jax.vmap(one)(deviations, chunk.index.reshape(-1))
+        return jax.vmap(one)(deviations, chunk.numbers.reshape(-1))
 
     return *sampler.collect(all_of), first_failure(mode.status, smoothed.status)
 
@@ -229,8 +229,10 @@ def _given_each_gaussian_past(resolved: Resolved, method: Method, key: PRNGKeyAr
 
 
 def _result(draws: Any, log_weights: Array, status: Array, kept: bool) -> Draws:
-    fields = (*(None,) * len(Draw._fields), draws) if kept else (*draws, None)
-    return void_if_failed(Draws(*fields, log_weights, effective_size(log_weights), status), status)
+    fields: Any = (*(None,) * len(Draw._fields), draws) if kept else (*draws, None)
+    return void_if_failed(
+        Draws(*(*fields, log_weights, effective_size(log_weights), status)), status
+    )
 
 
 @program

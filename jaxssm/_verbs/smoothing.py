@@ -38,7 +38,7 @@ class Loadings(NamedTuple):
     holes: Bool[Array, "#n p m"]
     mean: Float[Array, "n m"]
     cov: Float[Array, "n m m"] | None
-    drift: Float[Array, "n m q"]
+    drift: Float[Array, "n m 1"]
     units: Float[Array, " p"]
 
     def part(self, states: Bool[Array, " m"]) -> Normal:
@@ -102,7 +102,7 @@ class SmoothResult(Result):
 
 
 @program
-def _component(loadings: Loadings, states: Array, single: bool) -> Moments:
+def _component(loadings: Loadings, states: Any, single: bool) -> Moments:
     if loadings.mean.ndim > 2:
         return jax.vmap(lambda each: _component(each, states, single))(loadings)
     return moments(loadings.part(states), single, loadings.cov is not None)
