@@ -26,6 +26,8 @@ from ._verbs.results import Moments
 from ._verbs.sampling import sample, simulate
 from ._verbs.smoothing import smooth
 
+__version__ = "0.1.0"
+
 __all__ = [
     "ARIMA",
     "Binomial",

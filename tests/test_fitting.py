@@ -97,6 +97,14 @@ def raw(params):
     return StateSpace(Z=1, T=1, Q=params["q"], H=jnp.exp(params["h"]))
 
 
+def test_a_build_function_under_vmap(unoptimised):
+    def one(y):
+        return ssm.fit(raw, y, init={"q": 1e3, "h": 9.0}, penalty=lambda params: 0.0)
+
+    fits = jax.vmap(one)(np.stack([NILE, 2 * NILE]))
+    assert_allclose(fits.params["q"], [1469.1, 4 * 1469.1], rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("scale", "q", "h"), [(1, 1e3, 9.0), (1e-2, 0.1, 1e-9), (1e-6, 1e-9, -18.0)]
 )

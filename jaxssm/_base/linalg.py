@@ -136,14 +136,27 @@ def is_covariance(S: Float[Array, "*batch i i"]) -> Bool[Array, ""]:
     return ok & jnp.all(ldl(safe_divide(S, bound) + padding).pivots > 0)
 
 
-def first_reach(Z: Float[Array, "#n p m"], T: Float[Array, "#n m m"]) -> Float[Array, "p m"]:
-    """The size of each state's first effect on each series, however many steps that takes."""
-    step = jnp.max(abs(T), axis=0)
+def first_reach(Z: Any, T: Any) -> Any:
+    """The size of each state's first effect on each series, however many steps that takes.
 
-    def spread_once(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        reach, _ = carry
-        further = jnp.where(reach > 0, reach, matmul(reach, step))
-        return further, jnp.any((further > 0) != (reach > 0))
+    Z and T have time axes, and the result is (p, m). NumPy in gives NumPy out.
+    """
+    xp = np if isinstance(Z, np.ndarray) and isinstance(T, np.ndarray) else jnp
+    Z, T = (x if isinstance(x, np.ndarray) else lax.stop_gradient(x) for x in (Z, T))
+    reach = xp.max(xp.where(xp.isfinite(Z), abs(Z), 0), axis=0)
+    step = abs(T).max(axis=0)
+    if len(step) == 1 or (
+        isinstance(step, np.ndarray) and not (step - np.diag(np.diag(step))).any()
+    ):
+        return reach
 
-    start = jnp.max(abs(Z), axis=0), jnp.array(True)
-    return lax.while_loop(lambda carry: carry[1], spread_once, start)[0]
+    def spread_once(carry: Any) -> Any:
+        further = xp.where(carry[0] > 0, carry[0], carry[0] @ step)
+        return further, xp.any((further > 0) != (carry[0] > 0))
+
+    if xp is jnp:
+        return lax.while_loop(lambda carry: carry[1], spread_once, (reach, True))[0]
+    carry = reach, True
+    while carry[1]:
+        carry = spread_once(carry)
+    return carry[0]

@@ -43,7 +43,7 @@ class System(NamedTuple):
     """A linear Gaussian system. Time axes have length 1 where a matrix is constant.
 
     W is R Q R'. H has rank 2 when it is diagonal by construction. P1 is zero in the rows and
-    columns of diffuse states.
+    columns of diffuse states. `reach` is `first_reach` of Z and T, which sets scales.
     """
 
     Z: Float[Array, "#n p m"]
@@ -56,12 +56,10 @@ class System(NamedTuple):
     d: Float[Array, "#n p"]
     a1: Float[Array, " m"]
     P1: Float[Array, "m m"]
+    reach: Float[Array, "p m"]
     structure: Structure
 
     @property
     def correlated(self) -> bool:
         """Whether H is a full matrix."""
         return self.H.ndim == 3
-
-
-TIMED = ("Z", "T", "R", "Q", "W", "H", "c", "d")

@@ -63,7 +63,7 @@ class Task(eqx.Module):
     init: Any
     method: Method
     key: Any
-    gaussian: bool
+    gaussian: bool = eqx.field(static=True)
     penalty: Callable[[Any], Any] | None = None
     patches: dict[int, Patch] | None = None
     length: Array | None = None

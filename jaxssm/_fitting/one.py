@@ -121,11 +121,17 @@ def bind_to_fit(model: Any, y: Any, init: Any) -> Bound:
     return Bound(example, values, labels, example)
 
 
+def _as_pytree(function: Any) -> Any:
+    """A function that can leave `jit` and `vmap` as part of a result."""
+    return function if isinstance(function, eqx.Module) else jax.tree_util.Partial(function)
+
+
 def make_task(
     model: Any, bound: Bound, init: Any, penalty: Any, options: Any
 ) -> tuple[Task, Labels]:
     """The task, and the labels of its result."""
     method, key = read_method(bound.model, *options)
+    penalty = None if penalty is None else _as_pytree(penalty)
     gaussian, series = is_gaussian(bound.model), bound.labels["series"]
     if callable(model):
         parts = getattr(bound.model, "components", ())
@@ -136,7 +142,16 @@ def make_task(
             own_index(leaf) is not None for leaf in inputs(bound.model, bound.p, series)
         )
         labels = bound.labels if labelled else None
-        task = Task(model, bound.y, read_init(init), method, key, gaussian, penalty, labels=labels)
+        task = Task(
+            _as_pytree(model),
+            bound.y,
+            read_init(init),
+            method,
+            key,
+            gaussian,
+            penalty,
+            labels=labels,
+        )
         return task, bound.labels
     names = plan(bound.source, bound.p, series).names
     init = {} if init is None else getattr(init, "params", init)

@@ -84,7 +84,7 @@ def _likelihood_jvp(primals: tuple[System, Array], tangents: tuple[System, Array
     moving = {
         name: tangent
         for name, tangent in moving.items()
-        if name not in ("R", "Q", "structure") and not isinstance(tangent, SymbolicZero)
+        if name not in ("R", "Q", "reach", "structure") and not isinstance(tangent, SymbolicZero)
     }
     problem = prepare(system, y)
     passed = forward(problem, keep_all if moving.keys() & {"T", "Z"} else None)

@@ -17,7 +17,6 @@ from .._base.linalg import (
     diagonal_matrix,
     einsum,
     epsilon,
-    first_reach,
     ldl,
     matmul,
     safe_divide,
@@ -78,7 +77,7 @@ def _least_positive(x: Array) -> Array:
 
 
 def _scales(system: System, seen: Array, size: Array) -> tuple[Array, Array]:
-    reach = first_reach(system.Z, system.T)
+    reach = system.reach
     H = diagonal(system.H) if system.correlated else system.H
     spread = _least_positive(jnp.where(seen, H, 0))
     spread += jnp.sum(reach**2 * _least_positive(diagonal(system.W))[None], axis=1)

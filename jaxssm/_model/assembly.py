@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.linalg import diagonal_matrix, matmul, sandwich, symmetric
+from .._base.linalg import diagonal_matrix, first_reach, matmul, sandwich, symmetric
 from .._base.system import Structure, System
 from .component import Block, Component, Stationary, for_series
 from .matrices import matrix_block, timed
@@ -250,4 +250,5 @@ def combine(pieces: Sequence[Piece], H: Any, d: Any) -> System:
     else:
         W = symmetric(sandwich(R, Q))
     Z, c, a1 = (jnp.asarray(_join(gather(field), -1)) for field in ("Z", "c", "a1"))
-    return System(Z, T, R, Q, W, H, c, d, a1[0], P1[0], structure)
+    reach = jnp.asarray(_join([first_reach(piece.Z, piece.T) for piece in pieces], 1))
+    return System(Z, T, R, Q, W, H, c, d, a1[0], P1[0], reach, structure)

@@ -1,0 +1,76 @@
+"""Files written by the first release, which every later one must open."""
+
+import json
+import pickle
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxssm as ssm
+from jaxssm import Free
+
+FOLDER = Path(__file__).with_name("stored")
+X = np.sin(np.arange(12.0))
+Y = 1 + np.arange(60).reshape(12, 5) % 7
+PARAMS = {
+    "level.variance": 0.11,
+    "slope.variance": 0.012,
+    "trend.damping": 0.9,
+    "seasonal.variance": 0.013,
+    "cycle.period": 5.5,
+    "cycle.variance": 0.014,
+    "arima.ar": [0.3],
+    "arima.ma": [0.2],
+    "arima.variance": 0.015,
+    "regression.prior_cov": 0.5,
+    "noise.variance": 0.016,
+    "custom.T[0,0]": 0.4,
+    "observation_0.variance": 1.7,
+    "observation_3.shape": 6.0,
+    "observation_4.dispersion": 8.0,
+}
+
+
+def unknown():
+    components = (
+        ssm.Trend(2, damping=Free(), common=True)
+        + ssm.Seasonal(3, series=0)
+        + ssm.Cycle(Free(), 0.8, series=1)
+        + ssm.ARIMA((1, 0, 1), series=2)
+        + ssm.Regression({"x": X}, prior_cov=Free(), series=3)
+        + ssm.Noise(series=4)
+        + ssm.Custom(Z=1, T=[[Free()]], Q=0.1, P1=1, common=True)
+    )
+    families = [
+        ssm.Gaussian(),
+        ssm.Poisson(2),
+        ssm.Binomial(9),
+        ssm.Gamma(),
+        ssm.NegativeBinomial(),
+    ]
+    return ssm.Model(components, families)
+
+
+def by_matrices():
+    return ssm.StateSpace(Z=[1, 2], T=np.eye(2) / 2, Q=[3, 4], H=5, a1=6, P1=7, c=[8, 9], d=10)
+
+
+def assert_same(found, expected):
+    assert repr(found) == repr(expected)
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(a, b)
+
+
+@pytest.mark.quick
+def test_stored_models_open(unoptimised):
+    model = unknown().with_params(PARAMS)
+    assert_same(unknown().with_params(json.loads((FOLDER / "params.json").read_text())), model)
+    like = jax.tree.map(lambda x: 0 * x, (model, by_matrices()))
+    assert_same(eqx.tree_deserialise_leaves(FOLDER / "models.eqx", like), (model, by_matrices()))
+    pickled = pickle.loads((FOLDER / "models.pickle").read_bytes())
+    assert_same(pickled, (model, by_matrices(), unknown()))
+    assert ssm.loglik(pickled[0], Y) == ssm.loglik(model, Y)
