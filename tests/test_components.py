@@ -164,6 +164,22 @@ def test_a_formula_keeps_its_coding_and_loses_its_intercept_beside_a_level():
         ssm.forecast(model, Y, 1, future={"x": 3, "group": "z"})
 
 
+def test_factors_keep_their_levels_and_lags_are_refused():
+    months = pd.date_range("2001-01-01", periods=32, freq="MS")
+    data = pd.DataFrame({"k": pd.Categorical([1, 2, 3] * 10), "t": months[:30], "x": X})
+
+    def ahead(formula, **future):
+        model = Model(Trend(variance=1) + Regression(formula, data), Gaussian(1))
+        return ssm.forecast(model, Y, 2, future=future).mean
+
+    expected = ahead("C(t.dt.month % 3)", t=months[30:])
+    assert_allclose(ahead("k", k=[1, 2]), expected)
+    with pytest.raises(ValueError, match="level that the sample lacks"):
+        ahead("k", k=4)
+    with pytest.raises(ValueError, match="other rows"):
+        ahead("I(x - x.mean())", x=[1, 2])
+
+
 class Autoregression(ssm.Component):
     phi: float
     variance: float

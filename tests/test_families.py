@@ -200,6 +200,18 @@ def test_densities_moments_and_samplers(family):
     assert_allclose([np.mean(draws), np.var(draws)], theirs.stats(), rtol=0.04)
 
 
+@pytest.mark.parametrize(
+    ("family", "u"), [(Poisson, 2e5), (Binomial, 1e6), (NegativeBinomial, 1e5)]
+)
+def test_large_counts_keep_their_density_in_float32(family, u, unoptimised):
+    signal = np.float32([12.5 if family is NegativeBinomial else 0.5])
+    theirs = distribution(family, u, signal.astype(float))
+    y = np.round(theirs.mean() + theirs.std())
+    ours = program(family.log_density)(family(u), y.astype(np.float32), signal)
+    assert ours.dtype == np.float32
+    assert_allclose(ours, theirs.logpmf(y), atol=2e-3)
+
+
 def test_a_huge_dispersion_is_the_poisson_and_counts_may_be_fractional(unoptimised):
     for y in (FIVE, FIVE + 0.5):
         poisson = ssm.loglik(level(0.1), y)

@@ -143,6 +143,8 @@ def test_frames_summaries_and_figures():
     ahead = ssm.forecast(fit.model, y, 3, future={"price": 0})
     draws = ssm.sample(fit.model, y, draws=4, key=jax.random.key(0))
     checks = ssm.diagnose(fit.model, y)
+    with pytest.raises(ValueError, match="one order"):
+        ssm.loglik(fit.model, y[["b", "a"]])
     assert_allclose(smoothed.to_frame()["level[b]", "std"], smoothed.state.std[:, 1])
     assert_allclose(filtered.to_frame()["innovation[a]", "mean"], filtered.innovation.mean[:, 0])
     assert filtered.predicted.to_frame().index[-1] == pd.Timestamp("2003-01-01")
@@ -179,3 +181,23 @@ def test_the_data_sets():
         assert {column.shape for column in getattr(ssm.datasets, name)().values()} == {(count,)}
     belts = ssm.datasets.seatbelts()
     assert belts["month"][np.argmax(belts["law"])] == np.datetime64("1983-02")
+
+
+def test_values_labelled_by_series_are_matched_or_refused():
+    y = pd.DataFrame({"a": Y, "b": Y[::-1]}, MONTHS)
+    backwards = pd.Series({"b": 9.0, "a": 1.0})
+    expected = ssm.forecast(LEVEL, y, 2, future={"variance": [[1, 9], [1, 9]]}).std
+    for given in (backwards, pd.DataFrame([backwards] * 2)):
+        assert_allclose(ssm.forecast(LEVEL, y, 2, future={"variance": given}).std, expected)
+    cov = y.cov().iloc[::-1, ::-1]
+    for model in (Model(Trend(1, backwards), Gaussian(1)), Model(Trend(1, 1), Gaussian(cov=cov))):
+        with pytest.raises(ValueError, match=r"labelled \('b', 'a'\)"):
+            ssm.loglik(model, y)
+    each = with_regressor([{"x": X}, {"x": X**2}])
+    forms = (
+        [np.zeros(2), np.ones(2)],
+        np.array([[0, 1], [0, 1]]),
+        pd.DataFrame({"b": [1, 1], "a": 0}),
+    )
+    first, *others = (ssm.forecast(each, y, 2, future={"x": x}).mean for x in forms)
+    assert_allclose(others, [first, first])

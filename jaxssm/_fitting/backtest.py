@@ -11,7 +11,7 @@ from .._model.binding import bind
 from .._model.models import AnyModel
 from .._model.naming import series_names
 from .._model.part import replace
-from .._model.values import to_count
+from .._model.values import is_traced, to_count
 from .._nongaussian.posterior import Window
 from .._verbs.common import read_level, void_if_failed, warn_of_weights
 from .._verbs.filtering import lengthened
@@ -88,6 +88,8 @@ def backtest(
         every: The distance between origins.
         level: As in `forecast`, like `draws` and `key`.
     """
+    if is_traced((model, y)):
+        raise TypeError("backtest cannot be traced. Under jit or vmap, use fit and forecast.")
     bound, steps = bind(model, y, unknowns=True), to_count(steps, "steps", 1)
     n = len(bound.y)
     first = max(n // 2, 1) if first is None else to_count(first, "first", 1)

@@ -67,6 +67,11 @@ def read_batch(ys: Any, each: Any, id: str, time: str, value: Any) -> tuple[Batc
     if is_traced(ys):
         raise TypeError("fit_many cannot be traced. Under jit or vmap, use jax.vmap of fit.")
     if is_frame(ys):
+        if not {id, time} & set(ys.columns):
+            raise ValueError(
+                f"A frame must be long, with the columns id={id!r} and time={time!r}. For one "
+                "series a column, pass {name: ys[name] for name in ys.columns}."
+            )
         groups = split_long(ys, id, time)
         for name in [value] if isinstance(value, str) else value:
             choose("value= column of the long frame", name, list(ys.columns))

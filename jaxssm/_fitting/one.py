@@ -13,7 +13,14 @@ from jaxtyping import PRNGKeyArray
 from .._base.labels import Labels
 from .._base.programs import program
 from .._base.status import Status, StatusError, settle
-from .._model.binding import Bound, bind, check_model, own_index, warn_of_precision
+from .._model.binding import (
+    Bound,
+    bind,
+    check_model,
+    for_these_series,
+    own_index,
+    warn_of_precision,
+)
 from .._model.conversion import check_params
 from .._model.data import Data, read_data
 from .._model.leaves import inputs, substitute
@@ -196,8 +203,9 @@ def _fit(task: Task, settings: Settings) -> tuple[Optimum, Any]:
 def make_fit(model: Any, task: Task, optimum: Optimum, extras: Any, data: Data) -> Fit:
     """The public result."""
     (filled, aic, bic, converged), labels = extras, data.labels
+    fitted = filled if task.built else substitute(model, filled)
     return Fit(
-        model=filled if task.built else substitute(model, filled),
+        model=for_these_series(fitted, (*data.values.shape, 1)[1], labels["series"]),
         params=named(labels["parameters"], optimum.values),
         loglik=optimum.loglik,
         converged=converged if is_traced(converged) else bool(converged),

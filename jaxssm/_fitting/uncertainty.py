@@ -51,12 +51,14 @@ def propagate(
     curved = ~fixed & (diagonal(H) > tolerance)
     scale = jnp.where(curved, jax.lax.rsqrt(jnp.where(curved, diagonal(H), 1)), 0)
     curvatures, directions = jnp.linalg.eigh(H * outer(scale, scale) + jnp.diag(~curved))
-    moves = matmul(J * scale[None], directions)
+    # Each row is brought to size 1, so that its squares cannot overflow.
+    sizes = jnp.max(abs(J), axis=1)
+    moves = matmul(safe_divide(J, sizes[:, None]) * scale[None], directions)
     weak = curvatures < tolerance
     errors = safe_sqrt(diagonal(gram(moves * safe_divide(~weak, safe_sqrt(curvatures))[None])))
     lost = jnp.sum(moves**2 * weak[None], axis=1) > 1e-4 * jnp.sum(moves**2, axis=1)
     lost |= jnp.any((J != 0) & (~curved & ~fixed)[None], axis=1)
-    return errors, lost
+    return sizes * errors, lost
 
 
 def on_boundary(objective: Objective, x: Array, J: Array) -> tuple[Array, Array]:

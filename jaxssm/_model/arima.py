@@ -44,6 +44,7 @@ class ARIMA(Component):
     stationary: bool = eqx.field(static=True, default=True)
 
     def __post_init__(self) -> None:
+        self._remember_order(self.variance, *(getattr(self, field) for field in _POLYNOMIALS))
         given = {field: _vector(getattr(self, field), field) for field in _POLYNOMIALS}
         lengths = _length(given["ar"]), 0, _length(given["ma"])
         self._set(order=_order(self.order, "order", 3) or lengths)

@@ -101,6 +101,7 @@ def align(model: AnyModel, n: int, p: int, labels: Labels) -> AnyModel:
         count = sizes(model)["p"]
         if count != p:
             raise ValueError(f"Z has {count} rows, one a series, but y has {p} series (columns).")
+    _check_series_order(model, p, labels["series"])
     changed, index, given = {}, labels["index"], labels["given"]
     for leaf in inputs(model, p, labels["series"]):
         own, value = own_index(leaf), _in_series_order(leaf, labels["series"])
@@ -127,6 +128,29 @@ def align(model: AnyModel, n: int, p: int, labels: Labels) -> AnyModel:
         if value is not leaf.value:
             changed[leaf.position] = to_leaf(value, title(leaf))
     return without_indexes(substitute(model, changed), p, labels["series"])
+
+
+def _check_series_order(model: AnyModel, p: int, names: tuple[str, ...] | None) -> None:
+    """Refuse a parameter that is labelled with the series' names in another order than y's."""
+    for part, _, series in owners(model, p, names) if names else ():
+        wanted = tuple((names or ())[s] for s in series)
+        for order in part._labels["orders"] or ():
+            if order != wanted and set(order) & set(wanted):
+                raise ValueError(
+                    f"{type(part).__name__} has values labelled {order}, but its series are "
+                    f"{wanted}. Put both in one order."
+                )
+
+
+def for_these_series(model: AnyModel, p: int, names: tuple[str, ...] | None) -> AnyModel:
+    """The model, marked so that it refuses the same series in another order."""
+    if names is None or p == 1:
+        return model
+    parts = [
+        replace(part, _labels=part._labels.updated(orders=(tuple(names[s] for s in series),)))
+        for part, _, series in owners(model, p, names)
+    ]
+    return with_parts(model, parts)
 
 
 def _on_rows(leaf: Leaf, value: Any, rows: np.ndarray) -> Any:
@@ -185,9 +209,9 @@ def check_values(model: AnyModel, y: Any, labels: Labels) -> None:
             series = series if leaf.member is None else series[leaf.member : leaf.member + 1]
             hits = np.argwhere(absent & seen[:, series].any(axis=1, keepdims=True))
             if len(hits) and part._labels["columns"]:
-                what = (
-                    f"the regressor {part._labels['columns'][leaf.member or 0].names[hits[0, 1]]!r}"
-                )
+                design = part._labels["columns"][leaf.member or 0]
+                what = f"the regressor {design.names[hits[0, 1]]!r}"
+                what = f"one of {', '.join(design.variables)}" if design.coding else what
             absent = absent[:, None]
         absent = absent.any(axis=2) if absent.ndim == 3 else absent
         problem = f"{what} is NaN or absent there. Supply it, or set y to NaN"

@@ -1,5 +1,6 @@
 """Read regressors from arrays, named columns and formulas."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,19 +18,21 @@ class Columns(NamedTuple):
     Attributes:
         constant: The columns that need no values for the future.
         coding: The formulaic specification that made the columns from raw variables.
+        levels: For each of those variables, its levels if it is a factor, and otherwise None.
+        by_row: Whether the formula gives a row without looking at the others.
     """
 
     names: tuple[str, ...]
     index: Any = None
     constant: tuple[str, ...] = ()
     coding: Any = None
+    levels: Any = None
+    by_row: bool = True
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The names under which values for other rows are given."""
-        if self.coding is None:
-            return self.names
-        return tuple(sorted(map(str, self.coding.variables_by_source.get("data", ()))))
+        return self.names if self.coding is None else tuple(self.levels)
 
 
 def read_design(x: Any, data: Any) -> tuple[Any, Columns]:
@@ -109,6 +112,7 @@ def _from_formula(formula: str, data: Any) -> tuple[np.ndarray, Columns]:
         raise ValueError(f"The formula {formula!r} needs data=, a frame or mapping of columns.")
     if formula.rpartition("~")[0].strip():
         raise ValueError(f"The formula {formula!r} must have no left side: y goes to the verb.")
+    refuse_traced(data)
     frame = _frame(data)
     index = index_of(data) if is_frame(data) else _common_index(data)
     try:
@@ -116,7 +120,37 @@ def _from_formula(formula: str, data: Any) -> tuple[np.ndarray, Columns]:
         matrix, coding = encode(spec, frame)
     except formulaic.errors.FormulaicError as error:
         raise ValueError(f"The formula {formula!r} cannot be evaluated: {error}") from error
-    return matrix, Columns(tuple(coding.column_names), index, (), coding)
+    used = map(str, coding.variables_by_source.get("data", ()))
+    variables = sorted({name if name in frame else name.partition(".")[0] for name in used})
+    levels = {name: _levels(frame[name]) for name in variables}
+    by_row = all(
+        np.allclose(encode(coding, frame[rows])[0], matrix[rows], 1e-9, 0, equal_nan=True)
+        for rows in (slice(len(frame) // 3), slice(len(frame) // 3, None))
+        if len(frame) > 2
+    )
+    return matrix, Columns(tuple(coding.column_names), index, (), coding, levels, by_row)
+
+
+def _levels(column: Any) -> tuple[Any, ...] | None:
+    return tuple(column.astype("category").cat.categories) if column.dtype.kind == "O" else None
+
+
+def recode(columns: Columns, variables: dict[str, np.ndarray]) -> np.ndarray:
+    """A formula's columns for other values of its variables."""
+    pandas = require("pandas", "A formula")
+    if not columns.by_row:
+        raise ValueError(
+            "The formula makes a row from other rows, as with a lag or a mean, so it cannot code "
+            "new ones. Use center() or scale(), or put the transformed variable in the data."
+        )
+    frame = pandas.DataFrame(variables)
+    for name, levels in columns.levels.items():
+        if levels is not None:
+            unseen = frame[name][frame[name].notna() & ~frame[name].isin(levels)]
+            if len(unseen):
+                raise ValueError(f"{name} has a level that the sample lacks: {unseen.iloc[0]!r}.")
+            frame[name] = pandas.Categorical(frame[name], levels)
+    return encode(columns.coding, frame)[0][:, -len(columns.names) :]
 
 
 def encode(coding: Any, frame: Any) -> tuple[np.ndarray, Any]:
@@ -127,7 +161,26 @@ def encode(coding: Any, frame: Any) -> tuple[np.ndarray, Any]:
         try:
             coded = coding.get_model_matrix(frame.reset_index(drop=True), na_action="drop")
         except errors.DataMismatchWarning as warning:
-            raise ValueError(f"A factor has a level that the sample lacks. {warning}") from None
+            levels = "".join(re.findall(r"\{.*\}", str(warning)))
+            raise ValueError(f"A factor has a level that the sample lacks: {levels}") from None
+        except errors.FormulaicError as error:
+            raise ValueError(f"The formula cannot be evaluated: {error}") from error
     matrix = np.full((len(frame), coded.shape[1]), np.nan)
     matrix[np.asarray(coded.index)] = np.asarray(coded, float)
     return matrix, coded.model_spec
+
+
+def is_listed(x: Any) -> bool:
+    """Whether x has one entry a series, as opposed to being a plain nested list of numbers."""
+    if not isinstance(x, list | tuple) or not x:
+        return False
+    return isinstance(x[0], str | Mapping) or len(getattr(x[0], "shape", ())) > 0
+
+
+def refuse_traced(variables: Any) -> None:
+    """A formula is evaluated by pandas and NumPy."""
+    if is_traced(variables):
+        raise TypeError(
+            "A formula cannot take traced values. Give Regression its columns as a mapping or an "
+            "array instead."
+        )

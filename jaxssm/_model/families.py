@@ -1,4 +1,8 @@
-"""The Gaussian family, and the four exponential families of the paper."""
+"""The Gaussian family, and the four exponential families of the paper.
+
+Log-densities are written around a signal that nearly fits the observation, so that no large
+terms cancel when counts are large.
+"""
 
 from typing import Any
 
@@ -11,7 +15,16 @@ from jaxtyping import Array, PRNGKeyArray
 from .component import share
 from .family import Cells, Family
 from .matrices import timed
-from .special import HALF_LOG_TAU, count_cdf, poisson, softplus, stirling_error, unit_gamma
+from .special import (
+    HALF_LOG_TAU,
+    binomial_constant,
+    binomial_kernel,
+    count_cdf,
+    expm1,
+    poisson,
+    stirling_error,
+    unit_gamma,
+)
 from .unknowns import Free, FreeCovariance, PartlyFree, Role, Scale, to_variance
 from .values import Value, check
 
@@ -35,6 +48,7 @@ class Gaussian(Family):
         if self.cov is None:
             _read_parameter(self, "variance", positive=False)
             return
+        self._remember_order(self.cov)
         self._set(cov=to_variance(self.cov, "Gaussian's cov"))
         if len(getattr(self.cov, "shape", ())) in (1, 4):
             raise ValueError(
@@ -70,6 +84,9 @@ class Gaussian(Family):
         """y itself."""
         return y
 
+    def _valid(self) -> Any:
+        return True if self.variance is None else ~(self.variance < 0)
+
     def _varies(self, field: str, value: Any, width: int) -> bool:
         return value.ndim == 3 if field == "cov" else super()._varies(field, value, width)
 
@@ -104,8 +121,10 @@ class Poisson(Family):
 
     def log_density(self, y: Cells, signal: Cells) -> Cells:
         """log p(y | signal)."""
-        offset = jnp.log(jnp.where(self.exposure > 0, self.exposure, 1))
-        return self._kernel(y, signal) + y * offset - special.gammaln(y + 1)
+        constant = jnp.log1p(y) / 2 + HALF_LOG_TAU + stirling_error(y + 1)
+        return jnp.where(
+            self.exposure > 0, self._kernel(y, signal) - constant, jnp.where(y == 0, 0, -jnp.inf)
+        )
 
     def mean(self, signal: Cells) -> Cells:
         """exposure * exp(signal)."""
@@ -130,7 +149,8 @@ class Poisson(Family):
         return jnp.log((y + 0.3) / self.exposure)
 
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
-        return y * signal - self.mean(signal)
+        ratio = signal - jnp.log((y + 1) / jnp.where(self.exposure > 0, self.exposure, 1))
+        return y * ratio - (y + 1) * expm1(ratio)
 
     def _faults(self, y: Any) -> list[tuple[Any, str]]:
         return [
@@ -159,8 +179,7 @@ class Binomial(Family):
 
     def log_density(self, y: Cells, signal: Cells) -> Cells:
         """log p(y | signal)."""
-        ways = special.gammaln(jnp.stack(jnp.broadcast_arrays(self.trials, y, self.trials - y)) + 1)
-        return self._kernel(y, signal) + ways[0] - ways[1] - ways[2]
+        return self._kernel(y, signal) + binomial_constant(y, self.trials - y)
 
     def mean(self, signal: Cells) -> Cells:
         """trials * sigmoid(signal)."""
@@ -198,7 +217,7 @@ class Binomial(Family):
         return jnp.log((y + 0.5) / (self.trials - y + 0.5))
 
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
-        return -y * softplus(-signal) - (self.trials - y) * softplus(signal)
+        return binomial_kernel(y, self.trials - y, signal)
 
     def _faults(self, y: Any) -> list[tuple[Any, str]]:
         return [
@@ -257,7 +276,7 @@ class Gamma(Family):
 
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
         ratio = jnp.log(y) - signal
-        return self.shape * (ratio + 1 - jnp.exp(ratio))
+        return self.shape * (ratio - expm1(ratio))
 
     def _faults(self, y: Any) -> list[tuple[Any, str]]:
         return [(y <= 0, "a gamma value must be positive")]
@@ -283,10 +302,8 @@ class NegativeBinomial(Family):
 
     def log_density(self, y: Cells, signal: Cells) -> Cells:
         """log p(y | signal), in a form that stays accurate as it tends to the Poisson's."""
-        r = self.dispersion
-        errors = stirling_error(jnp.stack(jnp.broadcast_arrays(y + r, r)))
-        rising = (y + r - 0.5) * jnp.log1p(y / r) - y + errors[0] - errors[1]
-        return self._kernel(y, signal) + rising - special.gammaln(y + 1)
+        constant = binomial_constant(y, self.dispersion) - jnp.log1p(y / self.dispersion)
+        return self._kernel(y, signal) + constant
 
     def mean(self, signal: Cells) -> Cells:
         """exp(signal)."""
@@ -316,7 +333,7 @@ class NegativeBinomial(Family):
         return jnp.log(y + 0.3)
 
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
-        return y * signal - (y + self.dispersion) * softplus(signal - jnp.log(self.dispersion))
+        return binomial_kernel(y, self.dispersion, signal - jnp.log(self.dispersion))
 
     def _faults(self, y: Any) -> list[tuple[Any, str]]:
         return [(y < 0, "a negative binomial count cannot be negative")]

@@ -43,6 +43,7 @@ def timed(field: str, value: Any) -> Any:
 def read_matrices(part: Any, fields: str) -> None:
     """Convert and check the matrices of a part that is being constructed."""
     indexes = {}
+    part._remember_order(*(getattr(part, field) for field in fields if field in "ZHd"))
     for field in fields:
         given = getattr(part, field)
         if given is None and field in "ZT":

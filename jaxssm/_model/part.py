@@ -5,11 +5,12 @@ from collections.abc import Container
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._base.labels import Labels
 from .unknowns import PartlyFree, PerSeries, Role, is_unknown
-from .values import concrete
+from .values import concrete, index_of
 
 Module = TypeVar("Module", bound=eqx.Module)
 
@@ -45,6 +46,12 @@ class Part(eqx.Module):
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
             object.__setattr__(self, name, value)
+
+    def _remember_order(self, *given: Any) -> None:
+        """Keep the labels of pandas parameters, which may name the series."""
+        indexes = [i for x in jax.tree.leaves(given) if (i := index_of(x)) is not None]
+        orders = tuple(tuple(map(str, index)) for index in indexes if index.dtype.kind not in "iuM")
+        self._set(_labels=self._labels.updated(orders=orders or None))
 
     def __repr__(self) -> str:
         shown = []

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.extras import require
 from .._base.labels import unknown_name
 from .binding import title
 from .calendar import is_dated, locate, show
-from .design import Columns, encode
+from .design import Columns, is_listed, recode, refuse_traced
 from .leaves import Leaf, inputs, substitute, varies
 from .models import AnyModel
 from .part import replace
@@ -40,8 +39,9 @@ class Reader:
         self, model: AnyModel, p: int, names: Any, argument: str, *, complete: bool
     ) -> None:
         self.inputs = list(inputs(model, p, names))
-        self.argument, self.complete = argument, complete
+        self.names, self.argument, self.complete = names, argument, complete
         self.known = [key for leaf in self.inputs for key in _all_keys(leaf)]
+        self.regressors = {key for x in self.inputs if x.field == "x" for key in _all_keys(x)}
 
     def read(self, given: Any, rows: int, index: Any = None) -> dict[int, Patch]:
         """A patch of `rows` rows for each input that `given` mentions."""
@@ -83,10 +83,23 @@ class Reader:
             return value.reindex(index)
         return value if found is None else value.iloc[found]
 
+    def _by_series(self, value: Any, leaf: Leaf) -> Any:
+        """A value that is labelled with the names of the series, in their order."""
+        wanted = [self.names[s] for s in leaf.owner.series] if self.names else []
+        labels = value.columns if is_frame(value) else index_of(value)
+        own = {str(label): label for label in (() if labels is None else labels)}
+        if not wanted or not set(wanted) & set(own):
+            return value
+        if not set(wanted) <= set(own):
+            raise ValueError(f"{self.argument} has values for {list(own)}, but needs {wanted}.")
+        chosen = value[[own[name] for name in wanted]]
+        return chosen if is_frame(value) else chosen.to_numpy()
+
     def _numbers(self, value: Any, name: str, rows: int, index: Any) -> Any:
         what = f"{self.argument}[{name!r}]"
         array = to_numbers(self._on_rows(value, name, rows, index), what)
-        check(array, what, np.isfinite if self.complete else lambda x: ~np.isinf(x), "finite")
+        ok = np.isfinite if self.complete else lambda x: ~np.isinf(x)
+        check(array, what, ok, "finite", cells=True)
         return array if is_traced(array) else np.asarray(array)
 
     def _wrong_shape(self, name: str, array: Any, wanted: tuple[int, ...]) -> ValueError:
@@ -96,12 +109,16 @@ class Reader:
         )
 
     def _parameter(self, leaf: Leaf, given: Any, rows: int, index: Any) -> Patch | None:
-        name = next((key for key in _keys(leaf) if key in given), None)
+        keys = [key for key in _keys(leaf) if key not in self.regressors] or _keys(leaf)
+        name = next((key for key in keys if key in given), None)
         if name is None:
             if self.complete and varies(leaf):
-                raise self._lacking(_keys(leaf)[-1:])
+                raise self._lacking(keys[-1:])
             return None
-        part, array = leaf.owner.part, self._numbers(given[name], name, rows, index)
+        part, array = (
+            leaf.owner.part,
+            self._numbers(self._by_series(given[name], leaf), name, rows, index),
+        )
         shape = part._timed(leaf.field, np.zeros(leaf.value.shape), leaf.width).shape[1:]
         if array.ndim == 1 and shape == (1,) * len(shape) and leaf.width == 1:
             array = array.reshape(-1, *shape)
@@ -150,7 +167,7 @@ class Reader:
             raise self._lacking(lacking)
         if not present:
             return None
-        values = {name: _for_member(given[name], leaf) for name in present}
+        values = {name: self._for_member(given[name], name, leaf, rows) for name in present}
         if columns.coding is not None:
             return Patch(self._coded(columns, values, rows, index))
         arrays = {name: self._numbers(value, name, rows, index) for name, value in values.items()}
@@ -165,16 +182,33 @@ class Reader:
             xp.stack(matrix, axis=1), np.isin(columns.names, present) if len(present) < k else None
         )
 
+    def _for_member(self, value: Any, name: str, leaf: Leaf, rows: int) -> Any:
+        """One series' column, from values that may have a column or a list entry for each."""
+        if leaf.member is None:
+            return value
+        if is_listed(value) and len(value) == leaf.width:
+            return value[leaf.member]
+        if len(np.shape(value)) != 2:
+            return value
+        if np.shape(value)[1] != leaf.width and not is_frame(value):
+            raise self._wrong_shape(name, np.empty(np.shape(value)), (rows, leaf.width))
+        if not is_frame(value):
+            return to_numbers(value, name)[:, leaf.member]
+        value = self._by_series(value, leaf)
+        return value[value.columns[leaf.member]]
+
     def _coded(self, columns: Columns, values: dict[str, Any], rows: int, index: Any) -> Any:
-        pandas = require("pandas", "A formula")
+        refuse_traced(values)
         raw = {name: np.asarray(self._on_rows(v, name, rows, index)) for name, v in values.items()}
         for name, array in raw.items():
             if array.shape not in ((), (rows,)):
                 raise self._wrong_shape(name, array, (rows,))
-        frame = pandas.DataFrame({name: np.broadcast_to(x, rows) for name, x in raw.items()})
-        matrix = encode(columns.coding, frame)[0][:, -len(columns.names) :]
-        if self.complete:
-            check(matrix, f"The design matrix from {self.argument}", np.isfinite, "finite")
+        matrix = recode(columns, {name: np.broadcast_to(x, rows) for name, x in raw.items()})
+        if self.complete and not np.isfinite(matrix).all():
+            raise ValueError(
+                f"{self.argument} has a missing value, or one that the formula cannot take, in row "
+                f"{np.argmin(np.isfinite(matrix).all(axis=1))} of {', '.join(values)}."
+            )
         return matrix
 
 
@@ -187,17 +221,6 @@ def _all_keys(leaf: Leaf) -> list[str]:
     if leaf.field != "x":
         return _keys(leaf)
     return [*leaf.owner.part._labels["columns"][leaf.member or 0].variables, leaf.owner.name]
-
-
-def _for_member(value: Any, leaf: Leaf) -> Any:
-    """A column, from values that may have one column for each series."""
-    if leaf.member is None or np.ndim(value) != 2:
-        return value
-    return (
-        value.iloc[:, leaf.member]
-        if hasattr(value, "iloc")
-        else to_numbers(value, "")[:, leaf.member]
-    )
 
 
 def placeholders(

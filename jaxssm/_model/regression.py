@@ -9,7 +9,7 @@ import numpy as np
 from .._base.labels import Labels, choose
 from .._base.linalg import safe_divide
 from .component import Block, Component, flags, pooled, to_covariance, to_mean, to_series
-from .design import Columns, read_design
+from .design import Columns, is_listed, read_design
 from .part import replace
 from .unknowns import Free, PerSeries, Role, Scale, to_variance
 from .values import Value, to_leaf
@@ -24,7 +24,7 @@ class Regression(Component):
         x: An array `(n,)` or `(n, k)`; a mapping or frame of named columns, in which a number
             is a constant column; a formula over `data`; or a list with one of those a series.
             Only a formula has an implicit intercept, and it loses that when another
-            component has a diffuse level, even one that is common to the series.
+            component has a diffuse level on all its series, even a common one.
         data: The variables of a formula, or a list with one set a series.
         variance: Makes the coefficients random walks. One for all of them, or a tuple or
             mapping with one a column.
@@ -57,9 +57,9 @@ class Regression(Component):
         self._set(name=name, series=to_series(series), common=common, diffuse=flags(diffuse))
         self._set(a1=to_mean(a1), P1=to_covariance(P1))
         self.prior_cov = None if prior_cov is None else to_variance(prior_cov, "prior_cov")
-        several = _is_listed(x) or isinstance(data, list | tuple)
-        count = len(x if _is_listed(x) else data) if several else 1
-        xs = x if _is_listed(x) else [x] * count
+        several = is_listed(x) or isinstance(data, list | tuple)
+        count = len(x if is_listed(x) else data) if several else 1
+        xs = x if is_listed(x) else [x] * count
         sets = data if isinstance(data, list | tuple) else [data] * count
         if len(sets) != count:
             raise ValueError(f"Regression has {count} entries in x, but {len(sets)} in data.")
@@ -68,6 +68,7 @@ class Regression(Component):
             raise ValueError("With common=True every series needs the same regressor columns.")
         self.x = PerSeries(matrices) if several else matrices[0]
         self._set(_labels=Labels(columns=columns))
+        self._remember_order(variance)
         self.variance = _variances(variance, columns[0].names)
 
     def block(self) -> Block:
@@ -148,13 +149,6 @@ class Regression(Component):
 
 def _has_intercept(columns: Columns) -> bool:
     return columns.coding is not None and columns.names[0] == _INTERCEPT
-
-
-def _is_listed(x: Any) -> bool:
-    """Whether x has one entry a series, as opposed to being a plain nested list of numbers."""
-    if not isinstance(x, list | tuple) or not x:
-        return False
-    return isinstance(x[0], str | Mapping) or len(getattr(x[0], "shape", ())) > 0
 
 
 def _variances(given: Value, names: tuple[str, ...]) -> Any:

@@ -12,9 +12,34 @@ from jaxtyping import Array, PRNGKeyArray
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 
 
-def softplus(x: Array) -> Array:
+def _softplus(x: Array) -> Array:
     """log(1 + exp(x)), with derivatives that keep their relative accuracy in both tails."""
     return jnp.where(x > 0, x, 0) + jnp.log1p(jnp.exp(jnp.where(x > 0, -x, x)))
+
+
+def expm1(x: Array) -> Array:
+    """exp(x) - 1, with derivatives that keep their relative accuracy far below 0."""
+    return jnp.where(x < -1, jnp.exp(x) - 1, jnp.expm1(x))
+
+
+def binomial_kernel(successes: Array, failures: Array, logit: Array) -> Array:
+    """The binomial log-density, less its value at the odds (successes + 1) / (failures + 1)."""
+
+    def side(count: Array, other: Array, logit: Array) -> Array:
+        centre = jnp.log((other + 1) / (count + 1))
+        near = abs(logit - centre) < 1
+        change = jnp.expm1(jnp.where(near, logit - centre, 0)) * (other + 1) / (count + other + 2)
+        return count * jnp.where(near, jnp.log1p(change), _softplus(logit) - _softplus(centre))
+
+    return -side(successes, failures, -logit) - side(failures, successes, logit)
+
+
+def binomial_constant(successes: Array, failures: Array) -> Array:
+    """The value that `binomial_kernel` leaves out."""
+    a, b = jnp.broadcast_arrays(successes + 1, failures + 1)
+    errors = stirling_error(jnp.stack([a + b, a, b]))
+    logs = jnp.log((a + b) / (a + b - 1)) + jnp.log(1 / a + 1 / b) / 2
+    return logs - HALF_LOG_TAU + errors[0] - errors[1] - errors[2]
 
 
 def stirling_error(x: Array) -> Array:

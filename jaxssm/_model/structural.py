@@ -11,7 +11,7 @@ from .._base.labels import choose
 from .._base.linalg import matmul
 from .component import Block, Component, pooled, share
 from .unknowns import PerSeries, Role, Scale, to_parameter, to_variance
-from .values import Value, check, concrete, to_count
+from .values import Value, check, concrete, is_traced, to_count
 
 
 class Trend(Component):
@@ -30,6 +30,7 @@ class Trend(Component):
     damping: Value = None
 
     def __post_init__(self) -> None:
+        self._remember_order(self.variance, self.damping)
         degree, given = to_count(self.degree, "Trend's degree", 1), self.variance
         if not isinstance(given, list | tuple) and getattr(given, "shape", ()) == (degree,):
             given = given if degree == 1 else tuple(_rows(given))
@@ -93,6 +94,7 @@ class Seasonal(Component):
     harmonics: Any = eqx.field(static=True, default=None)
 
     def __post_init__(self) -> None:
+        self._remember_order(self.variance)
         try:
             period = float(self.period)
         except TypeError as error:
@@ -154,6 +156,7 @@ class Cycle(Component):
     _damped: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        self._remember_order(self.period, self.damping, self.variance)
         period = to_parameter(self.period, "Cycle's period")
         check(period, "Cycle's period", lambda x: (x >= 2) & (x < np.inf), "at least 2")
         damping, damped = _damping(self, self.damping)
@@ -190,6 +193,7 @@ class Noise(Component):
     variance: Value = None
 
     def __post_init__(self) -> None:
+        self._remember_order(self.variance)
         self._set(variance=to_variance(self.variance, "Noise's variance"))
 
     def block(self) -> Block:
@@ -198,8 +202,7 @@ class Noise(Component):
 
 
 def _rows(array: Any) -> Any:
-    known = concrete(array)
-    return array if known is None else known
+    return array if is_traced(array) else np.asarray(array)
 
 
 def _degree_name(i: int) -> str:

@@ -142,7 +142,7 @@ def to_count(value: Any, name: str, least: int = 0) -> int:
 def check(value: Any, name: str, ok: Any, requirement: str, cells: bool = False) -> None:
     """Refuse the first known entry of `value` for which `ok` is false.
 
-    With `cells`, its axes are those of y.
+    With `cells`, it is data whose axes are those of y.
     """
     array = concrete(value)
     if array is not None and not np.all(good := ok(array)):
@@ -150,7 +150,11 @@ def check(value: Any, name: str, ok: Any, requirement: str, cells: bool = False)
         where = f" at [{', '.join(map(str, place))}]" if place else ""
         if cells and place:
             where = f" in row {place[0]}, series {place[1] if place[1:] else 0}"
-        hint = " To estimate it, write Free()." if np.isnan(array[place]) else ""
+        hint = (
+            " To estimate it, write Free()."
+            if np.isnan(array[place]) and not (cells and place)
+            else ""
+        )
         raise ValueError(f"{name} must be {requirement}, but is {array[place]:g}{where}.{hint}")
 
 

@@ -10,7 +10,7 @@ from .._base.labels import Labels
 from .._base.status import settle
 from .._model.binding import Bound, bind
 from .._model.models import AnyModel
-from .._model.values import to_count
+from .._model.values import is_traced, to_count
 from .._nongaussian.laplace import Method
 from .common import is_gaussian, labels_of, read_key
 from .residuals import compute
@@ -97,6 +97,8 @@ def diagnose(
         key: For a non-Gaussian model, test randomised quantile residuals, which are normal if
             the model is right. Without a key it gets recursive residuals, which are not.
     """
+    if is_traced((model, y)):
+        raise TypeError("diagnose cannot be traced. Under jit or vmap, use residuals.")
     bound = bind(model, y)
     key = None if key is None or is_gaussian(model) else read_key(key, "diagnose")
     errors, labels = _residuals(bound, "recursive" if key is None else "quantile", key)
