@@ -157,6 +157,20 @@ def test_the_plain_loops_agree_with_the_kernels(monkeypatch):
     assert_allclose(np.append(*plain), np.append(*fused), rtol=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("n", "p", "period", "prior"),
+    [(5000, 1, 2, None), (5000, 1, 3, 1.0), (150, 1, 100, None), (3, 4200, 2, None)],
+)
+def test_long_large_and_wide_models_compile_inside_a_users_jit(n, p, period, prior):
+    y = np.random.default_rng(0).normal(size=(n, p))
+
+    def function(v):
+        return ssm.loglik(Model(Seasonal(period, v, P1=prior, common=True), Gaussian(v)), y)
+
+    both = jax.jit(jax.value_and_grad(function))
+    assert_allclose(both(1.0)[1], central(lambda v: both(v)[0], 1.0, 1.0, 1e-3), rtol=1e-6)
+
+
 def test_a_kernel_may_ignore_an_argument_or_be_given_constants():
     def function(x):
         zeros = jnp.zeros(3)

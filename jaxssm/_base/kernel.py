@@ -71,7 +71,11 @@ def _is_accepted(jaxpr: core.Jaxpr) -> bool:
         name = equation.primitive.name
         shapes = [getattr(v.aval, "shape", ()) for v in equation.invars]
         if name == "dot_general":
-            accepted = min(map(len, shapes)) == 1 and max(map(len, shapes)) <= 2
+            # A product of two vectors, or with a single row, becomes a reduction.
+            vector, other = sorted(shapes, key=len)
+            large = math.prod(other) > _LARGEST_REDUCTION
+            accepted = len(vector) == 1 and len(other) <= 2
+            accepted &= not large or (len(other) == 2 and min(other) > 1)
         elif name.startswith("reduce_"):
             accepted = math.prod(shapes[0]) <= _LARGEST_REDUCTION
         else:
