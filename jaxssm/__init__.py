@@ -1,32 +1,39 @@
 """Differentiable state space models in JAX."""
 
-from . import datasets
+from . import _stored, datasets
 from ._base.status import Status, StatusError
-from ._fitting.backtest import backtest
-from ._fitting.fits import Fits
-from ._fitting.many import fit_many
+from ._batch.backtest import backtest
+from ._batch.fits import Fits
+from ._batch.many import fit_many
+from ._components.arima import ARIMA
+from ._components.component import Block, Component
+from ._components.custom import Custom
+from ._components.cycle import Cycle
+from ._components.noise import Noise
+from ._components.regression import Regression
+from ._components.seasonal import Seasonal
+from ._components.trend import Trend
+from ._families.counts import Binomial, NegativeBinomial, Poisson
+from ._families.family import Family
+from ._families.gamma import Gamma
+from ._families.gaussian import Gaussian
 from ._fitting.one import ConvergenceWarning, fit
 from ._fitting.result import Fit
-from ._model.arima import ARIMA
-from ._model.component import Block, Component
-from ._model.families import Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
-from ._model.family import Family
-from ._model.matrices import Custom
 from ._model.models import Model, StateSpace
-from ._model.regression import Regression
-from ._model.structural import Cycle, Noise, Seasonal, Trend
-from ._model.unknowns import Free, FreeCovariance
+from ._results.moments import Moments
+from ._unknowns.free import Free, FreeCovariance
 from ._verbs.diagnostics import diagnose
 from ._verbs.diagonalizing import diagonalize
 from ._verbs.filtering import filter
 from ._verbs.likelihood import approximate, loglik
 from ._verbs.prediction import forecast, predict
 from ._verbs.residuals import hat_values, residuals
-from ._verbs.results import Moments
 from ._verbs.sampling import sample, simulate
 from ._verbs.smoothing import smooth
 
 __version__ = "0.1.0"
+
+_stored.keep_released_paths()
 
 __all__ = [
     "ARIMA",

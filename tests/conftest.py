@@ -3,8 +3,10 @@ import sys
 
 import jax
 import pytest
+from jaxtyping import install_import_hook
 
-from jaxssm._base.programs import one_off
+with install_import_hook("jaxssm", "shapes.check"):
+    from jaxssm._compilation.programs import one_off
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)

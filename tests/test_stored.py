@@ -2,11 +2,14 @@
 
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -74,3 +77,32 @@ def test_stored_models_open(unoptimised):
     pickled = pickle.loads((FOLDER / "models.pickle").read_bytes())
     assert_same(pickled, (model, by_matrices(), unknown()))
     assert ssm.loglik(pickled[0], Y) == ssm.loglik(model, Y)
+
+
+def with_every_class():
+    """What `models.pickle` leaves out: a formula, dates, a sum, and the remaining unknowns."""
+    table = pd.DataFrame(
+        {"x": X, "day": list("abc") * 4}, pd.period_range("2001", periods=12, freq="M")
+    )
+    parts = ssm.Regression("x + day", table) + ssm.Cycle([4, 5], 0.5, 1)
+    Q = ssm.FreeCovariance(1, name="Q")
+    return parts, ssm.StateSpace(Z=np.eye(2), T=[[Free(), 0], [0, 0]], Q=Q, H=0, P1="stationary")
+
+
+def test_a_new_process_opens_a_pickle_without_importing_the_package():
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))[0])"
+    shown = subprocess.check_output(
+        [sys.executable, "-c", code, FOLDER / "parts.pickle"], text=True
+    )
+    assert shown.strip() == repr(with_every_class()[0])
+
+
+def test_a_stored_formula_keeps_its_dates_and_its_coding():
+    stored, fresh = pickle.loads((FOLDER / "parts.pickle").read_bytes()), with_every_class()
+    assert_same(stored, fresh)
+    y = pd.DataFrame(Y[2:, :2], pd.period_range("2001-03", periods=10, freq="M"))
+    found, expected = (
+        ssm.forecast(ssm.Model(parts, ssm.Gaussian(1)), y, 1, future={"x": 2, "day": "b"}).mean
+        for parts, _ in (stored, fresh)
+    )
+    assert_allclose(found, expected)

@@ -1,1 +1,1 @@
-"""What every layer shares: statuses, result moments, linear algebra, loops."""
+"""What every layer shares: statuses, labels, linear algebra, loops, the system of matrices."""

@@ -2,12 +2,52 @@
 
 import importlib
 import sys
-from typing import Any
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any, Protocol, TypeGuard
+
+import numpy as np
 
 _EXTRA_OF = {"pandas": "frames", "matplotlib": "plot", "formulaic": "formula"}
 
 
-def require(module: str, purpose: str) -> Any:
+class Foreign(Protocol):
+    """An object of an optional package, whose class cannot be imported just to name it."""
+
+    def __getattr__(self, name: str) -> Any: ...
+
+
+class Labelled(Foreign, Protocol):
+    """A pandas or polars object that has rows."""
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Any]: ...
+
+    def __getitem__(self, key: object) -> Any: ...
+
+    def __array__(self) -> np.ndarray: ...
+
+
+class Index(Labelled, Protocol):
+    """A pandas index."""
+
+    def __contains__(self, label: object) -> bool: ...
+
+
+class Frame(Labelled, Protocol):
+    """A pandas or polars data frame, or one of its columns."""
+
+
+class Figure(Foreign, Protocol):
+    """A matplotlib figure."""
+
+
+class Axes(Foreign, Protocol):
+    """One panel of a matplotlib figure."""
+
+
+def require(module: str, purpose: str) -> ModuleType:
     """Import `module`, or say which extra provides it."""
     try:
         return importlib.import_module(module)
@@ -19,7 +59,7 @@ def require(module: str, purpose: str) -> Any:
         ) from error
 
 
-def is_from(value: Any, package: str, *classes: str) -> bool:
+def is_from(value: object, package: str, *classes: str) -> TypeGuard[Frame]:
     """Whether `value` is one of a package's classes, without importing the package."""
     module = sys.modules.get(package)
     return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))

@@ -13,15 +13,18 @@ which would change the loop after that check, all get the plain loop.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
 
-Result = TypeVar("Result")
+from .trees import Tensor
+
+Output = TypeVar("Output")
 
 ENABLED = jax.__version_info__[:2] == (0, 10)
 
@@ -39,16 +42,16 @@ class _Loop:
     """A traced loop with its constants. Each None among them is an argument."""
 
     jaxpr: core.Jaxpr
-    constants: Sequence[Any]
+    constants: Sequence[Tensor | None]
 
-    def __call__(self, *inputs: Any) -> list[Any]:
+    def __call__(self, *inputs: Array) -> list[Array]:
         rest = iter(inputs)
         return jax.core.eval_jaxpr(
             self.jaxpr, [next(rest) if x is None else x for x in self.constants]
         )
 
 
-def fused(loop: Callable[[], Result]) -> Result:
+def fused(loop: Callable[[], Output]) -> Output:
     """Return `loop()`, computed by one kernel where that is possible."""
     if not ENABLED:
         return loop()
@@ -60,7 +63,7 @@ def fused(loop: Callable[[], Result]) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _constant(x: Any) -> Any:
+def _constant(x: Tensor) -> Tensor | None:
     if isinstance(x, jax.Array):
         return None if x.size else np.zeros(x.shape, x.dtype)
     return x
@@ -85,33 +88,37 @@ def _is_accepted(jaxpr: core.Jaxpr) -> bool:
     return True
 
 
-def _run(*inputs: Any, loop: _Loop) -> list[Any]:
+def _run(*inputs: Array, loop: _Loop) -> list[Array]:
     return loop(*inputs)
 
 
-def _run_as_kernel(*inputs: Any, loop: _Loop) -> list[Any]:
+def _run_as_kernel(*inputs: Array, loop: _Loop) -> list[Array]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     # XLA aborts the process if simplification leaves a kernel with an unused argument. So no
     # argument is empty, none can be seen to be constant, and all are passed through.
-    def run(*inputs: Any) -> tuple[list[Any], list[Any]]:
+    def run(*inputs: Array) -> tuple[list[Array], list[Array]]:
         return loop(*inputs), [jnp.copy(x) for x in inputs]
 
     outputs = jax.jit(run)(*jax.lax.optimization_barrier(inputs))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, loop: _Loop) -> Any:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, loop: _Loop
+) -> tuple[list[Array], list[Array]]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
-    def run(*values: Any) -> list[Any]:
+    def run(*values: Array) -> list[Array]:
         replaced = dict(zip(moving, values, strict=True))
         return loop(*(replaced.get(i, x) for i, x in enumerate(primals)))
 
     return jax.jvp(run, [primals[i] for i in moving], [tangents[i] for i in moving])
 
 
-def _batch(inputs: Sequence[Any], axes: Sequence[int | None], *, loop: _Loop) -> Any:
+def _batch(
+    inputs: Sequence[Array], axes: Sequence[int | None], *, loop: _Loop
+) -> tuple[list[Array], list[int]]:
     outputs = jax.vmap(loop, tuple(axes))(*inputs)
     return outputs, [0] * len(outputs)
 

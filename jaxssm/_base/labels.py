@@ -1,7 +1,7 @@
 """Names and indexes that travel beside arrays without being arrays."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,13 @@ import numpy as np
 class Labels:
     """Immutable named values that can be a static field of a pytree. Absent names are None."""
 
-    def __init__(self, **entries: Any) -> None:
+    def __init__(self, **entries: object) -> None:
         self.entries = {name: value for name, value in entries.items() if value is not None}
 
     def __getitem__(self, name: str) -> Any:
         return self.entries.get(name)
 
-    def updated(self, **entries: Any) -> "Labels":
+    def updated(self, **entries: object) -> "Labels":
         """A copy with some values changed."""
         return Labels(**{**self.entries, **entries})
 
@@ -42,7 +42,7 @@ def _same(a: Any, b: Any) -> bool:
     return bool(a.equals(b) if hasattr(a, "equals") else a == b)
 
 
-def unknown_name(what: str, name: Any, known: Iterable[Any]) -> ValueError:
+def unknown_name(what: str, name: object, known: Iterable[object]) -> ValueError:
     """The error for a name that is not among the known ones."""
     names = list(dict.fromkeys(map(str, known)))
     close = difflib.get_close_matches(str(name), names, n=1)
@@ -51,7 +51,7 @@ def unknown_name(what: str, name: Any, known: Iterable[Any]) -> ValueError:
     return ValueError(f"Unknown {what} {name!r}.{hint} The choices are: {choices or 'none'}.")
 
 
-def choose(what: str, name: Any, known: Iterable[str]) -> None:
+def choose(what: str, name: object, known: Collection[str]) -> None:
     """Refuse a name that is not among the known ones."""
     if name not in known:
         raise unknown_name(what, name, known)

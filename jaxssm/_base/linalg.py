@@ -2,12 +2,14 @@
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from .trees import Tensor
 
 # Accelerators multiply float32 matrices at reduced precision unless told otherwise.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -18,7 +20,7 @@ _LARGEST_UNROLLED = 24
 _LARGEST_SUMMED = 1024
 
 
-def epsilon(x: Any) -> float:
+def epsilon(x: Tensor) -> float:
     """The rounding error of x's dtype, which every tolerance is a power of."""
     return float(jnp.finfo(x.dtype).eps)
 
@@ -78,7 +80,7 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def safe_divide(a: Any, b: Array, otherwise: Any = 0) -> Array:
+def safe_divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0) -> Array:
     """a / b where b is positive, and `otherwise`, with finite derivatives, elsewhere."""
     return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
 
@@ -100,7 +102,9 @@ def ldl(S: Float[Array, "*batch i i"]) -> LDL:
     smallest = epsilon(S) ** 0.75 * diagonal(S)
     index = jnp.arange(size).reshape(*batch, size)
 
-    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[Any, Any]:
+    def eliminate(
+        carry: tuple[Array, Array], k: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         rest, inverse = carry
         row = rest[..., k, :]
         pivot = row[..., k]
@@ -136,7 +140,7 @@ def is_covariance(S: Float[Array, "*batch i i"]) -> Bool[Array, ""]:
     return ok & jnp.all(ldl(safe_divide(S, bound) + padding).pivots > 0)
 
 
-def first_reach(Z: Any, T: Any) -> Any:
+def first_reach(Z: Tensor, T: Tensor) -> Tensor:
     """The size of each state's first effect on each series, however many steps that takes.
 
     Z and T have time axes, and the result is (p, m). NumPy in gives NumPy out.
@@ -144,13 +148,13 @@ def first_reach(Z: Any, T: Any) -> Any:
     xp = np if isinstance(Z, np.ndarray) and isinstance(T, np.ndarray) else jnp
     Z, T = (x if isinstance(x, np.ndarray) else lax.stop_gradient(x) for x in (Z, T))
     reach = xp.max(xp.where(xp.isfinite(Z), abs(Z), 0), axis=0)
-    step = abs(T).max(axis=0)
+    step = xp.max(xp.abs(T), axis=0)
     if len(step) == 1 or (
         isinstance(step, np.ndarray) and not (step - np.diag(np.diag(step))).any()
     ):
         return reach
 
-    def spread_once(carry: Any) -> Any:
+    def spread_once(carry: PyTree) -> PyTree:
         further = xp.where(carry[0] > 0, carry[0], carry[0] @ step)
         return further, xp.any((further > 0) != (carry[0] > 0))
 

@@ -4,9 +4,9 @@ import functools
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
+import numpy as np
 
 
 @functools.cache
@@ -25,7 +25,7 @@ def capacity() -> float:
         return total
 
 
-def reserve(numbers: int, dtype: Any, what: str, remedy: str) -> None:
+def reserve(numbers: int, dtype: np.dtype, what: str, remedy: str) -> None:
     """Raise `MemoryError` if so many numbers cannot be held at once."""
     needed = numbers * dtype.itemsize
     if needed > capacity():

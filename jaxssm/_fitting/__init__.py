@@ -1,1 +1,1 @@
-"""Maximum likelihood, for one series or many."""
+"""Maximum likelihood for one series: the objective, the search and the uncertainty."""

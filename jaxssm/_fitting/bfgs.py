@@ -4,13 +4,14 @@ Libraries call the objective from several places, and each call is compiled sepa
 the line search and the update share one call, which is most of what a first fit waits for.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import epsilon, matvec, outer
+from .._base.trees import Tensor, Tree
 
 RUNNING, CONVERGED, STALLED, FAILED = range(4)
 
@@ -24,7 +25,7 @@ class Point(NamedTuple):
     x: Float[Array, " size"]
     value: Float[Array, ""]
     gradient: Float[Array, " size"]
-    extra: Any
+    extra: PyTree
 
 
 class Search(NamedTuple):
@@ -51,19 +52,19 @@ class Search(NamedTuple):
     outcome: Array
 
 
-def select(condition: Array, a: Any, b: Any) -> Any:
+def select(condition: Array, a: Tree, b: Tree) -> Tree:
     """One of two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def begin(x: Array, inverse: Array, extra: Any) -> Search:
+def begin(x: Array, inverse: Array, extra: PyTree) -> Search:
     """A search that is about to evaluate its start."""
     zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
     point = Point(x, zero + jnp.inf, jnp.zeros_like(x), extra)
     return Search(x, point, inverse, 0 * x, zero, zero, zero, count - 1, count > 0, count, count)
 
 
-def advance(search: Search, new: Point, size: Array, tolerance: Any, frozen: Any) -> Search:
+def advance(search: Search, new: Point, size: Array, tolerance: float, frozen: Tensor) -> Search:
     """Take in the evaluation at `search.trial`.
 
     Args:

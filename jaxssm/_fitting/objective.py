@@ -1,30 +1,40 @@
 """A fitting problem as a function of plain coordinates."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base.labels import Labels
 from .._base.linalg import epsilon
-from .._base.programs import program
-from .._model.binding import align, refuse_unknowns, strip
-from .._model.conversion import as_columns
-from .._model.families import Gaussian
-from .._model.family import Family
+from .._base.trees import Key, Tensor
+from .._binding.alignment import align
+from .._binding.binding import strip
+from .._binding.checks import refuse_unknowns
+from .._binding.patches import Patch, placeholders, splice
+from .._compilation.programs import program
+from .._families.family import Cells, Family
+from .._families.gaussian import Gaussian
+from .._families.observations import Observations
+from .._inputs.kinds import Names
+from .._inputs.series import as_columns
 from .._model.models import AnyModel
-from .._model.observations import Observations
-from .._model.parameters import plan
-from .._model.patches import Patch, placeholders, splice
-from .._model.resolution import in_common_precision, resolve
 from .._nongaussian.laplace import Evaluation, Method, evaluate
-from .._verbs.common import reserve_gains
+from .._resolution.memory import reserve_gains
+from .._resolution.resolution import in_common_precision, resolve
+from .._structure.forms import Form
+from .._structure.parameters import plan
 from .transforms import build_maps, scale_of
+
+# Makes a model from a pytree of numbers.
+Build: TypeAlias = Callable[[PyTree], AnyModel]
+# What to subtract from the log-likelihood, given the parameters.
+Penalty: TypeAlias = Callable[[PyTree], ArrayLike]
 
 
 class Pooling(eqx.Module):
@@ -38,7 +48,7 @@ class Pooling(eqx.Module):
     """
 
     common: tuple[bool, ...] = eqx.field(static=True)
-    guesses: Any = None
+    guesses: list[tuple[ArrayLike, ArrayLike] | None] | None = None
     start: Array | None = None
     curvature: Array | None = None
 
@@ -58,18 +68,18 @@ class Task(eqx.Module):
         labels: Those of y, if the models that the function builds need them.
     """
 
-    model: Any
-    y: Array
-    init: Any
+    model: Form | Build
+    y: Tensor
+    init: PyTree
     method: Method
-    key: Any
+    key: Key
     gaussian: bool = eqx.field(static=True)
-    penalty: Callable[[Any], Any] | None = None
+    penalty: Penalty | None = None
     patches: dict[int, Patch] | None = None
     length: Array | None = None
     pooling: Pooling | None = None
     units: Array | None = None
-    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    names: Names = eqx.field(static=True, default=None)
     labels: Labels | None = eqx.field(static=True, default=None)
 
     @property
@@ -99,7 +109,7 @@ class Objective:
             self.start, sizes = flat / self._unit, [x.size for x in jax.tree.leaves(init)]
             self.folded = self.variances = np.zeros(len(flat), bool)
         else:
-            self.template, self.y = in_common_precision(task.model, y)
+            self.template, self.y = in_common_precision(cast(Form, task.model), y)
             self.plan = plan(self._patched(self.template), self.p)
             scale = scale_of(self._families(), self.y)
             self.guesses = [parameter.guess(scale) for parameter in self.plan.parameters]
@@ -115,12 +125,12 @@ class Objective:
         if pooling is not None and pooling.start is not None:
             self.start = pooling.start
 
-    def _patched(self, model: AnyModel) -> AnyModel:
+    def _patched(self, model: Form) -> Form:
         patches = self.task.patches
         return model if patches is None else splice(model, self.p, patches, 0, len(self.y))
 
     def _families(self) -> Observations:
-        family: Any = self._patched(self.template).family or Gaussian(1.0)
+        family = self._patched(self.template).family or Gaussian(1.0)
         neutral = jax.tree.map(
             lambda f: Gaussian(1.0) if isinstance(f, Gaussian) else f._neutral(),
             family,
@@ -128,13 +138,13 @@ class Objective:
         )
         return Observations(neutral, self.p)
 
-    def values(self, x: Float[Array, " size"]) -> Any:
+    def values(self, x: Float[Array, " size"]) -> PyTree:
         """The parameters: a list, or the argument of the function that builds the model."""
         return self._unflatten(x * self._unit) if self.task.built else self.maps.values(x)
 
-    def model(self, values: Any) -> AnyModel:
+    def model(self, values: PyTree) -> Form:
         """The model at these parameters, as compiled programs take it."""
-        if not self.task.built:
+        if not callable(self.task.model):
             return self._patched(self.plan.assign(self.template, values))
         model, labels = self.task.model(values), self.task.labels or Labels()
         refuse_unknowns(model, self.p, labels["series"])
@@ -143,7 +153,7 @@ class Objective:
         )
         return self._patched(strip(model, self.p, labels["series"]))
 
-    def penalty(self, values: Any) -> Any:
+    def penalty(self, values: PyTree) -> ArrayLike:
         """What is subtracted from the log-likelihood."""
         task = self.task
         if task.penalty is None:
@@ -152,11 +162,11 @@ class Objective:
             values if task.names is None else dict(zip(task.names, values, strict=True))
         )
 
-    def __call__(self, x: Array, mode: Any, method: Method) -> tuple[Array, Evaluation]:
+    def __call__(self, x: Array, mode: Cells | None, method: Method) -> tuple[Array, Evaluation]:
         """The value to minimise, with the search for a mode starting from `mode`."""
         return self.at(self.values(x), mode, method)
 
-    def at(self, values: Any, mode: Any, method: Method) -> tuple[Array, Evaluation]:
+    def at(self, values: PyTree, mode: Cells | None, method: Method) -> tuple[Array, Evaluation]:
         """The same, from the parameters."""
         resolved = resolve(self.model(values), self.y)
         reserve_gains(resolved)
@@ -164,7 +174,7 @@ class Objective:
             fresh = resolved.observations.where_seen("initial_signal", resolved.y)
             mode = jnp.where(jnp.isnan(mode), fresh, mode)
         found = evaluate(resolved, method, self.task.key, mode, self.task.length)
-        return (self.penalty(values) - found.value).astype(found.value.dtype), found
+        return jnp.asarray(-found.value + self.penalty(values), found.value.dtype), found
 
 
 @program

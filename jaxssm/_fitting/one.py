@@ -2,36 +2,25 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping
-from typing import Any
+from typing import NamedTuple, cast
 
-import equinox as eqx
-import jax
-import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base.labels import Labels
-from .._base.programs import program
 from .._base.status import Status, StatusError, settle
-from .._model.binding import (
-    Bound,
-    bind,
-    check_model,
-    for_these_series,
-    own_index,
-    warn_of_precision,
-)
-from .._model.conversion import check_params
-from .._model.data import Data, read_data
-from .._model.leaves import inputs, substitute
+from .._base.trees import Tensor, is_traced, replace
+from .._binding.alignment import for_these_series
+from .._compilation.programs import program
+from .._inputs.kinds import Series
+from .._inputs.series import Data
 from .._model.models import AnyModel
-from .._model.parameters import plan
-from .._model.part import replace
-from .._model.values import check_finite, concrete, is_traced, to_count, to_leaf
-from .._verbs.common import is_gaussian, read_method, warn_of_weights
-from .objective import Objective, Task, measure_units
-from .result import Fit, criteria, named
-from .search import Optimum, Settings, search
+from .._results.result import warn_of_weights
+from .._structure.forms import Form
+from .._structure.leaves import substitute
+from .estimates import named
+from .objective import Build, Objective, Penalty, Task
+from .result import Fit
+from .search import Optimizer, Optimum, Settings, criteria, search
+from .tasks import bind_to_fit, make_task, read_settings, units_for
 
 # The statuses of a fit that is still worth returning.
 USABLE = (Status.OK, Status.EXACT_FIT, Status.NOT_CONVERGED)
@@ -41,17 +30,26 @@ class ConvergenceWarning(RuntimeWarning, UserWarning):
     """A fit returned without reaching an optimum."""
 
 
+class Outcome(NamedTuple):
+    """What a fit shows besides its optimum. `filled` is the model, or what fills its unknowns."""
+
+    filled: PyTree
+    aic: Array
+    bic: Array
+    converged: Array
+
+
 def fit(
-    model: AnyModel | Callable[[Any], AnyModel],
-    y: Any,
+    model: AnyModel | Build,
+    y: Series,
     *,
-    init: Any = None,
+    init: PyTree = None,
     draws: int = 0,
     key: PRNGKeyArray | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     starts: int | None = None,
     max_steps: int = 1000,
-    penalty: Callable[[Any], Any] | None = None,
+    penalty: Penalty | None = None,
     marginal: bool = False,
     antithetic: bool = True,
     information: str = "observed",
@@ -93,119 +91,30 @@ def fit(
     return result
 
 
-def read_init(init: Any) -> Any:
-    """The first argument of a `build` function, with arrays for leaves."""
-    if init is None:
-        raise ValueError("A function that builds a model needs init=, its starting argument.")
-    init = jax.tree.map(lambda x: to_leaf(x, "init"), getattr(init, "params", init))
-    jax.tree.map(lambda x: check_finite(x, "init"), init)
-    return init
-
-
-def units_for(task: Task) -> Any:
-    """The sizes of a `build` function's parameters, if their starts leave them in doubt."""
-    starts = [concrete(x) for x in jax.tree.leaves(task.init)] if task.built else []
-    doubtful = any(x is None or np.any((x != 0) & (abs(x) < 0.01)) for x in starts)
-    return measure_units(task) if doubtful else None
-
-
-def probe(build: Callable[[Any], AnyModel], init: Any) -> AnyModel:
-    """A model with the structure that `build` gives, found without computing anything."""
-    shapes = eqx.filter_eval_shape(build, init)
-    check_model(shapes)
-    return jax.tree.map(
-        lambda x: np.ones(x.shape, np.float32) if isinstance(x, jax.ShapeDtypeStruct) else x, shapes
-    )
-
-
-def bind_to_fit(model: Any, y: Any, init: Any) -> Bound:
-    """`bind`. For a `build` function the model in the result only shows its structure."""
-    if not callable(model):
-        return bind(model, y, unknowns=True)
-    (values, labels), init = read_data(y), read_init(init)
-    warn_of_precision((values, init))
-    example = probe(model, init)
-    return Bound(example, values, labels, example)
-
-
-def _as_pytree(function: Any) -> Any:
-    """A function that can leave `jit` and `vmap` as part of a result."""
-    return function if isinstance(function, eqx.Module) else jax.tree_util.Partial(function)
-
-
-def make_task(
-    model: Any, bound: Bound, init: Any, penalty: Any, options: Any
-) -> tuple[Task, Labels]:
-    """The task, and the labels of its result."""
-    method, key = read_method(bound.model, *options)
-    penalty = None if penalty is None else _as_pytree(penalty)
-    gaussian, series = is_gaussian(bound.model), bound.labels["series"]
-    if callable(model):
-        parts = getattr(bound.model, "components", ())
-        labelled = bound.labels["given"] is not None or any(
-            isinstance(s, str) for part in parts for s in part.series or ()
-        )
-        labelled |= any(
-            own_index(leaf) is not None for leaf in inputs(bound.model, bound.p, series)
-        )
-        labels = bound.labels if labelled else None
-        task = Task(
-            _as_pytree(model),
-            bound.y,
-            read_init(init),
-            method,
-            key,
-            gaussian,
-            penalty,
-            labels=labels,
-        )
-        return task, bound.labels
-    names = plan(bound.source, bound.p, series).names
-    init = {} if init is None else getattr(init, "params", init)
-    if not isinstance(init, Mapping):
-        raise TypeError(f"init must map parameter names to values. The names are {names}.")
-    given = {name: to_leaf(value, name) for name, value in init.items()}
-    start = check_params(bound.source, given, bound.p, series)
-    shown = None if penalty is None else names
-    task = Task(bound.model, bound.y, start, method, key, gaussian, penalty, names=shown)
-    return task, bound.labels.updated(parameters=names)
-
-
-def read_settings(
-    task: Task, bound: Bound, starts: Any, max_steps: Any, optimizer: Any
-) -> Settings:
-    """Checked settings."""
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be from optax, such as optax.lbfgs(), not {optimizer!r}.")
-    if starts is None:
-        kinds = set() if task.built else {p.kind for p in plan(task.model, bound.p).parameters}
-        given = task.built or any(value is not None for value in task.init)
-        starts = 6 if not given and ("period" in kinds or {"ar", "ma"} <= kinds) else 1
-    steps = np.int32(to_count(max_steps, "max_steps"))
-    return Settings(to_count(starts, "starts", 1), np.asarray(steps), optimizer)
-
-
-def outcome(task: Task, optimum: Optimum) -> tuple[Any, ...]:
-    """What a fit shows besides its optimum: what fills the model, AIC, BIC and convergence."""
-    if task.built:
+def outcome(task: Task, optimum: Optimum) -> Outcome:
+    """The outcome of a search."""
+    filled: PyTree
+    if callable(task.model):
         filled = task.model(optimum.values)
     else:
         filled = Objective(task).plan.fillings(optimum.values)
-    return filled, *criteria(optimum), optimum.status == 0
+    return Outcome(filled, *criteria(optimum), optimum.status == 0)
 
 
 @program
-def _fit(task: Task, settings: Settings) -> tuple[Optimum, Any]:
+def _fit(task: Task, settings: Settings) -> tuple[Optimum, Outcome]:
     optimum = search(task, settings)
     return optimum, outcome(task, optimum)
 
 
-def make_fit(model: Any, task: Task, optimum: Optimum, extras: Any, data: Data) -> Fit:
+def make_fit(model: Form | Build, task: Task, optimum: Optimum, extras: Outcome, data: Data) -> Fit:
     """The public result."""
     (filled, aic, bic, converged), labels = extras, data.labels
-    fitted = filled if task.built else substitute(model, filled)
+    fitted = filled if callable(model) else substitute(model, filled)
     return Fit(
-        model=for_these_series(fitted, (*data.values.shape, 1)[1], labels["series"]),
+        model=for_these_series(
+            cast(AnyModel, fitted), (*data.values.shape, 1)[1], labels["series"]
+        ),
         params=named(labels["parameters"], optimum.values),
         loglik=optimum.loglik,
         converged=converged if is_traced(converged) else bool(converged),
@@ -221,7 +130,7 @@ def make_fit(model: Any, task: Task, optimum: Optimum, extras: Any, data: Data) 
     )
 
 
-def warn_of_failures(statuses: Any, what: str, opening: str = "") -> None:
+def warn_of_failures(statuses: Tensor, what: str, opening: str = "") -> None:
     """One warning that counts the bad statuses of a batch."""
     counts = Counter(Status(int(status)).name for status in statuses[statuses != Status.OK])
     if counts:

@@ -1,51 +1,33 @@
 """The result of a fit."""
 
-from typing import Any
+import dataclasses
+import math
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._base.programs import one_off
+from .._base.extras import Figure, Frame
 from .._base.status import Status
-from .._model.data import Data
+from .._base.trees import Tensor, is_traced
+from .._binding.binding import Bound, bind
+from .._compilation.programs import one_off
+from .._display.figures import draw
+from .._display.frames import records
+from .._display.tables import Summary
+from .._inputs.series import Data
 from .._model.models import AnyModel
-from .._model.part import brief
-from .._model.values import is_traced
-from .._verbs.results import Result
+from .._nongaussian.laplace import Method
+from .._results.prediction import Prediction
+from .._results.result import Result
+from .._unknowns.part import brief
+from .._verbs.diagnostics import diagnose_bound
+from .._verbs.smoothing import smooth_bound
+from .estimates import Entry, entries, flags_of, flat_names, named
 from .objective import Task
 from .search import Optimum
+from .summary import coefficient_table, fixed_effects, overview, parameter_table
 from .uncertainty import Uncertainty, uncertainty
-
-
-def criteria(optimum: Optimum) -> tuple[Array, Array]:
-    """AIC and BIC, which count the diffuse states among the parameters (DK 7.4)."""
-    count = (optimum.x.shape[-1] + optimum.diffuse).astype(optimum.loglik.dtype)
-    size = jnp.log(jnp.maximum(optimum.observations, 1).astype(count.dtype))
-    return 2 * (count - optimum.loglik), count * size - 2 * optimum.loglik
-
-
-def named(names: tuple[str, ...] | None, values: Any) -> Any:
-    """Values by name, or as they are if they are the argument of a `build` function."""
-    return values if names is None else dict(zip(names, values, strict=True))
-
-
-def flat_names(names: tuple[str, ...] | None, values: Any) -> list[tuple[str, Any]]:
-    """Each array of parameters with a name, whichever way they are held."""
-    if names is not None:
-        return list(zip(names, values, strict=True))
-    paths = jax.tree.flatten_with_path(values)[0]
-    return [(jax.tree_util.keystr(p, simple=True, separator=".") or "params", x) for p, x in paths]
-
-
-def flags_of(names: tuple[str, ...] | None, found: Uncertainty) -> dict[str, str]:
-    """Why each parameter that lacks an ordinary standard error does so."""
-    flags: dict[str, str] = {}
-    for reason, masks in (("unidentified", found.unidentified), ("boundary", found.boundary)):
-        flags |= {name: reason for name, mask in flat_names(names, masks) if np.any(mask)}
-    return flags
 
 
 class Fit(Result):
@@ -66,9 +48,9 @@ class Fit(Result):
     """
 
     model: AnyModel
-    params: Any
+    params: PyTree
     loglik: Array
-    converged: Any
+    converged: bool | Array
     status: Status | Array
     aic: Array
     bic: Array
@@ -76,10 +58,10 @@ class Fit(Result):
     ess: Array | None
     _task: Task = eqx.field(repr=False)
     _optimum: Optimum = eqx.field(repr=False)
-    _y: Array = eqx.field(repr=False)
+    _y: Tensor = eqx.field(repr=False)
 
-    def _data(self) -> Data:
-        return Data(self._y, self._labels)
+    def _bound(self) -> Bound:
+        return bind(self.model, Data(self._y, self._labels))
 
     @property
     def _small(self) -> bool:
@@ -94,7 +76,7 @@ class Fit(Result):
         return found
 
     @property
-    def std_errors(self) -> Any:
+    def std_errors(self) -> PyTree:
         """Standard errors like `params`, from the autodiff Hessian, computed on first use.
 
         An estimate that is held at a bound or not identified has an infinite one. The entries
@@ -107,23 +89,45 @@ class Fit(Result):
         """The parameters that are on a `"boundary"` or `"unidentified"`, wholly or in part."""
         return flags_of(self._labels["parameters"], self._uncertainty())
 
-    def summary(self, *, diagnostics: bool | None = None) -> Any:
+    def summary(self, *, diagnostics: bool | None = None) -> Summary:
         """A table of the estimates and regression coefficients, for a terminal or a notebook.
 
         Args:
             diagnostics: Add the tests of `diagnose`. By default only for Gaussian models, since
                 they cost O(n^2) for others.
         """
-        from .._presentation.summary import summarize
-
+        if np.ndim(self.loglik):
+            raise ValueError(
+                "This is a batch of fits. Take one with jax.tree.map(lambda x: x[i], fit)."
+            )
+        task, optimum = self._task, self._optimum
+        summary = Summary(repr(self.model), [], [])
+        summary += overview(optimum, task.method, task.gaussian, float(self.aic), float(self.bic))
+        if math.isnan(self.loglik):
+            return summary
+        summary += parameter_table(self._entries(), optimum)
+        bound = self._bound()
         with one_off(self._small):
-            return summarize(self, diagnostics)
+            if fixed := fixed_effects(self.model):
+                method = dataclasses.replace(task.method, marginal=False)
+                summary += coefficient_table(smooth_bound(bound, method, task.key), fixed)
+            if task.gaussian if diagnostics is None else diagnostics:
+                summary += diagnose_bound(bound)._summary()
+        return summary
 
-    def plot(self, *, level: float = 0.95, forecast: Any = None) -> Any:
+    def _entries(self) -> list[Entry]:
+        return entries(self._labels, self._optimum.values, self._uncertainty())
+
+    def to_frame(self) -> Frame:
+        """The estimates, their standard errors and their flags, as a pandas data frame."""
+        return records(self._entries(), ["parameter", "estimate", "std_error", "flag"])
+
+    def plot(self, *, level: float = 0.95, forecast: Prediction | None = None) -> Figure:
         """The data with the smoothed mean and its band, and a `forecast` result if given."""
-        from .._presentation.plots import plot_fit
-
-        return plot_fit(self, level, forecast)
+        mean = smooth_bound(self._bound(), Method(), None).mean
+        names = mean._labels["series_names"]
+        drawing = mean._bands(names, self._y, mean._curves(level), "smoothed mean", level)
+        return draw(drawing if forecast is None else forecast._added_to(drawing))
 
     def __repr__(self) -> str:
         if is_traced(self) or self.loglik.ndim:

@@ -1,29 +1,41 @@
 """One whole search: its starts, its optimiser, and the step onto the boundary."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.linalg import diagonal, epsilon
 from .._base.status import Status, first_failure, unless
+from .._base.trees import Tensor
+from .._families.family import Cells
 from .._nongaussian.laplace import Evaluation, Method
 from . import bfgs
 from .bfgs import Point, Search, select
 from .objective import Objective, Task
 
 
+class Optimizer(Protocol):
+    """An optax optimiser."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
+
+
 class Settings(eqx.Module):
     """How to search. `optimizer` is from optax, or None for BFGS."""
 
     starts: int
-    max_steps: Any
-    optimizer: Any = eqx.field(static=True)
+    max_steps: Tensor
+    optimizer: Optimizer | None = eqx.field(static=True)
 
 
 class Optimum(NamedTuple):
@@ -39,7 +51,7 @@ class Optimum(NamedTuple):
 
     x: Float[Array, " size"]
     gradient: Float[Array, " size"]
-    values: Any
+    values: PyTree
     loglik: Float[Array, ""]
     penalised: Float[Array, ""]
     steps: Int[Array, ""]
@@ -77,11 +89,11 @@ class _Progress(NamedTuple):
 
 
 def minimise(
-    evaluate: Callable[[Array, Any], Point],
+    evaluate: Callable[[Array, Cells | None], Point],
     starts: Float[Array, "starts size"],
     blank: Evaluation,
     objective: Objective,
-    max_steps: Any,
+    max_steps: Tensor,
     tolerance: float,
 ) -> _Progress:
     """BFGS from each start, and once more from the best with what is nearly 0 set to 0.
@@ -140,7 +152,7 @@ def minimise(
 
 
 def _with_optax(
-    function: Callable[[Array, Any], Any],
+    function: Callable[[Array, Cells | None], tuple[Array, Evaluation]],
     starts: Array,
     blank: Evaluation,
     size: Array,
@@ -152,7 +164,7 @@ def _with_optax(
     optimizer, eps = optax.with_extra_args_support(settings.optimizer), epsilon(starts)
     zero = jnp.zeros((), jnp.int32)
 
-    def step(carry: tuple[Search, Any, Array]) -> tuple[Search, Any, Array]:
+    def step(carry: tuple[Search, PyTree, Array]) -> tuple[Search, PyTree, Array]:
         search, state, excess = carry
         x, mode = search.trial, search.point.extra.mode
         (value, extra), gradient = jax.value_and_grad(function, has_aux=True)(x, mode)
@@ -188,10 +200,10 @@ def _with_optax(
 
 
 def _run(objective: Objective, method: Method, starts: Array, settings: Settings) -> _Progress:
-    def function(x: Array, mode: Any) -> tuple[Array, Evaluation]:
+    def function(x: Array, mode: Cells | None) -> tuple[Array, Evaluation]:
         return objective(x, mode, method)
 
-    def evaluate(x: Array, mode: Any) -> Point:
+    def evaluate(x: Array, mode: Cells | None) -> Point:
         (value, extra), gradient = jax.value_and_grad(function, has_aux=True)(x, mode)
         return Point(x, value, gradient, extra)
 
@@ -244,3 +256,10 @@ def search(task: Task, settings: Settings) -> Optimum:
         found.rank,
         status,
     )
+
+
+def criteria(optimum: Optimum) -> tuple[Array, Array]:
+    """AIC and BIC, which count the diffuse states among the parameters (DK 7.4)."""
+    count = (optimum.x.shape[-1] + optimum.diffuse).astype(optimum.loglik.dtype)
+    size = jnp.log(jnp.maximum(optimum.observations, 1).astype(count.dtype))
+    return 2 * (count - optimum.loglik), count * size - 2 * optimum.loglik

@@ -7,23 +7,26 @@ a plateau that a search mistakes for convergence.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base.linalg import gram, ldl, outer, safe_sqrt
-from .._model.parameters import Parameter, Plan, tighter
-from .._model.stationary import from_partial, to_partial
-from .._model.unknowns import Scale
+from .._base.trees import Tensor
+from .._families.observations import Observations
+from .._structure.parameters import Limit, Plan, tighter
+from .._structure.places import Parameter
+from .._unknowns.partials import from_partial, to_partial
+from .._unknowns.roles import Scale
 
 # Below this share of its typical size a variance is quadratic in its coordinate, and above
 # it exponential.
 _KNEE = 0.3
 # A start on a fold has no gradient, so starts keep this far from it.
 _OFF_FOLD = 0.05
-_LIMITS: dict[str, tuple[Any, Any]] = {
+_LIMITS: dict[str, tuple[Limit, Limit]] = {
     "variance": (0, None),
     "positive": (0, None),
     "damping": (0, 1),
@@ -47,7 +50,7 @@ def measure(signal: Float[Array, "n p"], seen: Bool[Array, "n p"]) -> Scale:
     return Scale(signal, seen, centre, spread)
 
 
-def scale_of(observations: Any, y: Array) -> Scale:
+def scale_of(observations: Observations, y: Array) -> Scale:
     """`measure` of the signal that the families read off the data."""
     signal = jnp.where(observations.gaussian, y, observations.where_seen("initial_signal", y))
     return measure(signal, jnp.isfinite(y) & jnp.isfinite(signal))
@@ -59,13 +62,13 @@ class Map(NamedTuple):
     parameter: Parameter
     unit: Array
     centre: Array
-    lower: Any
-    upper: Any
+    lower: Limit
+    upper: Limit
 
     @property
     def form(self) -> str:
         """Which kind of map it is."""
-        kind, unknown = self.parameter.kind, self.parameter.unknown
+        kind, unknown = self.parameter.kind, self.parameter.free
         if kind == "covariance":
             return "factor"
         bounded = unknown.lower is not None or unknown.upper is not None
@@ -76,8 +79,7 @@ class Map(NamedTuple):
     @property
     def places(self) -> tuple[np.ndarray, ...]:
         """The free entries of a covariance's factor."""
-        size = self.parameter.shape[0]
-        return np.tril_indices(size, 0, self.parameter.unknown.rank or size)
+        return np.tril_indices(self.parameter.shape[0], 0, self.parameter.rank)
 
     @property
     def size(self) -> int:
@@ -95,7 +97,7 @@ class Map(NamedTuple):
         """The parameter."""
         form, shape = self.form, self.parameter.shape
         if form == "factor":
-            where = np.zeros((shape[0], self.parameter.unknown.rank or shape[0]), int)
+            where = np.zeros((shape[0], self.parameter.rank), int)
             where[self.places] = 1 + np.arange(len(x))
             return gram(jnp.pad(x, (1, 0))[where] * jnp.sqrt(self.unit)[:, None])
         x = x.reshape(shape)
@@ -107,16 +109,25 @@ class Map(NamedTuple):
             return from_partial(_short_of_one(x) * jnp.tanh(x))
         if form == "ma":
             return -from_partial(_short_of_one(x) * jnp.sin(x))
-        distance = self._knee * jnp.sinh(x) ** 2
-        if self.lower is None or self.upper is None:
-            return self.lower + distance if self.upper is None else self.upper - distance
-        width = self.upper - self.lower
-        return self.lower + width * jnp.sin(jnp.sqrt(self._knee / width) * jnp.sinh(x)) ** 2
+        (bound, sign), width = self._fold, self.width
+        if width is None:
+            return sign * self._knee * jnp.sinh(x) ** 2 + bound
+        return jnp.sin(jnp.sqrt(self._knee / width) * jnp.sinh(x)) ** 2 * width + bound
+
+    @property
+    def width(self) -> Limit:
+        """The distance between the bounds, if there are two."""
+        return None if self.lower is None or self.upper is None else self.upper - self.lower
+
+    @property
+    def _fold(self) -> tuple[Tensor | float, int]:
+        """The bound at a coordinate of 0, and the side of it on which the parameter lies."""
+        return (cast(Tensor, self.upper), -1) if self.lower is None else (self.lower, 1)
 
     @property
     def _knee(self) -> Array:
-        bounded = self.lower is not None and self.upper is not None
-        return _KNEE * (jnp.minimum(self.unit, self.upper - self.lower) if bounded else self.unit)
+        width = self.width
+        return _KNEE * (self.unit if width is None else jnp.minimum(self.unit, width))
 
     def coordinates(self, value: Array) -> Float[Array, " size"]:
         """The coordinates of a starting value, kept away from the boundary."""
@@ -134,10 +145,10 @@ class Map(NamedTuple):
             limit = 1 - (1e-5 if form == "ar" else _OFF_FOLD**2)
             inverse = jnp.arctanh if form == "ar" else jnp.arcsin
             return inverse(jnp.clip(jnp.nan_to_num(partial), -limit, limit)).reshape(-1)
-        distance = self.upper - value if self.lower is None else value - self.lower
+        (bound, sign), width = self._fold, self.width
+        distance = sign * (value - bound)
         root = safe_sqrt(distance / self._knee)
-        if self.lower is not None and self.upper is not None:
-            width = self.upper - self.lower
+        if width is not None:
             angle = jnp.arcsin(safe_sqrt(jnp.minimum(distance / width, 1 - _OFF_FOLD**2)))
             root = angle * jnp.sqrt(width / self._knee)
         return jnp.maximum(jnp.arcsinh(root), _OFF_FOLD).reshape(-1)
@@ -146,7 +157,7 @@ class Map(NamedTuple):
         (rows, columns), size = self.places, self.parameter.shape[0]
         if value.ndim < 2:
             # Rows beyond the rank need a start too, and columns must differ.
-            rank = self.parameter.unknown.rank or size
+            rank = self.parameter.rank
             unit = np.where(rows < rank, rows == columns, rank**-0.5)
             return jnp.sqrt(jnp.broadcast_to(value, (size,)) / self.unit)[rows] * unit.astype(
                 value.dtype
@@ -183,18 +194,18 @@ class Maps(NamedTuple):
         ends = np.cumsum([m.size for m in self.maps], dtype=int)
         return [m.value(x[end - m.size : end]) for m, end in zip(self.maps, ends, strict=True)]
 
-    def coordinates(self, given: Sequence[Any], dtype: Any) -> Float[Array, " size"]:
+    def coordinates(self, given: Sequence[Array | None], dtype: np.dtype) -> Float[Array, " size"]:
         """The coordinates of these values, with the default start for each that is None."""
         triples = zip(self.maps, given, self.starts, strict=True)
         parts = [m.coordinates(start if value is None else value) for m, value, start in triples]
         return jnp.concatenate([jnp.zeros(0, dtype), *parts])
 
 
-def build_maps(plan: Plan, guesses: Sequence[tuple[Any, Any]]) -> Maps:
+def build_maps(plan: Plan, guesses: Sequence[tuple[ArrayLike, ArrayLike]]) -> Maps:
     """The maps for a model's parameters given a start and a typical size for each."""
     maps, starts = [], []
     for parameter, guess in zip(plan.parameters, guesses, strict=True):
-        unknown, kind = parameter.unknown, parameter.kind
+        unknown, kind = parameter.free, parameter.kind
         shape = parameter.shape[:1] if kind == "covariance" else parameter.shape
         start, unit = (jnp.broadcast_to(x, shape) for x in guess)
         lower, upper = _LIMITS.get(kind, (None, None))
@@ -224,7 +235,7 @@ def build_maps(plan: Plan, guesses: Sequence[tuple[Any, Any]]) -> Maps:
     return Maps(tuple(maps), tuple(starts))
 
 
-def _inside(start: Array, unit: Array, lower: Any, upper: Any) -> Array:
+def _inside(start: Array, unit: Array, lower: Limit, upper: Limit) -> Array:
     """The default start, moved within the bounds if it is not."""
     step = unit if lower is None or upper is None else jnp.minimum(unit, (upper - lower) / 2)
     if lower is not None:

@@ -1,16 +1,16 @@
 """Standard errors from the autodiff Hessian, and flags where there are none."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.linalg import diagonal, epsilon, gram, matmul, outer, safe_divide, safe_sqrt
-from .._base.programs import program
+from .._compilation.programs import program
 from .objective import Objective, Task
 
 
@@ -22,9 +22,9 @@ class Uncertainty(NamedTuple):
         boundary: Entries on a bound, and all those of a singular covariance matrix.
     """
 
-    errors: Any
-    boundary: Any
-    unidentified: Any
+    errors: PyTree
+    boundary: PyTree
+    unidentified: PyTree
 
 
 def hessian(objective: Objective, x: Float[Array, " size"]) -> Float[Array, "size size"]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import dot, matvec, outer, product
 from .._base.loops import scan_series, scan_time
@@ -39,17 +39,19 @@ class Backward(NamedTuple):
     D: Any
     Mr: Any
     C: Any
-    kept: Any
+    kept: PyTree
     total: Any
     first: Sums
 
 
-def keep_sums(later: Sums, *_: Any) -> Sums:
+def keep_sums(later: Sums, *_: PyTree) -> Sums:
     """Keep r[t] and N[t], which sum up the observations after time t."""
     return later
 
 
-def _unobserve(carry: tuple[Any, ...], inputs: tuple[Any, ...], precise: bool) -> tuple[Any, Any]:
+def _unobserve(
+    carry: tuple[PyTree, ...], inputs: tuple[Array, ...], precise: bool
+) -> tuple[PyTree, PyTree]:
     """Take one observation into r, and into N and C if they are carried."""
     r, N, C = carry
     z, M, w, weighted, own = inputs
@@ -76,8 +78,8 @@ def backward(
     problem: Problem,
     gains: Gains,
     weighted: Float[Array, "n p columns"],
-    keep: Callable[[Sums, Sums, Any], Any] | None = None,
-    extras: Any = None,
+    keep: Callable[[Sums, Sums, PyTree], PyTree] | None = None,
+    extras: PyTree = None,
     *,
     add: Callable[[Sums], Array] | None = None,
     variances: bool = True,
@@ -106,7 +108,7 @@ def backward(
     m, dtype = system.a1.shape[0], weighted.dtype
     unobserve = functools.partial(_unobserve, precise=precise)
 
-    def step(carry: tuple[Sums, Any], inputs: Any) -> tuple[Any, Any]:
+    def step(carry: tuple[Sums, PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:
         later, total = carry
         z, M, w, weighted, T, source, extra = inputs
         r = T.left(later.r) if source is None else T.left(later.r) - source

@@ -4,7 +4,7 @@ Modified Gram-Schmidt gives the accuracy of a QR factorisation, and unlike LAPAC
 skip a column that depends on earlier ones and still be differentiated.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +47,7 @@ def _orthogonalise(X: Array, q: int, tolerance: float) -> tuple[Array, ...]:
     """Sweep the first q rows of X out of the later ones, and do the same to an identity."""
     index = np.arange(X.shape[0])
 
-    def sweep(carry: tuple[Array, ...], k: Array) -> tuple[Any, Any]:
+    def sweep(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         X, B, norms = carry
         x, b = X[k], B[k]
         products = matmul(X, x)
@@ -58,7 +58,7 @@ def _orthogonalise(X: Array, q: int, tolerance: float) -> tuple[Array, ...]:
         carry = X - outer(weights, x), B - outer(weights, b), norms
         return carry, (jnp.where(dependent, 0, products[k]), weights)
 
-    def sweeps() -> Any:
+    def sweeps() -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         norms = jnp.sqrt(lax.map(lambda x: matmul(x, x), lax.stop_gradient(X)))
         return lax.scan(sweep, (X, jnp.eye(len(index), dtype=X.dtype), norms), jnp.arange(q))
 

@@ -1,12 +1,12 @@
 """Filtered output, for which delta is estimated again after every observation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.gaussians import Normal
 from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
@@ -14,7 +14,7 @@ from .._base.loops import scan_series
 from .._base.system import System
 from .diffuse import drifts, least_squares, log_determinant, standardised, unit_null
 from .forward import State, before_update, forward, initial_state, keep_all
-from .likelihood import assemble, check
+from .likelihood import assemble, pass_status
 from .problem import Problem, prepare
 from .smoother import marginalise
 
@@ -92,7 +92,7 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
     problem = problem._replace(reach=jnp.maximum(problem.reach, start.reach))
     gains, after, last = forward(problem, keep_all, start=start.state)
 
-    def step(known: Knowledge, rows: Array) -> tuple[Knowledge, Any]:
+    def step(known: Knowledge, rows: Array) -> tuple[Knowledge, PyTree]:
         now, each = scan_series(_learn, known, rows)
         return now, (known.basis, unit_null(known.null, problem), each)
 
@@ -132,7 +132,7 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
         loglik=assemble(checkpoint.log_w, known.log_det, known.squares, excess),
         checkpoint=checkpoint,
         part=part,
-        status=check(problem, gains, known.basis),
+        status=pass_status(problem, gains, known.basis),
     )
 
 

@@ -5,11 +5,11 @@ carries an m x (q + 1) matrix A, such that the mean given delta is A (delta, 1) 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import diagonal, dot, epsilon, matmul, matvec, outer
 from .._base.loops import scan_series, scan_time
@@ -24,6 +24,10 @@ class State(NamedTuple):
     P: Float[Array, "*n m m"]
 
 
+# What to store of a filtered state, given the extra input of its time point.
+KeepState: TypeAlias = Callable[[State, PyTree], PyTree]
+
+
 class Gains(NamedTuple):
     """What the forward pass leaves for each observation.
 
@@ -34,21 +38,21 @@ class Gains(NamedTuple):
         fitted: z' A.
     """
 
-    M: Float[Array, "n p m"]
-    f: Float[Array, "n p"]
-    w: Float[Array, "n p"]
-    fitted: Float[Array, "n p columns"]
+    M: Float[Array, "*cells m"]
+    f: Float[Array, "*cells"]
+    w: Float[Array, "*cells"]
+    fitted: Float[Array, "*cells columns"]
 
 
 class Forward(NamedTuple):
     """The gains, whatever was kept of each filtered state, and the prediction for n + 1."""
 
     gains: Gains
-    kept: Any
+    kept: PyTree
     last: State
 
 
-def keep_all(state: State, _: Any) -> State:
+def keep_all(state: State, _: PyTree) -> State:
     """Keep every filtered state, which takes O(n m^2) memory."""
     return state
 
@@ -86,8 +90,8 @@ def _observe(state: State, inputs: tuple[Array, ...]) -> tuple[State, Gains]:
 
 def forward(
     problem: Problem,
-    keep: Callable[[State, Any], Any] | None = None,
-    extras: Any = None,
+    keep: KeepState | None = None,
+    extras: PyTree = None,
     start: State | None = None,
 ) -> Forward:
     """Run the filter, storing `keep(filtered state, extras[t])` at each time."""
@@ -99,7 +103,7 @@ def forward(
     least = jnp.where(problem.seen, floor, jnp.inf)
     H = jnp.where(jnp.isnan(system.H), 0, system.H)
 
-    def step(state: State, inputs: Any) -> tuple[State, Any]:
+    def step(state: State, inputs: PyTree) -> tuple[State, tuple[Gains, PyTree]]:
         z, h, y, least, T, W, c, extra = inputs
         if p > 1:
             least += jnp.where(h > 0, 0, rounding * matvec(z**2, diagonal(state.P)))

@@ -1,13 +1,13 @@
 """The diffuse log-likelihood, with its gradient from the smoother."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.linalg import diagonal, epsilon, gram, matmul, product, sandwich
 from .._base.loops import scan_time
@@ -49,7 +49,7 @@ def assemble(log_w: Array, log_det: Array, squares: Array, excess: Array) -> Arr
     return (log_w - squares - constant) / 2 - log_det
 
 
-def check(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
+def pass_status(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
     """Whether the pass stayed finite, and each redundant observation is as predicted."""
     error = abs(problem.y - matmul(gains.fitted, basis[:, -1]))
     allowed = epsilon(error) ** 0.65 * (problem.size + jnp.sqrt(problem.spread))
@@ -66,7 +66,7 @@ def _evaluate(problem: Problem, gains: Gains, delta: Estimate) -> Likelihood:
     squares = jnp.sum(delta.columns[-1] ** 2)
     exact = squares <= (64 * epsilon(squares)) ** 2 * jnp.sum(gains.w * problem.size[None] ** 2)
     value = assemble(log_w, log_determinant(delta), squares, excess)
-    return Likelihood(value, check(problem, gains, delta.basis), excess, delta.rank, exact)
+    return Likelihood(value, pass_status(problem, gains, delta.basis), excess, delta.rank, exact)
 
 
 @jax.custom_jvp
@@ -77,7 +77,9 @@ def likelihood(system: System, y: Float[Array, "n p"]) -> Likelihood:
     return _evaluate(problem, gains, estimate(problem, gains))
 
 
-def _likelihood_jvp(primals: tuple[System, Array], tangents: tuple[System, Array]) -> Any:
+def _likelihood_jvp(
+    primals: tuple[System, Array], tangents: tuple[System, Array]
+) -> tuple[Likelihood, PyTree]:
     """The tangent is the inner product with the gradient, so both modes of autodiff work."""
     system, y = primals
     moving = {"y": tangents[1], **tangents[0]._asdict()}
@@ -124,7 +126,7 @@ def _gradients(
             return jnp.sum(r**2, axis=1) - diagonal(N)
         return product(r, r.T) - N
 
-    def keep(later: Sums, *_: Any) -> tuple[Sums, Any]:
+    def keep(later: Sums, *_: PyTree) -> tuple[Sums, Array | None]:
         r = later.r if names & {"T", "Z", "c"} else None
         return Sums(r, later.N if "T" in names else None), score(later) if timed_W else None  # type: ignore[arg-type]
 
@@ -188,7 +190,7 @@ def marginal_correction(system: System, counted: Array) -> Float[Array, ""]:
     """
     selection = jnp.asarray(system.structure.selection, system.a1.dtype)
 
-    def step(A: Array, inputs: Any) -> tuple[Array, Array]:
+    def step(A: Array, inputs: tuple[Array, Transition]) -> tuple[Array, Array]:
         Z, T = inputs
         return T.left(A), product(Z, A)
 

@@ -12,15 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.linalg import (
-    diagonal,
-    diagonal_matrix,
-    einsum,
-    epsilon,
-    ldl,
-    matmul,
-    safe_divide,
-)
+from .._base.linalg import diagonal, diagonal_matrix, einsum, epsilon, ldl, matmul, safe_divide
 from .._base.system import System
 
 

@@ -4,7 +4,7 @@ A draw's deviation from the posterior mean is the smoothed state of a model whos
 intercepts are pure noise. That needs no unconditional path, so nothing large cancels.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ ANTITHETIC_GROUP = 4
 _CELLS = 2048
 
 
-class Noise(NamedTuple):
+class Randomness(NamedTuple):
     """Draws of the model's random inputs, with draws last.
 
     Attributes:
@@ -40,15 +40,15 @@ class Noise(NamedTuple):
 class Paths(NamedTuple):
     """Joint draws, or their mean, or their deviations from it, with draws last."""
 
-    state: Float[Array, "n m draws"]
-    signal: Float[Array, "n p draws"]
-    state_noise: Float[Array, "n k draws"]
-    observation_noise: Float[Array, "n p draws"]
+    state: Float[Array, "n m *draws"]
+    signal: Float[Array, "n p *draws"]
+    state_noise: Float[Array, "n k *draws"]
+    observation_noise: Float[Array, "n p *draws"]
 
 
 def draw_noise(
     system: System, n: int, key: PRNGKeyArray, index: Int[Array, " draws"], steps: Array | int
-) -> Noise:
+) -> Randomness:
     """The noise of the draws numbered `index`.
 
     A draw's numbers depend only on its index and run in time order, so they stay the same
@@ -74,18 +74,18 @@ def draw_noise(
     start = jnp.zeros_like(z[:m])
     if not all(system.structure.diffuse):
         start = matmul(square_root(system.P1), z[:m])
-    return Noise(start, eta, epsilon, squares, count.astype(dtype))
+    return Randomness(start, eta, epsilon, squares, count.astype(dtype))
 
 
-def shocks(system: System, noise: Noise) -> Float[Array, "n m draws"]:
+def shocks(system: System, noise: Randomness) -> Float[Array, "n m draws"]:
     """What the noise adds to each state."""
     return jnp.concatenate([noise.start[None], apply(system.R, noise.eta)[:-1]])
 
 
-def prior_paths(system: System, noise: Noise) -> Paths:
+def prior_paths(system: System, noise: Randomness) -> Paths:
     """Draws from the model alone."""
 
-    def step(alpha: Array, inputs: Any) -> tuple[Array, Array]:
+    def step(alpha: Array, inputs: tuple[Transition, Array, Array]) -> tuple[Array, Array]:
         T, c, shock = inputs
         return T.left(alpha) + c[:, None] + shock, alpha
 
@@ -111,7 +111,7 @@ def mean_path(system: System, problem: Problem, factors: Factors) -> Paths:
     return paths._replace(signal=paths.signal + system.d[..., None])
 
 
-def deviations(system: System, problem: Problem, factors: Factors, noise: Noise) -> Paths:
+def deviations(system: System, problem: Problem, factors: Factors, noise: Randomness) -> Paths:
     """Draws from the posterior, less its mean."""
     y = jnp.where(problem.seen[..., None], -noise.epsilon, 0)
     if problem.unmix is not None:
@@ -123,7 +123,7 @@ def deviations(system: System, problem: Problem, factors: Factors, noise: Noise)
     )
 
 
-def antithetic_factors(noise: Noise) -> Float[Array, "draws 4"]:
+def antithetic_factors(noise: Randomness) -> Float[Array, "draws 4"]:
     """The multiples of each deviation that balance it in location and in scale."""
     scale = jnp.sqrt(mirror_chi_square(noise.squares, noise.freedom) / noise.squares)
     one = jnp.ones_like(scale)

@@ -1,11 +1,11 @@
 """Smoothed states, signals and disturbances."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, vmap
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.gaussians import Normal, determined
 from .._base.linalg import (
@@ -23,7 +23,7 @@ from .._base.system import System
 from .backward import Backward, Sums, backward
 from .diffuse import drifts, unit_null, weighted_innovations
 from .forward import State, forward
-from .likelihood import check
+from .likelihood import pass_status
 from .problem import Problem
 from .solve import Factors, apply
 
@@ -71,7 +71,7 @@ def smooth(system: System, factors: Factors, covariances: bool = True) -> Smooth
     R, drift = system.R[:, system.structure.span].mT, drift[..., None]
     state, r = Normal(mean, cov, drifts(drift, problem.state_units)), apply(R, r[..., None])[..., 0]
     return Smoothed(
-        problem, drift, state, u, D, r, sandwich(R, N), check(problem, gains, delta.basis)
+        problem, drift, state, u, D, r, sandwich(R, N), pass_status(problem, gains, delta.basis)
     )
 
 
@@ -89,10 +89,10 @@ def _with_covariances(system: System, factors: Factors, mixture: Array) -> tuple
         cancelled = jnp.any(large & (diagonal(V) < epsilon(V) ** 0.25 * diagonal(state.P)))
         return columns[:, -1], V, matvec(state.A, mixture), cancelled
 
-    def keep(later: Sums, moved: Sums, state: State) -> Any:
+    def keep(later: Sums, moved: Sums, state: State) -> tuple[Sums, PyTree]:
         return Sums(later.r[span], later.N[span, span]), moments(moved, state) if in_loop else moved
 
-    def run(precise: bool) -> tuple[Backward, Any]:
+    def run(precise: bool) -> tuple[Backward, tuple[Array, ...]]:
         extras = filtered if in_loop else None
         back = backward(problem, gains, weighted, keep, extras, cross=not precise, precise=precise)
         return back, back.kept[1] if in_loop else vmap(moments)(back.kept[1], filtered)
@@ -114,7 +114,7 @@ def _means(system: System, factors: Factors, mixture: Array) -> tuple[Array, ...
     problem, gains, filtered, delta = factors
     span, weighted = system.structure.span, weighted_innovations(gains, delta)[..., -1:]
 
-    def sums(later: Sums, moved: Sums, _: Any) -> tuple[Array, Array]:
+    def sums(later: Sums, moved: Sums, _: None) -> tuple[Array, Array]:
         return later.r[span, 0], moved.r[:, 0]
 
     def keep(state: State, moved: Array) -> tuple[Array, Array]:
@@ -148,22 +148,28 @@ def signal(smoothed: Smoothed, Z: Array, states: slice = slice(None)) -> Normal:
     )
 
 
+def _noise(
+    prior: Float[Array, "#n i i"], errors: Float[Array, "n i"], cov: Float[Array, "n i i"]
+) -> Normal:
+    """The posterior of a disturbance, from its covariance and its smoothing errors (DK 4.5)."""
+    return determined(
+        apply(prior, errors[..., None])[..., 0], symmetric(prior - sandwich(prior, cov))
+    )
+
+
 def state_noise(smoothed: Smoothed, system: System) -> Normal:
-    """The posterior of eta (DK 4.5.2)."""
-    mean = apply(system.Q, smoothed.r[..., None])[..., 0]
-    return determined(mean, symmetric(system.Q - sandwich(system.Q, smoothed.N)))
+    """The posterior of eta."""
+    return _noise(system.Q, smoothed.r, smoothed.N)
+
+
+def observation_noise(smoothed: Smoothed, system: System) -> Normal:
+    """The posterior of epsilon, also in the cells where y is missing."""
+    return _noise(full_H(system), smoothed.u, smoothed.D)
 
 
 def full_H(system: System) -> Float[Array, "#n p p"]:
     """H as matrices, however it is stored."""
     return system.H if system.correlated else diagonal_matrix(system.H)
-
-
-def observation_noise(smoothed: Smoothed, system: System) -> Normal:
-    """The posterior of epsilon, also in the cells where y is missing."""
-    H = full_H(system)
-    mean = matmul(H, smoothed.u[..., None])[..., 0]
-    return determined(mean, symmetric(H - sandwich(H, smoothed.D)))
 
 
 def signal_at_gaps(system: System, factors: Factors) -> tuple[Normal, Int[Array, ""]]:
@@ -178,4 +184,4 @@ def signal_at_gaps(system: System, factors: Factors) -> tuple[Normal, Int[Array,
         matmul(gains.M, system.Z.mT),
         drifts(drift, jnp.sqrt(problem.spread)),
     )
-    return result._replace(mean=result.mean + system.d), check(problem, gains, delta.basis)
+    return result._replace(mean=result.mean + system.d), pass_status(problem, gains, delta.basis)

@@ -12,12 +12,12 @@ states. Filter and smoother are a factorisation of this system. Telling JAX so m
 derivative one more solve with the same gains: no covariance recursion is differentiated.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import dot, einsum, matmul, outer
 from .._base.loops import scan_series, scan_time
@@ -120,7 +120,7 @@ def _substitute(factors: Factors, b: Solution) -> Solution:
         v = y - dot(z, a)
         return a + outer(K, v), v
 
-    def step(a: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+    def step(a: Array, inputs: PyTree) -> tuple[Array, tuple[Array, Array]]:
         z, K, y, shift, pull, T = inputs
         a, v = scan_series(observe, a - shift, (z, K, y))
         a -= pull

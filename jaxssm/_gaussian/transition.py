@@ -8,8 +8,8 @@ T P T' costs O(m^2) instead of O(m^3).
 import functools
 import itertools
 import operator
-from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from .._base.linalg import dot, matvec, product
 from .._base.system import System
 
 _MOST_TERMS = 2
+
+Count = TypeVar("Count", int, np.ndarray)
 
 
 class _Term(NamedTuple):
@@ -34,7 +36,7 @@ class _Term(NamedTuple):
     start: int
     stop: int = 0
 
-    def column(self, i: Any) -> Any:
+    def column(self, i: Count) -> Count:
         return self.start + {"shift": i, "fixed": 0 * i, "swap": i ^ 1}[self.kind]
 
 
@@ -47,7 +49,7 @@ class _Band(NamedTuple):
 def _candidates(used: list[set[int]], row: int) -> Iterator[_Band]:
     """Every band that starts at `row`, each as long as it can be."""
 
-    def length(matches: Any) -> int:
+    def length(matches: Callable[[int], bool]) -> int:
         return sum(1 for _ in itertools.takewhile(matches, range(len(used) - row)))
 
     def sparse(*terms: _Term) -> _Band:

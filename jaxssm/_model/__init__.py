@@ -1,1 +1,1 @@
-"""Models: matrices, families, components and unknowns."""
+"""The public `Model` and `StateSpace`."""

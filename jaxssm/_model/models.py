@@ -3,18 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import equinox as eqx
+from .._base.labels import Labels
+from .._base.trees import replace
+from .._binding.binding import bind
+from .._components.component import Component, Sum, flags, to_covariance, to_mean
+from .._components.matrices import read_matrices, sizes, to_names
+from .._components.regression import Regression
+from .._families.family import Family
+from .._families.gaussian import Gaussian
+from .._inputs.kinds import Numbers, Series
+from .._resolution.naming import labels_of
+from .._resolution.resolution import Matrices, Resolved, matrices_of
+from .._resolution.running import run
+from .._structure.assignment import with_params
+from .._structure.forms import ByComponents, ByMatrices, is_gaussian
 
-from .component import Component, Sum, flags, to_covariance, to_mean
-from .families import Gaussian
-from .family import Family
-from .matrices import HoldsMatrices, matrix_role, read_matrices, sizes, to_names
-from .regression import Regression
-from .unknowns import Role
-from .values import Value
 
-
-class Model(eqx.Module):
+class Model(ByComponents):
     """A model written as a sum of components.
 
     Args:
@@ -22,9 +27,6 @@ class Model(eqx.Module):
         family: The distribution of the observations, or a list with one a series. By
             default, Gaussian with an unknown variance.
     """
-
-    components: tuple[Component, ...]
-    family: Family | tuple[Family, ...]
 
     def __init__(
         self,
@@ -47,21 +49,17 @@ class Model(eqx.Module):
         self.components = _drop_intercepts(parts)
         self.family = to_family(Gaussian() if family is None else family)
 
-    def state_space(self, y: Any) -> "StateSpace":
+    def state_space(self, y: Series) -> "StateSpace":
         """The same model by its matrices, for data shaped like `y`."""
-        from .conversion import state_space
-
         return state_space(self, y)
 
-    def with_params(self, params: Mapping[str, Any], y: Any = None) -> Self:
+    def with_params(self, params: Mapping[str, Numbers], y: Series | None = None) -> Self:
         """The model with values for its unknowns, named as in `Fit.params`.
 
         Args:
             params: Numbers, lists or arrays. Unknowns that are not named stay unknown.
             y: The data, or anything with their columns. Needed if `series=` uses names.
         """
-        from .conversion import with_params
-
         return with_params(self, params, y)
 
     def __repr__(self) -> str:
@@ -70,7 +68,7 @@ class Model(eqx.Module):
         return f"Model(\n    {components},\n    family={family!r},\n)"
 
 
-class StateSpace(HoldsMatrices):
+class StateSpace(ByMatrices):
     """A model written by its matrices.
 
         y[t] ~ family(d[t] + Z[t] alpha[t])
@@ -96,19 +94,6 @@ class StateSpace(HoldsMatrices):
         state_names: One name for each state.
     """
 
-    Z: Value
-    T: Value
-    Q: Value = None
-    R: Value = None
-    H: Value = None
-    a1: Value = None
-    P1: Value = None
-    diffuse: Any = eqx.field(static=True, default=None, converter=flags)
-    c: Value = None
-    d: Value = None
-    family: Any = None
-    state_names: Any = eqx.field(static=True, default=None, converter=to_names)
-
     def __post_init__(self) -> None:
         if (self.H is None) == (self.family is None):
             raise ValueError(
@@ -128,30 +113,21 @@ class StateSpace(HoldsMatrices):
     state_space = Model.state_space
     with_params = Model.with_params
 
-    # Assembly treats this as a single component that is common to all series.
-    _variance_by_state = False
-
-    def _copies(self, width: int) -> int:
-        return 1
-
-    def _prior(self) -> Any:
-        return self.P1
-
-    def _role(self, field: str, member: int | None, unknown: Any, width: int) -> Role:
-        return matrix_role(self, field, unknown, width, 1)
-
 
 AnyModel = Model | StateSpace
 
 
-def to_family(family: Any) -> Family | tuple[Family, ...]:
+def to_family(family: Family | Sequence[Family]) -> Family | tuple[Family, ...]:
     """A checked `family`."""
-    listed = isinstance(family, list | tuple)
-    if not all(isinstance(f, Family) for f in (family if listed and family else [family])):
+    if isinstance(family, Family):
+        return family
+    if not (
+        isinstance(family, list | tuple) and family and all(isinstance(f, Family) for f in family)
+    ):
         raise TypeError(
             f"family must be a family such as Poisson(), or a list of them, but is {family!r}."
         )
-    return tuple(family) if listed else family
+    return tuple(family)
 
 
 def _drop_intercepts(parts: list[Component]) -> tuple[Component, ...]:
@@ -165,3 +141,24 @@ def _drop_intercepts(parts: list[Component]) -> tuple[Component, ...]:
             else:
                 levels.append(part.series)
     return tuple(parts)
+
+
+def from_matrices(matrices: Matrices, **fields: object) -> StateSpace:
+    """A `StateSpace` from matrices that need no more checks."""
+    empty = object.__new__(StateSpace)
+    defaults = {"family": None, "state_names": None, "_labels": Labels(), "_pattern": None}
+    return replace(empty, **{**defaults, **matrices, **fields})
+
+
+def _matrices(resolved: Resolved) -> Matrices:
+    return matrices_of(resolved.system, resolved.absent)
+
+
+def state_space(model: AnyModel, y: Series) -> StateSpace:
+    """`Model.state_space`."""
+    bound = bind(model, y)
+    matrices, layout = run(_matrices, bound)
+    names = labels_of(bound, layout)["states"]
+    if is_gaussian(model):
+        return from_matrices(matrices, state_names=names)
+    return from_matrices(matrices, state_names=names, H=None, family=bound.model.family)

@@ -3,19 +3,19 @@
 A non-Gaussian model is smoothed once for each length of its past, which costs O(n^2).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.gaussians import Normal
 from .._base.linalg import diagonal_matrix
 from .._base.status import Status, first_failure
 from .._gaussian.filtering import Checkpoint, Filtered, filter_
 from .._gaussian.smoother import full_H
-from .._model.resolution import Resolved
+from .._resolution.resolution import Resolved
 from .laplace import Method
 from .posterior import Window, before, posterior
 
@@ -62,7 +62,7 @@ def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None)
     """
     n = len(extended.y) - 1
 
-    def given_past(t: Array) -> Any:
+    def given_past(t: Array) -> tuple[PyTree, Normal, Array, Array]:
         window = Window(jnp.maximum(t - 1, 0), 2)
         found = posterior(before(extended, t), method, key, window)
         parts = found.state, found.signal, found.mean, found.variance

@@ -1,13 +1,14 @@
 """Importance sampling from the approximating model (DK 11), in chunks of bounded size."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._base.trees import Tree
 from .._gaussian.problem import prepare
 from .._gaussian.simulation import (
     ANTITHETIC_GROUP,
@@ -18,7 +19,7 @@ from .._gaussian.simulation import (
     mean_path,
 )
 from .._gaussian.solve import Factors, factorise
-from .._model.resolution import Resolved
+from .._resolution.resolution import Resolved
 from .mode import Approximation
 
 _NUMBERS_A_CHUNK = 2**20
@@ -105,10 +106,10 @@ class Sampler:
         gain -= observations.where_seen("_kernel", y, at.signal)
         return jnp.sum(gain - deviation * (at.slope - at.curvature * deviation / 2))
 
-    def collect(self, function: Callable[[Chunk], Any]) -> tuple[Any, Float[Array, " draws"]]:
+    def collect(self, function: Callable[[Chunk], Tree]) -> tuple[Tree, Float[Array, " draws"]]:
         """What `function` gives for each draw, draws first, and the log-weights."""
 
-        def run(number: Any) -> Any:
+        def run(number: Array | int) -> tuple[Tree, Array]:
             chunk = self.chunk(number)
             return function(chunk), chunk.log_weights.reshape(-1)
 
@@ -119,20 +120,20 @@ class Sampler:
             results = jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), results)
         return jax.tree.map(lambda x: x[: self.draws], results)
 
-    def average(self, function: Callable[[Chunk, Array], Any]) -> tuple[Any, Float[Array, ""]]:
+    def average(self, function: Callable[[Chunk, Array], Tree]) -> tuple[Tree, Float[Array, ""]]:
         """Weighted averages, and the effective sample size.
 
         `function(chunk, weights)` gives weighted sums. Only the running sums are stored.
         """
 
-        def sums(number: Any) -> tuple[Array, tuple[Any, Array, Array]]:
+        def sums(number: Array | int) -> tuple[Array, tuple[Tree, Array, Array]]:
             chunk = self.chunk(number)
             top = lax.stop_gradient(jnp.max(chunk.log_weights))
             top = jnp.maximum(top, jnp.finfo(top.dtype).min)
             weights = jnp.exp(chunk.log_weights - top)
             return top, (function(chunk, weights), jnp.sum(weights), jnp.sum(weights**2))
 
-        def add(carry: tuple[Array, Any], number: Array) -> tuple[Any, None]:
+        def add(carry: tuple[Array, PyTree], number: Array) -> tuple[tuple[Array, PyTree], None]:
             (old_top, old), (new_top, new) = carry, sums(number)
             top = jnp.maximum(old_top, new_top)
             a, b = jnp.exp(old_top - top), jnp.exp(new_top - top)

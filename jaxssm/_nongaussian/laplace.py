@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.linalg import safe_divide
 from .._base.status import Status, first_failure
+from .._families.family import Cells
 from .._gaussian.likelihood import likelihood, marginal_correction
-from .._model.family import Cells
-from .._model.resolution import Resolved
+from .._resolution.resolution import Resolved
 from .importance import Sampler, effective_size
 from .mode import Approximation, Mode, find_mode, linearise
 

@@ -1,22 +1,23 @@
 """The posterior mode of the signal, and the Gaussian model that shares it (DK 10.6)."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
+from .._families.family import Cells
+from .._families.observations import Observations
 from .._gaussian.backward import backward
 from .._gaussian.diffuse import weighted_innovations
 from .._gaussian.problem import prepare
 from .._gaussian.solve import Factors, apply, factorise, intercepts, solve
-from .._model.family import Cells
-from .._model.observations import Observations
 
 _MOST_ITERATIONS = 200
 _MOST_HALVINGS = 60
@@ -105,7 +106,9 @@ class _Search(NamedTuple):
     status: Array
 
 
-def _step_length(search: _Search, at: Approximation, gain: Any, step: Cells, pull: Cells) -> Array:
+def _step_length(
+    search: _Search, at: Approximation, gain: Callable[[Array], Array], step: Cells, pull: Cells
+) -> Array:
     """Halve a step until it raises the posterior density.
 
     Before the signal is feasible there is no posterior density to raise. The step must then
@@ -187,7 +190,9 @@ def _mode(model: tuple[System, Observations, Cells], *, start: Cells) -> Mode:
 
 
 @_mode.def_jvp
-def _mode_jvp(primals: Any, tangents: Any, *, start: Cells) -> tuple[Mode, Any]:
+def _mode_jvp(
+    primals: tuple[tuple[System, Observations, Cells]], tangents: PyTree, *, start: Cells
+) -> tuple[Mode, Mode]:
     """A Newton step has zero derivative in the signal at the mode, so one step's is the mode's."""
     mode = _mode(*primals, start=start)
 

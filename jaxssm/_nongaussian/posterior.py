@@ -1,6 +1,6 @@
 """Posterior moments of any model: exact, at the mode, or from weighted draws."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._base.gaussians import Normal, determined
 from .._base.linalg import diagonal_matrix, einsum, outer
 from .._base.status import first_failure
+from .._base.trees import Tree
+from .._families.family import Cells
+from .._families.observations import Observations
 from .._gaussian import smoother
 from .._gaussian.smoother import Smoothed
-from .._model.family import Cells
-from .._model.observations import Observations
-from .._model.resolution import Resolved
+from .._resolution.resolution import Resolved
 from .importance import Chunk, Sampler
 from .laplace import Method, approximation
 from .mode import Approximation
@@ -23,10 +24,10 @@ from .mode import Approximation
 class Window(NamedTuple):
     """`size` time points from `start`, which may be traced."""
 
-    start: Any
+    start: Array | int
     size: int
 
-    def cut(self, tree: Any) -> Any:
+    def cut(self, tree: Tree) -> Tree:
         """These rows of every array. One of length 1 is constant, and is repeated."""
 
         def rows(x: Array) -> Array:
@@ -101,7 +102,7 @@ def posterior(
 
 def _sums(
     chunk: Chunk, weights: Array, window: Window, observations: Observations, centre: Cells
-) -> Any:
+) -> tuple[list[tuple[Array, Array]], Cells]:
     """Weighted sums of deviations from the mode, and of their outer products."""
     paths = window.cut(chunk.deviations)
     once, twice = (jnp.sum(weights * chunk.factors**power, axis=1) for power in (1, 2))

@@ -1,1 +1,1 @@
-"""The public verbs: each reads its input, then runs one compiled program."""
+"""The public verbs: each reads its options, runs a function of the resolved model, and labels."""

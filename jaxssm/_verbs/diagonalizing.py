@@ -1,28 +1,28 @@
 """`diagonalize`: the paper's two ways to make H diagonal."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._base.labels import choose
 from .._base.linalg import diagonal_matrix, ldl, matmul, outer, safe_divide, sandwich, symmetric
-from .._base.programs import program
 from .._base.system import System
+from .._binding.binding import bind
 from .._gaussian.smoother import full_H
-from .._model.assembly import block_diagonal
-from .._model.binding import bind
-from .._model.conversion import as_columns, from_matrices, matrices_of
-from .._model.matrices import timed
-from .._model.models import AnyModel, StateSpace
-from .._model.resolution import resolve
-from .._model.values import check_finite, check_variance, to_leaf
-from .common import is_gaussian, labels_of
+from .._inputs.arrays import to_leaf
+from .._inputs.checks import check_finite, check_variance
+from .._inputs.kinds import Numbers, Series
+from .._inputs.matrices import timed
+from .._model.models import AnyModel, StateSpace, from_matrices
+from .._resolution.assembly import block_diagonal
+from .._resolution.naming import labels_of
+from .._resolution.resolution import Matrices, Resolved, matrices_of
+from .._resolution.running import run
+from .._structure.forms import is_gaussian
 
 
 def diagonalize(
-    model: AnyModel, y: Any, *, method: str = "ldl", cross_cov: Any = None
+    model: AnyModel, y: Series, *, method: str = "ldl", cross_cov: Numbers | None = None
 ) -> tuple[StateSpace, Array]:
     """A Gaussian model with a diagonal H, and its data, that have the same likelihood.
 
@@ -45,16 +45,16 @@ def diagonalize(
         if method != "augment":
             raise ValueError("cross_cov needs method='augment'.")
         check_finite(cross_cov := to_leaf(cross_cov, "cross_cov"), "cross_cov")
-    matrices, data, layout, joint = _diagonalize(bound.model, bound.y, method, cross_cov)
+    (matrices, data, joint), layout = run(_diagonalize, bound, method, cross_cov)
     check_variance(joint, "The joint covariance that cross_cov gives with Q and H")
     labels = labels_of(bound, layout)
     noises = [f"noise[{name}]" for name in labels["series_names"]] * (method == "augment")
     return from_matrices(matrices, state_names=(*labels["states"], *noises)), data
 
 
-@program
-def _diagonalize(model: AnyModel, y: Array, method: str, cross_cov: Any) -> Any:
-    resolved = resolve(model, as_columns(y))
+def _diagonalize(
+    resolved: Resolved, method: str, cross_cov: Array | None
+) -> tuple[Matrices, Array, Array | None]:
     system, data, joint = resolved.system, resolved.y, None
     if method == "ldl":
         seen = ~jnp.isnan(data)
@@ -63,12 +63,12 @@ def _diagonalize(model: AnyModel, y: Array, method: str, cross_cov: Any) -> Any:
         system = system._replace(Z=matmul(unmix, system.Z), H=H, d=0 * system.d[:1])
         matrices, data = matrices_of(system), jnp.where(seen, data, jnp.nan)
     else:
-        matrices, joint = _augmented(system, cross_cov, len(y))
+        matrices, joint = _augmented(system, cross_cov, len(data))
     matrices["a1"] *= jnp.where(resolved.status == 0, 1, jnp.nan)
-    return matrices, data.reshape(y.shape), resolved.layout, joint
+    return matrices, data.reshape(resolved.data.shape), joint
 
 
-def _augmented(system: System, cross_cov: Any, n: int) -> tuple[dict[str, Any], Any]:
+def _augmented(system: System, cross_cov: Array | None, n: int) -> tuple[Matrices, Array | None]:
     H, (m, k), p = full_H(system), system.R.shape[1:], system.Z.shape[1]
     eye, Q, joint = np.eye(p, dtype=H.dtype)[None], system.Q, None
     T = block_diagonal([system.T, 0 * eye])

@@ -1,7 +1,7 @@
 """Means, standard deviations and intervals for the four targets of a prediction."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._base.gaussians import Normal
 from .._base.linalg import diagonal_matrix, matmul, safe_sqrt
 from .._base.status import first_failure
+from .._base.trees import Key, Tensor
+from .._families.family import Cells
+from .._families.observations import Observations
 from .._gaussian import smoother
-from .._model.family import Cells
-from .._model.observations import Observations
-from .._model.resolution import Resolved
-from .._nongaussian.importance import Sampler, effective_size
+from .._nongaussian.importance import Chunk, Sampler, effective_size
 from .._nongaussian.laplace import Method, approximation
 from .._nongaussian.posterior import Window, through
-from .results import moments, normal_interval, transformed
+from .._resolution.resolution import Resolved
+from .._results.moments import mean_and_std, normal_interval, transformed
 
 TARGETS = ("signal", "rate", "mean", "observation")
 DEFAULT_DRAWS = 4000
@@ -45,7 +46,7 @@ class Band(NamedTuple):
 
 
 def band(
-    resolved: Resolved, request: Request, window: Window, level: Any, key: Any, *, ahead: bool
+    resolved: Resolved, request: Request, window: Window, level: Tensor, key: Key, *, ahead: bool
 ) -> Band:
     """Predict within a window. With `ahead`, no observation lies in it or after it."""
     method, system = request.method, resolved.system
@@ -69,12 +70,12 @@ def band(
         signal = signal._replace(mean=signal.mean + d)
     signal = window.cut(signal._replace(undetermined=signal.undetermined | holes))
     observations, status = resolved.observations.rows(*window), first_failure(mode.status, status)
-    if not method.draws:
+    if not method.draws or key is None:
         return from_normal(signal, observations, request.target, level, key)._replace(status=status)
     key, other = jax.random.split(key)
     sampler = Sampler(resolved, at, key, method.draws, method.antithetic, factors)
 
-    def signals(chunk: Any) -> Array:
+    def signals(chunk: Chunk) -> Array:
         paths = window.cut(chunk.deviations)
         whole = request.components is None
         return chunk.spread(paths.signal if whole else matmul(window.cut(Z), paths.state))
@@ -86,12 +87,12 @@ def band(
 
 
 def from_normal(
-    signal: Normal, observations: Observations, target: str, level: Any, key: Any
+    signal: Normal, observations: Observations, target: str, level: Tensor, key: Key
 ) -> Band:
     """The prediction when the signal is normal, exactly or by Laplace's method."""
     ok, none = jnp.int32(0), jnp.zeros((), signal.mean.dtype)
     gaussian = observations.gaussian.all()
-    if target == "observation" and not gaussian:
+    if target == "observation" and not gaussian and key is not None:
         key, other = jax.random.split(key)
         z = jax.random.normal(key, (DEFAULT_DRAWS // 2, *signal.mean.shape), none.dtype)
         draws = signal.mean[None] + safe_sqrt(signal.variance)[None] * jnp.concatenate([z, -z])
@@ -101,12 +102,12 @@ def from_normal(
     if target == "observation":
         noise = observations.at("conditional_variance", signal.mean)
         signal = signal._replace(cov=signal.cov + diagonal_matrix(noise))
-    shown = moments(signal)
-    ends = normal_interval(shown.mean, shown.std, level)
+    shown = mean_and_std(signal)
+    ends = normal_interval(*shown, level)
     if target != "signal" and not gaussian:
-        shown = moments(through(observations, target, signal))
+        shown = mean_and_std(through(observations, target, signal))
         ends = transformed(observations, target, ends)
-    return Band(shown.mean, shown.std, *ends, none, ok)
+    return Band(*shown, *ends, none, ok)
 
 
 def _from_draws(
@@ -114,7 +115,7 @@ def _from_draws(
     log_weights: Float[Array, " draws"],
     observations: Observations,
     target: str,
-    level: Any,
+    level: Tensor,
     key: PRNGKeyArray,
 ) -> Band:
     weights = jax.nn.softmax(log_weights)
@@ -154,14 +155,13 @@ def _from_draws(
 def _unbounded(result: Band, signal: Normal, observations: Observations, target: str) -> Band:
     """The result, with the whole range of the target where the signal is undetermined."""
     far = jnp.full_like(signal.mean, jnp.inf)
-    ends: Any = -far, far
+    ends = -far, far
     if target != "signal":
         ends = transformed(observations, "rate" if target == "rate" else "mean", ends)
         # A mean that does not move with the signal says nothing of the support.
-        ends = tuple(
-            jnp.where(ends[0] < ends[1], x, y) for x, y in zip(ends, (-far, far), strict=True)
-        )
-    lost: Any = zip((jnp.nan, jnp.inf, *ends), result[:4], strict=True)
+        moves = ends[0] < ends[1]
+        ends = jnp.where(moves, ends[0], -far), jnp.where(moves, ends[1], far)
+    lost = zip((far * jnp.nan, far, *ends), result[:4], strict=True)
     absent = observations.absent(far) & (target in ("mean", "observation"))
     shown = (jnp.where(absent, jnp.nan, jnp.where(signal.undetermined, a, b)) for a, b in lost)
     return Band._make((*shown, result.ess, result.status))

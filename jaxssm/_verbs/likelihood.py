@@ -1,26 +1,27 @@
 """`loglik` and `approximate`."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.programs import program
-from .._base.status import Status, first_failure, settle
+from .._base.status import first_failure, settle
+from .._base.trees import Key, replace
+from .._binding.binding import bind
 from .._gaussian import smoother
-from .._model.binding import bind
-from .._model.conversion import as_columns, from_matrices, matrices_of
-from .._model.models import AnyModel, StateSpace
-from .._model.part import replace
-from .._model.resolution import Layout, resolve
+from .._inputs.kinds import Series
+from .._model.models import AnyModel, from_matrices
 from .._nongaussian.laplace import Method, approximation, evaluate
-from .common import finish, labels_of, read_method, reserve_gains, void_if_failed, warn_of_weights
-from .results import Result
+from .._resolution.memory import reserve_gains
+from .._resolution.naming import labels_of
+from .._resolution.resolution import Resolved, matrices_of
+from .._resolution.running import run
+from .._results.approximated import ApproximateResult
+from .._results.result import finish, void_if_failed, warn_of_weights
+from .options import read_method
 
 
 def loglik(
     model: AnyModel,
-    y: Any,
+    y: Series,
     *,
     marginal: bool = False,
     draws: int = 0,
@@ -47,7 +48,7 @@ def loglik(
     """
     bound = bind(model, y)
     method, key = read_method(model, draws, key, antithetic, information, marginal)
-    value, status, ess = _loglik(bound.model, bound.y, method, key)
+    (value, status, ess), _ = run(_loglik, bound, method, key)
     if throw:
         settle(status, throw)
     if method.draws:
@@ -55,34 +56,14 @@ def loglik(
     return value
 
 
-@program
-def _loglik(model: AnyModel, y: Array, method: Method, key: Any) -> tuple[Array, Array, Array]:
-    resolved = resolve(model, as_columns(y))
+def _loglik(resolved: Resolved, method: Method, key: Key) -> tuple[Array, Array, Array]:
     reserve_gains(resolved)
     found = evaluate(resolved, method, key)
     return found.value, found.status, found.ess
 
 
-class ApproximateResult(Result):
-    """The Gaussian model whose smoothed signal is the posterior mode.
-
-    Attributes:
-        mode: The mode of the signal, like y.
-        pseudo_observations: The data of the Gaussian model, like y.
-        model: The Gaussian model.
-        iterations: The number of Newton steps.
-        status: How the search ended.
-    """
-
-    mode: Array
-    pseudo_observations: Array
-    model: StateSpace
-    iterations: Array
-    status: Status | Array
-
-
 def approximate(
-    model: AnyModel, y: Any, *, information: str = "observed", throw: bool = True
+    model: AnyModel, y: Series, *, information: str = "observed", throw: bool = True
 ) -> ApproximateResult:
     """Find the posterior mode of the signal, and the Gaussian model that shares it.
 
@@ -95,21 +76,19 @@ def approximate(
     """
     bound = bind(model, y)
     method, _ = read_method(model, 0, None, information=information)
-    result, layout = _approximate(bound.model, bound.y, method)
+    result, layout = run(_approximate, bound, method)
     labels = labels_of(bound, layout)
     result = replace(result, model=replace(result.model, state_names=labels["states"]))
     return finish(result, labels, throw)
 
 
-@program
-def _approximate(model: AnyModel, y: Array, method: Method) -> tuple[ApproximateResult, Layout]:
-    resolved = resolve(model, as_columns(y))
+def _approximate(resolved: Resolved, method: Method) -> ApproximateResult:
     at, mode = approximation(resolved, method.expected)
     smoothed = smoother.smooth(at.system, at.filtered(keep=False), covariances=False)
     signal = smoother.signal(smoothed, at.system.Z)
     value = signal.mean + at.system.d if resolved.gaussian else mode.signal
     value = jnp.where(signal.undetermined | resolved.holes, jnp.nan, value)
-    status = first_failure(mode.status, smoothed.status)
-    value, pseudo = void_if_failed((value.reshape(y.shape), at.y.reshape(y.shape)), status)
+    status, shape = first_failure(mode.status, smoothed.status), resolved.data.shape
+    value, pseudo = void_if_failed((value.reshape(shape), at.y.reshape(shape)), status)
     gaussian = from_matrices(void_if_failed(matrices_of(at.system), status))
-    return ApproximateResult(value, pseudo, gaussian, mode.iterations, status), resolved.layout
+    return ApproximateResult(value, pseudo, gaussian, mode.iterations, status)

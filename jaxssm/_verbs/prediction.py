@@ -1,9 +1,7 @@
 """`forecast` and `predict`."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,60 +11,42 @@ from .._base.gaussians import Normal
 from .._base.labels import choose
 from .._base.linalg import diagonal_matrix
 from .._base.memory import reserve
-from .._base.programs import program
 from .._base.status import Status, first_failure
-from .._model.binding import bind
-from .._model.calendar import following
-from .._model.conversion import as_columns
-from .._model.leaves import component_names
+from .._base.trees import Key, Tensor
+from .._binding.binding import bind
+from .._binding.patches import Patch, splice
+from .._binding.reader import Reader
+from .._compilation.programs import program
+from .._inputs.arrays import to_count
+from .._inputs.calendar import following
+from .._inputs.checks import read_level
+from .._inputs.kinds import Series, Table
+from .._inputs.series import as_columns
 from .._model.models import AnyModel
-from .._model.naming import series_names
-from .._model.patches import Patch, Reader, splice
-from .._model.resolution import Resolved, resolve
-from .._model.values import to_count
 from .._nongaussian.filtering import OneStep, gaussian_steps
 from .._nongaussian.posterior import Window, before
-from .common import (
-    finish,
-    is_gaussian,
-    read_key,
-    read_level,
-    read_method,
-    reserve_covariances,
-    reserve_gains,
-    void_if_failed,
-)
-from .filtering import FilterResult, bind_after, resumed, resumption
+from .._resolution.memory import reserve_covariances, reserve_gains
+from .._resolution.naming import series_names
+from .._resolution.resolution import Resolved, resolve
+from .._resolution.running import run
+from .._results.filtered import FilterResult
+from .._results.prediction import Prediction
+from .._results.result import finish, void_if_failed
+from .._structure.forms import Form, is_gaussian
+from .._structure.leaves import component_names
 from .intervals import DEFAULT_DRAWS, TARGETS, Band, Request, band, from_normal
-from .results import Result
-
-
-class Prediction(Result):
-    """Predictions with pointwise intervals, each shaped like the rows of y that they are for.
-
-    Attributes:
-        mean: NaN where the data do not determine it.
-        std: Infinite there.
-        lower: The lower end of the interval.
-        upper: The upper end.
-        level: Its coverage.
-        ess: The effective sample size, if draws were used.
-        status: How the computation ended.
-    """
-
-    mean: Array
-    std: Array
-    lower: Array
-    upper: Array
-    level: Array
-    ess: Array | None
-    status: Status | Array
-    _y: Array = eqx.field(repr=False)
+from .options import read_key, read_method
+from .resuming import Resumption, bind_after, resumed, resumption
 
 
 def read_request(
-    model: AnyModel, target: str, components: Any, draws: int | None, key: Any, antithetic: bool
-) -> tuple[Request, Any]:
+    model: Form,
+    target: str,
+    components: str | Sequence[str] | None,
+    draws: int | None,
+    key: Key,
+    antithetic: bool,
+) -> tuple[Request, Key]:
     """What is to be predicted, and the key if that needs one."""
     choose("target", target, TARGETS)
     draws = (0 if key is None else DEFAULT_DRAWS) if draws is None else draws
@@ -78,21 +58,21 @@ def read_request(
                 "key=jax.random.key(0), or target='mean' for a result without simulation."
             )
         used = read_key(key, "Simulating observations")
-    if components is not None:
-        names = component_names(model)
-        components = [components] if isinstance(components, str) else list(components)
-        for name in components:
-            choose("component", name, names)
-        components = tuple(sorted({names.index(name) for name in components}))
-    return Request(target, method, components), used
+    if components is None:
+        return Request(target, method, None), used
+    names = component_names(model)
+    chosen = [components] if isinstance(components, str) else list(components)
+    for name in chosen:
+        choose("component", name, names)
+    return Request(target, method, tuple(sorted({names.index(name) for name in chosen}))), used
 
 
 def forecast(
     model: AnyModel,
-    y: Any,
+    y: Series,
     steps: int,
     *,
-    future: Mapping[str, Any] | None = None,
+    future: Table | None = None,
     target: str = "observation",
     level: float = 0.95,
     components: str | Sequence[str] | None = None,
@@ -138,15 +118,15 @@ def forecast(
 
 @program
 def ahead(
-    model: AnyModel,
-    y: Array,
+    model: Form,
+    y: Tensor,
     patches: dict[int, Patch],
     steps: int,
     request: Request,
-    level: Any,
-    key: Any,
+    level: Tensor,
+    key: Key,
     length: Array | None = None,
-    start: Any = None,
+    start: Resumption | None = None,
 ) -> Prediction:
     """`forecast`, for a model that is bound to its data. y is padding from `length` on."""
     origin = len(y) if length is None else length
@@ -158,12 +138,12 @@ def ahead(
         found = band(resolved, request, window, level, key, ahead=True)
     else:
         found = _from_filter(resolved, resumed(resolved, start), request, window, level)
-    return _prediction(found, request, level, y)
+    return _prediction(found, request, level, jnp.asarray(y))
 
 
 def predict(
     model: AnyModel,
-    y: Any,
+    y: Series,
     *,
     filtered: bool = False,
     target: str = "observation",
@@ -184,16 +164,15 @@ def predict(
     """
     bound = bind(model, y)
     request, key = read_request(model, target, components, draws, key, antithetic)
-    result = _predict(bound.model, bound.y, request, read_level(level), key, bool(filtered))
+    result, _ = run(_predict, bound, request, read_level(level), key, bool(filtered))
     labels = bound.labels.updated(series_names=series_names(bound.labels, bound.p), target=target)
     return finish(result, labels, throw, request.method.draws)
 
 
-@program
 def _predict(
-    model: AnyModel, y: Array, request: Request, level: Any, key: Any, filtered: bool
+    resolved: Resolved, request: Request, level: Tensor, key: Key, filtered: bool
 ) -> Prediction:
-    resolved, everything = resolve(model, as_columns(y)), Window(0, len(y))
+    y, everything = resolved.data, Window(0, len(resolved.y))
     reserve_covariances(resolved, "Predicting", "Use smooth(..., covariances=False) for means.")
     if not filtered:
         remedy = "Use fewer draws, or smooth, whose memory does not grow with them."
@@ -207,7 +186,7 @@ def _predict(
 
 
 def _from_filter(
-    resolved: Resolved, steps: OneStep, request: Request, window: Window, level: Any
+    resolved: Resolved, steps: OneStep, request: Request, window: Window, level: Tensor
 ) -> Band:
     signal = steps.signal
     if request.components is not None and steps.exact is not None:
@@ -220,7 +199,7 @@ def _from_filter(
     return found._replace(status=steps.status)
 
 
-def _from_each_past(resolved: Resolved, request: Request, level: Any, key: Any) -> Band:
+def _from_each_past(resolved: Resolved, request: Request, level: Tensor, key: Key) -> Band:
     """One-step predictions of a non-Gaussian model. A past without a mode predicts nothing."""
 
     def one(t: Array) -> Band:
@@ -239,7 +218,7 @@ def _from_each_past(resolved: Resolved, request: Request, level: Any, key: Any) 
     return Band._make((*shown, jnp.where(lost, request.method.draws, each.ess), status))
 
 
-def _prediction(found: Band, request: Request, level: Any, y: Array) -> Prediction:
+def _prediction(found: Band, request: Request, level: Tensor, y: Array) -> Prediction:
     arrays = void_if_failed(found[:4], found.status)
     mean, std, lower, upper = (x[:, 0] if y.ndim == 1 else x for x in arrays)
     ess = found.ess if request.method.draws else None

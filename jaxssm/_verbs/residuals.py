@@ -1,7 +1,5 @@
 """`residuals` and `hat_values`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,18 +19,22 @@ from .._base.linalg import (
     safe_sqrt,
     sandwich,
 )
-from .._base.programs import program
 from .._base.status import settle
+from .._base.trees import Key
+from .._binding.binding import bind
 from .._gaussian.smoother import full_H, smooth
-from .._model.binding import bind
-from .._model.conversion import as_columns
+from .._inputs.kinds import Series
 from .._model.models import AnyModel
-from .._model.resolution import Layout, Resolved, resolve
 from .._nongaussian.filtering import OneStep
 from .._nongaussian.laplace import Method
 from .._nongaussian.posterior import Posterior, posterior
-from .common import is_gaussian, read_key, read_method, reserve_covariances, void_if_failed
+from .._resolution.memory import reserve_covariances
+from .._resolution.resolution import Resolved
+from .._resolution.running import run
+from .._results.result import void_if_failed
+from .._structure.forms import is_gaussian
 from .filtering import one_step
+from .options import read_key, read_method
 
 _KINDS = ("recursive", "quantile", "pearson", "response", "observation", "state")
 _WAYS = ("marginal", "cholesky", "quadratic", "raw")
@@ -41,7 +43,7 @@ _NODES = np.linspace(-6, 6, 401)
 
 def residuals(
     model: AnyModel,
-    y: Any,
+    y: Series,
     *,
     kind: str = "recursive",
     standardize: str | None = "marginal",
@@ -74,29 +76,27 @@ def residuals(
     method, used = read_method(model, draws, key)
     if kind == "quantile" and not is_gaussian(model):
         used = read_key(key, "A randomised quantile residual")
-    result, status, _ = compute(bound.model, bound.y, kind, way, method, used)
+    (result, status), _ = run(compute, bound, kind, way, method, used)
     settle(status, throw)
     return result
 
 
-@program
 def compute(
-    model: AnyModel, y: Array, kind: str, way: str, method: Method, key: Any
-) -> tuple[Array, Array, Layout]:
-    """`residuals` and their status, for a model that is bound to its data."""
+    resolved: Resolved, kind: str, way: str, method: Method, key: Key
+) -> tuple[Array, Array]:
+    """The residuals of one kind, and their status."""
     if kind in ("recursive", "quantile"):
-        resolved, steps = one_step(model, y, method, key)
+        steps = one_step(resolved, method, key)
         result, status = _recursive(resolved, steps, kind, way, key), steps.status
     else:
-        resolved = resolve(model, as_columns(y))
         reserve_covariances(resolved, "Residuals", "Use smooth(..., covariances=False).")
         auxiliary = kind in ("observation", "state")
         found = posterior(resolved, Method() if auxiliary else method, key)
         result = (_auxiliary if auxiliary else _smoothed)(resolved, found, kind, way)
         status = found.status
-    if y.ndim == 1 and result.ndim == 2 and kind != "state":
+    if resolved.single and result.ndim == 2 and kind != "state":
         result = result[:, 0]
-    return void_if_failed(result, status), status, resolved.layout
+    return void_if_failed(result, status), status
 
 
 def _standardised(errors: Normal, way: str) -> Array:
@@ -115,9 +115,9 @@ def _standardised(errors: Normal, way: str) -> Array:
     return jnp.where(absent, jnp.nan, scores)
 
 
-def _recursive(resolved: Resolved, steps: OneStep, kind: str, way: str, key: Any) -> Array:
+def _recursive(resolved: Resolved, steps: OneStep, kind: str, way: str, key: Key) -> Array:
     missing, errors = jnp.isnan(resolved.y), steps.innovation(resolved.y)
-    if kind == "quantile" and steps.exact is None:
+    if kind == "quantile" and steps.exact is None and key is not None:
         scores = _normal_scores(resolved, steps.signal, key)
         return jnp.where(missing | errors.undetermined, jnp.nan, scores)
     way = "marginal" if kind == "quantile" else way
@@ -171,7 +171,7 @@ def _auxiliary(resolved: Resolved, found: Posterior, kind: str, way: str) -> Arr
     return _standardised(Normal(error, cov, absent), way)
 
 
-def hat_values(model: AnyModel, y: Any, *, throw: bool = True) -> Array:
+def hat_values(model: AnyModel, y: Series, *, throw: bool = True) -> Array:
     """The leverage of each observation on its own smoothed signal, like y.
 
     For a non-Gaussian model they are those of its approximating model. A missing observation
@@ -183,16 +183,14 @@ def hat_values(model: AnyModel, y: Any, *, throw: bool = True) -> Array:
         throw: When called eagerly, raise on a bad status instead of returning NaN.
     """
     bound = bind(model, y)
-    result, status = _hat_values(bound.model, bound.y)
+    (result, status), _ = run(_hat_values, bound)
     settle(status, throw)
     return result
 
 
-@program
-def _hat_values(model: AnyModel, y: Array) -> tuple[Array, Array]:
-    resolved = resolve(model, as_columns(y))
+def _hat_values(resolved: Resolved) -> tuple[Array, Array]:
     reserve_covariances(resolved, "Hat values", "Use fewer states or a shorter series.")
     found = posterior(resolved, Method(), None)
     leverage = 1 - diagonal(matmul(full_H(found.at.system), found.smoothed.D))
-    leverage = jnp.where(jnp.isnan(resolved.y), jnp.nan, leverage).reshape(y.shape)
+    leverage = jnp.where(jnp.isnan(resolved.y), jnp.nan, leverage).reshape(resolved.data.shape)
     return void_if_failed(leverage, found.status), found.status

@@ -1,96 +1,46 @@
 """`sample` and `simulate`."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._base.linalg import matmul, square_root
 from .._base.memory import reserve
-from .._base.programs import program
 from .._base.status import Status, first_failure
+from .._binding.binding import bind
+from .._binding.checks import check_model
 from .._gaussian import smoother
 from .._gaussian.simulation import Paths, draw_noise, prior_paths
-from .._model.binding import bind, check_model
-from .._model.conversion import as_columns, implied_width
+from .._inputs.arrays import to_count
+from .._inputs.kinds import Series
 from .._model.models import AnyModel
-from .._model.resolution import Layout, Resolved, resolve
-from .._model.values import to_count
 from .._nongaussian.filtering import gaussian_steps
 from .._nongaussian.importance import Chunk, Sampler, effective_size
 from .._nongaussian.laplace import Method, approximation
 from .._nongaussian.posterior import Window, before
-from .common import finish, labels_of, read_key, reserve_covariances, void_if_failed
-from .results import Result
-
-
-class Draw(NamedTuple):
-    """One joint draw, time first."""
-
-    state: Array
-    signal: Array
-    state_noise: Array
-    observation_noise: Array
-    observation: Array
-
-
-class Draws(Result):
-    """Joint draws, draws first. What the data do not determine is NaN.
-
-    Attributes:
-        state: (draws, n, m).
-        signal: (draws, n, p), or (draws, n) for a single series.
-        state_noise: (draws, n, k).
-        observation_noise: The observation less E[y | signal], like `signal`.
-        observation: y where it was observed and a draw elsewhere, like `signal`.
-        kept: With `keep=`, its values, and the five fields above are None.
-        log_weights: (draws,) importance weights, up to a constant, and 0 for exact draws.
-            One-step draws of a non-Gaussian model have one a time point: (draws, n).
-        ess: The effective sample size.
-        status: How the computation ended.
-    """
-
-    state: Any
-    signal: Any
-    state_noise: Any
-    observation_noise: Any
-    observation: Any
-    kept: Any
-    log_weights: Array
-    ess: Array
-    status: Status | Array
-
-    def expectation(self, f: Callable[[Any], Any]) -> Any:
-        """The weighted mean of `f(draw)`.
-
-        `draw` has the fields `state` to `observation` for one draw, or is what `keep` gave.
-        With one weight a time point, f must keep time as its first axis.
-        """
-        fields = (getattr(self, name) for name in Draw._fields)
-        values = jax.vmap(f)(Draw(*fields) if self.kept is None else self.kept)
-        weights = jax.nn.softmax(self.log_weights, axis=0)
-
-        def average(x: Array) -> Array:
-            if x.shape[: weights.ndim] != weights.shape:
-                raise ValueError("With filtered=True, f must keep time as its first axis.")
-            return jnp.sum(weights.reshape(weights.shape + (1,) * (x.ndim - weights.ndim)) * x, 0)
-
-        return jax.tree.map(average, values)
+from .._resolution.memory import reserve_covariances
+from .._resolution.naming import labels_of
+from .._resolution.resolution import Resolved, precision_of
+from .._resolution.running import run
+from .._results.draws import Draw, Draws, Keep
+from .._results.result import finish, void_if_failed
+from .._structure.assignment import implied_width
+from .options import read_key
 
 
 def sample(
     model: AnyModel,
-    y: Any,
+    y: Series,
     *,
     draws: int,
     key: PRNGKeyArray,
     antithetic: bool = False,
     filtered: bool = False,
-    keep: Callable[[Any], Any] | None = None,
+    keep: Keep | None = None,
     throw: bool = True,
 ) -> Draws:
     """Joint draws given the data: exact for a Gaussian model, and weighted for any other.
@@ -109,7 +59,7 @@ def sample(
     """
     bound, key = bind(model, y), read_key(key, "sample")
     method = Method(to_count(draws, "draws", 1), bool(antithetic))
-    result, layout = _sample(bound.model, bound.y, method, key, bool(filtered), keep)
+    result, layout = run(_sample, bound, method, key, bool(filtered), keep)
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
@@ -137,7 +87,8 @@ def simulate(
     p = implied_width(model) if series is None else to_count(series, "series", 1)
     shape = (to_count(n, "n", 1), p)[: 1 if series is None and p == 1 else 2]
     bound, draws = bind(model, np.full(shape, np.nan, np.float32)), to_count(draws, "draws", 1)
-    result, layout = _simulate(bound.model, shape, draws, read_key(key, "simulate"))
+    bound = bound._replace(y=bound.y.astype(precision_of(bound.model)))
+    result, layout = run(_simulate, bound, draws, read_key(key, "simulate"))
     return finish(result, labels_of(bound, layout), throw)
 
 
@@ -161,7 +112,7 @@ def _observe(resolved: Resolved, window: Window, paths: Paths, key: PRNGKeyArray
     return Draw(paths.state, paths.signal, paths.state_noise, noise, observation)
 
 
-def _shaped(draw: Draw, single: bool, keep: Any) -> Any:
+def _shaped(draw: Draw, single: bool, keep: Keep | None) -> PyTree:
     if single:
         names = "signal", "observation_noise", "observation"
         draw = draw._replace(**{name: getattr(draw, name)[..., 0] for name in names})
@@ -169,8 +120,8 @@ def _shaped(draw: Draw, single: bool, keep: Any) -> Any:
 
 
 def _given_data(
-    resolved: Resolved, window: Window, method: Method, key: PRNGKeyArray, finish: Any
-) -> tuple[Any, Array, Array]:
+    resolved: Resolved, window: Window, method: Method, key: PRNGKeyArray, finish: Keep
+) -> tuple[PyTree, Array, Array]:
     """`finish` of each draw within a window, the log-weights, and the status."""
     at, mode = approximation(resolved)
     factors = lax.stop_gradient(at).filtered()
@@ -184,19 +135,21 @@ def _given_data(
     )
     mean, other = window.cut(mean), jax.random.fold_in(key, 2**31)
 
-    def one(deviation: Paths, index: Array) -> Any:
+    def one(deviation: Paths, index: Array) -> PyTree:
         paths = jax.tree.map(jnp.add, mean, deviation)
         return finish(_observe(resolved, window, paths, jax.random.fold_in(other, index)))
 
-    def all_of(chunk: Chunk) -> Any:
+    def all_of(chunk: Chunk) -> PyTree:
         deviations = jax.tree.map(chunk.spread, window.cut(chunk.deviations))
         return jax.vmap(one)(deviations, chunk.numbers.reshape(-1))
 
     return *sampler.collect(all_of), first_failure(mode.status, smoothed.status)
 
 
-def _given_each_past(resolved: Resolved, method: Method, key: PRNGKeyArray) -> Any:
-    def one(t: Array) -> Any:
+def _given_each_past(
+    resolved: Resolved, method: Method, key: PRNGKeyArray
+) -> tuple[Draw, Array, Array]:
+    def one(t: Array) -> tuple[Draw, Array, Array]:
         now = jax.random.fold_in(key, t)
         draws, log_weights, status = _given_data(
             before(resolved, t), Window(t, 1), method, now, lambda x: x
@@ -208,7 +161,9 @@ def _given_each_past(resolved: Resolved, method: Method, key: PRNGKeyArray) -> A
     return jax.tree.map(lambda x: x[:, :, 0].swapaxes(0, 1), draws), log_weights.T, status
 
 
-def _given_each_gaussian_past(resolved: Resolved, method: Method, key: PRNGKeyArray) -> Any:
+def _given_each_gaussian_past(
+    resolved: Resolved, method: Method, key: PRNGKeyArray
+) -> tuple[Draw, Array, Array]:
     system, steps, n = resolved.system, gaussian_steps(resolved), len(resolved.y)
     mean, cov, lost = jax.tree.map(lambda x: x[:-1], steps.predicted)
     base = -(-method.draws // (2 if method.antithetic else 1))
@@ -228,48 +183,43 @@ def _given_each_gaussian_past(resolved: Resolved, method: Method, key: PRNGKeyAr
     return draws, jnp.zeros(method.draws, mean.dtype), steps.status
 
 
-def _result(draws: Any, log_weights: Array, status: Array, kept: bool) -> Draws:
+def _result(draws: PyTree, log_weights: Array, status: Array, kept: bool) -> Draws:
     fields: Any = (*(None,) * len(Draw._fields), draws) if kept else (*draws, None)
     return void_if_failed(
         Draws(*(*fields, log_weights, effective_size(log_weights), status)), status
     )
 
 
-@program
 def _sample(
-    model: AnyModel, y: Array, method: Method, key: PRNGKeyArray, filtered: bool, keep: Any
-) -> tuple[Draws, Layout]:
-    resolved = resolve(model, as_columns(y))
+    resolved: Resolved, method: Method, key: PRNGKeyArray, filtered: bool, keep: Keep | None
+) -> Draws:
     reserve_covariances(resolved, "Sampling", "Use fewer states or a shorter series.")
     if keep is None or filtered:
         _reserve_draws(resolved, method.draws)
 
-    def shaped(draw: Draw) -> Any:
-        return _shaped(draw, y.ndim == 1, keep)
+    def shaped(draw: Draw) -> PyTree:
+        return _shaped(draw, resolved.single, keep)
 
     if filtered:
-        run = _given_each_gaussian_past if resolved.gaussian else _given_each_past
-        draws, log_weights, status = run(resolved, method, key)
+        given = _given_each_gaussian_past if resolved.gaussian else _given_each_past
+        draws, log_weights, status = given(resolved, method, key)
         draws = jax.vmap(shaped)(draws)
     else:
-        draws, log_weights, status = _given_data(resolved, Window(0, len(y)), method, key, shaped)
-    return _result(draws, log_weights, status, keep is not None), resolved.layout
+        draws, log_weights, status = _given_data(
+            resolved, Window(0, len(resolved.y)), method, key, shaped
+        )
+    return _result(draws, log_weights, status, keep is not None)
 
 
-@program
-def _simulate(
-    model: AnyModel, shape: tuple[int, ...], draws: int, key: PRNGKeyArray
-) -> tuple[Draws, Layout]:
-    resolved, n = resolve(model, as_columns(jnp.full(shape, jnp.nan))), shape[0]
+def _simulate(resolved: Resolved, draws: int, key: PRNGKeyArray) -> Draws:
+    n = len(resolved.y)
     _reserve_draws(resolved, draws)
     noise = draw_noise(resolved.system, n, key, jnp.arange(draws), n)
     keys = jax.random.split(jax.random.fold_in(key, 2**31), draws)
 
     def one(paths: Paths, key: PRNGKeyArray) -> Draw:
         paths = paths._replace(signal=jnp.where(resolved.holes, jnp.nan, paths.signal))
-        return _shaped(_observe(resolved, Window(0, n), paths, key), len(shape) == 1, None)
+        return _shaped(_observe(resolved, Window(0, n), paths, key), resolved.single, None)
 
     found = jax.vmap(one, (-1, 0))(prior_paths(resolved.system, noise), keys)
-    return _result(
-        found, jnp.zeros(draws, resolved.y.dtype), resolved.status, False
-    ), resolved.layout
+    return _result(found, jnp.zeros(draws, resolved.y.dtype), resolved.status, False)

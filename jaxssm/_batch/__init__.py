@@ -1,0 +1,1 @@
+"""Many fits at once: chunks, pooling, devices and rolling origins."""

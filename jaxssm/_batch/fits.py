@@ -1,0 +1,356 @@
+"""The result of `fit_many`, and the verbs for a whole batch."""
+
+import dataclasses
+import functools
+import operator
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._base.extras import Figure, Frame
+from .._base.labels import Labels
+from .._base.status import Status
+from .._base.trees import Key, Tensor, replace
+from .._binding.alignment import without_indexes
+from .._binding.reader import Reader
+from .._compilation.programs import program
+from .._display.figures import Drawing, Panel, draw
+from .._display.frames import frame
+from .._display.marks import Histogram
+from .._display.tables import Summary, TextTable, number
+from .._fitting.estimates import flags_of, flat_names, named, places
+from .._fitting.objective import Objective, Task
+from .._fitting.one import make_fit, outcome
+from .._fitting.result import Fit
+from .._fitting.search import Optimum, criteria
+from .._fitting.uncertainty import Uncertainty, measure
+from .._inputs.arrays import to_count, to_leaf
+from .._inputs.calendar import following
+from .._inputs.checks import read_level
+from .._inputs.kinds import Names, Table
+from .._inputs.series import Data
+from .._model.models import AnyModel
+from .._nongaussian.laplace import Method
+from .._resolution.naming import describe, series_names
+from .._resolution.resolution import Layout, resolve
+from .._results.prediction import Prediction
+from .._results.result import warn_of_weights
+from .._results.smoothed import SmoothResult
+from .._structure.forms import Form
+from .._structure.leaves import inputs, owners, substitute, varies, with_parts
+from .._unknowns.part import Part
+from .._verbs.intervals import Request
+from .._verbs.options import read_method
+from .._verbs.prediction import ahead, read_request
+from .._verbs.smoothing import smoothed
+from .chunks import PerItem, Schedule, gather
+from .pooling import Item, borrowed_curvature, own_task
+from .reading import Batch, Each, per_series, stack
+
+Weighted = TypeVar("Weighted", Prediction, SmoothResult)
+
+_outcome = program(outcome)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fits:
+    """The fits of a batch. Each field of `Fit` is here with a leading batch axis.
+
+    `fits[i]` is the `Fit` of the i-th series, and `len(fits)` their number.
+    """
+
+    _source: AnyModel
+    _task: Task
+    _optimum: Optimum
+    _batch: Batch
+    _items: Item
+    _names: Names
+    _schedule: Schedule
+
+    @property
+    def ids(self) -> tuple[Hashable, ...]:
+        """The ids or keys of the series, or else their positions."""
+        return self._batch.ids or tuple(range(len(self)))
+
+    @property
+    def params(self) -> PyTree:
+        """The estimates. They are NaN for a series that could not be fitted."""
+        return named(self._names, self._optimum.values)
+
+    @property
+    def loglik(self) -> np.ndarray:
+        """The log-likelihoods."""
+        return np.asarray(self._optimum.loglik)
+
+    @property
+    def status(self) -> np.ndarray:
+        """Integers that compare equal to members of `Status`."""
+        return np.asarray(self._optimum.status)
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether each search ended at an optimum."""
+        return self.status == 0
+
+    @property
+    def iterations(self) -> np.ndarray:
+        """The number of steps that each took."""
+        return np.asarray(self._optimum.steps)
+
+    @property
+    def ess(self) -> np.ndarray | None:
+        """The effective sample sizes, if draws were used."""
+        return np.asarray(self._optimum.ess) if self._task.method.draws else None
+
+    @property
+    def aic(self) -> np.ndarray:
+        """As in `Fit`. Pooled parameters count in full for every series."""
+        return np.asarray(criteria(self._optimum)[0])
+
+    @property
+    def bic(self) -> np.ndarray:
+        """Likewise."""
+        return np.asarray(criteria(self._optimum)[1])
+
+    @property
+    def std_errors(self) -> PyTree:
+        """Standard errors like `params`, computed on first use."""
+        return named(self._names, self._uncertainty.errors)
+
+    @property
+    def flags(self) -> list[dict[str, str]]:
+        """`Fit.flags` for each series."""
+        each = (jax.tree.map(operator.itemgetter(i), self._uncertainty) for i in range(len(self)))
+        return [flags_of(self._names, found) for found in each]
+
+    @functools.cached_property
+    def model(self) -> AnyModel:
+        """All fitted models as one, for `jax.vmap`. Inputs have the longest series' length."""
+        return self._over(_model, None)
+
+    @functools.cached_property
+    def _curvature(self) -> np.ndarray | None:
+        if self._task.pooling is None:
+            return None
+        return borrowed_curvature(self._task, self._optimum, self._items, self._schedule)
+
+    @functools.cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return self._over(_measure, None, x=self._optimum.x, curvature=self._curvature)
+
+    def _over(self, function: PerItem, options: PyTree, **more: PyTree) -> PyTree:
+        items = {**self._items, "values": self._optimum.values, **more}
+        return gather(function, (self._task, options), items, self._schedule)
+
+    @property
+    def _p(self) -> int:
+        return (*self._batch.values.shape, 1)[2]
+
+    def __len__(self) -> int:
+        return len(self._batch.values)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, i: int) -> Fit:
+        i = range(len(self))[operator.index(i)]
+        whole = {**self._items, "curvature": self._curvature}, self._optimum
+        item, optimum = jax.tree.map(lambda x: jax.device_put(x[i]), whole)
+        task, labels = own_task(self._task, item), self._batch.labels_of(i)
+        data = Data(
+            self._batch.values[i, : self._batch.lengths[i]], labels.updated(parameters=self._names)
+        )
+        fit = make_fit(self._source, task, optimum, _outcome(task, optimum), data)
+        return replace(fit, model=self._own_model(fit.model, i, len(data.values)))
+
+    def _own_model(self, model: AnyModel, i: int, length: int) -> AnyModel:
+        """A model with the inputs of one series."""
+        names, patches = self._batch.labels[0]["series"], self._items["patches"] or {}
+        changed, varying = {}, set()
+        for leaf in inputs(model, self._p, names):
+            patch = patches.get(leaf.position)
+            if patch is None and not varies(leaf):
+                continue
+            value = leaf.owner.part._timed(leaf.field, np.asarray(leaf.value), leaf.width)[:length]
+            if patch is not None:
+                own = patch.values[i, :length]
+                value = own if patch.given is None else np.where(patch.given[i], own, value)
+                if leaf.field == "x":
+                    columns = leaf.owner.part._labels["columns"][leaf.member or 0].names
+                    varying |= set(
+                        columns if patch.given is None else np.array(columns)[patch.given[i]]
+                    )
+            changed[leaf.position] = to_leaf(value, leaf.field)
+        model = without_indexes(substitute(model, changed), self._p, names)
+        return with_parts(
+            model, [_not_constant(o.part, varying) for o in owners(model, self._p, names)]
+        )
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        future: Table | None = None,
+        each: Each = None,
+        target: str = "observation",
+        level: float = 0.95,
+        components: str | Sequence[str] | None = None,
+        draws: int | None = None,
+        key: PRNGKeyArray | None = None,
+        antithetic: bool = True,
+    ) -> Prediction:
+        """Forecast every series from its own end. The result has a leading batch axis.
+
+        Args:
+            steps: How many time points.
+            future: Inputs over the horizon that all series share.
+            each: Those with one entry a series, or a long frame of them.
+            target: As in `jaxssm.forecast`, like the remaining arguments.
+        """
+        steps, batch = to_count(steps, "steps", 1), self._batch
+        request, key = read_request(self._source, target, components, draws, key, antithetic)
+        template = self._own_model(self._source, 0, batch.values.shape[1])
+        reader = Reader(template, self._p, batch.labels[0]["series"], "future", complete=True)
+        own = per_series(each, batch, "each") or [{}] * len(self)
+        indexes = [batch.labels_of(i)["index"] for i in range(len(self))]
+        horizons = tuple(
+            following(x, int(n), steps) for x, n in zip(indexes, batch.lengths, strict=True)
+        )
+        shared = reader.by_name(future)
+        patches = [
+            reader.read({**shared, **x}, steps, h) for x, h in zip(own, horizons, strict=True)
+        ]
+        result = self._over(
+            _forecast, (steps, request, read_level(level), key), future=stack(patches, steps)
+        )
+        return self._finish(
+            result, self._labels().updated(horizon=horizons, target=target), request.method.draws
+        )
+
+    def smooth(
+        self,
+        *,
+        draws: int = 0,
+        key: PRNGKeyArray | None = None,
+        antithetic: bool = True,
+        information: str = "observed",
+        covariances: bool = True,
+    ) -> SmoothResult:
+        """Smooth every series, as `jaxssm.smooth` does.
+
+        The result has a leading batch axis, and is NaN past the end of a shorter series.
+        """
+        method, key = read_method(self._source, draws, key, antithetic, information)
+        result, layout = self._over(_smooth, (method, key, bool(covariances)))
+        return self._finish(
+            result, describe(self._source, layout, self._labels(), self._p), method.draws
+        )
+
+    def _labels(self) -> Labels:
+        batch, first = self._batch, self._batch.labels[0]
+        labels = Labels(
+            series=first["series"], single=first["single"], ids=self.ids, long=batch.columns
+        )
+        indexes = tuple(batch.labels_of(i)["index"] for i in range(len(self)))
+        return labels.updated(
+            series_names=series_names(labels, self._p), indexes=indexes, lengths=batch.lengths
+        )
+
+    def _finish(self, result: Weighted, labels: Labels, draws: int) -> Weighted:
+        warn_of_weights(result.ess, draws)
+        failed = np.isnan(self.loglik)
+        return replace(result, status=np.where(failed, self.status, result.status))._labelled(
+            labels
+        )
+
+    def _estimates(self) -> dict[str, np.ndarray]:
+        """Each estimated number, over the series."""
+        series, typical = self._batch.labels[0]["series"], np.argmax(self.converged)
+        return {
+            label: np.moveaxis(np.asarray(values), 0, -1)[place]
+            for name, values in flat_names(self._names, self._optimum.values)
+            for label, place in places(name, np.asarray(values[typical]), series)
+        }
+
+    def to_frame(self) -> Frame:
+        """One row a series: its id, status, log-likelihood, criteria and estimates."""
+        status = [Status(int(x)).name for x in self.status]
+        head: dict[str, Collection[object]] = {
+            self._batch.columns[0]: list(self.ids),
+            "status": status,
+        }
+        numbers = {name: getattr(self, name) for name in ("converged", "loglik", "aic", "bic")}
+        return frame({**head, **numbers, **self._estimates()})
+
+    def plot(self) -> Figure:
+        """A histogram of each parameter over the series that converged."""
+        panels = [
+            Panel([Histogram(values[self.converged])], name, "series")
+            for name, values in list(self._estimates().items())[:12]
+        ]
+        return draw(Drawing([panels[i : i + 3] for i in range(0, len(panels), 3)], sharex=False))
+
+    def summary(self) -> Summary:
+        """The statuses, and the quartiles of each parameter over the series that converged."""
+        counts = Counter(Status(int(status)).name for status in self.status).most_common()
+        quartiles = [
+            (name, *map(number, np.quantile(values[self.converged], [0.25, 0.5, 0.75])))
+            for name, values in self._estimates().items()
+            if self.converged.any()
+        ]
+        tables = [
+            TextTable(("status", "series"), [(name, str(count)) for name, count in counts]),
+            TextTable(("parameter", "25%", "median", "75%"), quartiles),
+        ]
+        return Summary(repr(self._source), tables, [])
+
+    def __repr__(self) -> str:
+        return f"Fits({len(self)} series, {int(self.converged.sum())} converged)"
+
+
+def _not_constant(part: Part, names: set[str]) -> Part:
+    """A part in which these regressors need values for the future."""
+    if not part._labels["columns"]:
+        return part
+    columns = (
+        c._replace(constant=tuple(n for n in c.constant if n not in names))
+        for c in part._labels["columns"]
+    )
+    return replace(part, _labels=Labels(columns=tuple(columns)))
+
+
+def _model(shared: tuple[Task, PyTree], item: Item) -> Form:
+    return Objective(own_task(shared[0], item)).model(item["values"])
+
+
+def _measure(shared: tuple[Task, None], item: Item) -> Uncertainty:
+    return measure(own_task(shared[0], item), item["x"])
+
+
+def _forecast(shared: tuple[Task, tuple[int, Request, Tensor, Key]], item: Item) -> Prediction:
+    options = item["future"], *shared[1], item["length"]
+    return ahead(_model(shared, item), item["y"], *options)
+
+
+def _smooth(
+    shared: tuple[Task, tuple[Method, Key, bool]], item: Item
+) -> tuple[SmoothResult, Layout]:
+    resolved = resolve(_model(shared, item), item["y"])
+    result = smoothed(resolved, *shared[1])
+    inside = jnp.arange(len(item["y"])) < item["length"]
+
+    def cut(x: Array) -> Array:
+        return jnp.where(inside.reshape(-1, *(1,) * (x.ndim - 1)), x, jnp.nan)
+
+    fields = "state", "signal", "mean", "state_noise", "observation_noise"
+    shown = {name: getattr(result, name) for name in fields}
+    for name, each in shown.items():
+        mean, cov, std = jax.tree.map(cut, (each.mean, each.cov, each.std))
+        shown[name] = replace(each, mean=mean, cov=cov, std=std)
+    loadings = result._loadings._replace(mean=cut(result._loadings.mean))
+    return replace(result, **shown, _loadings=loadings), resolved.layout

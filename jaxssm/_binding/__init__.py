@@ -1,0 +1,1 @@
+"""Bind: check a model against its data, and line its inputs up with them."""

@@ -1,0 +1,1 @@
+"""The components that a signal is the sum of."""

@@ -1,0 +1,77 @@
+"""Stochastic cycles."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._base.linalg import matmul
+from .._inputs.checks import check
+from .._unknowns.free import Unknown, to_parameter, to_variance
+from .._unknowns.part import Param
+from .._unknowns.roles import Role, Scale, pooled, share
+from .component import Block, Component
+from .damping import damping_role, each_series, read_damping
+
+
+class Cycle(Component):
+    """A stochastic sine wave.
+
+    Attributes:
+        period: Its length in time points, at least 2.
+        damping: Between 0 and 1. Below 1 the cycle starts from its stationary distribution,
+            unless `diffuse=True`.
+        variance: Of each of its two disturbances. Estimated if left out.
+    """
+
+    period: Param
+    damping: Param = eqx.field(default=1)
+    variance: Param = eqx.field(default=None)
+    _damped: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        self._remember_order(self.period, self.damping, self.variance)
+        period = to_parameter(self.period, "Cycle's period")
+        check(period, "Cycle's period", lambda x: (x >= 2) & (x < np.inf), "at least 2")
+        damping, damped = read_damping(self, self.damping)
+        self._set(period=each_series(period), damping=damping, _damped=damped)
+        self._set(variance=to_variance(self.variance, "Cycle's variance"))
+
+    def block(self) -> Block:
+        """The matrices for one series."""
+        angle = 2 * math.pi / self.period
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        return Block(
+            Z=np.eye(1, 2),
+            T=self.damping * jnp.array([[cos, sin], [-sin, cos]]),
+            variance=self.variance,
+            stationary=self._damped,
+            state_names=[".cos", ".sin"],
+        )
+
+    def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
+        if field == "damping":
+            return damping_role(copies)
+        if field == "period":
+            return Role(field, "period", lambda s: (_strongest_period(s, copies),) * 2, (), copies)
+        return Role(field, "variance", share(0.2, copies), (), copies, wrapped=False)
+
+
+def _strongest_period(scale: Scale, copies: int) -> Array:
+    """The peak of the periodogram, once most of the first autocorrelation is removed."""
+    x, seen = scale.signal[:2048], scale.seen[:2048]
+    both = seen[1:] & seen[:-1]
+    now, before = jnp.where(both, x[1:], 0), jnp.where(both, x[:-1], 0)
+    tiny = jnp.finfo(x.dtype).tiny
+    slope = jnp.sum(now * before, axis=0) / (jnp.sum(before**2, axis=0) + tiny)
+    rest = (now - slope[None] * before) / jnp.sqrt(scale.spread)[None]
+    rest -= both * (jnp.sum(rest, axis=0) / jnp.maximum(jnp.sum(both, axis=0), 1))[None]
+    periods = jnp.asarray(np.geomspace(2.5, 500, 600), x.dtype)
+    angles = 2 * math.pi * jnp.arange(len(rest), dtype=x.dtype)[None] / periods[:, None]
+    power = matmul(jnp.cos(angles), rest) ** 2 + matmul(jnp.sin(angles), rest) ** 2
+    power = jnp.where(periods[:, None] <= jnp.sum(seen, axis=0)[None] / 2, power, 0)
+    if copies == 1:
+        power = jnp.sum(power, axis=1, keepdims=True)
+    return pooled(periods[jnp.argmax(power, axis=0)], copies)

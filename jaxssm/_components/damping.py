@@ -1,0 +1,26 @@
+"""The damping factor that trends and cycles share."""
+
+import numpy as np
+
+from .._base.trees import concrete
+from .._inputs.checks import check
+from .._unknowns.free import Held, PerSeries, Value, to_parameter
+from .._unknowns.roles import Role
+from .component import Component
+
+
+def each_series(value: Held) -> Held:
+    return PerSeries(value) if getattr(value, "ndim", 0) > 0 else value
+
+
+def read_damping(component: Component, given: Value) -> tuple[Held, bool]:
+    """A checked damping factor, and whether it may be below 1."""
+    name = f"{type(component).__name__}'s damping"
+    damping = to_parameter(given, name)
+    check(damping, name, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+    known = concrete(damping)
+    return each_series(damping), known is None or bool(np.any(known < 1))
+
+
+def damping_role(copies: int) -> Role:
+    return Role("damping", "damping", lambda _: (0.85, 1.0), (), copies)

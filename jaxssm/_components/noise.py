@@ -1,0 +1,26 @@
+"""White noise in the signal."""
+
+import equinox as eqx
+import numpy as np
+
+from .._unknowns.free import to_variance
+from .._unknowns.part import Param
+from .component import Block, Component
+
+
+class Noise(Component):
+    """White noise in the signal, which gives counts overdispersion.
+
+    Attributes:
+        variance: Estimated if left out.
+    """
+
+    variance: Param = eqx.field(default=None)
+
+    def __post_init__(self) -> None:
+        self._remember_order(self.variance)
+        self._set(variance=to_variance(self.variance, "Noise's variance"))
+
+    def block(self) -> Block:
+        """The matrices for one series."""
+        return Block(Z=np.ones((1, 1)), T=np.zeros((1, 1)), variance=self.variance, stationary=True)

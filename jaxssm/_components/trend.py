@@ -1,0 +1,86 @@
+"""Polynomial trends."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._base.trees import Tensor, is_traced
+from .._inputs.arrays import to_count
+from .._unknowns.free import Unknown, to_variance
+from .._unknowns.part import Param
+from .._unknowns.roles import Role, share
+from .component import Block, Component
+from .damping import damping_role, read_damping
+
+
+class Trend(Component):
+    """A polynomial trend whose level, slope and so on are random walks.
+
+    Attributes:
+        degree: 1 for a level, 2 for a level and a slope, and so on.
+        variance: One for all degrees, or a tuple or list with one each. Estimated if left out.
+            So a covariance across series must be an array, not a nested list.
+        damping: Multiplies the last state at each step. Below 1, that state starts from its
+            stationary distribution unless `diffuse=True`.
+    """
+
+    degree: int = eqx.field(static=True, default=1)
+    variance: Param = eqx.field(default=None)
+    damping: Param = eqx.field(default=None)
+
+    def __post_init__(self) -> None:
+        self._remember_order(self.variance, self.damping)
+        degree = to_count(self.degree, "Trend's degree", 1)
+        given: PyTree = self.variance
+        if not isinstance(given, list | tuple) and getattr(given, "shape", ()) == (degree,):
+            given = given if degree == 1 else tuple(_rows(given))
+        if not isinstance(given, list | tuple) or (degree == 1 and len(given) > 1):
+            given = (given,) * degree
+        if len(given) != degree:
+            raise ValueError(
+                f"Trend's variance has {len(given)} entries, but degree={degree} needs {degree}: "
+                "one for the level, one for the slope, and so on."
+            )
+        variances = tuple(to_variance(v, "Trend's variance") for v in given)
+        damping, damped = read_damping(self, 1 if self.damping is None else self.damping)
+        self._set(degree=degree, variance=variances if degree > 1 else variances[0])
+        self._set(damping=damping if damped else None)
+
+    def block(self) -> Block:
+        """The matrices for one series."""
+        m = self.degree
+        pattern = np.eye(m) + np.eye(m, k=1)
+        T: Tensor = pattern
+        last = (np.arange(m) == m - 1) & (self.damping is not None)
+        if self.damping is not None:
+            T, pattern = (
+                jnp.where(np.diag(last), self.damping, T),
+                np.where(np.diag(last), np.nan, T),
+            )
+        return Block(
+            Z=np.eye(1, m),
+            T=T,
+            pattern=pattern,
+            variance=self.variance,
+            stationary=last.tolist(),
+            state_names=[_degree_name(i) for i in range(m)],
+        )
+
+    def _has_level(self) -> bool:
+        return self._starts_diffuse() and (self.degree > 1 or self.damping is None)
+
+    def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
+        if field == "damping":
+            return damping_role(copies)
+        i = member or 0
+        guess = share(0.3 * 0.01**i, copies)
+        return Role(f"{_degree_name(i)}.variance", "variance", guess, (), copies, wrapped=False)
+
+
+def _rows(array: Tensor) -> Tensor:
+    return array if is_traced(array) else np.asarray(array)
+
+
+def _degree_name(i: int) -> str:
+    return ("level", "slope", "curvature")[i] if i < 3 else f"degree{i + 1}"

@@ -1,0 +1,1 @@
+"""Tables, frames and figures, drawn from plain labelled arrays."""

@@ -1,0 +1,210 @@
+"""The Poisson, binomial and negative binomial families.
+
+Log-densities are written around a signal that nearly fits the observation, so that no large
+terms cancel when counts are large.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+from jaxtyping import Array, PRNGKeyArray
+
+from .._base.trees import Tensor
+from .._unknowns.free import Unknown
+from .._unknowns.part import Param
+from .._unknowns.roles import Role
+from .family import Cells, Family, Faults, inverse_spread, read_parameter
+from .special import (
+    HALF_LOG_TAU,
+    binomial_constant,
+    binomial_kernel,
+    count_cdf,
+    expm1,
+    poisson,
+    stirling_error,
+    unit_gamma,
+)
+
+
+class Poisson(Family):
+    """Counts with mean exposure * exp(signal).
+
+    Attributes:
+        exposure: Broadcasts against y. A count of 0 at exposure 0 carries no information.
+    """
+
+    exposure: Param = eqx.field(default=1)
+
+    def __post_init__(self) -> None:
+        read_parameter(self, "exposure", positive=False, estimable=False)
+
+    def log_density(self, y: Cells, signal: Cells) -> Cells:
+        """log p(y | signal)."""
+        constant = jnp.log1p(y) / 2 + HALF_LOG_TAU + stirling_error(y + 1)
+        return jnp.where(
+            self.exposure > 0, self._kernel(y, signal) - constant, jnp.where(y == 0, 0, -jnp.inf)
+        )
+
+    def mean(self, signal: Cells) -> Cells:
+        """exposure * exp(signal)."""
+        return self.exposure * jnp.exp(signal)
+
+    def rate(self, signal: Cells) -> Cells:
+        """exp(signal)."""
+        return jnp.exp(signal)
+
+    conditional_variance = expected_information = mean
+
+    def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
+        """One count for each signal."""
+        return poisson(key, self.mean(signal))
+
+    def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
+        """P(Y < y) and P(Y <= y)."""
+        return count_cdf(lambda k: special.gammaincc(k + 1, self.mean(signal)), y)
+
+    def initial_signal(self, y: Cells) -> Cells:
+        """The log of the observed rate, kept finite at 0."""
+        return jnp.log((y + 0.3) / self.exposure)
+
+    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+        ratio = signal - jnp.log((y + 1) / jnp.where(self.exposure > 0, self.exposure, 1))
+        return y * ratio - (y + 1) * expm1(ratio)
+
+    def _faults(self, y: Tensor) -> Faults:
+        return [
+            (y < 0, "a Poisson count cannot be negative"),
+            ((y > 0) & (self.exposure == 0), "a count must be 0 where the exposure is 0"),
+        ]
+
+    def _valid(self) -> Tensor | bool:
+        return ~((self.exposure < 0) | (self.exposure == np.inf))
+
+    def _silent(self) -> Tensor | bool:
+        return self.exposure == 0
+
+
+class Binomial(Family):
+    """Successes out of `trials`, each with probability sigmoid(signal).
+
+    Attributes:
+        trials: Broadcasts against y. Zero trials carry no information.
+    """
+
+    trials: Param = eqx.field(default=1)
+
+    def __post_init__(self) -> None:
+        read_parameter(self, "trials", positive=False, estimable=False)
+
+    def log_density(self, y: Cells, signal: Cells) -> Cells:
+        """log p(y | signal)."""
+        return self._kernel(y, signal) + binomial_constant(y, self.trials - y)
+
+    def mean(self, signal: Cells) -> Cells:
+        """trials * sigmoid(signal)."""
+        return self.trials * self.rate(signal)
+
+    def rate(self, signal: Cells) -> Cells:
+        """The probability of a success."""
+        return jax.nn.sigmoid(signal)
+
+    def conditional_variance(self, signal: Cells) -> Cells:
+        """trials * p * (1 - p)."""
+        return self.mean(signal) * self.rate(-signal)
+
+    expected_information = conditional_variance
+
+    def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
+        """One count of successes for each signal."""
+        trials = jnp.broadcast_to(self.trials, signal.shape).astype(float)
+        draw = jax.random.binomial(key, trials, self.rate(signal).astype(float), dtype=float)
+        return draw.astype(signal.dtype)
+
+    def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
+        """P(Y < y) and P(Y <= y)."""
+
+        def at_most(k: Array) -> Array:
+            failures = jnp.where(k < self.trials, self.trials - k, 1)
+            return jnp.where(
+                k < self.trials, special.betainc(failures, k + 1, self.rate(-signal)), 1
+            )
+
+        return count_cdf(at_most, y)
+
+    def initial_signal(self, y: Cells) -> Cells:
+        """The empirical logit."""
+        return jnp.log((y + 0.5) / (self.trials - y + 0.5))
+
+    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+        return binomial_kernel(y, self.trials - y, signal)
+
+    def _faults(self, y: Tensor) -> Faults:
+        return [
+            (y < 0, "a count of successes cannot be negative"),
+            (y > self.trials, "there cannot be more successes than trials"),
+        ]
+
+    def _valid(self) -> Tensor | bool:
+        return ~((self.trials < 0) | (self.trials == np.inf))
+
+    def _silent(self) -> Tensor | bool:
+        return self.trials == 0
+
+
+class NegativeBinomial(Family):
+    """Counts with mean exp(signal) and variance mean + mean^2 / dispersion.
+
+    Attributes:
+        dispersion: Broadcasts against y. Estimated if left out.
+    """
+
+    dispersion: Param = eqx.field(default=None)
+
+    def __post_init__(self) -> None:
+        read_parameter(self, "dispersion", positive=True)
+
+    def log_density(self, y: Cells, signal: Cells) -> Cells:
+        """log p(y | signal), in a form that stays accurate as it tends to the Poisson's."""
+        constant = binomial_constant(y, self.dispersion) - jnp.log1p(y / self.dispersion)
+        return self._kernel(y, signal) + constant
+
+    def mean(self, signal: Cells) -> Cells:
+        """exp(signal)."""
+        return jnp.exp(signal)
+
+    def conditional_variance(self, signal: Cells) -> Cells:
+        """mean + mean^2 / dispersion."""
+        return jnp.exp(signal) * (1 + jnp.exp(signal) / self.dispersion)
+
+    def expected_information(self, signal: Cells) -> Cells:
+        """mean^2 / variance."""
+        return 1 / (jnp.exp(-signal) + 1 / self.dispersion)
+
+    def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
+        """One count for each signal, as a gamma mixture of Poissons."""
+        mixing, counting = jax.random.split(key)
+        return poisson(counting, unit_gamma(mixing, self.dispersion, signal) * jnp.exp(signal))
+
+    def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
+        """P(Y < y) and P(Y <= y)."""
+        # Beyond this the distribution is the Poisson's, and the incomplete beta function fails.
+        r = jnp.minimum(self.dispersion, 1e4 * (1 + jnp.exp(signal)))
+        return count_cdf(lambda k: special.betainc(r, k + 1, r / (r + jnp.exp(signal))), y)
+
+    def initial_signal(self, y: Cells) -> Cells:
+        """log(y), kept finite at 0."""
+        return jnp.log(y + 0.3)
+
+    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+        return binomial_kernel(y, self.dispersion, signal - jnp.log(self.dispersion))
+
+    def _faults(self, y: Tensor) -> Faults:
+        return [(y < 0, "a negative binomial count cannot be negative")]
+
+    def _valid(self) -> Tensor | bool:
+        return ~((self.dispersion <= 0) | (self.dispersion == np.inf))
+
+    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+        return Role(field, "positive", inverse_spread, (), width, wrapped=False)

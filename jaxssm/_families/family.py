@@ -1,0 +1,163 @@
+"""The base of all observation families."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.trees import Tensor, replace
+from .._inputs.arrays import index_of
+from .._inputs.checks import check
+from .._unknowns.free import Free, Held, PartlyFree, Unknown, is_unknown, to_parameter
+from .._unknowns.part import Part
+from .._unknowns.roles import Role, Scale
+
+Cells = Float[Array, "n p"]
+
+
+# Masks of the observations outside a support, each with its reason.
+Faults: TypeAlias = list[tuple[Tensor, str]]
+
+
+class Family(Part):
+    """The distribution of an observation given its signal.
+
+    To add one, subclass this with your parameters as fields and implement `log_density`,
+    which must be concave in the signal. Drawing or forecasting observations needs `sample`, and
+    results for the mean need `mean`. All methods work cell by cell on arrays of shape (n, p),
+    against which array fields are broadcast. A field can be `Free`, with bounds for its
+    constraint.
+    """
+
+    def __post_init__(self) -> None:
+        for field in self._inputs():
+            value = getattr(self, field)
+            if isinstance(value, float | list) or hasattr(value, "shape"):
+                self._read(field)
+
+    @abc.abstractmethod
+    def log_density(self, y: Cells, signal: Cells) -> Cells:
+        """log p(y | signal), with all its constants."""
+
+    def mean(self, signal: Cells) -> Cells:
+        """E[y | signal]. Without it, results that need it are NaN."""
+        return jnp.full_like(signal, jnp.nan)
+
+    def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
+        """One draw of y for each signal."""
+        raise self._lacks("sample(key, signal)", "drawing observations")
+
+    def rate(self, signal: Cells) -> Cells:
+        """The inverse link, without exposure or trials. By default, the mean."""
+        return self.mean(signal)
+
+    def conditional_variance(self, signal: Cells) -> Cells:
+        """Var[y | signal], for residuals. Without it, results that need it are NaN."""
+        return jnp.full_like(signal, jnp.nan)
+
+    def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
+        """P(Y < y) and P(Y <= y) given the signal, for quantile residuals."""
+        raise self._lacks("cdf(y, signal)", "quantile residuals")
+
+    def expected_information(self, signal: Cells) -> Cells:
+        """The Fisher information on the signal."""
+        raise self._lacks("expected_information(signal)", "information='expected'")
+
+    def initial_signal(self, y: Cells) -> Cells:
+        """A rough signal for each observation, from which searches start. By default, 0."""
+        return jnp.zeros_like(y)
+
+    def _lacks(self, method: str, purpose: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} must define {method} for {purpose}.")
+
+    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+        """The terms of the log-density that depend on the signal."""
+        return self.log_density(y, signal)
+
+    def _faults(self, y: Tensor) -> Faults:
+        """Masks of the observations outside the support, with reasons. NumPy or JAX."""
+        return []
+
+    def _valid(self) -> Tensor | bool:
+        """Where the parameters are in range or NaN. NumPy or JAX."""
+        return True
+
+    def _silent(self) -> Tensor | bool:
+        """Where an observation carries no information."""
+        return False
+
+    def _inputs(self) -> list[str]:
+        return [f.name for f in dataclasses.fields(self) if not f.metadata.get("static")]
+
+    def _read(self, field: str) -> None:
+        given = getattr(self, field)
+        self._set(**{field: to_parameter(given, f"{type(self).__name__}'s {field}")})
+        self._set(_labels=self._labels.updated(**{field: index_of(given)}))
+        if hasattr(given, "columns"):
+            columns = {f"{field}_columns": tuple(map(str, given.columns))}
+            self._set(_labels=self._labels.updated(**columns))
+
+    def _varies(self, field: str, value: Tensor, width: int) -> bool:
+        return value.ndim > (width > 1) and len(value) != 1
+
+    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
+        if value.ndim == 1:
+            value = value[:, None] if width == 1 else value[None]
+        if value.ndim > 2 or (value.ndim == 2 and value.shape[1] not in (1, width)):
+            raise ValueError(
+                f"{type(self).__name__}'s {field} does not broadcast against {width} series. "
+                f"Give a number, or shape ({width},), (n, 1) or (n, {width})."
+            )
+        return value.reshape(value.shape or (1, 1))
+
+    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+        return Role(field, "real", lambda _: (0.0, 1.0), (), width, wrapped=False)
+
+    def _map(self, function: Callable[[str, Array], Tensor]) -> "Family":
+        """A copy with `function(field, value)` in place of each array field."""
+        arrays = {
+            field: function(field, cast(Array, value))
+            for field in self._inputs()
+            if isinstance(value := getattr(self, field), jax.Array | np.ndarray)
+        }
+        return replace(self, **arrays)
+
+    def _as_cells(self, width: int) -> "Family":
+        """A copy whose arrays broadcast against (n, width)."""
+        return self._map(lambda field, value: self._timed(field, value, width))
+
+    def _neutral(self) -> "Family":
+        """A copy with 1 for each unknown."""
+
+        def fill(value: Held) -> Held:
+            if isinstance(value, PartlyFree):
+                return jnp.where(value.mask, 1, value.values)
+            return np.ones((), np.float32) if is_unknown(value) else value
+
+        return jax.tree.map(fill, self, is_leaf=is_unknown)
+
+
+def read_parameter(family: Family, field: str, positive: bool, estimable: bool = True) -> None:
+    name = f"{type(family).__name__}'s {field}"
+    if getattr(family, field) is None and estimable:
+        family._set(**{field: Free()})
+    family._read(field)
+    value = getattr(family, field)
+    if not estimable and isinstance(value, Free | PartlyFree):
+        raise ValueError(f"{name} is data, and cannot be Free(). The signal carries the rate.")
+
+    def ok(x: np.ndarray) -> np.ndarray:
+        # NaN is harmless in a row where y is missing, which only a verb can check.
+        return ((x > 0 if positive else x >= 0) & (x < np.inf)) | (np.isnan(x) & (x.ndim > 0))
+
+    requirement = "finite and positive" if positive else "finite and non-negative"
+    check(value, name, ok, requirement, cells=True)
+
+
+def inverse_spread(scale: Scale) -> tuple[Array, Array]:
+    return 3 / scale.spread, 3 / scale.spread

@@ -1,0 +1,70 @@
+"""The gamma family."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+from jaxtyping import PRNGKeyArray
+
+from .._base.trees import Tensor
+from .._unknowns.free import Unknown
+from .._unknowns.part import Param
+from .._unknowns.roles import Role
+from .family import Cells, Family, Faults, inverse_spread, read_parameter
+from .special import HALF_LOG_TAU, expm1, stirling_error, unit_gamma
+
+
+class Gamma(Family):
+    """Positive values with mean exp(signal) and variance mean^2 / shape.
+
+    Attributes:
+        shape: Broadcasts against y. Estimated if left out.
+    """
+
+    shape: Param = eqx.field(default=None)
+
+    def __post_init__(self) -> None:
+        read_parameter(self, "shape", positive=True)
+
+    def log_density(self, y: Cells, signal: Cells) -> Cells:
+        """log p(y | signal)."""
+        constant = jnp.log(self.shape) / 2 - HALF_LOG_TAU - stirling_error(self.shape)
+        return self._kernel(y, signal) + constant - jnp.log(y)
+
+    def mean(self, signal: Cells) -> Cells:
+        """exp(signal)."""
+        return jnp.exp(signal)
+
+    def conditional_variance(self, signal: Cells) -> Cells:
+        """mean^2 / shape."""
+        return jnp.exp(2 * signal) / self.shape
+
+    def expected_information(self, signal: Cells) -> Cells:
+        """The shape."""
+        return jnp.broadcast_to(self.shape, signal.shape)
+
+    def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
+        """One value for each signal."""
+        return unit_gamma(key, self.shape, signal) * jnp.exp(signal)
+
+    def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
+        """P(Y < y) and P(Y <= y)."""
+        below = special.gammainc(self.shape, self.shape * y * jnp.exp(-signal))
+        return below, below
+
+    def initial_signal(self, y: Cells) -> Cells:
+        """log(y)."""
+        return jnp.log(y)
+
+    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+        ratio = jnp.log(y) - signal
+        return self.shape * (ratio - expm1(ratio))
+
+    def _faults(self, y: Tensor) -> Faults:
+        return [(y <= 0, "a gamma value must be positive")]
+
+    def _valid(self) -> Tensor | bool:
+        return ~((self.shape <= 0) | (self.shape == np.inf))
+
+    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+        return Role(field, "positive", inverse_spread, (), width, wrapped=False)

@@ -1,0 +1,69 @@
+"""The tables in the summary of a fit."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.status import Status
+from .._components.regression import Regression
+from .._display.tables import Summary, TextTable, number, probability
+from .._nongaussian.laplace import Method
+from .._results.smoothed import SmoothResult
+from .._structure.forms import Form
+from .._structure.leaves import component_names
+from .estimates import Entry
+from .search import Optimum
+
+_MOST_ROWS = 40
+
+
+def overview(optimum: Optimum, method: Method, gaussian: bool, aic: float, bic: float) -> Summary:
+    """How the search ended, and the likelihood there."""
+    status = Status(int(optimum.status))
+    how = "exact" if gaussian else f"{method.draws} importance draws" if method.draws else "Laplace"
+    kind = "marginal" if method.marginal else "diffuse"
+    facts = [
+        ("observations", str(int(optimum.observations))),
+        (f"{kind} log-likelihood ({how})", f"{float(optimum.loglik):.4f}"),
+        ("AIC", f"{aic:.4f}"),
+        ("BIC", f"{bic:.4f}"),
+        *[("effective sample size", f"{float(optimum.ess):.0f}")] * bool(method.draws),
+    ]
+    state = f"converged in {int(optimum.steps)} steps" if status == Status.OK else status.name
+    return Summary("", [TextTable(("fit", state), facts)], [status.message] * (status != Status.OK))
+
+
+def parameter_table(estimates: Sequence[Entry], optimum: Optimum) -> Summary:
+    """The estimates with their standard errors."""
+    rows = [(e.name, number(e.estimate), number(e.std_error), e.flag) for e in estimates]
+    count, diffuse = len(optimum.x), int(optimum.diffuse)
+    notes = [f"AIC and BIC count {count} parameter(s) and {diffuse} diffuse state(s)."]
+    if any(e.flag for e in estimates):
+        notes.append("Ordinary standard errors do not hold for a flagged parameter.")
+    return Summary("", [TextTable(("parameter", "estimate", "std. error", ""), rows)], notes)
+
+
+def fixed_effects(model: Form) -> list[str]:
+    """The names of the regression components whose coefficients have no prior."""
+    pairs = zip(getattr(model, "components", ()), component_names(model), strict=False)
+    return [name for part, name in pairs if isinstance(part, Regression) and part._prior() is None]
+
+
+def coefficient_table(smoothed: SmoothResult, components: Sequence[str]) -> Summary:
+    """The states of these components, at the last time point."""
+    labels, rows = smoothed._labels, []
+    mean, std = np.asarray(smoothed.state.mean)[-1], np.asarray(smoothed.state.std)[-1]
+    chosen = [j for name in components for j in labels["groups"][name]]
+    for j in chosen[:_MOST_ROWS]:
+        estimate, error = float(mean[j]), float(std[j])
+        z = estimate / error if error > 0 else math.nan
+        shown = "undetermined" if math.isnan(estimate) else number(estimate)
+        score, p = "-" if math.isnan(z) else f"{z:.2f}", math.erfc(abs(z) / math.sqrt(2))
+        rows.append((labels["states"][j], shown, number(error), score, probability(p)))
+    notes = ["Coefficients are at the last time point, given the estimated parameters."]
+    if len(chosen) > _MOST_ROWS:
+        notes.append(f"{len(chosen) - _MOST_ROWS} more coefficients are in smooth(...).state.")
+    return Summary(
+        "", [TextTable(("coefficient", "estimate", "std. error", "z", "P>|z|"), rows)], notes
+    )

@@ -1,0 +1,126 @@
+"""Read the arguments of a fit into a task and its settings."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._base.labels import Labels
+from .._base.trees import Key, Tree, concrete
+from .._binding.alignment import own_index
+from .._binding.binding import Bound, bind
+from .._binding.checks import check_model, warn_of_precision
+from .._inputs.arrays import to_count, to_leaf
+from .._inputs.checks import check_finite
+from .._inputs.kinds import Series
+from .._inputs.series import read_data
+from .._model.models import AnyModel
+from .._structure.assignment import check_params
+from .._structure.forms import is_gaussian
+from .._structure.leaves import inputs
+from .._structure.parameters import plan
+from .._verbs.options import read_method
+from .objective import Build, Penalty, Task, measure_units
+from .search import Optimizer, Settings
+
+# The arguments of `read_method` that follow the model: draws, key, and perhaps the others.
+Options: TypeAlias = tuple[int, Key] | tuple[int, Key, bool, str, bool]
+
+
+def read_init(init: PyTree) -> PyTree:
+    """The first argument of a `build` function, with arrays for leaves."""
+    if init is None:
+        raise ValueError("A function that builds a model needs init=, its starting argument.")
+    init = jax.tree.map(lambda x: to_leaf(x, "init"), getattr(init, "params", init))
+    jax.tree.map(lambda x: check_finite(x, "init"), init)
+    return init
+
+
+def units_for(task: Task) -> Array | None:
+    """The sizes of a `build` function's parameters, if their starts leave them in doubt."""
+    starts = [concrete(x) for x in jax.tree.leaves(task.init)] if task.built else []
+    doubtful = any(x is None or np.any((x != 0) & (abs(x) < 0.01)) for x in starts)
+    return measure_units(task) if doubtful else None
+
+
+def probe(build: Build, init: PyTree) -> AnyModel:
+    """A model with the structure that `build` gives, found without computing anything."""
+    shapes = eqx.filter_eval_shape(build, init)
+    check_model(shapes)
+    return jax.tree.map(
+        lambda x: np.ones(x.shape, np.float32) if isinstance(x, jax.ShapeDtypeStruct) else x, shapes
+    )
+
+
+def bind_to_fit(model: AnyModel | Build, y: Series, init: PyTree) -> Bound:
+    """`bind`. For a `build` function the model in the result only shows its structure."""
+    if not callable(model):
+        return bind(model, y, unknowns=True)
+    (values, labels), init = read_data(y), read_init(init)
+    warn_of_precision((values, init))
+    example = probe(model, init)
+    return Bound(example, values, labels, example)
+
+
+def _as_pytree(function: Callable[[PyTree], Tree]) -> Callable[[PyTree], Tree]:
+    """A function that can leave `jit` and `vmap` as part of a result."""
+    return function if isinstance(function, eqx.Module) else jax.tree_util.Partial(function)
+
+
+def make_task(
+    model: AnyModel | Build, bound: Bound, init: PyTree, penalty: Penalty | None, options: Options
+) -> tuple[Task, Labels]:
+    """The task, and the labels of its result."""
+    method, key = read_method(bound.model, *options)
+    penalty = None if penalty is None else _as_pytree(penalty)
+    gaussian, series = is_gaussian(bound.model), bound.labels["series"]
+    if callable(model):
+        parts = getattr(bound.model, "components", ())
+        labelled = bound.labels["given"] is not None or any(
+            isinstance(s, str) for part in parts for s in part.series or ()
+        )
+        labelled |= any(
+            own_index(leaf) is not None for leaf in inputs(bound.model, bound.p, series)
+        )
+        labels = bound.labels if labelled else None
+        task = Task(
+            _as_pytree(model),
+            bound.y,
+            read_init(init),
+            method,
+            key,
+            gaussian,
+            penalty,
+            labels=labels,
+        )
+        return task, bound.labels
+    names = plan(bound.source, bound.p, series).names
+    init = {} if init is None else getattr(init, "params", init)
+    if not isinstance(init, Mapping):
+        raise TypeError(f"init must map parameter names to values. The names are {names}.")
+    given = {name: to_leaf(value, name) for name, value in init.items()}
+    start = check_params(bound.source, given, bound.p, series)
+    shown = None if penalty is None else names
+    task = Task(bound.model, bound.y, start, method, key, gaussian, penalty, names=shown)
+    return task, bound.labels.updated(parameters=names)
+
+
+def read_settings(
+    task: Task, bound: Bound, starts: int | None, max_steps: int, optimizer: Optimizer | None
+) -> Settings:
+    """Checked settings."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be from optax, such as optax.lbfgs(), not {optimizer!r}.")
+    if starts is None:
+        kinds = (
+            set()
+            if callable(task.model)
+            else {p.kind for p in plan(task.model, bound.p).parameters}
+        )
+        given = task.built or any(value is not None for value in task.init)
+        starts = 6 if not given and ("period" in kinds or {"ar", "ma"} <= kinds) else 1
+    steps = np.int32(to_count(max_steps, "max_steps"))
+    return Settings(to_count(starts, "starts", 1), np.asarray(steps), optimizer)

@@ -1,0 +1,1 @@
+"""Read: turn arrays, series, dates and regressors as users hold them into numbers and labels."""

@@ -1,0 +1,42 @@
+"""What is known of regressors besides their numbers."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+from .._base.extras import Foreign, Index
+from .arrays import index_of
+
+
+class Columns(NamedTuple):
+    """What is known of a design matrix besides its numbers.
+
+    Attributes:
+        constant: The columns that need no values for the future.
+        coding: The formulaic specification that made the columns from raw variables.
+        levels: For each of those variables, its levels if it is a factor, and otherwise None.
+        by_row: Whether the formula gives a row without looking at the others.
+    """
+
+    names: tuple[str, ...]
+    index: Index | None = None  # type: ignore[assignment]
+    constant: tuple[str, ...] = ()
+    coding: Foreign | None = None
+    levels: dict[str, tuple[Hashable, ...] | None] | None = None
+    by_row: bool = True
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names under which values for other rows are given."""
+        return self.names if self.coding is None else tuple(self.levels or ())
+
+
+def common_index(columns: Mapping[str, object]) -> Index | None:
+    indexes = {name: i for name, c in columns.items() if (i := index_of(c)) is not None}
+    first = next(iter(indexes.values()), None)
+    for name, index in indexes.items():
+        if not index.equals(first):
+            raise ValueError(
+                f"Regressor {name!r} has a different index from {next(iter(indexes))!r}. Put "
+                "them in one data frame."
+            )
+    return first

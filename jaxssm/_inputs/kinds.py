@@ -1,0 +1,30 @@
+"""What users may pass, as types."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._base.trees import Tensor
+
+
+class Convertible(Protocol):
+    """Anything that NumPy can read, such as a pandas or polars column or frame."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# Numbers of any shape, in which None and NaN are missing.
+Numbers: TypeAlias = ArrayLike | Convertible | Sequence["Numbers | None"]
+# Observations: (n,) or (n, p).
+Series: TypeAlias = Numbers
+# Columns by name: a mapping, or a frame.
+Table: TypeAlias = Mapping[str, Numbers | Sequence[str] | str] | Convertible
+# An array, a table, a formula, or a list with one of those a series.
+Regressors: TypeAlias = Numbers | Table | str | Sequence[Table | str]
+# The names of y's columns, if it has any.
+Names: TypeAlias = tuple[str, ...] | None
+
+# The coverage of an interval.
+Level: TypeAlias = float | Tensor

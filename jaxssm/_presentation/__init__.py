@@ -1,1 +1,0 @@
-"""Summaries, data frames and plots."""

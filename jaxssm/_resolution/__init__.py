@@ -1,0 +1,1 @@
+"""Resolve: turn a bound model into the system of matrices that the engine runs."""

@@ -1,0 +1,74 @@
+"""Readable names for states, disturbances and series."""
+
+from collections import Counter
+
+from .._base.labels import Labels
+from .._binding.binding import Bound
+from .._structure.forms import Form
+from .._structure.leaves import component_names, owners
+from .._unknowns.part import Part
+from .resolution import Layout
+
+
+def series_names(labels: Labels, p: int) -> tuple[str, ...]:
+    """The names of y's columns, or stand-ins for them."""
+    return labels["series"] or (("y",) if p == 1 else tuple(map(str, range(p))))
+
+
+def describe(model: Form, layout: Layout, labels: Labels, p: int) -> Labels:
+    """The labels of y, with those of the model added.
+
+    `states` names every state. `groups` gives the states of each component, and of each state
+    name over all series. `disturbances` names the columns of R.
+    """
+    names, series = component_names(model), series_names(labels, p)
+    entries: list[tuple[str, str, str]] = []
+    disturbances: list[str] = []
+    parts = owners(model, p, labels["series"])
+    for owner, name, sets, k in zip(parts, names, layout.names, layout.disturbances, strict=False):
+        own = []
+        for i, each in enumerate(sets):
+            suffix = (
+                f"[{series[owner.series[i]]}]"
+                if len(sets) > 1 or len(owner.series) == 1 < p
+                else ""
+            )
+            own += [(name, _name(owner.part, name, state, i), suffix) for state in each]
+        entries += own
+        if k == len(own):
+            disturbances += [f"#{len(entries) - k + j}" for j in range(k)]
+        elif k == len(sets):
+            disturbances += [name + suffix for suffix in dict.fromkeys(e[2] for e in own)]
+        else:
+            disturbances += [f"{name}.eta{j + 1}" for j in range(k)]
+    # A name that two components use is told apart by theirs.
+    users = Counter(stem for _, stem in {(owner, stem) for owner, stem, _ in entries})
+    repeats = Counter(stem + suffix for _, stem, suffix in entries)
+    states: list[str] = []
+    groups: dict[str, tuple[int, ...]] = dict.fromkeys(names, ())
+    for j, (name, stem, suffix) in enumerate(entries):
+        clash = users[stem] > 1 and repeats[stem + suffix] > 1
+        stem = f"{name}.{stem}" if clash else stem
+        states.append(stem + suffix)
+        for key in {name} | ({stem, states[-1]} - set(names)):
+            groups[key] = (*groups.get(key, ()), j)
+    disturbances = [states[int(d[1:])] if d.startswith("#") else d for d in disturbances]
+    return labels.updated(
+        series_names=series,
+        components=names,
+        states=tuple(states),
+        groups=groups,
+        disturbances=tuple(disturbances),
+    )
+
+
+def _name(part: Part, component: str, state: str | int, member: int) -> str:
+    if isinstance(state, int):
+        columns = part._labels["columns"]
+        return columns[member % len(columns)].names[state] if columns else f"x{state}"
+    return (component + state).rstrip(".") if state.startswith(".") else state
+
+
+def labels_of(bound: Bound, layout: Layout) -> Labels:
+    """All the names that a result can show."""
+    return describe(bound.source, layout, bound.labels, bound.p)

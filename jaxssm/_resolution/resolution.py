@@ -1,0 +1,184 @@
+"""Turn a model without unknowns into the system and families that the engine runs."""
+
+import dataclasses
+from typing import Any, NamedTuple, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.linalg import diagonal, diagonal_matrix, is_covariance
+from .._base.status import Status, first_failure, unless
+from .._base.system import System
+from .._base.trees import Tensor, Tree, extended, replace
+from .._families.family import Family
+from .._families.gaussian import Gaussian
+from .._families.observations import Observations
+from .._inputs.matrices import timed
+from .._inputs.series import as_columns
+from .._structure.forms import ByComponents, Form
+from .._structure.leaves import Stateful, owners
+from .assembly import StateNames, combine, expand
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """For each component and each of its sets of states, their names as blocks give them."""
+
+    names: tuple[tuple[StateNames, ...], ...]
+    disturbances: tuple[int, ...]
+
+    def mask(self, components: tuple[int, ...]) -> np.ndarray:
+        """The states that belong to some components."""
+        counts = [sum(map(len, sets)) for sets in self.names]
+        return np.repeat(np.isin(np.arange(len(counts)), components), counts)
+
+
+# The arguments of `StateSpace`, by name.
+Matrices: TypeAlias = dict[str, Any]
+
+
+class Resolved(NamedTuple):
+    """A model and its data, ready for the engine.
+
+    Attributes:
+        data: y as it was given, without a series axis if it had none.
+        y: NaN also where an observation carries no information.
+        holes: Where the signal is undefined, because a regressor or intercept is NaN.
+        absent: The entries of Z that are NaN.
+        status: What is wrong with the model or the data, if anything.
+    """
+
+    system: System
+    observations: Observations
+    data: Float[Array, "n *p"]
+    y: Float[Array, "n p"]
+    holes: Bool[Array, "#n p"]
+    absent: Bool[Array, "#n p m"]
+    layout: Layout
+    status: Int[Array, ""]
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether every series is Gaussian."""
+        return bool(self.observations.gaussian.all())
+
+    @property
+    def single(self) -> bool:
+        """Whether results lose their series axis."""
+        return self.data.ndim == 1
+
+    def lengthened(self, steps: int) -> "Resolved":
+        """The same over more time points, at which y is missing and whatever varies repeats."""
+        n = len(self.y) + steps
+
+        def repeated(x: Array) -> Array:
+            return x if len(x) == 1 else extended(x, n)
+
+        def missing(y: Array) -> Array:
+            return jnp.pad(y, [(0, steps)] + [(0, 0)] * (y.ndim - 1), constant_values=jnp.nan)
+
+        timed: Matrices = {name: repeated(getattr(self.system, name)) for name in "ZTRQWHcd"}
+        return self._replace(
+            system=self.system._replace(**timed),
+            observations=self.observations.map(repeated),
+            data=missing(self.data),
+            y=missing(self.y),
+            holes=repeated(self.holes),
+            absent=repeated(self.absent),
+        )
+
+
+def _is_floating(x: object) -> bool:
+    return isinstance(x, jax.Array | np.ndarray) and jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def in_common_precision(model: Tree, y: Tensor) -> tuple[Tree, Array]:
+    """The model and the data in the dtype that JAX's promotion gives them."""
+    dtype = jnp.result_type(y, *filter(_is_floating, jax.tree.leaves(model)))
+    model = jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_floating(x) else x, model)
+    return model, jnp.asarray(y, dtype)
+
+
+def observations_of(model: Form, p: int) -> Observations:
+    """The families of a model, whichever way it was written."""
+    if model.family is not None:
+        return Observations(model.family, p)
+    H: Any = model.H
+    if H.ndim == 0 and p > 1:
+        H = jnp.where(H == 0, H, jnp.nan)
+    given = {"variance": H.reshape(1, -1)} if H.ndim < 2 else {"cov": H, "variance": None}
+    return Observations(replace(Gaussian(), **given), p)
+
+
+def resolve(model: Form, y: Tensor) -> Resolved:
+    """Assemble the system, and check everything that was not known before tracing."""
+    model, data = in_common_precision(model, y)
+    y = as_columns(data)
+    p, dtype = y.shape[1], y.dtype
+    parts = owners(model, p)[: len(model.components) if isinstance(model, ByComponents) else 1]
+    pieces = [expand(cast(Stateful, owner.part), owner.series, p, dtype) for owner in parts]
+    observations = observations_of(model, p)
+    d = getattr(model, "d", None)
+    d = jnp.zeros((1, p), dtype) if d is None else timed("d", d)
+    system = combine(pieces, observations.noise(dtype), jnp.broadcast_to(d, (len(d), p)))
+
+    absent = ~jnp.isfinite(system.Z)
+    holes = ~jnp.isfinite(system.d) | absent.any(axis=2)
+    system = system._replace(Z=_finite(system.Z), d=_finite(system.d))
+    faults = jnp.isinf(y) | observations.each(_faulty, y)
+    faults |= ~jnp.isnan(y) & (holes | observations.absent(y))
+    status = first_failure(
+        unless(_is_valid(system, observations), Status.INVALID_MODEL),
+        unless(~faults, Status.INVALID_DATA),
+    )
+    y = jnp.where(observations.each(lambda family, _: family._silent(), y), jnp.nan, y)
+    layout = Layout(tuple(x.names for x in pieces), tuple(x.Q.shape[1] for x in pieces))
+    return Resolved(system, observations, data, y, holes, absent, layout, status)
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def _faulty(family: Family, y: Array) -> Array:
+    faults = jnp.zeros(y.shape, bool)
+    for mask, _ in family._faults(y):
+        faults |= mask
+    return faults
+
+
+def _is_valid(system: System, observations: Observations) -> Array:
+    system = jax.lax.stop_gradient(system)
+
+    def variances(v: Array) -> Array:
+        return jnp.all((v >= 0) & (v < jnp.inf))
+
+    checks = [jnp.all(jnp.isfinite(x)) for x in (system.T, system.R, system.c, system.a1)]
+    independent = system.structure.independent_eta
+    checks.append(variances(diagonal(system.Q)) if independent else is_covariance(system.Q))
+    checks.append(is_covariance(system.H) if system.correlated else variances(system.H))
+    proper = np.flatnonzero(~np.array(system.structure.diffuse, bool))
+    if len(proper):
+        span = slice(proper[0], proper[-1] + 1)
+        checks.append(is_covariance(system.P1[span, span]))
+    checks += [jnp.all(family._valid()) for family in observations.families]
+    return jnp.all(jnp.stack(checks))
+
+
+def matrices_of(system: System, absent: Array | bool = False) -> Matrices:
+    """The arguments of `StateSpace` for a system, with time axes only where they are needed."""
+    H = system.H if system.correlated else diagonal_matrix(system.H)
+    Z = jnp.where(absent, jnp.nan, system.Z)
+    timed = system._replace(H=H, Z=Z)._asdict()
+    matrices = {
+        name: timed[name][0] if len(timed[name]) == 1 else timed[name] for name in "ZTQRHcd"
+    }
+    return {**matrices, "a1": system.a1, "P1": system.P1, "diffuse": system.structure.diffuse}
+
+
+def precision_of(model: Form) -> np.dtype:
+    """The dtype that a model has without data."""
+    return jnp.result_type(float, *filter(_is_floating, jax.tree.leaves(model)))

@@ -1,0 +1,24 @@
+"""Resolve a bound model and run a function of it, as one compiled program."""
+
+from collections.abc import Callable
+
+from jaxtyping import PyTree
+
+from .._base.trees import Tensor, Tree
+from .._binding.binding import Bound
+from .._compilation.programs import program
+from .._structure.forms import Form
+from .resolution import Layout, resolve
+
+
+def run(function: Callable[..., Tree], bound: Bound, *arguments: PyTree) -> tuple[Tree, Layout]:
+    """`function(resolved, *arguments)`, and the layout of the states."""
+    return _run(function, bound.model, bound.y, arguments)
+
+
+@program
+def _run(
+    function: Callable[..., Tree], model: Form, y: Tensor, arguments: tuple[PyTree, ...]
+) -> tuple[Tree, Layout]:
+    resolved = resolve(model, y)
+    return function(resolved, *arguments), resolved.layout

@@ -1,0 +1,125 @@
+"""The moments that most results are made of."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy import special
+from jaxtyping import Array, Float
+
+from .._base.gaussians import Normal
+from .._base.linalg import diagonal, safe_sqrt
+from .._base.trees import Tensor, replace
+from .._compilation.programs import program
+from .._display.figures import Drawing, by_series
+from .._display.frames import Fields, spread
+from .._families.family import Cells
+from .._families.observations import Observations
+from .._inputs.checks import read_level
+from .._inputs.kinds import Level
+from .result import Result
+
+
+class Link(eqx.Module):
+    """The signal behind a mean, through which its intervals stay within the support."""
+
+    observations: Observations
+    mean: Float[Array, "n p"]
+    std: Float[Array, "n p"]
+
+
+class Moments(Result):
+    """Means and covariances at each time point.
+
+    What the data do not determine has mean NaN and infinite variance.
+
+    Attributes:
+        mean: (n, i), or (n,) for a single series.
+        cov: (n, i, i), or (n,) for a single series.
+        std: Like `mean`.
+    """
+
+    mean: Array
+    cov: Array | None
+    std: Array | None
+    _link: Link | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of a central normal interval.
+
+        For the mean of a non-Gaussian series it is the signal's interval, transformed.
+        """
+        if self.std is None:
+            raise ValueError("Intervals need covariances. Smooth with covariances=True.")
+        return _interval(self.mean, self.std, self._link, read_level(level))
+
+    def _fields(self, rank: int) -> Fields:
+        return spread({"mean": self.mean, "std": self.std}, self._labels["columns"], rank)
+
+    def _fields_as(self, name: str, rank: int) -> Fields:
+        """Its columns as a field of a larger result, over the series."""
+        return {
+            (f"{name}[{key[0]}]", key[1]) if isinstance(key, tuple) else (name, key): x
+            for key, x in self._fields(rank).items()
+        }
+
+    def _curves(self, level: float) -> list[tuple[np.ndarray, ...]]:
+        """For each column, the mean and the ends of its interval."""
+        return by_series(self.mean, *(() if self.std is None else self.interval(level)))
+
+    def _drawing(self, level: float) -> Drawing:
+        return self._bands(self._labels["columns"], None, self._curves(level), "mean", level)
+
+
+def normal_interval(mean: Array, std: Array, level: Level) -> tuple[Array, Array]:
+    """A central interval, which is unbounded where the standard deviation is infinite."""
+    half = special.ndtri((1 + jnp.asarray(level, mean.dtype)) / 2) * std
+    centre = jnp.where(jnp.isinf(std), 0, mean)
+    return centre - half, centre + half
+
+
+def transformed(
+    observations: Observations, method: str, ends: tuple[Cells, Cells]
+) -> tuple[Array, Array]:
+    """The ends of an interval for the signal, through a monotone method of the families."""
+    a, b = (observations.at(method, end) for end in ends)
+    return jnp.minimum(a, b), jnp.maximum(a, b)
+
+
+@program
+def _interval(mean: Array, std: Array, link: Link | None, level: Tensor) -> tuple[Array, Array]:
+    if link is None:
+        return normal_interval(mean, std, level)
+
+    def ends(link: Link) -> tuple[Array, Array]:
+        if link.mean.ndim > 2:
+            return eqx.filter_vmap(ends)(link)
+        return transformed(link.observations, "mean", normal_interval(link.mean, link.std, level))
+
+    return jax.tree.map(lambda x: x.reshape(mean.shape), ends(link))
+
+
+def mean_and_std(normal: Normal) -> tuple[Array, Array]:
+    """Means and standard deviations, which are NaN and infinite where undetermined."""
+    mean, cov = normal.masked()
+    variance = diagonal(cov)
+    finite = jnp.isfinite(variance)
+    return mean, jnp.where(
+        finite, safe_sqrt(jnp.where(finite, variance, 1)), lax.stop_gradient(variance)
+    )
+
+
+def moments(normal: Normal, single: bool = False, covariances: bool = True) -> Moments:
+    """Public moments. With `single`, they lose their axis of length 1."""
+    (mean, std), cov = mean_and_std(normal), normal.masked()[1]
+    if single:
+        mean, cov, std = mean[..., 0], cov[..., 0, 0], std[..., 0]
+    return Moments(mean, cov, std) if covariances else Moments(mean, None, None)
+
+
+def linked(mean: Moments, signal: Normal, observations: Observations) -> Moments:
+    """The moments of E[y | signal], tied to the signal's."""
+    if observations.gaussian.all() or mean.std is None:
+        return mean
+    return replace(mean, _link=Link(observations, *mean_and_std(signal)))

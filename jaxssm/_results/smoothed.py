@@ -1,0 +1,113 @@
+"""The result of `smooth`."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base.gaussians import Normal
+from .._base.labels import choose
+from .._base.linalg import matmul, sandwich
+from .._base.status import Status
+from .._base.trees import Tensor
+from .._compilation.programs import program
+from .._display.figures import Drawing, Panel, by_series
+from .._display.frames import Fields
+from .._display.marks import Mark, Observed, Ribbon
+from .._gaussian.diffuse import drifts
+from .moments import Moments, moments
+from .result import Result, time_name, timeline
+
+
+class Loadings(NamedTuple):
+    """What it takes to find the part of the signal that comes from some states."""
+
+    Z: Float[Array, "#n p m"]
+    holes: Bool[Array, "#n p m"]
+    mean: Float[Array, "n m"]
+    cov: Float[Array, "n m m"] | None
+    drift: Float[Array, "n m 1"]
+    units: Float[Array, " p"]
+
+    def part(self, states: Bool[Tensor, " m"]) -> Normal:
+        """The moments of Z alpha over these states."""
+        Z = jnp.where(states[None, None], self.Z, 0)
+        mean = matmul(Z, self.mean[..., None])[..., 0]
+        cov = jnp.zeros(mean.shape + mean.shape[1:], Z.dtype)
+        open_ = drifts(matmul(Z, self.drift), self.units) | (self.holes & states[None, None]).any(2)
+        return Normal(mean, cov if self.cov is None else sandwich(Z, self.cov), open_)
+
+
+class SmoothResult(Result):
+    """Moments given all the data.
+
+    Attributes:
+        state: Of the states.
+        signal: Of d + Z alpha.
+        mean: Of E[y | signal]. Without draws, it is that function at the mode.
+        state_noise: Of eta[t], which moves the state from t to t + 1.
+        observation_noise: Of y - E[y | signal].
+        ess: The effective sample size, if draws were used.
+        status: How the computation ended.
+    """
+
+    state: Moments
+    signal: Moments
+    mean: Moments
+    state_noise: Moments
+    observation_noise: Moments
+    ess: Array | None
+    status: Status | Array
+    _y: Array = eqx.field(repr=False)
+    _loadings: Loadings = eqx.field(repr=False)
+    _columns: ClassVar[dict[str, str]] = {"state": "states", "state_noise": "disturbances"}
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The name of each state."""
+        return self._labels["states"]
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        """The states that the data do not determine, at some or all time points."""
+        lost = np.isnan(np.asarray(self.state.mean)).reshape(-1, len(self.state_names)).any(axis=0)
+        return tuple(name for name, flag in zip(self.state_names, lost, strict=True) if flag)
+
+    def component(self, name: str) -> Moments:
+        """The part of the signal that comes from one component, or from one named state."""
+        groups = self._labels["groups"]
+        choose("component", name, groups)
+        states = np.isin(np.arange(len(self.state_names)), groups[name])
+        result = _component(self._loadings, states, self._labels["single"])
+        return result._labelled(self._labels.updated(columns=self._labels["series_names"]))
+
+    def _fields(self, rank: int) -> Fields:
+        signal, mean = self.signal._fields_as("signal", rank), self.mean._fields_as("mean", rank)
+        return self.state._fields(rank) | signal | mean
+
+    def _drawing(self, level: float) -> Drawing:
+        """One row for the data and one for each component, of up to four series."""
+        labels, data = self._labels, by_series(self._y)[:4]
+        parts = {"data and mean": self.mean} | {x: self.component(x) for x in labels["components"]}
+        x, rows = timeline(labels, len(self._y)), []
+        for i, (name, part) in enumerate(parts.items()):
+            panels = []
+            for j, (band, (y,)) in enumerate(zip(part._curves(level), data, strict=False)):
+                marks: list[Mark] = [
+                    Ribbon(x, band, "smoothed", level),
+                    *[Observed(x, y)] * (i == 0),
+                ]
+                xlabel, title = time_name(labels) * (i == len(parts) - 1), labels["series_names"][j]
+                panels.append(Panel(marks, xlabel, name * (j == 0), title * (i == 0)))
+            rows.append(panels)
+        return Drawing(rows, height=2, legend="figure")
+
+
+@program
+def _component(loadings: Loadings, states: Bool[Tensor, " m"], single: bool) -> Moments:
+    if loadings.mean.ndim > 2:
+        return jax.vmap(lambda each: _component(each, states, single))(loadings)
+    return moments(loadings.part(states), single, loadings.cov is not None)

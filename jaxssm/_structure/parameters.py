@@ -1,0 +1,104 @@
+"""The parameters behind a model's unknowns: their names, shapes and constraints."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+from .._base.trees import Tensor, namespace
+from .._inputs.kinds import Names
+from .._unknowns.free import Free, Held, is_unknown
+from .forms import Form, SomeForm
+from .leaves import leaves, substitute
+from .places import Fill, Parameter, parameters_at
+
+# A bound of a parameter, if it has one.
+Limit: TypeAlias = Tensor | float | None
+
+
+class Site(NamedTuple):
+    """Where an unknown stands, the parameters it takes, and how they make up its value."""
+
+    position: int
+    parameters: tuple[int, ...]
+    fill: Fill
+
+
+class Plan(NamedTuple):
+    """All parameters of a model, and all the places that they go to."""
+
+    parameters: tuple[Parameter, ...]
+    sites: tuple[Site, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters' names."""
+        return tuple(parameter.name for parameter in self.parameters)
+
+    def fillings(self, values: Sequence[Tensor | None]) -> dict[int, Held]:
+        """What replaces each unknown whose parameters all have values."""
+        chosen = {site: [values[i] for i in site.parameters] for site in self.sites}
+        return {
+            site.position: site.fill(*given)
+            for site, given in chosen.items()
+            if all(value is not None for value in given)
+        }
+
+    def assign(self, model: SomeForm, values: Sequence[Tensor | None]) -> SomeForm:
+        """The model with these values for its parameters."""
+        return substitute(model, self.fillings(values))
+
+
+def plan(model: Form, p: int, series_names: Names = None) -> Plan:
+    """The parameters of a model for p series. Unknowns with the same name are one."""
+    parameters: list[Parameter] = []
+    tied: dict[str | None, int] = {}
+    sites = []
+    for leaf in leaves(model, p, series_names):
+        if not is_unknown(leaf.value):
+            continue
+        found, fill = parameters_at(leaf)
+        places = []
+        for parameter in found:
+            name = parameter.unknown.name
+            if name in tied:
+                parameters[tied[name]] = _tie(parameters[tied[name]], parameter)
+            else:
+                parameters.append(parameter._replace(name=name or parameter.name))
+                tied |= {} if name is None else {name: len(parameters) - 1}
+            places.append(tied.get(name, len(parameters) - 1))
+        sites.append(Site(leaf.position, tuple(places), fill))
+    result = Plan(tuple(parameters), tuple(sites))
+    for name in result.names:
+        if result.names.count(name) > 1:
+            raise ValueError(f"Two different parameters are called {name!r}. Rename one.")
+    return result
+
+
+def _tie(first: Parameter, second: Parameter) -> Parameter:
+    """One parameter that serves both places."""
+    if "covariance" in (first.kind, second.kind) or (first.shape and second.shape):
+        agree = first.shape == second.shape
+    else:
+        agree = True
+    if not agree or (first.kind != second.kind and "real" not in (first.kind, second.kind)):
+        raise ValueError(
+            f"The unknowns named {first.name!r} cannot be one parameter: one is a {first.kind} "
+            f"of shape {first.shape}, another a {second.kind} of shape {second.shape}."
+        )
+    narrower = len(second.shape) < len(first.shape)
+    kept = second._replace(name=first.name) if narrower else first
+    kind = first.kind if second.kind == "real" else second.kind
+    a, b = first.free, second.free
+    if kind == "covariance":
+        if first.rank != second.rank:
+            raise ValueError(f"The unknowns named {first.name!r} must have the same rank.")
+        return kept
+    start = b.start if a.start is None else a.start
+    lower, upper = tighter(a.lower, b.lower, "maximum"), tighter(a.upper, b.upper, "minimum")
+    return kept._replace(kind=kind, unknown=Free(start, a.name, lower, upper, a.shared))
+
+
+def tighter(a: Limit, b: Limit, pick: str) -> Limit:
+    """The maximum or minimum of two bounds, either of which may be None."""
+    if a is None or b is None:
+        return b if a is None else a
+    return getattr(namespace(a, b), pick)(a, b)

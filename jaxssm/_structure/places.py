@@ -1,0 +1,168 @@
+"""The parameters that one unknown stands for, and how they make up its value."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._base.trees import Shape
+from .._unknowns.free import Free, FreeCovariance, PartlyFree, PerSeries
+from .._unknowns.partials import to_partial
+from .._unknowns.roles import Guess, Kind, Role, Scale
+from .leaves import Leaf
+
+# Makes the value of an unknown from those of its parameters.
+Fill: TypeAlias = Callable[..., Array | PerSeries]
+
+
+class Parameter(NamedTuple):
+    """One named array to estimate. `guess` gives a start and a size that broadcast to it.
+
+    For a covariance they are those of its diagonal.
+    """
+
+    name: str
+    kind: Kind
+    shape: tuple[int, ...]
+    unknown: Free | FreeCovariance
+    guess: Guess
+
+    @property
+    def free(self) -> Free:
+        """The unknown, of any parameter but a covariance."""
+        return cast(Free, self.unknown)
+
+    @property
+    def rank(self) -> int:
+        """The largest rank of a covariance."""
+        return cast(FreeCovariance, self.unknown).rank or self.shape[0]
+
+
+def parameters_at(leaf: Leaf) -> tuple[list[Parameter], Fill]:
+    owner, unknown = leaf.owner, leaf.value
+    role: Role = owner.part._role(leaf.field, leaf.member, unknown, leaf.width)
+    # A role may carry its own prefix, which stands alone in a part with its default name.
+    plain = owner.name == type(owner.part).__name__.lower() and "." in role.name
+    name = role.name if plain or not owner.name else f"{owner.name}.{role.name}"
+
+    def guess(scale: Scale) -> tuple[Array, Array]:
+        if owner.series != tuple(range(len(scale.spread))):
+            scale = Scale(*(x[..., np.array(owner.series)] for x in scale))
+        shape = (role.copies, *role.shape)
+        start, unit = (
+            jnp.broadcast_to(x, shape).astype(scale.spread.dtype) for x in role.guess(scale)
+        )
+        return start, unit
+
+    if isinstance(unknown, FreeCovariance):
+        return _covariance(name, role, unknown, guess)
+    if isinstance(unknown, PartlyFree):
+        return _entries(name, role, unknown, guess)
+    parameter, own = _copies(Parameter(name, role.kind, role.shape, unknown, guess), role.copies)
+    bounded = unknown.lower is not None or unknown.upper is not None
+    if role.kind in ("ar", "ma") and bounded and role.shape != (1,):
+        parameter = parameter._replace(kind="real")
+
+    def fill(value: Array) -> Array | PerSeries:
+        each = value.ndim > len(role.shape)
+        if role.shape and value.shape != parameter.shape:
+            value = jnp.broadcast_to(value, parameter.shape if each else role.shape)
+        value = _guarded(value, role.kind) if parameter.kind != role.kind else value
+        return PerSeries(value) if own and each and role.wrapped else value
+
+    return [parameter], fill
+
+
+def _copies(parameter: Parameter, copies: int) -> tuple[Parameter, bool]:
+    """Give a parameter an axis over series, or pool its guesses if it needs none."""
+    if copies > 1 and not parameter.free.shared:
+        return parameter._replace(shape=(copies, *parameter.shape)), True
+    guess = parameter.guess
+    return parameter._replace(guess=lambda s: _pool(*guess(s))), False
+
+
+def _pool(start: ArrayLike, unit: ArrayLike) -> tuple[Array, Array]:
+    return jnp.mean(start, axis=0), jnp.mean(unit, axis=0)
+
+
+def _covariance(
+    name: str, role: Role, unknown: FreeCovariance, guess: Guess
+) -> tuple[list[Parameter], Fill]:
+    if role.kind != "variance":
+        raise ValueError(f"{name} is not a variance, so it cannot be FreeCovariance(). Use Free().")
+    across_series = not role.shape and not role.wrapped
+    size = role.copies if across_series else (role.shape or (1,))[0]
+    if (unknown.rank or size) > size:
+        raise ValueError(f"{name} is {size} x {size}, so its rank cannot be {unknown.rank}.")
+
+    def diagonal(scale: Scale) -> tuple[Array, Array]:
+        start, unit = guess(scale) if across_series else _pool(*guess(scale))
+        return jnp.reshape(start, size), jnp.reshape(unit, size)
+
+    return [Parameter(name, "covariance", (size, size), unknown, diagonal)], lambda value: value
+
+
+def _entries(
+    name: str, role: Role, partly: PartlyFree, guess: Guess
+) -> tuple[list[Parameter], Fill]:
+    """One parameter for each unknown entry, and one for each symmetric pair of a covariance."""
+    square = role.kind == "variance" and len(partly.shape) == 2
+    across_series = not role.shape and (not role.wrapped or partly.shape == (role.copies,))
+    expected = (role.copies,) if across_series else role.shape or (1,) * len(partly.shape)
+    if partly.shape != (expected[:1] * 2 if square else expected):
+        raise ValueError(f"{name} has shape {partly.shape}, but needs {expected}.")
+    copies = 1 if across_series else role.copies
+    parameters, masks = [], []
+    for place, unknown in zip(partly.places, partly.unknowns, strict=True):
+        if square and place[0] < place[1]:
+            continue
+        cross = square and place[0] != place[1]
+        kind = "real" if cross or role.kind in ("ar", "ma") else role.kind
+        own = functools.partial(_entry_guess, guess, (copies, *expected), place, cross)
+        label = f"{name}[{','.join(map(str, place))}]"
+        parameters.append(_copies(Parameter(label, kind, (), unknown, own), copies)[0])
+        masks.append(_mask(partly.shape, place, square))
+
+    def fill(*values: Array) -> Array | PerSeries:
+        result = _guarded(_inserted(partly, masks, values), role.kind)
+        if any(parameter.shape for parameter in parameters):
+            return PerSeries(jnp.broadcast_to(result, (copies, *partly.shape)))
+        return PerSeries(result[0]) if across_series and role.wrapped else result[0]
+
+    return parameters, fill
+
+
+def _entry_guess(
+    guess: Guess, shape: Shape, place: Shape, cross: bool, scale: Scale
+) -> tuple[Array, Array]:
+    """One entry of the guess for a whole array. A covariance across two entries starts at 0."""
+    start, unit = (jnp.reshape(x, shape) for x in guess(scale))
+    if cross:
+        return 0 * start[:, 0], jnp.sqrt(unit[:, place[0]] * unit[:, place[1]])
+    index = (slice(None), *place[: len(shape) - 1])
+    return start[index], unit[index]
+
+
+def _mask(shape: Shape, place: Shape, mirrored: bool) -> np.ndarray:
+    mask = np.zeros(shape, bool)
+    mask[place] = mask[place[::-1] if mirrored else place] = True
+    return mask
+
+
+def _inserted(partly: PartlyFree, masks: Sequence[np.ndarray], values: Sequence[Array]) -> Array:
+    """The array with each value under its mask, and a first axis for the values' series."""
+    result = jnp.asarray(partly.values)[None]
+    for mask, value in zip(masks, values, strict=True):
+        result = jnp.where(mask[None], jnp.reshape(value, (-1,) + (1,) * mask.ndim), result)
+    return result
+
+
+def _guarded(value: Array, kind: Kind) -> Array:
+    """NaN for coefficients that are not stationary or invertible, so a search backs off."""
+    if kind not in ("ar", "ma"):
+        return value
+    inside = abs(to_partial(value if kind == "ar" else -value)) < 1
+    return jnp.where(jnp.all(inside, axis=-1, keepdims=True), value, jnp.nan)

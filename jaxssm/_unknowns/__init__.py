@@ -1,0 +1,1 @@
+"""`Free`, what it means where it stands, and the parts that can hold it."""

@@ -1,0 +1,36 @@
+"""Read the options that several verbs share."""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._base.labels import choose
+from .._base.trees import Key
+from .._inputs.arrays import to_count
+from .._nongaussian.laplace import Method
+from .._structure.forms import Form, is_gaussian
+
+
+def read_method(
+    model: Form,
+    draws: int,
+    key: Key,
+    antithetic: bool = True,
+    information: str = "observed",
+    marginal: bool = False,
+) -> tuple[Method, Key]:
+    """The method, and the key if it needs one. Gaussian models are exact without draws."""
+    choose("information", information, ("observed", "expected"))
+    draws = to_count(draws, "draws")
+    if is_gaussian(model):
+        return Method(marginal=bool(marginal)), None
+    method = Method(draws, bool(antithetic), information == "expected", bool(marginal))
+    return method, read_key(key, f"draws={draws}") if draws else None
+
+
+def read_key(key: Key, purpose: str) -> PRNGKeyArray:
+    """A checked random key."""
+    dtype = getattr(key, "dtype", float)
+    if key is None or not (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
+        raise ValueError(f"{purpose} needs a random key. Pass key=jax.random.key(0).")
+    return key

@@ -1,0 +1,87 @@
+"""Go on from an earlier result of `filter`."""
+
+from typing import TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._base.extras import Frame, Index
+from .._base.labels import Labels
+from .._base.status import first_failure
+from .._binding.binding import Bound, bind
+from .._gaussian.filtering import Checkpoint
+from .._inputs.arrays import index_of
+from .._inputs.calendar import following, has_step, show
+from .._inputs.kinds import Series
+from .._model.models import AnyModel
+from .._nongaussian.filtering import OneStep, gaussian_steps
+from .._resolution.resolution import Resolved
+from .._results.filtered import FilterResult
+from .._structure.forms import is_gaussian
+
+# Where an earlier run of the filter ended, and its status.
+Resumption: TypeAlias = tuple[Checkpoint, Array]
+
+
+def resumption(start: FilterResult | None) -> Resumption | None:
+    """What a compiled program needs of an earlier result."""
+    if start is None or start._checkpoint is None:
+        return None
+    return start._checkpoint, start.status if isinstance(
+        start.status, jax.Array
+    ) else jax.device_put(int(start.status))
+
+
+def bind_after(
+    model: AnyModel, y: Series, start: FilterResult | None, empty: bool = False
+) -> Bound:
+    """`bind`, for data that follow those of an earlier result."""
+    if start is None:
+        return bind(model, y)
+    if not isinstance(start, FilterResult) or start._checkpoint is None or not is_gaussian(model):
+        raise ValueError(
+            "start must be the result of filter for a Gaussian model. A non-Gaussian "
+            "approximation depends on all the data, so pass the whole series."
+        )
+    past, index = start._labels["index"], index_of(y)
+    # Integers from 0 only count the new rows.
+    if index is not None and len(index) and index.dtype.kind in "iu" and index[0] == 0:
+        index = None
+    if index is not None and len(index) and has_step(past):
+        y = cast(Frame, y).reindex(_continuation(past, index))
+    bound = bind(model, y, empty=empty)
+    if start._labels["series"] and bound.labels["series"] not in (None, start._labels["series"]):
+        raise ValueError(
+            f"y has the series {bound.labels['series']}, but start has {start._labels['series']}."
+        )
+    labels: Labels = bound.labels.updated(offset=(start._labels["offset"] or 0) + len(start._y))
+    if past is not None and (index is None or not len(index)):
+        later = following(past, len(past), len(bound.y))
+        labels = labels.updated(index=None if isinstance(later, range) else later, past=past[-2:])
+    return bound._replace(labels=labels)
+
+
+def _continuation(past: Index, index: Index) -> Index:
+    """The dates from just after `past` to the end of `index`."""
+    count = len(index)
+    while (dates := cast(Index, following(past, len(past), count)))[-1] < index.max():
+        count *= 2
+    stray = index[~index.isin(dates) | index.duplicated()]
+    if len(stray):
+        raise ValueError(
+            f"y must follow the data of start, which end at {show(past[-1])}, but has the date "
+            f"{show(stray[0])}. Pass only the new rows, each once."
+        )
+    return dates[: dates.get_loc(index.max()) + 1]
+
+
+def resumed(resolved: Resolved, start: Resumption | None) -> OneStep:
+    """The Kalman filter, from the beginning or from a `resumption`."""
+    if start is None:
+        return gaussian_steps(resolved)
+    shape = len(resolved.system.a1), sum(resolved.system.structure.diffuse) + 1
+    if start[0].state.A.shape != shape:
+        raise ValueError("start comes from a model with other states. Pass the same model.")
+    steps = gaussian_steps(resolved, start[0])
+    return steps._replace(status=first_failure(start[1].astype(jnp.int32), steps.status))
