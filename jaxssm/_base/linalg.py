@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Shaped
 
 from .trees import Tensor
 
@@ -42,7 +42,9 @@ def product(A: Float[Array, "i j"], B: Float[Array, "j k"]) -> Float[Array, "i k
     return functools.reduce(operator.add, (outer(A[:, j], B[j]) for j in range(A.shape[1])))
 
 
-def outer(a: Float[Array, "*batch i"], b: Float[Array, "*batch j"]) -> Float[Array, "*batch i j"]:
+def outer(
+    a: Shaped[Array, "*batch i"], b: Shaped[Array, "*batch j"]
+) -> Shaped[Array, "*batch i j"]:
     """a b' over the last axis."""
     return a[..., :, None] * b[..., None, :]
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.linalg import diagonal, diagonal_matrix, is_covariance
+from .._base.linalg import diagonal, is_covariance
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
 from .._base.trees import Tensor, Tree, extended, replace
 from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
+from .._gaussian.smoother import full_H
 from .._inputs.matrices import timed
 from .._inputs.series import as_columns
 from .._structure.forms import ByComponents, Form
@@ -168,14 +169,17 @@ def _is_valid(system: System, observations: Observations) -> Array:
     return jnp.all(jnp.stack(checks))
 
 
+def without_constant_axes(**timed: Array) -> Matrices:
+    """Matrices with time axes only where they are needed."""
+    return {name: x[0] if len(x) == 1 else x for name, x in timed.items()}
+
+
 def matrices_of(system: System, absent: Array | bool = False) -> Matrices:
-    """The arguments of `StateSpace` for a system, with time axes only where they are needed."""
-    H = system.H if system.correlated else diagonal_matrix(system.H)
-    Z = jnp.where(absent, jnp.nan, system.Z)
-    timed = system._replace(H=H, Z=Z)._asdict()
-    matrices = {
-        name: timed[name][0] if len(timed[name]) == 1 else timed[name] for name in "ZTQRHcd"
-    }
+    """The arguments of `StateSpace` for a system."""
+    timed = {name: getattr(system, name) for name in "TQRcd"}
+    matrices = without_constant_axes(
+        Z=jnp.where(absent, jnp.nan, system.Z), H=full_H(system), **timed
+    )
     return {**matrices, "a1": system.a1, "P1": system.P1, "diffuse": system.structure.diffuse}
 
 

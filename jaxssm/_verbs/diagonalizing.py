@@ -12,11 +12,10 @@ from .._gaussian.smoother import full_H
 from .._inputs.arrays import to_leaf
 from .._inputs.checks import check_finite, check_variance
 from .._inputs.kinds import Numbers, Series
-from .._inputs.matrices import timed
 from .._model.models import AnyModel, StateSpace, from_matrices
 from .._resolution.assembly import block_diagonal
 from .._resolution.naming import labels_of
-from .._resolution.resolution import Matrices, Resolved, matrices_of
+from .._resolution.resolution import Matrices, Resolved, matrices_of, without_constant_axes
 from .._resolution.running import run
 from .._structure.forms import is_gaussian
 
@@ -87,14 +86,18 @@ def _augmented(system: System, cross_cov: Array | None, n: int) -> tuple[Matrice
         scale = jnp.sqrt(jnp.diagonal(system.Q, 0, 1, 2))
         Q = jnp.where(abs(Q) < 64 * jnp.finfo(Q.dtype).eps * outer(scale, scale), 0, Q)
         T += jnp.pad(matmul(system.R, slope), ((0, 0), (0, p), (m, 0)))
-    larger = system._replace(
+    timed = without_constant_axes(
         Z=jnp.pad(system.Z, ((0, 0), (0, 0), (0, p))) + np.pad(eye, ((0, 0), (0, 0), (m, 0))),
         T=T,
         R=block_diagonal([system.R, eye]),
         Q=block_diagonal([Q, jnp.concatenate([H[1:], H[-1:]])]),
-        H=jnp.zeros((1, p), H.dtype),
+        H=jnp.zeros((1, p, p), H.dtype),
         c=jnp.pad(system.c, ((0, 0), (0, p))),
-        a1=jnp.pad(system.a1, (0, p)),
-        P1=block_diagonal([system.P1[None], H[:1]])[0],
+        d=system.d,
     )
-    return matrices_of(larger) | {"diffuse": system.structure.diffuse + (False,) * p}, joint
+    start = {
+        "a1": jnp.pad(system.a1, (0, p)),
+        "P1": block_diagonal([system.P1[None], H[:1]])[0],
+        "diffuse": system.structure.diffuse + (False,) * p,
+    }
+    return timed | start, joint

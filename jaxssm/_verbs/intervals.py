@@ -41,7 +41,7 @@ class Band(NamedTuple):
     std: Cells
     lower: Cells
     upper: Cells
-    ess: Float[Array, ""]
+    ess: Float[Array, "*time"]
     status: Int[Array, ""]
 
 
