@@ -14,6 +14,7 @@ nav:
   - Workflow: workflow.md
   - Many series: many-series.md
   - Embedding: embedding.md
+  - Compilation: compilation.md
   - Method: method.md
   - Accuracy and speed: performance.md
   - From KFAS and statsmodels: translation.md

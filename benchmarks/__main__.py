@@ -56,6 +56,7 @@ def main():
         return 0
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["JAXSSM_CACHE"] = "0"
     folder = os.environ.get("JAXSSM_REFERENCE")
     reference = Path(folder).resolve() if folder else None
     alcohol = arguments.alcohol or (reference and reference.parent / "data" / "alcohol.csv")

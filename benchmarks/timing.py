@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxssm._compilation.routes import forget
+
 ROUNDS = 9
 SAMPLE_SECONDS = 0.03
 BUDGET_SECONDS = 2.0
@@ -15,7 +17,8 @@ METHOD = (
     f"A warm time is the minimum over {ROUNDS} rounds in which the libraries take turns; fast "
     f"calls are averaged over {SAMPLE_SECONDS * 1e3:.0f} ms within a round, and a library leaves "
     f"the rounds once it has used {BUDGET_SECONDS:.0f} s. A cold time is the first call, with "
-    "tracing and compilation but without imports."
+    "tracing and compilation but without imports or a cache. Between the two, a fit is repeated "
+    "until it has moved to its specialised program."
 )
 
 
@@ -26,11 +29,13 @@ class Arm(NamedTuple):
         seconds: Does the task so many times, and gives the total time.
         answer: The named arrays from the last time.
         compiles: Whether the first call includes compilation by JAX.
+        settling: How many more calls it takes to reach its lasting speed.
     """
 
     seconds: Callable[[int], float]
     answer: Callable[[], dict[str, Any]]
     compiles: bool = False
+    settling: int = 0
 
 
 class Timing(NamedTuple):
@@ -60,8 +65,11 @@ def jitted_arm(function, *arguments):
 
 def race(arms, quick):
     """The timing of each arm. Nothing that an earlier row compiled is kept."""
-    jax.clear_caches()
+    forget()
     cold = {name: arm.seconds(1) for name, arm in arms.items()}
+    for arm in arms.values():
+        if arm.settling:
+            arm.seconds(arm.settling)
     warm = {name: math.inf if arm.compiles else cold[name] for name, arm in arms.items()}
     spent = {name: 0 if arm.compiles else cold[name] for name, arm in arms.items()}
     for _ in range(2 if quick else ROUNDS):

@@ -7,8 +7,10 @@ from jaxtyping import install_import_hook
 
 with install_import_hook("jaxssm", "shapes.check"):
     from jaxssm._compilation.programs import one_off
+    from jaxssm._compilation.routes import forget, route
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.pop("JAXSSM_CACHE", None)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -21,13 +23,36 @@ def unoptimised():
 
 
 @pytest.fixture
+def specialised():
+    """Take the route that a user's own `jit` takes."""
+    with route("specialised"):
+        yield
+
+
+@pytest.fixture(params=["general", "specialised"])
+def either_route(request):
+    with route(request.param), one_off(True):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_cache(tmp_path_factory):
+    """A cache for this run alone, which its workers share."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXSSM_CACHE_DIR", str(base / "programs"))
+        yield
+
+
+@pytest.fixture
 def compilations():
-    """A list that grows by one for every program that is compiled."""
+    """A list that grows by the name of every program that is compiled."""
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name="", **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(duration)
+            seen.append(fun_name.removeprefix("jit(").removesuffix(")"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
@@ -38,7 +63,7 @@ def compilations():
 def release_programs():
     """Compiled programs hold memory maps, of which a process has a limited number."""
     yield
-    jax.clear_caches()
+    forget()
 
 
 @pytest.fixture(autouse=True)

@@ -10,41 +10,55 @@ import typing
 
 import jaxtyping
 
+# The axes of a named tuple are its own, so each combination of types needs checking only once.
+passed = set()
+
 
 @functools.cache
-def duck_typed(annotation):
-    """The same shape for any array, since a NumPy array may stand in for a JAX one."""
-    return annotation.dtype[typing.Any, annotation.dim_str]
+def members(annotation):
+    """The shapes and the named tuples that an annotation allows."""
+    union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    classes = [
+        x for x in (typing.get_args(annotation) if union else [annotation]) if inspect.isclass(x)
+    ]
+    shaped = [x for x in classes if issubclass(x, jaxtyping.AbstractArray)]
+    # A NumPy array may stand in for a JAX one.
+    return [x.dtype[typing.Any, x.dim_str] for x in shaped], [
+        x for x in classes if hasattr(x, "_fields")
+    ]
 
 
-def has_shape(annotation):
-    return isinstance(annotation, type) and issubclass(annotation, jaxtyping.AbstractArray)
+def outline(value):
+    if isinstance(value, tuple):
+        return type(value), *map(outline, value)
+    return (value.shape, value.dtype) if hasattr(value, "dtype") else None
 
 
 def verify(name, value, annotation):
-    origin, members = typing.get_origin(annotation), typing.get_args(annotation)
-    options = members if origin in (typing.Union, types.UnionType) else (annotation,)
-    if hasattr(value, "_fields") and type(value) in options:
-        # The names of the axes hold within one named tuple.
-        with jaxtyping.jaxtyped("context"):
-            for field, own in type(value).__annotations__.items():
-                verify(f"{name}.{field}", getattr(value, field), own)
-    elif origin is tuple and ... not in members and isinstance(value, tuple):
-        for i, (each, own) in enumerate(zip(value, members, strict=True)):
-            verify(f"{name}[{i}]", each, own)
-    elif (shaped := list(filter(has_shape, options))) and hasattr(value, "shape"):
-        assert any(isinstance(value, duck_typed(each)) for each in shaped), (
+    shapes, tuples = members(annotation)
+    if type(value) in tuples:
+        if (seen := outline(value)) not in passed:
+            with jaxtyping.jaxtyped("context"):
+                for field, own in type(value).__annotations__.items():
+                    verify(f"{name}.{field}", getattr(value, field), own)
+            passed.add(seen)
+    elif shapes and hasattr(value, "shape"):
+        assert any(isinstance(value, each) for each in shapes), (
             f"{name} is {value.dtype}{list(value.shape)}, not {annotation}"
         )
+    elif type(value) is tuple and typing.get_origin(annotation) is tuple:
+        for i, (each, own) in enumerate(zip(value, typing.get_args(annotation), strict=False)):
+            verify(f"{name}[{i}]", each, own)
 
 
 def check(function):
     signature = inspect.signature(function)
+    annotations = {name: each.annotation for name, each in signature.parameters.items()}
 
     @functools.wraps(function)
     def checked(*arguments, **options):
         for name, value in signature.bind(*arguments, **options).arguments.items():
-            verify(name, value, signature.parameters[name].annotation)
+            verify(name, value, annotations[name])
         result = function(*arguments, **options)
         verify("the result", result, signature.return_annotation)
         return result

@@ -1,4 +1,4 @@
-"""Fit the airline series, which comes on the standard input, and forecast a year."""
+"""Fit the series in the standard input, and forecast a year."""
 
 import sys
 

@@ -7,19 +7,64 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .kernel import fused
+from .trees import Tree
 
 Carry = TypeVar("Carry")
 Step = Callable[[Carry, PyTree], tuple[Carry, PyTree]]
 
 
-def scan_time(
-    step: Step[Carry], carry: Carry, inputs: PyTree, n: int, *, reverse: bool = False
+def _skipping(step: Step[Carry], steps: Array) -> Step[Carry]:
+    """A step of (time, inputs) that from `steps` on does nothing, and gives zeros."""
+
+    def guarded(carry: Carry, inputs: tuple[Array, PyTree]) -> tuple[Carry, PyTree]:
+        # `jit` lets the shapes and the branch share one trace.
+        real = jax.jit(step)
+        _, shapes = jax.eval_shape(real, carry, inputs[1])
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return lax.cond(
+            inputs[0] < steps, real, lambda carry, _: (carry, nothing), carry, inputs[1]
+        )
+
+    return guarded
+
+
+def scan_some(
+    step: Step[Carry],
+    carry: Carry,
+    inputs: PyTree,
+    n: int,
+    steps: Array | None,
+    reverse: bool = False,
 ) -> tuple[Carry, PyTree]:
-    """`lax.scan` over n time points, without repeating the inputs that are constant."""
+    """`lax.scan` over n time points, of which those from `steps` on are padding."""
+    if steps is None:
+        return lax.scan(step, carry, inputs, length=n, reverse=reverse)
+    return lax.scan(
+        _skipping(step, steps), carry, (jnp.arange(n, dtype=steps.dtype), inputs), reverse=reverse
+    )
+
+
+def map_times(function: Callable[[Array], Tree], n: int, steps: Array | None) -> Tree:
+    """`function` of each time point that is not padding."""
+    return scan_some(lambda _, t: (None, function(t)), None, jnp.arange(n), n, steps)[1]
+
+
+def scan_time(
+    step: Step[Carry],
+    carry: Carry,
+    inputs: PyTree,
+    n: int,
+    steps: Array | None = None,
+    *,
+    reverse: bool = False,
+) -> tuple[Carry, PyTree]:
+    """`scan_some` as one kernel, without repeating the inputs that are constant."""
     leaves, tree = jax.tree.flatten(inputs)
     constant = [x[0] if x.shape[0] == 1 else None for x in leaves]
     varying = [None if x.shape[0] == 1 else x for x in leaves]
@@ -28,7 +73,7 @@ def scan_time(
         merged = [c if x is None else x for c, x in zip(constant, now, strict=True)]
         return step(carry, jax.tree.unflatten(tree, merged))
 
-    return fused(lambda: lax.scan(body, carry, varying, length=n, reverse=reverse))
+    return fused(lambda: scan_some(body, carry, varying, n, steps, reverse))
 
 
 def scan_series(
@@ -39,3 +84,15 @@ def scan_series(
         return lax.scan(step, carry, inputs, reverse=reverse)
     carry, output = step(carry, jax.tree.map(lambda x: x[0], inputs))
     return carry, jax.tree.map(lambda x: x[None], output)
+
+
+def repeat(
+    going: Callable[[Carry], ArrayLike], step: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop`, or a loop on the host if the carry is NumPy."""
+    if any(isinstance(x, jax.Array) for x in jax.tree.leaves(carry)):
+        return lax.while_loop(going, step, carry)
+    with np.errstate(all="ignore"):
+        while going(carry):
+            carry = step(carry)
+    return carry

@@ -3,8 +3,10 @@
 import enum
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Int
+
+from .trees import module_of, namespace
 
 
 class Status(enum.IntEnum):
@@ -89,14 +91,15 @@ class StatusError(ValueError, RuntimeError):
 
 def unless(ok: ArrayLike, failure: Status) -> Int[Array, ""]:
     """`failure`, unless `ok` holds everywhere."""
-    return jnp.where(jnp.all(ok), jnp.int32(0), jnp.int32(int(failure)))
+    xp = module_of(ok)
+    return xp.where(xp.all(ok), np.int32(0), np.int32(failure))
 
 
 def first_failure(*statuses: Int[Array, ""]) -> Int[Array, ""]:
     """The first of `statuses` that is not OK."""
     result = statuses[-1]
     for status in statuses[-2::-1]:
-        result = jnp.where(status != 0, status, result)
+        result = namespace(statuses).where(status != 0, status, result)
     return result
 
 

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
+
+from .trees import Tensor
 
 
 @jax.tree_util.register_static
@@ -39,11 +41,27 @@ class Structure:
         return np.eye(len(self.diffuse))[:, np.array(self.diffuse, dtype=bool)]
 
 
+class Extent(NamedTuple):
+    """The part of a padded system that is real, which is known only at run time.
+
+    Attributes:
+        selection: Marks the state of each diffuse column. Unused columns are all false.
+        moves: For T and Z, whose gradients are costly, whether any parameter moves them.
+    """
+
+    steps: Int[Array, ""]
+    states: Int[Array, ""]
+    disturbances: Int[Array, ""]
+    selection: Bool[Array, "m m"]
+    moves: dict[str, Bool[Tensor, ""]]
+
+
 class System(NamedTuple):
     """A linear Gaussian system. Time axes have length 1 where a matrix is constant.
 
     W is R Q R'. H has rank 2 when it is diagonal by construction. P1 is zero in the rows and
-    columns of diffuse states. `reach` is `first_reach` of Z and T, which sets scales.
+    columns of diffuse states. `reach` is `first_reach` of Z and T, which sets scales. A system
+    that is padded to a size class has an `extent`, and a structure that knows nothing.
     """
 
     Z: Float[Array, "#n p m"]
@@ -58,8 +76,20 @@ class System(NamedTuple):
     P1: Float[Array, "m m"]
     reach: Float[Array, "p m"]
     structure: Structure
+    extent: Extent | None = None
 
     @property
     def correlated(self) -> bool:
         """Whether H is a full matrix."""
         return self.H.ndim == 3
+
+    @property
+    def selection(self) -> Float[Tensor, "m q"]:
+        """The matrix that places the q diffuse states among all m."""
+        known = self.structure if self.extent is None else self.extent
+        return known.selection.astype(self.a1.dtype)
+
+    @property
+    def steps(self) -> Int[Array, ""] | None:
+        """How many time points are real, if the rest are padding."""
+        return None if self.extent is None else self.extent.steps

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 # An array on the host or on a device.
 Tensor: TypeAlias = Array | np.ndarray
@@ -51,7 +51,21 @@ def namespace(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
-def extended(value: Tensor, n: int) -> Array:
-    """An array continued to n rows by its last one."""
-    last = value[-1:] if len(value) else jnp.zeros((1, *value.shape[1:]), value.dtype)
-    return jnp.concatenate([value, jnp.broadcast_to(last, (n - len(value), *value.shape[1:]))])
+def extended(value: Tensor, n: int, fill: float | None = None) -> Array:
+    """An array continued to n rows by `fill`, or else by its last row."""
+    xp, shape = namespace(value), (n - len(value), *value.shape[1:])
+    value = xp.asarray(value)
+    last = value[-1:] if fill is None and len(value) else xp.asarray(fill or 0, value.dtype)
+    return xp.concatenate([value, xp.broadcast_to(last, shape)])
+
+
+def rows_of(x: Array, start: Array | np.integer | int, size: int) -> Array:
+    """`size` rows from `start`. A start that is traced may run past the end, which repeats."""
+    if isinstance(start, int):
+        return x[start : start + size]
+    return x.at[start + jnp.arange(size, dtype=start.dtype)].get(mode="clip")
+
+
+def module_of(x: ArrayLike) -> ModuleType:
+    """The module that an array belongs to, for code that runs on the host as well as traced."""
+    return jnp if isinstance(x, jax.Array) else np

@@ -1,18 +1,18 @@
 """`backtest`: rolling-origin evaluation of forecasts."""
 
-from typing import cast
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from .._base.extras import Frame, require
-from .._base.trees import Key, Tensor, is_traced, replace
+from .._base.trees import Key, Tensor, is_traced, namespace, replace
 from .._binding.binding import bind
-from .._display.figures import Drawing, Panel, by_series
-from .._display.frames import crossed, spread
-from .._display.marks import Curve, Mark, Rule
+from .._binding.patches import with_future
+from .._compilation.routes import Account
+from .._compilation.waiting import waiting
+from .._fitting.general import General
 from .._fitting.objective import Objective, Task
 from .._fitting.one import warn_of_failures
 from .._fitting.search import Settings, search
@@ -20,82 +20,24 @@ from .._fitting.tasks import make_task, read_settings
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Series
-from .._inputs.series import times
 from .._model.models import AnyModel
+from .._nongaussian.laplace import passes
 from .._nongaussian.posterior import Window
 from .._resolution.naming import series_names
 from .._resolution.resolution import resolve
-from .._results.result import Result, void_if_failed, warn_of_weights
+from .._results.backtest import Backtest
+from .._results.prediction import Prediction
+from .._results.result import warn_of_weights
 from .._structure.forms import Form
-from .._verbs.intervals import Request, band
-from .._verbs.prediction import read_request
+from .._verbs.intervals import Request
+from .._verbs.prediction import ahead, forecast_job, read_request
+from .._verbs.running import in_general
 from .chunks import Schedule, gather
 
+_REPEATS = 10
 
-class Backtest(Result):
-    """Forecasts from many origins. Arrays are (origins, steps), with a series axis if y has one.
-
-    Attributes:
-        origins: How many time points each forecast had seen.
-        mean: The forecasts.
-        lower: The lower ends of their intervals.
-        upper: The upper ends.
-        actual: What was observed. NaN where it is missing or after the data.
-        status: One for each origin. The scores leave out a forecast that is NaN.
-    """
-
-    origins: np.ndarray
-    mean: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    actual: np.ndarray
-    status: np.ndarray
-
-    def _average(self, values: np.ndarray) -> np.ndarray:
-        scored = np.isfinite(self.actual - self.mean)
-        count = scored.sum(axis=0)
-        return np.where(scored, values, 0).sum(axis=0) / np.where(count > 0, count, np.nan)
-
-    @property
-    def rmse(self) -> np.ndarray:
-        """The root mean squared error at each horizon."""
-        return np.sqrt(self._average((self.actual - self.mean) ** 2))
-
-    @property
-    def mae(self) -> np.ndarray:
-        """The mean absolute error at each horizon."""
-        return self._average(abs(self.actual - self.mean))
-
-    @property
-    def coverage(self) -> np.ndarray:
-        """The share of observations within their interval, at each horizon."""
-        return self._average((self.lower <= self.actual) & (self.actual <= self.upper))
-
-    def to_frame(self) -> Frame:
-        """The forecasts as a pandas data frame, with one row for each origin and step."""
-        labels, steps = self._labels, self.mean.shape[1]
-        fields = {name: getattr(self, name) for name in ("actual", "mean", "lower", "upper")}
-        seen = require("pandas", "to_frame()").Index(times(labels, self.origins[-1]))
-        columns = spread(fields, labels["series_names"], 2)
-        return crossed(columns, origin=seen[self.origins - 1], step=range(1, steps + 1))
-
-    def _drawing(self, level: float) -> Drawing:
-        labels, scores, rows = self._labels, by_series(self.rmse, self.coverage), []
-        steps, nominal = np.arange(1, self.mean.shape[1] + 1), labels["level"]
-        for j, (rmse, coverage) in enumerate(scores):
-            xlabel, name = "steps ahead" * (j == len(scores) - 1), labels["series_names"][j]
-            left = Panel(
-                [Curve(steps, rmse, "scores")],
-                xlabel,
-                f"RMSE of {name}",
-                whole=True,
-                from_zero=True,
-            )
-            marks: list[Mark] = [Curve(steps, coverage, "scores"), Rule(nominal, dashed=True)]
-            rows.append(
-                [left, Panel(marks, xlabel, f"coverage of {nominal:.0%} intervals", whole=True)]
-            )
-        return Drawing(rows)
+# The task and its settings, the horizon, the request, the level and the key.
+Shared: TypeAlias = tuple[Task, Settings, int, Request, Tensor, Key]
 
 
 def backtest(
@@ -109,7 +51,7 @@ def backtest(
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Backtest:
-    """Forecast from a moving origin, with one compilation for all origins.
+    """Forecast from a moving origin, with the same programs for all origins.
 
     A model with unknowns is fitted anew at each origin, by Laplace's method if it is not
     Gaussian. Inputs keep their actual values over the horizon.
@@ -140,7 +82,9 @@ def backtest(
         read_level(level),
         key,
     )
-    mean, lower, upper, ess, status = gather(_from_origin, shared, origins, Schedule())
+    with waiting("backtest"):
+        found = _in_general(shared, origins) or gather(_from_origin, shared, origins, Schedule())
+    mean, lower, upper, ess, status = found
     warn_of_failures(status, "origins")
     warn_of_weights(ess[status == 0], request.method.draws)
     padding = np.full((steps, *bound.y.shape[1:]), np.nan, mean.dtype)
@@ -149,29 +93,51 @@ def backtest(
     return Backtest(origins, mean, lower, upper, actual, status, _labels=labels)
 
 
-def _from_origin(
-    shared: tuple[Task, Settings, int, Request, Tensor, Key], origin: Int[Array, ""]
-) -> tuple[Array, ...]:
+def _past(task: Task, origin: Tensor | np.integer) -> Task:
+    xp = namespace(task.y, origin)
+    past = (xp.arange(len(task.y)) < origin).reshape(-1, *(1,) * (task.y.ndim - 1))
+    return replace(task, y=xp.where(past, task.y, np.nan))
+
+
+def _own_key(key: Key, origin: Array) -> Key:
+    return None if key is None else jax.random.fold_in(key, origin)
+
+
+def _row(found: Prediction, status: ArrayLike) -> tuple[Array, ...]:
+    xp = namespace(found)
+    ess = xp.zeros(()) if found.ess is None else found.ess
+    return found.mean, found.lower, found.upper, ess, xp.where(status == 0, found.status, status)
+
+
+def _from_origin(shared: Shared, origin: Int[Array, ""]) -> tuple[Array, ...]:
     task, settings, steps, request, level, key = shared
-    past = (jnp.arange(len(task.y)) < origin).reshape(-1, *(1,) * (task.y.ndim - 1))
-    task, model, status = (
-        replace(task, y=jnp.where(past, task.y, jnp.nan)),
-        cast(Form, task.model),
-        jnp.int32(0),
-    )
+    task, model, status = _past(task, origin), cast(Form, task.model), jnp.int32(0)
     if task.init:
-        optimum = search(task, settings)
-        model, status = Objective(task).model(optimum.values), optimum.status
-    key = None if key is None else jax.random.fold_in(key, origin)
-    found = band(
-        resolve(model, task.y).lengthened(steps),
-        request,
-        Window(origin, steps),
-        level,
-        key,
-        ahead=True,
+        optimum = search(objective := Objective(task), settings)
+        model, status = objective.model(optimum.values), optimum.status
+    resolved = resolve(model, task.y).lengthened(steps)
+    return _row(
+        ahead(resolved, Window(origin, steps), request, level, _own_key(key, origin)), status
     )
-    arrays = void_if_failed((found.mean, found.lower, found.upper), found.status)
-    shape = (steps, *task.y.shape[1:])
-    status = jnp.where(status == 0, found.status, status)
-    return *(x.reshape(shape) for x in arrays), found.ess, status
+
+
+def _in_general(shared: Shared, origins: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """`_from_origin` for each origin on the general route, if the work is small enough."""
+    task, settings, steps, request, level, key = shared
+    if not (account := Account((shared, origins), _REPEATS)).open:
+        return None
+    model, y = with_future(cast(Form, task.model), task.y, {}, 0, steps)
+    whole = General(task := replace(task, model=model, y=y))
+    seconds = passes(model, request.method) * whole.sizes.seconds(len(y))
+    seconds += whole.search_seconds(settings) if task.init else 0
+    if not account.affords(len(origins) * seconds):
+        return None
+    rows = []
+    for origin in origins:
+        surface = General(replace(_past(task, origin), length=origin + np.int32(steps)))
+        optimum = search(surface, settings) if task.init else None
+        resolved = surface.stage(surface.terrain.start if optimum is None else optimum.x).resolved
+        job = forecast_job(model, int(origin), steps, request, level, _own_key(key, origin))
+        found = in_general(job, resolved, surface.sizes, steps)
+        rows.append(_row(found, np.int32(0) if optimum is None else optimum.status))
+    return tuple(map(np.array, zip(*rows, strict=True)))

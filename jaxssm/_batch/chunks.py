@@ -10,7 +10,7 @@ import os
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent import futures
 from typing import TypeAlias
 
 import equinox as eqx
@@ -158,7 +158,7 @@ def _in_order(run: Callable[[int], Tree], starts: range, workers: int) -> Iterat
     if workers == 1:
         yield from map(run, starts[1:])
         return
-    pool, waiting = ThreadPoolExecutor(workers), deque[Future]()
+    pool, waiting = futures.ThreadPoolExecutor(workers), deque[futures.Future]()
     try:
         for start in starts[1:]:
             waiting.append(pool.submit(run, start))

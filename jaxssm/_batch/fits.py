@@ -17,6 +17,7 @@ from .._base.labels import Labels
 from .._base.status import Status
 from .._base.trees import Key, Tensor, replace
 from .._binding.alignment import without_indexes
+from .._binding.patches import with_future
 from .._binding.reader import Reader
 from .._compilation.programs import program
 from .._display.figures import Drawing, Panel, draw
@@ -25,8 +26,9 @@ from .._display.marks import Histogram
 from .._display.tables import Summary, TextTable, number
 from .._fitting.estimates import flags_of, flat_names, named, places
 from .._fitting.objective import Objective, Task
-from .._fitting.one import make_fit, outcome
+from .._fitting.one import make_fit
 from .._fitting.result import Fit
+from .._fitting.routing import Outcome, outcome
 from .._fitting.search import Optimum, criteria
 from .._fitting.uncertainty import Uncertainty, measure
 from .._inputs.arrays import to_count, to_leaf
@@ -36,6 +38,7 @@ from .._inputs.kinds import Names, Table
 from .._inputs.series import Data
 from .._model.models import AnyModel
 from .._nongaussian.laplace import Method
+from .._nongaussian.posterior import Window
 from .._resolution.naming import describe, series_names
 from .._resolution.resolution import Layout, resolve
 from .._results.prediction import Prediction
@@ -53,8 +56,6 @@ from .pooling import Item, borrowed_curvature, own_task
 from .reading import Batch, Each, per_series, stack
 
 Weighted = TypeVar("Weighted", Prediction, SmoothResult)
-
-_outcome = program(outcome)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -313,6 +314,11 @@ class Fits:
         return f"Fits({len(self)} series, {int(self.converged.sum())} converged)"
 
 
+@program
+def _outcome(task: Task, optimum: Optimum) -> Outcome:
+    return outcome(Objective(task).filling(optimum.values), optimum)
+
+
 def _not_constant(part: Part, names: set[str]) -> Part:
     """A part in which these regressors need values for the future."""
     if not part._labels["columns"]:
@@ -333,8 +339,9 @@ def _measure(shared: tuple[Task, None], item: Item) -> Uncertainty:
 
 
 def _forecast(shared: tuple[Task, tuple[int, Request, Tensor, Key]], item: Item) -> Prediction:
-    options = item["future"], *shared[1], item["length"]
-    return ahead(_model(shared, item), item["y"], *options)
+    (steps, request, level, key), y, origin = shared[1], item["y"], item["length"]
+    resolved = resolve(*with_future(_model(shared, item), y, item["future"], origin, steps))
+    return replace(ahead(resolved, Window(origin, steps), request, level, key), _y=y)
 
 
 def _smooth(

@@ -17,8 +17,10 @@ from .._binding.patches import placeholders
 from .._fitting.estimates import flat_names
 from .._fitting.objective import Build, Penalty
 from .._fitting.one import warn_of_failures
-from .._fitting.search import Optimizer, Optimum
-from .._fitting.tasks import make_task, probe, read_init, read_settings, units_for
+from .._fitting.optimizers import Optimizer
+from .._fitting.search import Optimum
+from .._fitting.tasks import make_task, probe, read_init, read_settings
+from .._fitting.units import units_for
 from .._inputs.arrays import to_count
 from .._model.models import AnyModel
 from .._results.result import warn_of_weights

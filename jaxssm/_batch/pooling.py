@@ -8,21 +8,20 @@ the sum of the series' gradients at their optima.
 from typing import TypeAlias, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._base.status import Status
 from .._base.trees import Tensor, replace
 from .._fitting import bfgs
-from .._fitting.objective import Objective, Pooling, Task
+from .._fitting.objective import Guesses, Objective, Pooling, Task
 from .._fitting.search import Optimum, Settings, search
 from .._fitting.uncertainty import hessian
 from .chunks import Schedule, gather
 
 # What belongs to one series of a batch, or with a leading axis to all of them.
 Item: TypeAlias = dict[str, PyTree]
-
-_advance = jax.jit(bfgs.advance)
 
 
 def own_task(task: Task, item: Item) -> Task:
@@ -37,16 +36,16 @@ def own_task(task: Task, item: Item) -> Task:
 
 def fit_one(shared: tuple[Task, Settings], item: Item) -> Optimum:
     """The search for one series of a batch."""
-    return search(own_task(shared[0], item), shared[1])
+    return search(Objective(own_task(shared[0], item)), shared[1])
 
 
-def _guesses(task: Task, item: Item) -> list[tuple[ArrayLike, ArrayLike]]:
+def _guesses(task: Task, item: Item) -> Guesses:
     return Objective(own_task(task, item)).guesses
 
 
 def _beginning(task: Task, item: Item) -> tuple[Array, Array, Array]:
-    objective = Objective(own_task(task, item))
-    return objective.start, jax.numpy.asarray(objective.frozen), jax.numpy.asarray(objective.folded)
+    terrain = Objective(own_task(task, item)).terrain
+    return terrain.start, jnp.asarray(terrain.frozen), jnp.asarray(terrain.folded)
 
 
 def with_common(task: Task, common: tuple[bool, ...], items: Item, schedule: Schedule) -> Task:
@@ -95,7 +94,8 @@ def fit_pooled(
                 found.gradient[used][:, frozen].sum(axis=0),
             )
             point = bfgs.Point(state.trial, value, gradient, None)
-            state = _advance(state, point, size, tolerance, np.zeros(len(common), bool))
+            with np.errstate(all="ignore"):
+                state = bfgs.advance(state, point, size, tolerance, np.zeros(len(common), bool))
             best = found if np.array_equal(state.point.x, point.x) else best
             if state.outcome != bfgs.RUNNING or state.steps >= settings.max_steps:
                 break
@@ -121,7 +121,7 @@ def _unconverged(optimum: Optimum) -> Optimum:
 
 def _curvature(task: Task, item: Item) -> tuple[Array, Array]:
     objective = Objective(own_task(task, item))
-    return hessian(objective, item["x"]), jax.numpy.asarray(objective.frozen)
+    return hessian(objective, item["x"]), jnp.asarray(objective.terrain.frozen)
 
 
 def borrowed_curvature(task: Task, optimum: Optimum, items: Item, schedule: Schedule) -> np.ndarray:

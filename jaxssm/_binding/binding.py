@@ -1,8 +1,10 @@
 """The checks and alignment that come before any compiled program sees a model and its data."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jaxtyping import PyTree
 
 from .._base.labels import Labels
 from .._base.trees import Tensor, replace
@@ -25,12 +27,14 @@ class Bound(NamedTuple):
         y: Without a series axis if it came without one.
         labels: Those of y.
         source: The model lined up with y, with its column names.
+        padded: Resolves and pads the model, if a program that can is at hand already.
     """
 
     model: Form
     y: Tensor
     labels: Labels
     source: Form
+    padded: Callable[[], PyTree] | None = None
 
     @property
     def p(self) -> int:
@@ -59,6 +63,7 @@ def strip(model: SomeForm, p: int, names: Names) -> SomeForm:
         if getattr(part, "series", None) is not None:
             fields["series"] = owner.series
         if isinstance(part, HoldsMatrices):
+            fields["state_names"] = None
             fields["_pattern"] = sparsity(vars(part)["T"])
         return replace(part, **fields)
 

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._base.trees import Tensor, extended
+from .._base.trees import Tensor, extended, namespace
 from .._inputs.kinds import Names
+from .._inputs.series import as_columns
 from .._structure.forms import SomeForm
 from .._structure.leaves import inputs, substitute, varies
 
@@ -38,16 +39,26 @@ def splice(
 
     Inputs and patches that are too short repeat their last row.
     """
-    time, changed = jnp.arange(n), {}
+    changed = {}
     for leaf in inputs(model, p):
         patch = patches.get(leaf.position)
         if patch is None and not varies(leaf):
             continue
-        value = extended(leaf.owner.part._timed(leaf.field, leaf.value, leaf.width), n)
+        xp = namespace(leaf.value, patch, origin)
+        value = extended(leaf.owner.part._timed(leaf.field, xp.asarray(leaf.value), leaf.width), n)
         if patch is not None:
-            rows = jnp.asarray(patch.values)[jnp.clip(time - origin, 0, len(patch.values) - 1)]
+            time = xp.arange(n)
+            rows = xp.asarray(patch.values)[xp.clip(time - origin, 0, len(patch.values) - 1)]
             later = (time >= origin).reshape(-1, *(1,) * (value.ndim - 1))
             later = later if patch.given is None else later & patch.given[None]
-            value = jnp.where(later, rows.astype(value.dtype), value)
+            value = xp.where(later, rows.astype(value.dtype), value)
         changed[leaf.position] = value
     return substitute(model, changed)
+
+
+def with_future(
+    model: SomeForm, y: Tensor, patches: Mapping[int, Patch], origin: Array | int, steps: int
+) -> tuple[SomeForm, Tensor]:
+    """A bound model and its data, over so many more time points at which y is missing."""
+    n = len(y) + steps
+    return splice(model, as_columns(y).shape[1], patches, origin, n), extended(y, n, np.nan)

@@ -1,4 +1,4 @@
-"""Compile a verb as one program, with the options that keep a new user's wait short."""
+"""Compile a function for its exact shapes and structure: the specialised route."""
 
 import contextlib
 import contextvars
@@ -11,12 +11,14 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
+from .waiting import explain, is_watched, waiting
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # On JAX 0.10 these halve the time to compile for a CPU, and cost no time at run.
-_LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-_LEAN = _LEAN if jax.__version_info__[:2] == (0, 10) else {}
-_UNOPTIMISED = {**_LEAN, "xla_backend_optimization_level": 0}
+_QUICKER = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+LEAN: dict[str, Any] = _QUICKER if jax.__version_info__[:2] == (0, 10) else {}
+UNOPTIMISED = {**LEAN, "xla_backend_optimization_level": 0}
 
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
@@ -24,18 +26,32 @@ with jax.core.eval_context():
 _one_off = contextvars.ContextVar("one_off", default=False)
 
 
+def is_eager() -> bool:
+    """Whether no transformation is tracing the caller."""
+    return get_opaque_trace_state() == _EAGER
+
+
 def program(function: Function) -> Function:
     """`eqx.filter_jit`. Inside a transformation, the outer program's options apply."""
+
+    @functools.wraps(function, updated=())
+    def traced(*arguments: PyTree) -> PyTree:
+        explain("compiling for this model and size")
+        return function(*arguments)
+
     jit: Any = eqx.filter_jit
-    nested = jit(function)
-    lean = jit(function, compiler_options=_LEAN) if _LEAN else nested
-    unoptimised = jit(function, compiler_options=_UNOPTIMISED)
+    nested = jit(traced)
+    lean = jit(traced, compiler_options=LEAN) if LEAN else nested
+    unoptimised = jit(traced, compiler_options=UNOPTIMISED)
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> PyTree:
-        if get_opaque_trace_state() != _EAGER or jax.default_backend() != "cpu":
+        if not is_eager():
             return nested(*arguments)
-        return (unoptimised if _one_off.get() else lean)(*arguments)
+        chosen = unoptimised if _one_off.get() else lean
+        with waiting(""):
+            result = (chosen if jax.default_backend() == "cpu" else nested)(*arguments)
+            return jax.block_until_ready(result) if is_watched() else result
 
     return cast(Function, call)
 

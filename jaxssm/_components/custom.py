@@ -38,6 +38,9 @@ class Custom(HoldsMatrices, Component):
 
     def __post_init__(self) -> None:
         read_matrices(self, "ZTQRc")
+        names, m = to_names(self.state_names), sizes(self)["m"]
+        if names is not None and len(names) != m:
+            raise ValueError(f"Custom has {m} states, but {len(names)} state_names.")
 
     def block(self) -> Block:
         """The matrices."""

@@ -19,7 +19,7 @@ def _stand_in(part: HasMatrices, field: str, shape: tuple[int, int], unknown: fl
     if isinstance(value, PartlyFree):
         value = jnp.where(value.mask, unknown, value.values)
     elif is_unknown(value):
-        value = jnp.full(shape, unknown)
+        value = jnp.full(shape, float(unknown))
     value = jnp.nan_to_num(timed(field, value))
     return jnp.broadcast_to(value, (len(value), *shape))
 

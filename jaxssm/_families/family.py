@@ -17,7 +17,8 @@ from .._unknowns.free import Free, Held, PartlyFree, Unknown, is_unknown, to_par
 from .._unknowns.part import Part
 from .._unknowns.roles import Role, Scale
 
-Cells = Float[Array, "n p"]
+# One number for each observation: (n, p) inside the engine.
+Cells = Float[Array, "*cells"]
 
 
 # Masks of the observations outside a support, each with its reason.

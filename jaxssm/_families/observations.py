@@ -6,10 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from .._base.trees import Tensor, replace
+from .._base.trees import Tensor, replace, rows_of
 from .family import Cells, Family
 from .gaussian import Gaussian
 
@@ -85,9 +84,9 @@ class Observations(eqx.Module):
             self, families=tuple(f._map(lambda _, x: function(x)) for f in self.families)
         )
 
-    def rows(self, start: Array | int, size: int) -> "Observations":
+    def rows(self, start: Array | np.integer | int, size: int) -> "Observations":
         """The families over `size` time points from `start`."""
-        return self.map(lambda x: x if len(x) == 1 else lax.dynamic_slice_in_dim(x, start, size))
+        return self.map(lambda x: x if len(x) == 1 else rows_of(x, start, size))
 
     def noise(self, dtype: np.dtype) -> Array:
         """H, with a time axis: a diagonal, or matrices. It is 1 for non-Gaussian series."""

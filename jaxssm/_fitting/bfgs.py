@@ -2,16 +2,18 @@
 
 Libraries call the objective from several places, and each call is compiled separately. Here
 the line search and the update share one call, which is most of what a first fit waits for.
+The same code runs traced, and on the host with NumPy arrays.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.linalg import epsilon, matvec, outer
-from .._base.trees import Tensor, Tree
+from .._base.linalg import epsilon, outer
+from .._base.trees import Tensor, Tree, module_of
 
 RUNNING, CONVERGED, STALLED, FAILED = range(4)
 
@@ -54,17 +56,18 @@ class Search(NamedTuple):
 
 def select(condition: Array, a: Tree, b: Tree) -> Tree:
     """One of two pytrees."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+    return jax.tree.map(functools.partial(module_of(condition).where, condition), a, b)
 
 
 def begin(x: Array, inverse: Array, extra: PyTree) -> Search:
     """A search that is about to evaluate its start."""
-    zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
-    point = Point(x, zero + jnp.inf, jnp.zeros_like(x), extra)
+    xp = module_of(x)
+    zero, count = xp.zeros((), x.dtype), xp.zeros((), np.int32)
+    point = Point(x, zero + xp.inf, xp.zeros_like(x), extra)
     return Search(x, point, inverse, 0 * x, zero, zero, zero, count - 1, count > 0, count, count)
 
 
-def advance(search: Search, new: Point, size: Array, tolerance: float, frozen: Tensor) -> Search:
+def advance(search: Search, new: Point, size: Tensor, tolerance: float, frozen: Tensor) -> Search:
     """Take in the evaluation at `search.trial`.
 
     Args:
@@ -74,41 +77,42 @@ def advance(search: Search, new: Point, size: Array, tolerance: float, frozen: T
         tolerance: Stop when the predicted gain is below this.
         frozen: The coordinates to leave alone. Their rows of `search.inverse` must be 0.
     """
+    xp = module_of(new.x)
     old, first, eps = search.point, search.trials < 0, epsilon(new.x)
-    finite = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
-    slope, end_slope = (jnp.sum(p.gradient * search.direction) for p in (old, new))
+    finite = xp.isfinite(new.value) & xp.all(xp.isfinite(new.gradient))
+    slope, end_slope = (xp.sum(p.gradient * search.direction) for p in (old, new))
     gain, noise = old.value - new.value, eps**0.75 * (abs(new.value) + size)
     # Where the gain is lost in rounding, the slope still tells (Hager and Zhang 2005).
     lower = (gain >= -1e-4 * search.length * slope) | (
         (gain >= -noise) & (end_slope <= -0.8 * slope)
     )
     lower &= finite
-    far = search.length * jnp.max(abs(search.direction), initial=0) >= 2 * _LONGEST_STEP
+    far = search.length * xp.max(abs(search.direction), initial=0) >= 2 * _LONGEST_STEP
     enough = (end_slope >= 0.9 * slope) | far | (search.trials >= _MOST_TRIALS // 2)
     accepted = first | (lower & enough)
 
     # The next length: longer if the slope is still steep, else the minimum of a parabola.
-    short = jnp.where(lower, search.length, search.short)
-    long = jnp.where(lower, search.long, search.length)
+    short = xp.where(lower, search.length, search.short)
+    long = xp.where(lower, search.long, search.length)
     parabola = slope * search.length**2 / (2 * (gain + slope * search.length))
-    within = jnp.clip(jnp.nan_to_num(parabola), short + 0.1 * (long - short), (short + long) / 2)
-    length = jnp.where(long < jnp.inf, jnp.where(lower, (short + long) / 2, within), 4 * short)
+    within = xp.clip(xp.nan_to_num(parabola), short + 0.1 * (long - short), (short + long) / 2)
+    length = xp.where(long < xp.inf, xp.where(lower, (short + long) / 2, within), 4 * short)
 
-    inverse = jnp.where(accepted & ~first, _updated(search.inverse, old, new), search.inverse)
+    inverse = xp.where(accepted & ~first, _updated(search.inverse, old, new), search.inverse)
     exhausted = ~accepted & (search.trials >= _MOST_TRIALS)
-    inverse = jnp.where(exhausted, jnp.diag(~frozen) / size, inverse)
+    inverse = xp.where(exhausted, xp.diag(~frozen) / size, inverse)
     point, fresh = select(accepted, new, old), accepted | exhausted
-    direction = jnp.where(fresh, -matvec(inverse, point.gradient), search.direction)
-    capped = jnp.minimum(1, _LONGEST_STEP / jnp.max(abs(direction), initial=0))
-    length = jnp.where(fresh, capped, length)
+    direction = xp.where(fresh, -_times(inverse, point.gradient), search.direction)
+    capped = xp.minimum(1, _LONGEST_STEP / xp.max(abs(direction), initial=0))
+    length = xp.where(fresh, capped, length)
 
     # Twice the gain of a Newton step, by the estimate and by a guess that cannot be misled.
-    expected = -jnp.sum(point.gradient * direction)
-    plain = jnp.sum(jnp.where(frozen, 0, point.gradient) ** 2) / size
+    expected = -xp.sum(point.gradient * direction)
+    plain = xp.sum(xp.where(frozen, 0, point.gradient) ** 2) / size
     flat = (expected <= 2 * tolerance) & (plain <= 1e3 * tolerance)
-    outcome = jnp.select(
+    outcome = xp.select(
         [first & ~finite, accepted & flat, exhausted & search.restarted],
-        [FAILED, CONVERGED, jnp.where(plain <= 10 * noise, CONVERGED, STALLED)],
+        [FAILED, CONVERGED, xp.where(plain <= 10 * noise, CONVERGED, STALLED)],
         RUNNING,
     )
     return Search(
@@ -117,18 +121,23 @@ def advance(search: Search, new: Point, size: Array, tolerance: float, frozen: T
         inverse=inverse,
         direction=direction,
         length=length,
-        short=jnp.where(fresh, 0, short),
-        long=jnp.where(fresh, jnp.inf, long),
-        trials=jnp.where(fresh, 0, search.trials + 1),
+        short=xp.where(fresh, 0, short),
+        long=xp.where(fresh, xp.inf, long),
+        trials=xp.where(fresh, 0, search.trials + 1),
         restarted=exhausted | (search.restarted & ~(accepted & (gain > noise))),
         steps=search.steps + (accepted & ~first),
-        outcome=outcome.astype(jnp.int32),
+        outcome=outcome.astype(np.int32),
     )
 
 
 def _updated(inverse: Array, old: Point, new: Point) -> Array:
+    xp = module_of(new.x)
     s, y = new.x - old.x, new.gradient - old.gradient
-    curvature = jnp.sum(s * y)
-    Hy = matvec(inverse, y)
-    change = (1 + jnp.sum(y * Hy) / curvature) * outer(s, s) - outer(Hy, s) - outer(s, Hy)
-    return jnp.where(curvature > 0, inverse + change / curvature, inverse)
+    curvature = xp.sum(s * y)
+    Hy = _times(inverse, y)
+    change = (1 + xp.sum(y * Hy) / curvature) * outer(s, s) - outer(Hy, s) - outer(s, Hy)
+    return xp.where(curvature > 0, inverse + change / curvature, inverse)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[None]).sum(axis=1)

@@ -1,23 +1,22 @@
 """A fitting problem as a function of plain coordinates."""
 
+import functools
 from collections.abc import Callable
-from typing import TypeAlias, cast
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._base.labels import Labels
-from .._base.linalg import epsilon
-from .._base.trees import Key, Tensor
+from .._base.trees import Key, Tensor, module_of
 from .._binding.alignment import align
 from .._binding.binding import strip
 from .._binding.checks import refuse_unknowns
 from .._binding.patches import Patch, placeholders, splice
-from .._compilation.programs import program
 from .._families.family import Cells, Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
@@ -29,12 +28,16 @@ from .._resolution.memory import reserve_gains
 from .._resolution.resolution import in_common_precision, resolve
 from .._structure.forms import Form
 from .._structure.parameters import plan
+from .bfgs import Point
 from .transforms import build_maps, scale_of
 
 # Makes a model from a pytree of numbers.
 Build: TypeAlias = Callable[[PyTree], AnyModel]
 # What to subtract from the log-likelihood, given the parameters.
 Penalty: TypeAlias = Callable[[PyTree], ArrayLike]
+
+# For each parameter, its start and its typical size.
+Guesses: TypeAlias = list[tuple[ArrayLike, ArrayLike]]
 
 
 class Pooling(eqx.Module):
@@ -88,42 +91,94 @@ class Task(eqx.Module):
         return callable(self.model)
 
 
-class Objective:
-    """A task's coordinates, its start, and its penalised log-likelihood. For use under `jit`.
+class Terrain(NamedTuple):
+    """What a search needs to know of its coordinates, traced or in NumPy.
 
     Attributes:
         folded: The coordinates whose 0 is a boundary.
         variances: The coordinates of variances and covariances.
         frozen: The coordinates that the search must not move.
+        size: The number of observations, which is the scale of the curvature.
     """
 
-    def __init__(self, task: Task) -> None:
+    start: Float[Array, " size"]
+    folded: Bool[np.ndarray, " size"]
+    variances: Bool[np.ndarray, " size"]
+    frozen: Bool[np.ndarray, " size"]
+    size: Float[Array, ""]
+
+
+class Surface(Protocol):
+    """An objective as the search sees it, on either route."""
+
+    task: Task
+
+    @property
+    def terrain(self) -> Terrain: ...
+
+    def values(self, x: Array) -> PyTree:
+        """The parameters at these coordinates."""
+
+    def point(self, x: Array, mode: Cells | None, method: Method) -> Point:
+        """The value to minimise and its gradient, with the `Evaluation` as the extra."""
+
+    def blank(self) -> Evaluation:
+        """An evaluation of the right types, from which the search for a mode starts afresh."""
+
+
+def blank_for(y: Tensor, gaussian: bool) -> Evaluation:
+    """`Surface.blank` for data of this shape."""
+    xp = module_of(y)
+    zero, count = xp.zeros((), y.dtype), xp.zeros((), np.int32)
+    mode = None if gaussian else xp.full_like(y, np.nan)
+    return Evaluation(zero, count, mode, zero, count, count, count > 0)
+
+
+class Objective:
+    """A task's coordinates, its start, and its penalised log-likelihood. For use under `jit`.
+
+    Args:
+        task: What to fit.
+        guesses: The start and typical size of each parameter, if they have been found already.
+    """
+
+    def __init__(self, task: Task, guesses: Guesses | None = None) -> None:
         self.task = task
         y = as_columns(task.y)
         self.p = y.shape[1]
-        pooling = task.pooling
         if task.built:
             init, self.y = in_common_precision(task.init, y)
-            flat, self._unflatten = ravel_pytree(init)
-            self._unit = jnp.where(flat == 0, 1, abs(flat)) if task.units is None else task.units
-            self.start, sizes = flat / self._unit, [x.size for x in jax.tree.leaves(init)]
-            self.folded = self.variances = np.zeros(len(flat), bool)
+            self._flat, self._unflatten = ravel_pytree(init)
+            self._unit = first_units(self._flat) if task.units is None else task.units
+            self._sizes, self.guesses = [x.size for x in jax.tree.leaves(init)], []
         else:
             self.template, self.y = in_common_precision(cast(Form, task.model), y)
             self.plan = plan(self._patched(self.template), self.p)
-            scale = scale_of(self._families(), self.y)
-            self.guesses = [parameter.guess(scale) for parameter in self.plan.parameters]
-            if pooling is not None and pooling.guesses is not None:
-                self.guesses = [a or b for a, b in zip(pooling.guesses, self.guesses, strict=True)]
+            self.guesses = self._guess() if guesses is None else guesses
             self.maps = build_maps(self.plan, self.guesses)
-            self.start = self.maps.coordinates(task.init, self.y.dtype)
-            self.folded, self.variances = self.maps.folded, self.maps.variances
-            sizes = [each.size for each in self.maps.maps]
-        self.frozen = np.repeat(
-            np.array(pooling.common if pooling else [0] * len(sizes), bool), sizes
-        )
-        if pooling is not None and pooling.start is not None:
-            self.start = pooling.start
+            self._sizes = [each.size for each in self.maps.maps]
+
+    def _guess(self) -> Guesses:
+        scale, pooling = scale_of(self._families(), self.y), self.task.pooling
+        guesses = [parameter.guess(scale) for parameter in self.plan.parameters]
+        if pooling is None or pooling.guesses is None:
+            return guesses
+        return [a or b for a, b in zip(pooling.guesses, guesses, strict=True)]
+
+    @functools.cached_property
+    def terrain(self) -> Terrain:
+        """The coordinates."""
+        pooling = self.task.pooling
+        if self.task.built:
+            start, folded = self._flat / self._unit, np.zeros(len(self._flat), bool)
+            variances = folded
+        else:
+            start = self.maps.coordinates(self.task.init, self.y.dtype)
+            folded, variances = self.maps.folded, self.maps.variances
+        common = np.array(pooling.common if pooling else [0] * len(self._sizes), bool)
+        start = start if pooling is None or pooling.start is None else pooling.start
+        size = jnp.maximum(jnp.sum(~jnp.isnan(self.y)), 1).astype(self.y.dtype)
+        return Terrain(start, folded, variances, np.repeat(common, self._sizes), size)
 
     def _patched(self, model: Form) -> Form:
         patches = self.task.patches
@@ -162,33 +217,28 @@ class Objective:
             values if task.names is None else dict(zip(task.names, values, strict=True))
         )
 
+    def filling(self, values: PyTree) -> PyTree:
+        """The model that a function builds, or else what replaces each unknown."""
+        return self.task.model(values) if callable(self.task.model) else self.plan.fillings(values)
+
     def __call__(self, x: Array, mode: Cells | None, method: Method) -> tuple[Array, Evaluation]:
         """The value to minimise, with the search for a mode starting from `mode`."""
-        return self.at(self.values(x), mode, method)
-
-    def at(self, values: PyTree, mode: Cells | None, method: Method) -> tuple[Array, Evaluation]:
-        """The same, from the parameters."""
+        values, task = self.values(x), self.task
         resolved = resolve(self.model(values), self.y)
         reserve_gains(resolved)
-        if mode is not None:
-            fresh = resolved.observations.where_seen("initial_signal", resolved.y)
-            mode = jnp.where(jnp.isnan(mode), fresh, mode)
-        found = evaluate(resolved, method, self.task.key, mode, self.task.length)
+        found = evaluate(resolved, method, task.key, mode, task.length)
         return jnp.asarray(-found.value + self.penalty(values), found.value.dtype), found
 
+    def point(self, x: Array, mode: Cells | None, method: Method) -> Point:
+        """As in `Surface`."""
+        (value, extra), gradient = jax.value_and_grad(self, has_aux=True)(x, mode, method)
+        return Point(x, value, gradient, extra)
 
-@program
-def measure_units(task: Task) -> Array:
-    """Sizes for starts near 0, which may be small values or large ones that happen to be there.
+    def blank(self) -> Evaluation:
+        """As in `Surface`."""
+        return blank_for(self.y, self.task.gaussian)
 
-    The curvature of the objective, on the scale of each start, tells which.
-    """
-    objective = Objective(task)
-    x, unit = objective.start, objective._unit
-    steps = jnp.eye(len(x), dtype=x.dtype) / 2
-    points = x[None] + jnp.concatenate([0 * steps[:1], steps, -steps])
-    values = jax.lax.map(lambda x: objective(x, None, Method())[0], points)
-    bend = 4 * abs(values[1:].reshape(2, -1).sum(axis=0) - 2 * values[0])
-    flat = bend < epsilon(x) ** 0.75 * abs(values[0])
-    grown = jnp.where(flat, 1, jnp.minimum(unit * jax.lax.rsqrt(bend), 1))
-    return jnp.where(grown > unit, grown, unit)
+
+def first_units(start: Tensor) -> Array:
+    """The typical sizes of a function's parameters, going by their starts alone."""
+    return module_of(start).where(start == 0, 1, abs(start))

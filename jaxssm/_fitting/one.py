@@ -2,14 +2,13 @@
 
 import warnings
 from collections import Counter
-from typing import NamedTuple, cast
+from typing import cast
 
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.status import Status, StatusError, settle
-from .._base.trees import Tensor, is_traced, replace
+from .._base.trees import Tensor, is_traced
 from .._binding.alignment import for_these_series
-from .._compilation.programs import program
 from .._inputs.kinds import Series
 from .._inputs.series import Data
 from .._model.models import AnyModel
@@ -17,10 +16,12 @@ from .._results.result import warn_of_weights
 from .._structure.forms import Form
 from .._structure.leaves import substitute
 from .estimates import named
-from .objective import Build, Objective, Penalty, Task
+from .objective import Build, Penalty, Task
+from .optimizers import Optimizer
 from .result import Fit
-from .search import Optimizer, Optimum, Settings, criteria, search
-from .tasks import bind_to_fit, make_task, read_settings, units_for
+from .routing import Outcome, optimise
+from .search import Optimum
+from .tasks import bind_to_fit, make_task, read_settings
 
 # The statuses of a fit that is still worth returning.
 USABLE = (Status.OK, Status.EXACT_FIT, Status.NOT_CONVERGED)
@@ -28,15 +29,6 @@ USABLE = (Status.OK, Status.EXACT_FIT, Status.NOT_CONVERGED)
 
 class ConvergenceWarning(RuntimeWarning, UserWarning):
     """A fit returned without reaching an optimum."""
-
-
-class Outcome(NamedTuple):
-    """What a fit shows besides its optimum. `filled` is the model, or what fills its unknowns."""
-
-    filled: PyTree
-    aic: Array
-    bic: Array
-    converged: Array
 
 
 def fit(
@@ -79,8 +71,7 @@ def fit(
     options = draws, key, antithetic, information, marginal
     task, labels = make_task(model, bound, init, penalty, options)
     settings = read_settings(task, bound, starts, max_steps, optimizer)
-    task = replace(task, units=units_for(task))
-    optimum, extras = _fit(task, settings)
+    task, optimum, extras = optimise(task, settings)
     result = make_fit(model, task, optimum, extras, Data(bound.y, labels))
     if isinstance(result.status, Status):
         if throw and result.status not in USABLE:
@@ -89,22 +80,6 @@ def fit(
             warnings.warn(result.status.message, ConvergenceWarning, stacklevel=2)
         warn_of_weights(result.ess, task.method.draws)
     return result
-
-
-def outcome(task: Task, optimum: Optimum) -> Outcome:
-    """The outcome of a search."""
-    filled: PyTree
-    if callable(task.model):
-        filled = task.model(optimum.values)
-    else:
-        filled = Objective(task).plan.fillings(optimum.values)
-    return Outcome(filled, *criteria(optimum), optimum.status == 0)
-
-
-@program
-def _fit(task: Task, settings: Settings) -> tuple[Optimum, Outcome]:
-    optimum = search(task, settings)
-    return optimum, outcome(task, optimum)
 
 
 def make_fit(model: Form | Build, task: Task, optimum: Optimum, extras: Outcome, data: Data) -> Fit:

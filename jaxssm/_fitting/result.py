@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import dataclasses
+import functools
 import math
 
 import equinox as eqx
@@ -24,10 +25,12 @@ from .._unknowns.part import brief
 from .._verbs.diagnostics import diagnose_bound
 from .._verbs.smoothing import smooth_bound
 from .estimates import Entry, entries, flags_of, flat_names, named
+from .general import padded_at
 from .objective import Task
+from .routing import uncertainty_of
 from .search import Optimum
 from .summary import coefficient_table, fixed_effects, overview, parameter_table
-from .uncertainty import Uncertainty, uncertainty
+from .uncertainty import Uncertainty
 
 
 class Fit(Result):
@@ -61,7 +64,10 @@ class Fit(Result):
     _y: Tensor = eqx.field(repr=False)
 
     def _bound(self) -> Bound:
-        return bind(self.model, Data(self._y, self._labels))
+        bound = bind(self.model, Data(self._y, self._labels))
+        if self._task.length is not None:
+            return bound
+        return bound._replace(padded=functools.partial(padded_at, self._task, self._optimum.x))
 
     @property
     def _small(self) -> bool:
@@ -70,14 +76,14 @@ class Fit(Result):
 
     def _uncertainty(self) -> Uncertainty:
         with one_off(self._small):
-            found = self.__dict__.get("_cache") or uncertainty(self._task, self._optimum.x)
+            found = self.__dict__.get("_cache") or uncertainty_of(self._task, self._optimum.x)
         if not is_traced(found):
             object.__setattr__(self, "_cache", found)
         return found
 
     @property
     def std_errors(self) -> PyTree:
-        """Standard errors like `params`, from the autodiff Hessian, computed on first use.
+        """Standard errors like `params`, from the Hessian, computed on first use.
 
         An estimate that is held at a bound or not identified has an infinite one. The entries
         of a singular covariance matrix keep theirs, given its rank. Both show in `flags`.

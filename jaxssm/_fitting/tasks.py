@@ -6,10 +6,10 @@ from typing import TypeAlias
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._base.labels import Labels
-from .._base.trees import Key, Tree, concrete
+from .._base.trees import Key, Tree
 from .._binding.alignment import own_index
 from .._binding.binding import Bound, bind
 from .._binding.checks import check_model, warn_of_precision
@@ -23,8 +23,9 @@ from .._structure.forms import is_gaussian
 from .._structure.leaves import inputs
 from .._structure.parameters import plan
 from .._verbs.options import read_method
-from .objective import Build, Penalty, Task, measure_units
-from .search import Optimizer, Settings
+from .objective import Build, Penalty, Task
+from .optimizers import Optimizer
+from .search import Settings
 
 # The arguments of `read_method` that follow the model: draws, key, and perhaps the others.
 Options: TypeAlias = tuple[int, Key] | tuple[int, Key, bool, str, bool]
@@ -37,13 +38,6 @@ def read_init(init: PyTree) -> PyTree:
     init = jax.tree.map(lambda x: to_leaf(x, "init"), getattr(init, "params", init))
     jax.tree.map(lambda x: check_finite(x, "init"), init)
     return init
-
-
-def units_for(task: Task) -> Array | None:
-    """The sizes of a `build` function's parameters, if their starts leave them in doubt."""
-    starts = [concrete(x) for x in jax.tree.leaves(task.init)] if task.built else []
-    doubtful = any(x is None or np.any((x != 0) & (abs(x) < 0.01)) for x in starts)
-    return measure_units(task) if doubtful else None
 
 
 def probe(build: Build, init: PyTree) -> AnyModel:

@@ -9,7 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base.linalg import diagonal, epsilon, gram, matmul, outer, safe_divide, safe_sqrt
+from .._base.linalg import epsilon, outer
+from .._base.trees import Tensor, module_of
 from .._compilation.programs import program
 from .objective import Objective, Task
 
@@ -41,33 +42,41 @@ def hessian(objective: Objective, x: Float[Array, " size"]) -> Float[Array, "siz
 
 
 def propagate(
-    H: Float[Array, "size size"], J: Float[Array, "values size"], fixed: Bool[Array, " size"]
+    H: Float[Tensor, "size size"], J: Float[Tensor, "values size"], fixed: Bool[Array, " size"]
 ) -> tuple[Array, Array]:
     """The delta method over the coordinates that are not fixed: errors, and what is unidentified.
 
     A direction is unidentified if, relative to its own coordinates, it has no curvature.
     """
-    tolerance = epsilon(H) ** 0.3
-    curved = ~fixed & (diagonal(H) > tolerance)
-    scale = jnp.where(curved, jax.lax.rsqrt(jnp.where(curved, diagonal(H), 1)), 0)
-    curvatures, directions = jnp.linalg.eigh(H * outer(scale, scale) + jnp.diag(~curved))
+    xp, tolerance = module_of(H), epsilon(H) ** 0.3
+    curved = ~fixed & (H.diagonal() > tolerance)
+    scale = xp.where(curved, xp.where(curved, H.diagonal(), 1) ** -0.5, 0)
+    scaled = xp.where(xp.diag(~curved), 1, xp.nan_to_num(H) * outer(scale, scale))
+    curvatures, directions = xp.linalg.eigh(scaled)
     # Each row is brought to size 1, so that its squares cannot overflow.
-    sizes = jnp.max(abs(J), axis=1)
-    moves = matmul(safe_divide(J, sizes[:, None]) * scale[None], directions)
-    weak = curvatures < tolerance
-    errors = safe_sqrt(diagonal(gram(moves * safe_divide(~weak, safe_sqrt(curvatures))[None])))
-    lost = jnp.sum(moves**2 * weak[None], axis=1) > 1e-4 * jnp.sum(moves**2, axis=1)
-    lost |= jnp.any((J != 0) & (~curved & ~fixed)[None], axis=1)
-    return sizes * errors, lost
+    sizes = abs(J).max(axis=1)
+    rows = J / xp.where(sizes > 0, sizes, 1)[:, None] * scale[None]
+    squares = (rows[:, :, None] * directions[None]).sum(axis=1) ** 2
+    weak = (curvatures < tolerance)[None]
+    errors = xp.sqrt(xp.where(weak, 0, squares / xp.where(weak, 1, curvatures[None])).sum(axis=1))
+    lost = xp.where(weak, squares, 0).sum(axis=1) > 1e-4 * squares.sum(axis=1)
+    return sizes * errors, lost | ((J != 0) & (~curved & ~fixed)[None]).any(axis=1)
 
 
-def on_boundary(objective: Objective, x: Array, J: Array) -> tuple[Array, Array]:
+class Edges(NamedTuple):
     """The coordinates that sit on a bound, and the flattened values that are flagged for it."""
+
+    fixed: Bool[Array, " size"]
+    boundary: Bool[Array, " values"]
+
+
+def on_boundary(objective: Objective, x: Array, parameters: PyTree) -> Edges:
+    """The edges at x, where the parameters have these values."""
     near = epsilon(x) ** 0.25
-    if objective.task.built:
-        return jnp.zeros(len(x), bool), jnp.zeros(len(J), bool)
+    if objective.task.built or not len(x):
+        return Edges(jnp.zeros(len(x), bool), jnp.zeros(len(x), bool))
     coordinates, values, start = [], [], 0
-    for each in objective.maps.maps:
+    for each, value in zip(objective.maps.maps, parameters, strict=True):
         own, start = x[start : start + each.size], start + each.size
         count = int(np.prod(each.parameter.shape))
         if each.form == "factor":
@@ -78,7 +87,7 @@ def on_boundary(objective: Objective, x: Array, J: Array) -> tuple[Array, Array]
         if each.form == "ma":
             at_bound = abs(jnp.cos(own)) < 0.03
         elif each.form == "fold" and each.lower is not None and each.upper is not None:
-            room = jnp.minimum(each.value(own) - each.lower, each.upper - each.value(own))
+            room = jnp.minimum(value - each.lower, each.upper - value)
             at_bound = (room < near**2 * jnp.minimum(each.unit, each.upper - each.lower)).reshape(
                 -1
             )
@@ -86,19 +95,37 @@ def on_boundary(objective: Objective, x: Array, J: Array) -> tuple[Array, Array]
             at_bound = each.folded & (abs(own) < near**2)
         coordinates.append(at_bound)
         values.append(jnp.full(count, at_bound.any()) if each.form == "ma" else at_bound)
-    return jnp.concatenate(coordinates), jnp.concatenate(values)
+    return Edges(jnp.concatenate(coordinates), jnp.concatenate(values))
 
 
-def from_hessian(objective: Objective, x: Array, H: Array) -> Uncertainty:
+class Chart(NamedTuple):
+    """The parameters at some coordinates, with the derivatives J of their flattened values."""
+
+    values: PyTree
+    J: Float[Tensor, "values size"]
+    edges: Edges
+
+
+def chart(objective: Objective, x: Float[Array, " size"]) -> Chart:
+    """The chart at x."""
+    J, values = jax.jacfwd(lambda x: ravel_pytree(objective.values(x))[0])(x), objective.values(x)
+    return Chart(values, J, on_boundary(objective, x, values))
+
+
+def from_hessian(at: Chart, H: Tensor) -> Uncertainty:
     """The uncertainty of the parameters, from the Hessian in their coordinates."""
-    _, unflatten = ravel_pytree(objective.values(x))
-    J = jax.jacfwd(lambda x: ravel_pytree(objective.values(x))[0])(x)
-    fixed, boundary = on_boundary(objective, x, J)
-    errors, lost = propagate(H, J, fixed)
-    errors = jnp.where(lost | (boundary & (errors == 0)), jnp.inf, errors)
-    errors = jnp.where(jnp.isnan(x).any(), jnp.nan, errors)
-    flags = (jax.tree.map(lambda x: x > 0, unflatten(f.astype(x.dtype))) for f in (boundary, lost))
-    return Uncertainty(unflatten(errors), *flags)
+    xp, (leaves, tree) = module_of(H), jax.tree.flatten(at.values)
+    errors, lost = propagate(H, at.J, at.edges.fixed)
+    errors = xp.where(lost | (at.edges.boundary & (errors == 0)), np.inf, errors)
+    failed = xp.isnan(xp.concatenate([x.reshape(-1) for x in leaves])).any()
+
+    def shaped(flat: Array) -> PyTree:
+        parts = xp.split(flat, np.cumsum([x.size for x in leaves[:-1]], dtype=int))
+        return jax.tree.unflatten(
+            tree, [a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True)]
+        )
+
+    return Uncertainty(*map(shaped, (xp.where(failed, np.nan, errors), at.edges.boundary, lost)))
 
 
 def measure(task: Task, x: Array) -> Uncertainty:
@@ -109,7 +136,7 @@ def measure(task: Task, x: Array) -> Uncertainty:
     H = hessian(objective, x)
     if task.pooling is not None and task.pooling.curvature is not None:
         H += task.pooling.curvature
-    return from_hessian(objective, x, H)
+    return from_hessian(chart(objective, x), H)
 
 
 @program

@@ -123,6 +123,6 @@ def backward(
     start = nothing, add(nothing) if add else None
     transposed = Transition(system, transposed=True)
     inputs = system.Z, gains.M, gains.w, weighted, transposed, source, extras
-    (first, total), (u, D, *rest) = scan_time(step, start, inputs, n, reverse=True)
+    (first, total), (u, D, *rest) = scan_time(step, start, inputs, n, system.steps, reverse=True)
     Mr, C, kept = rest
     return Backward(u, D + jnp.triu(D, 1).mT if cross else D, Mr, C, kept, total, first)

@@ -122,7 +122,8 @@ def log_determinant(delta: Estimate) -> Float[Array, ""]:
 
 def unit_null(null: Float[Array, "columns q"], problem: Problem) -> Float[Array, "columns q"]:
     """The undetermined directions, each scaled to move some state by one of its units."""
-    units = problem.state_units[np.flatnonzero(problem.system.structure.diffuse)]
+    units = jnp.sum(problem.state_units[:, None] * problem.system.selection, axis=0)
+    units = jnp.where(units > 0, units, 1)
     null = lax.stop_gradient(null)
     return safe_divide(null, jnp.max(abs(null[:-1]) / units[:, None], 0, keepdims=True, initial=0))
 

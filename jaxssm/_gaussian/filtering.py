@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.gaussians import Normal
 from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
-from .._base.loops import scan_series
+from .._base.loops import scan_series, scan_some
 from .._base.system import System
 from .diffuse import drifts, least_squares, log_determinant, standardised, unit_null
 from .forward import State, before_update, forward, initial_state, keep_all
@@ -96,10 +95,16 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
         now, each = scan_series(_learn, known, rows)
         return now, (known.basis, unit_null(known.null, problem), each)
 
-    known, (basis, null, each) = lax.scan(step, start.knowledge, standardised(problem, gains))
+    def appended(rows: Array, row: Array) -> Array:
+        """The rows, and after the last real one `row`."""
+        rows = jnp.concatenate([rows, row[None]])
+        return rows if system.steps is None else rows.at[system.steps].set(row)
+
+    rows = standardised(problem, gains)
+    known, (basis, null, each) = scan_some(step, start.knowledge, rows, len(y), system.steps)
     columns, grew, growth = each
-    basis, null = _append(basis, known.basis), _append(null, unit_null(known.null, problem))
-    before = State(*map(_append, before_update(problem, gains, after), last))
+    basis, null = appended(basis, known.basis), appended(null, unit_null(known.null, problem))
+    before = State(*map(appended, before_update(problem, gains, after), last))
 
     def moments(state: State, times: slice, units: Array) -> Normal:
         flags = drifts(matmul(state.A, null[times]), units)
@@ -119,7 +124,7 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
         problem.reach,
         start.log_w + jnp.sum(jnp.log(jnp.where(gains.w == 0, 1, gains.w))),
         start.observations + jnp.sum(gains.w > 0, dtype=jnp.int32),
-        start.steps + y.shape[0],
+        start.steps + (len(y) if system.steps is None else system.steps),
         jnp.maximum(start.diffuse_steps, jnp.max(jnp.where(grew.any(axis=1), times, 0))),
     )
     excess = checkpoint.observations - known.rank
@@ -134,7 +139,3 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
         part=part,
         status=pass_status(problem, gains, known.basis),
     )
-
-
-def _append(rows: Array, row: Array) -> Array:
-    return jnp.concatenate([rows, row[None]])

@@ -60,8 +60,7 @@ def keep_all(state: State, _: PyTree) -> State:
 def initial_state(problem: Problem) -> State:
     """The prediction for the first time point."""
     system = problem.system
-    selection = system.structure.selection.astype(system.a1.dtype)
-    return State(jnp.concatenate([selection, system.a1[:, None]], axis=1), system.P1)
+    return State(jnp.concatenate([system.selection, system.a1[:, None]], axis=1), system.P1)
 
 
 def innovations(y: Float[Array, "*shape"], fitted: Float[Array, "*shape columns"]) -> Array:
@@ -113,7 +112,7 @@ def forward(
         return ahead, (gains, keep(state, extra) if keep else None)
 
     inputs = system.Z, H, problem.y, least, Transition(system), system.W, system.c, extras
-    last, (gains, kept) = scan_time(step, start or initial_state(problem), inputs, n)
+    last, (gains, kept) = scan_time(step, start or initial_state(problem), inputs, n, system.steps)
     return Forward(gains, kept, last)
 
 

@@ -1,11 +1,13 @@
 """The diffuse log-likelihood, with its gradient from the smoother."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -77,16 +79,15 @@ def likelihood(system: System, y: Float[Array, "n p"]) -> Likelihood:
     return _evaluate(problem, gains, estimate(problem, gains))
 
 
-def _likelihood_jvp(
-    primals: tuple[System, Array], tangents: tuple[System, Array]
-) -> tuple[Likelihood, PyTree]:
+def _likelihood_jvp(primals: tuple[System, Array], tangents: PyTree) -> tuple[Likelihood, PyTree]:
     """The tangent is the inner product with the gradient, so both modes of autodiff work."""
     system, y = primals
     moving = {"y": tangents[1], **tangents[0]._asdict()}
     moving = {
         name: tangent
         for name, tangent in moving.items()
-        if name not in ("R", "Q", "reach", "structure") and not isinstance(tangent, SymbolicZero)
+        if name not in ("R", "Q", "reach", "structure", "extent")
+        and not isinstance(tangent, SymbolicZero)
     }
     problem = prepare(system, y)
     passed = forward(problem, keep_all if moving.keys() & {"T", "Z"} else None)
@@ -158,7 +159,14 @@ def _gradients(
         "T": lambda: _in_T(system, passed.kept, delta, sums),
         "Z": lambda: original(_in_Z(problem, passed, delta, back)),
     }
-    return {name: formula() for name, formula in formulas.items() if name in names}
+
+    def gradient(name: str) -> Array:
+        if system.extent is None or name not in system.extent.moves:
+            return formulas[name]()
+        nothing = functools.partial(jnp.zeros_like, getattr(system, name))
+        return lax.cond(system.extent.moves[name], formulas[name], nothing)
+
+    return {name: gradient(name) for name in formulas if name in names}
 
 
 def _in_T(system: System, filtered: State, delta: Estimate, sums: Sums) -> Array:
@@ -188,13 +196,13 @@ def marginal_correction(system: System, counted: Array) -> Float[Array, ""]:
     It is half the log-determinant of X' X, where X holds the loadings of the signal on the
     diffuse states at the `counted` time points.
     """
-    selection = jnp.asarray(system.structure.selection, system.a1.dtype)
+    selection = jnp.asarray(system.selection)
 
     def step(A: Array, inputs: tuple[Array, Transition]) -> tuple[Array, Array]:
         Z, T = inputs
         return T.left(A), product(Z, A)
 
     n = counted.shape[0]
-    _, X = scan_time(step, selection, (system.Z, Transition(system)), n)
+    _, X = scan_time(step, selection, (system.Z, Transition(system)), n, system.steps)
     X = jnp.where(counted[:, None, None], X, 0).reshape(n * X.shape[1], X.shape[2])
     return log_determinant(least_squares(jnp.pad(X.T, ((0, 1), (0, 0)))))

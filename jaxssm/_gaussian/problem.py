@@ -8,7 +8,6 @@ changes no result, but makes F positive wherever the paper's Finf is, even with 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -56,7 +55,7 @@ def prepare(system: System, y: Float[Array, "n p"]) -> Problem:
     # gradient, but only when the observations are nearly exact.
     exact = jnp.any(seen & (1e-3 * spread[None] > H))
     share = jnp.where(exact, epsilon(y) ** 0.2, epsilon(y) ** 0.5).astype(y.dtype)
-    added = jnp.where(np.array(system.structure.diffuse), safe_divide(share, reach**2), 0)
+    added = jnp.where(system.selection.any(axis=1), safe_divide(share, reach**2), 0)
     system = system._replace(
         Z=Z, H=H, d=jnp.zeros_like(system.d[:1]), P1=system.P1 + diagonal_matrix(added)
     )

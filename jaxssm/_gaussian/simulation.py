@@ -52,7 +52,7 @@ def draw_noise(
     """The noise of the draws numbered `index`.
 
     A draw's numbers depend only on its index and run in time order, so they stay the same
-    when draws are taken in chunks or a series is padded at its end.
+    when draws are taken in chunks, or the series or the system is padded.
     """
     (_, p, m), k, dtype = system.Z.shape, system.Q.shape[1], system.a1.dtype
 
@@ -60,9 +60,16 @@ def draw_noise(
         return jax.random.normal(jax.random.fold_in(key, i), (m + n * (k + p),), dtype)
 
     z = jax.vmap(normals, out_axes=1)(index)
-    count = jnp.asarray(m + steps * (k + p))
+    extent = system.extent
+    used, width = (m, k + p) if extent is None else (extent.states, extent.disturbances + p)
+    count = jnp.asarray(used + steps * width)
     squares = jnp.sum(jnp.where(jnp.arange(len(z))[:, None] < count, z**2, 0), axis=0)
-    rows = z[m:].reshape(n, k + p, len(index))
+    if extent is None:
+        rows = z[m:].reshape(n, k + p, len(index))
+    else:
+        column = jnp.arange(k + p)
+        column = jnp.where(column < k, column, column - k + extent.disturbances)
+        rows = z.at[used + width * jnp.arange(n)[:, None] + column[None]].get(mode="clip")
     if system.correlated:
         epsilon = apply(square_root(system.H), rows[:, k:])
     else:
@@ -72,7 +79,7 @@ def draw_noise(
     else:
         eta = apply(square_root(system.Q), rows[:, :k])
     start = jnp.zeros_like(z[:m])
-    if not all(system.structure.diffuse):
+    if extent is not None or not all(system.structure.diffuse):
         start = matmul(square_root(system.P1), z[:m])
     return Randomness(start, eta, epsilon, squares, count.astype(dtype))
 

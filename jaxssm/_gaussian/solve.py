@@ -68,7 +68,7 @@ def solve(
     """Solve the system above, differentiably in `problem`, `y` and `shocks`."""
     system, factors = problem.system, lax.stop_gradient(factors)
     used = (factors.gains.w > 0)[..., None]
-    E = system.structure.selection.astype(y.dtype)
+    E = system.selection
     H = jnp.where(used, system.H[..., None], 1)
 
     def multiply(x: Solution) -> Solution:
@@ -128,7 +128,7 @@ def _substitute(factors: Factors, b: Solution) -> Solution:
 
     K = gains.M * gains.w[..., None]
     inputs = system.Z, K, b.u, b.r, matmul(P, b.alpha), Transition(system)
-    _, (a, v) = scan_time(step, jnp.zeros_like(b.r[0]), inputs, n)
+    _, (a, v) = scan_time(step, jnp.zeros_like(b.r[0]), inputs, n, system.steps)
 
     # delta = root @ gamma, in which coordinates its information is the identity.
     root, wV = delta.basis[:, :-1], weighted_innovations(gains, delta)[..., :-1]

@@ -14,7 +14,7 @@ from .._families.gaussian import Gaussian
 from .._inputs.kinds import Numbers, Series
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Matrices, Resolved, matrices_of
-from .._resolution.running import run
+from .._resolution.specialising import specialised
 from .._structure.assignment import with_params
 from .._structure.forms import ByComponents, ByMatrices, is_gaussian
 
@@ -157,7 +157,7 @@ def _matrices(resolved: Resolved) -> Matrices:
 def state_space(model: AnyModel, y: Series) -> StateSpace:
     """`Model.state_space`."""
     bound = bind(model, y)
-    matrices, layout = run(_matrices, bound)
+    matrices, layout = specialised(_matrices, bound)
     names = labels_of(bound, layout)["states"]
     if is_gaussian(model):
         return from_matrices(matrices, state_names=names)

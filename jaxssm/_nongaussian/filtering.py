@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.gaussians import Normal
 from .._base.linalg import diagonal_matrix
+from .._base.loops import map_times
 from .._base.status import Status, first_failure
 from .._gaussian.filtering import Checkpoint, Filtered, filter_
 from .._gaussian.smoother import full_H
@@ -60,7 +60,7 @@ def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None)
 
     While the past has no mode, nothing is determined. Only the whole sample must have one.
     """
-    n = len(extended.y) - 1
+    n, steps = len(extended.y) - 1, extended.system.steps
 
     def given_past(t: Array) -> tuple[PyTree, Normal, Array, Array]:
         window = Window(jnp.maximum(t - 1, 0), 2)
@@ -69,9 +69,7 @@ def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None)
         now = jax.tree.map(lambda x: x[jnp.minimum(t, 1)], parts)
         return now, jax.tree.map(lambda x: x[0], found.state), found.ess, found.status
 
-    (predicted, signal, mean, variance), filtered, ess, status = lax.map(
-        given_past, jnp.arange(n + 1)
-    )
+    (predicted, signal, mean, variance), filtered, ess, status = map_times(given_past, n + 1, steps)
     lost = status == Status.NO_MODE.value
     open_ = jnp.any(signal.undetermined & ~jnp.isnan(extended.y), axis=1)
     diffuse_steps = jnp.max(jnp.where(open_ & ~lost, jnp.arange(1, n + 2, dtype=jnp.int32), 0))
@@ -89,5 +87,7 @@ def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None)
         diffuse_steps=diffuse_steps,
         ess=jnp.where(lost, method.draws, ess)[:n],
         exact=None,
-        status=first_failure(status[-1], jnp.max(jnp.where(lost, 0, status))),
+        status=first_failure(
+            status[-1 if steps is None else steps - 1], jnp.max(jnp.where(lost, 0, status))
+        ),
     )

@@ -70,6 +70,7 @@ class Sampler:
     ) -> None:
         self.resolved, self.at, self.key, self.draws = resolved, at, key, draws
         (n, p), m = at.y.shape, at.system.a1.shape[0]
+        steps = at.system.steps if steps is None else steps
         self.steps = n if steps is None else steps
         self.group = ANTITHETIC_GROUP if antithetic else 1
         base = -(-draws // self.group)

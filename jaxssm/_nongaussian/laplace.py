@@ -12,9 +12,12 @@ from .._base.linalg import safe_divide
 from .._base.status import Status, first_failure
 from .._families.family import Cells
 from .._gaussian.likelihood import likelihood, marginal_correction
-from .._resolution.resolution import Resolved
+from .._resolution.resolution import Mode, Resolved
+from .._structure.forms import Form, is_gaussian
 from .importance import Sampler, effective_size
-from .mode import Approximation, Mode, find_mode, linearise
+from .mode import Approximation, find_mode, linearise
+
+_MODE_PASSES, _DRAWS_A_PASS = 3, 50
 
 
 @jax.tree_util.register_static
@@ -56,7 +59,7 @@ def approximation(
         zero = jnp.zeros_like(y)
         at = Approximation(system, y, zero, zero, zero, jnp.array(True))
         return at, Mode(zero, jnp.int32(0), resolved.status)
-    mode = find_mode(system, observations, y, start)
+    mode = find_mode(resolved, start)
     at = linearise(system, observations, y, mode.signal, expected)
     return at, mode._replace(status=first_failure(resolved.status, mode.status))
 
@@ -70,6 +73,7 @@ def evaluate(
 ) -> Evaluation:
     """The log-likelihood (DK 11.6). `steps` is the length of a series that was padded."""
     at, mode = approximation(resolved, method.expected, start)
+    steps = resolved.system.steps if steps is None else steps
     value, status, excess, rank, exact = likelihood(at.system, at.y)
     ess = jnp.full_like(value, method.draws)
     if not resolved.gaussian:
@@ -102,3 +106,13 @@ def _density_ratio(resolved: Resolved, at: Approximation) -> Array:
     return jnp.sum(
         resolved.observations.where_seen("log_density", resolved.y, at.signal) - gaussian
     )
+
+
+def approximation_passes(method: Method) -> float:
+    """Roughly how many passes over the data a non-Gaussian posterior takes."""
+    return _MODE_PASSES + method.draws / _DRAWS_A_PASS
+
+
+def passes(model: Form, method: Method, pasts: int = 1) -> float:
+    """The same for any model, which if it is not Gaussian is approximated for so many pasts."""
+    return 1 if is_gaussian(model) else pasts * approximation_passes(method)

@@ -6,18 +6,21 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
+from .._compilation.executables import portable
 from .._families.family import Cells
 from .._families.observations import Observations
 from .._gaussian.backward import backward
 from .._gaussian.diffuse import weighted_innovations
 from .._gaussian.problem import prepare
 from .._gaussian.solve import Factors, apply, factorise, intercepts, solve
+from .._resolution.resolution import Mode, Resolved
 
 _MOST_ITERATIONS = 200
 _MOST_HALVINGS = 60
@@ -42,14 +45,6 @@ class Approximation(NamedTuple):
     def filtered(self, keep: bool = True) -> Factors:
         """The filter's pass over this model."""
         return factorise(prepare(self.system, self.y), keep)
-
-
-class Mode(NamedTuple):
-    """The mode of the signal, and how the search for it ended."""
-
-    signal: Cells
-    iterations: Int[Array, ""]
-    status: Int[Array, ""]
 
 
 def linearise(
@@ -185,13 +180,13 @@ def _newton(system: System, observations: Observations, y: Cells, start: Cells) 
 
 
 @eqx.filter_custom_jvp
-def _mode(model: tuple[System, Observations, Cells], *, start: Cells) -> Mode:
-    return _newton(*model, start)
+def _mode(model: tuple[System, Observations, Cells], *, start: Cells | Mode) -> Mode:
+    return start if isinstance(start, Mode) else _newton(*model, start)
 
 
 @_mode.def_jvp
 def _mode_jvp(
-    primals: tuple[tuple[System, Observations, Cells]], tangents: PyTree, *, start: Cells
+    primals: tuple[tuple[System, Observations, Cells]], tangents: PyTree, *, start: Cells | Mode
 ) -> tuple[Mode, Mode]:
     """A Newton step has zero derivative in the signal at the mode, so one step's is the mode's."""
     mode = _mode(*primals, start=start)
@@ -206,10 +201,19 @@ def _mode_jvp(
     return mode, Mode(eqx.filter_jvp(step, primals, tangents)[1], None, None)  # type: ignore[arg-type]
 
 
-def find_mode(
-    system: System, observations: Observations, y: Cells, start: Cells | None = None
-) -> Mode:
-    """The mode, searched from `start` or from the data, and differentiated implicitly."""
-    if start is None:
-        start = observations.where_seen("initial_signal", y)
-    return _mode((system, observations, y), start=lax.stop_gradient(start))
+def find_mode(resolved: Resolved, start: Cells | None = None) -> Mode:
+    """The mode, differentiated implicitly. Its search starts at the data where `start` is NaN."""
+    model = resolved.system, resolved.observations, resolved.y
+    if resolved.mode is not None:
+        return _mode(model, start=resolved.mode)
+    fresh = resolved.observations.where_seen("initial_signal", resolved.y)
+    start = fresh if start is None else jnp.where(jnp.isnan(start), fresh, start)
+    return _mode(model, start=lax.stop_gradient(start))
+
+
+def with_mode(padded: Resolved, start: Cells | None = None) -> Resolved:
+    """A padded model with its mode, from one program that all the verbs of its class share."""
+    if padded.gaussian:
+        return padded
+    first = np.full_like(padded.y, np.nan) if start is None else start
+    return padded._replace(mode=portable(find_mode, padded, first, hot=True))

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.gaussians import Normal, determined
 from .._base.linalg import diagonal_matrix, einsum, outer
 from .._base.status import first_failure
-from .._base.trees import Tree
+from .._base.trees import Tree, rows_of
 from .._families.family import Cells
 from .._families.observations import Observations
 from .._gaussian import smoother
@@ -24,7 +24,7 @@ from .mode import Approximation
 class Window(NamedTuple):
     """`size` time points from `start`, which may be traced."""
 
-    start: Array | int
+    start: Array | np.integer | int
     size: int
 
     def cut(self, tree: Tree) -> Tree:
@@ -33,7 +33,7 @@ class Window(NamedTuple):
         def rows(x: Array) -> Array:
             if len(x) == 1:
                 return jnp.broadcast_to(x, (self.size, *x.shape[1:]))
-            return lax.dynamic_slice_in_dim(x, self.start, self.size)
+            return rows_of(x, self.start, self.size)
 
         return jax.tree.map(rows, tree)
 
@@ -137,4 +137,4 @@ def observation_noise(resolved: Resolved, found: Posterior) -> Normal:
 def before(resolved: Resolved, t: Array) -> Resolved:
     """The problem with the observations from time t on missing."""
     known = jnp.arange(len(resolved.y))[:, None] < t
-    return resolved._replace(y=jnp.where(known, resolved.y, jnp.nan))
+    return resolved._replace(y=jnp.where(known, resolved.y, jnp.nan), mode=None)

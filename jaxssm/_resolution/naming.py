@@ -4,6 +4,7 @@ from collections import Counter
 
 from .._base.labels import Labels
 from .._binding.binding import Bound
+from .._components.matrices import HoldsMatrices
 from .._structure.forms import Form
 from .._structure.leaves import component_names, owners
 from .._unknowns.part import Part
@@ -33,6 +34,11 @@ def describe(model: Form, layout: Layout, labels: Labels, p: int) -> Labels:
                 if len(sets) > 1 or len(owner.series) == 1 < p
                 else ""
             )
+            each = (
+                getattr(owner.part, "state_names", None)
+                if isinstance(owner.part, HoldsMatrices)
+                else None
+            ) or each
             own += [(name, _name(owner.part, name, state, i), suffix) for state in each]
         entries += own
         if k == len(own):

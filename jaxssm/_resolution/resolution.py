@@ -12,7 +12,7 @@ from .._base.linalg import diagonal, is_covariance
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
 from .._base.trees import Tensor, Tree, extended, replace
-from .._families.family import Family
+from .._families.family import Cells, Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
 from .._gaussian.smoother import full_H
@@ -41,6 +41,14 @@ class Layout:
 Matrices: TypeAlias = dict[str, Any]
 
 
+class Mode(NamedTuple):
+    """The mode of the signal, and how the search for it ended."""
+
+    signal: Cells
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+
 class Resolved(NamedTuple):
     """A model and its data, ready for the engine.
 
@@ -50,6 +58,7 @@ class Resolved(NamedTuple):
         holes: Where the signal is undefined, because a regressor or intercept is NaN.
         absent: The entries of Z that are NaN.
         status: What is wrong with the model or the data, if anything.
+        mode: That of a non-Gaussian model, if it has been found already.
     """
 
     system: System
@@ -60,6 +69,7 @@ class Resolved(NamedTuple):
     absent: Bool[Array, "#n p m"]
     layout: Layout
     status: Int[Array, ""]
+    mode: Mode | None = None
 
     @property
     def gaussian(self) -> bool:
@@ -73,22 +83,22 @@ class Resolved(NamedTuple):
 
     def lengthened(self, steps: int) -> "Resolved":
         """The same over more time points, at which y is missing and whatever varies repeats."""
-        n = len(self.y) + steps
+        system, n = self.system, len(self.y) + steps
 
         def repeated(x: Array) -> Array:
             return x if len(x) == 1 else extended(x, n)
 
-        def missing(y: Array) -> Array:
-            return jnp.pad(y, [(0, steps)] + [(0, 0)] * (y.ndim - 1), constant_values=jnp.nan)
-
-        timed: Matrices = {name: repeated(getattr(self.system, name)) for name in "ZTRQWHcd"}
+        changed: Matrices = {name: repeated(getattr(system, name)) for name in "ZTRQWHcd"}
+        if system.extent is not None:
+            changed["extent"] = system.extent._replace(steps=system.extent.steps + steps)
         return self._replace(
-            system=self.system._replace(**timed),
+            system=system._replace(**changed),
             observations=self.observations.map(repeated),
-            data=missing(self.data),
-            y=missing(self.y),
+            data=extended(self.data, n, np.nan),
+            y=extended(self.y, n, np.nan),
             holes=repeated(self.holes),
             absent=repeated(self.absent),
+            mode=None,
         )
 
 

@@ -1,8 +1,8 @@
 """The result of `diagnose`."""
 
 import dataclasses
+import importlib
 from collections.abc import Hashable
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -84,8 +84,8 @@ class Diagnostics:
     def _panels(self, series: list[np.ndarray], j: int) -> list[Panel]:
         labels, errors, names = self._labels, series[j], self._labels["series_names"]
         ordered = np.sort(errors[np.isfinite(errors)])
-        normal = np.array(
-            [NormalDist().inv_cdf((i + 0.5) / len(ordered)) for i in range(len(ordered))]
+        normal = importlib.import_module("scipy.special").ndtri(
+            (np.arange(len(ordered)) + 0.5) / len(ordered)
         )
         over_time = Curve(timeline(labels, len(errors)), errors, "series")
         panels = [

@@ -12,12 +12,15 @@ from .._base.gaussians import Normal
 from .._base.labels import choose
 from .._base.linalg import matmul, sandwich
 from .._base.status import Status
-from .._base.trees import Tensor
+from .._base.trees import Tensor, extended
+from .._compilation.executables import portable
 from .._compilation.programs import program
+from .._compilation.routes import is_plain
 from .._display.figures import Drawing, Panel, by_series
 from .._display.frames import Fields
 from .._display.marks import Mark, Observed, Ribbon
 from .._gaussian.diffuse import drifts
+from .._resolution.padding import length_class
 from .moments import Moments, moments
 from .result import Result, time_name, timeline
 
@@ -25,12 +28,12 @@ from .result import Result, time_name, timeline
 class Loadings(NamedTuple):
     """What it takes to find the part of the signal that comes from some states."""
 
-    Z: Float[Array, "#n p m"]
-    holes: Bool[Array, "#n p m"]
-    mean: Float[Array, "n m"]
-    cov: Float[Array, "n m m"] | None
-    drift: Float[Array, "n m 1"]
-    units: Float[Array, " p"]
+    Z: Float[Array, "*batch #n p m"]
+    holes: Bool[Array, "*batch #n p m"]
+    mean: Float[Array, "*batch n m"]
+    cov: Float[Array, "*batch n m m"] | None
+    drift: Float[Array, "*batch n m 1"]
+    units: Float[Array, "*batch p"]
 
     def part(self, states: Bool[Tensor, " m"]) -> Normal:
         """The moments of Z alpha over these states."""
@@ -81,7 +84,7 @@ class SmoothResult(Result):
         groups = self._labels["groups"]
         choose("component", name, groups)
         states = np.isin(np.arange(len(self.state_names)), groups[name])
-        result = _component(self._loadings, states, self._labels["single"])
+        result = _part(self._loadings, states, self._labels["single"])
         return result._labelled(self._labels.updated(columns=self._labels["series_names"]))
 
     def _fields(self, rank: int) -> Fields:
@@ -111,3 +114,17 @@ def _component(loadings: Loadings, states: Bool[Tensor, " m"], single: bool) -> 
     if loadings.mean.ndim > 2:
         return jax.vmap(lambda each: _component(each, states, single))(loadings)
     return moments(loadings.part(states), single, loadings.cov is not None)
+
+
+def _part(loadings: Loadings, states: np.ndarray, single: bool) -> Moments:
+    """`_component`, in a program that serves any length of a class where that is cheap."""
+    n, rows = len(loadings.mean), length_class(len(loadings.mean))
+    if (
+        loadings.mean.ndim > 2
+        or rows * len(states) ** 2 > 2**20
+        or not is_plain(jax.tree.leaves(loadings))
+    ):
+        return _component(loadings, states, single)
+    longer = jax.tree.map(lambda x: extended(x, rows), loadings[:-1])
+    found = portable(_component, Loadings._make((*longer, loadings.units)), states, single)
+    return jax.device_put(jax.tree.map(lambda x: x[:n], found))

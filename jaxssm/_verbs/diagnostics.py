@@ -6,20 +6,19 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._base.extras import Index
-from .._base.labels import Labels
 from .._base.status import settle
 from .._base.trees import Key, is_traced
 from .._binding.binding import Bound, bind
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Method
+from .._nongaussian.laplace import Method, passes
 from .._resolution.naming import labels_of
-from .._resolution.running import run
 from .._results.diagnostics import Diagnostics, Event, Test, correlations
 from .._structure.forms import is_gaussian
 from .options import read_key
-from .residuals import compute
+from .residuals import checks
+from .running import Job, run
 
 
 def diagnose(
@@ -51,7 +50,11 @@ def diagnose_bound(
     bound: Bound, lags: int | None = None, threshold: float = 3.0, key: Key = None
 ) -> Diagnostics:
     """`diagnose`, for a model that is bound to its data."""
-    errors, labels = _residuals(bound, "recursive" if key is None else "quantile", key)
+    cost = 2 * passes(bound.model, Method(), len(bound.y))
+    found, layout = run(Job("diagnose", checks, (key,), {"state": "nk"}, passes=cost), bound)
+    settle(found.status, True)
+    errors, observation, state = (np.asarray(x, float) for x in found[:3])
+    labels = labels_of(bound, layout)
     most = int(np.isfinite(errors).sum(axis=0).max())
     lags = max(min(10, most // 5), 1) if lags is None else to_count(lags, "lags", 1)
     tests = np.array([_tests(column, lags) for column in errors.T]).transpose(1, 2, 0)
@@ -59,22 +62,12 @@ def diagnose_bound(
         labels["single"],
         labels["index"] if labels["index"] is not None else range(len(errors)),
     )
-    outliers = _events(
-        _residuals(bound, "observation")[0], times, labels["series_names"], threshold
-    )
-    breaks = _events(
-        _peaks(_residuals(bound, "state")[0][:-1]), times[1:], labels["disturbances"], threshold
-    )
+    outliers = _events(observation, times, labels["series_names"], threshold)
+    breaks = _events(_peaks(state[:-1]), times[1:], labels["disturbances"], threshold)
     serial, normal, even = (Test(*(map(float, test[:, 0]) if single else test)) for test in tests)
     return Diagnostics(
         errors[:, 0] if single else errors, lags, serial, normal, even, outliers, breaks, labels
     )
-
-
-def _residuals(bound: Bound, kind: str, key: Key = None) -> tuple[np.ndarray, Labels]:
-    (values, status), layout = run(compute, bound, kind, "marginal", Method(), key)
-    settle(status, True)
-    return np.asarray(values, float).reshape(len(bound.y), -1), labels_of(bound, layout)
 
 
 def _tests(errors: np.ndarray, lags: int) -> list[tuple[float, float]]:

@@ -12,11 +12,12 @@ from .._gaussian.smoother import full_H
 from .._inputs.arrays import to_leaf
 from .._inputs.checks import check_finite, check_variance
 from .._inputs.kinds import Numbers, Series
+from .._inputs.matrices import timed
 from .._model.models import AnyModel, StateSpace, from_matrices
 from .._resolution.assembly import block_diagonal
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Matrices, Resolved, matrices_of, without_constant_axes
-from .._resolution.running import run
+from .._resolution.specialising import specialised
 from .._structure.forms import is_gaussian
 
 
@@ -44,7 +45,7 @@ def diagonalize(
         if method != "augment":
             raise ValueError("cross_cov needs method='augment'.")
         check_finite(cross_cov := to_leaf(cross_cov, "cross_cov"), "cross_cov")
-    (matrices, data, joint), layout = run(_diagonalize, bound, method, cross_cov)
+    (matrices, data, joint), layout = specialised(_diagonalize, bound, method, cross_cov)
     check_variance(joint, "The joint covariance that cross_cov gives with Q and H")
     labels = labels_of(bound, layout)
     noises = [f"noise[{name}]" for name in labels["series_names"]] * (method == "augment")
@@ -86,7 +87,7 @@ def _augmented(system: System, cross_cov: Array | None, n: int) -> tuple[Matrice
         scale = jnp.sqrt(jnp.diagonal(system.Q, 0, 1, 2))
         Q = jnp.where(abs(Q) < 64 * jnp.finfo(Q.dtype).eps * outer(scale, scale), 0, Q)
         T += jnp.pad(matmul(system.R, slope), ((0, 0), (0, p), (m, 0)))
-    timed = without_constant_axes(
+    matrices = without_constant_axes(
         Z=jnp.pad(system.Z, ((0, 0), (0, 0), (0, p))) + np.pad(eye, ((0, 0), (0, 0), (m, 0))),
         T=T,
         R=block_diagonal([system.R, eye]),
@@ -100,4 +101,4 @@ def _augmented(system: System, cross_cov: Array | None, n: int) -> tuple[Matrice
         "P1": block_diagonal([system.P1[None], H[:1]])[0],
         "diffuse": system.structure.diffuse + (False,) * p,
     }
-    return timed | start, joint
+    return matrices | start, joint

@@ -8,16 +8,26 @@ from .._base.trees import Key, replace
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
 from .._nongaussian.filtering import OneStep, gaussian_steps, weighted_steps
-from .._nongaussian.laplace import Method, evaluate
+from .._nongaussian.laplace import Method, evaluate, passes
 from .._resolution.memory import reserve_covariances
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Resolved
-from .._resolution.running import run
 from .._results.filtered import FilterResult
 from .._results.moments import linked, moments
 from .._results.result import finish, void_if_failed
 from .options import read_method
-from .resuming import Resumption, bind_after, resumed, resumption
+from .resuming import (
+    CHECKPOINT_AXES,
+    Resumption,
+    bind_after,
+    padded_resumption,
+    resumed,
+    resumption,
+)
+from .running import Job, run
+
+_AXES = {"predicted": "Nmm", "filtered": "nmm"}
+_AXES |= {f"_checkpoint.{path}": axes for path, axes in CHECKPOINT_AXES.items()}
 
 
 def filter(
@@ -47,7 +57,10 @@ def filter(
     """
     bound = bind_after(model, y, start)
     method, key = read_method(model, draws, key, antithetic)
-    result, layout = run(_filter, bound, method, key, resumption(start))
+    after, cost = resumption(start), passes(model, method, len(bound.y))
+    job = Job("filter", _filter, (method, key, after), _AXES, passes=cost)
+    job = job._replace(general=lambda sizes: (method, key, padded_resumption(after, sizes)))
+    result, layout = run(job, bound)
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 

@@ -1,11 +1,12 @@
 """Means, standard deviations and intervals for the four targets of a prediction."""
 
-import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.gaussians import Normal
 from .._base.linalg import diagonal_matrix, matmul, safe_sqrt
@@ -17,21 +18,38 @@ from .._gaussian import smoother
 from .._nongaussian.importance import Chunk, Sampler, effective_size
 from .._nongaussian.laplace import Method, approximation
 from .._nongaussian.posterior import Window, through
-from .._resolution.resolution import Resolved
+from .._resolution.padding import Sizes
+from .._resolution.resolution import Layout, Resolved
 from .._results.moments import mean_and_std, normal_interval, transformed
 
 TARGETS = ("signal", "rate", "mean", "observation")
 DEFAULT_DRAWS = 4000
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """What to predict. `components` holds positions, or is None for the whole signal."""
+class Request(eqx.Module):
+    """What to predict.
 
-    target: str
+    Attributes:
+        components: The positions of those that make up the signal, or None for all.
+        states: The states of those components, in their place once the model is padded.
+    """
+
+    target: str = eqx.field(static=True)
     method: Method
-    components: tuple[int, ...] | None
+    components: tuple[int, ...] | None = eqx.field(static=True)
+    states: Tensor | None = None
+
+    def chosen(self, layout: Layout) -> Bool[Tensor, "1 1 m"] | None:
+        """The states that make up the signal, or None for all."""
+        states = self.states if self.components is None else layout.mask(self.components)
+        return None if states is None else states[None, None]
+
+    def padded(self, sizes: Sizes) -> "Request":
+        """The same for the model's size class."""
+        if self.components is None:
+            return self
+        states = np.pad(sizes.layout.mask(self.components), (0, sizes.width - sizes.m))
+        return Request(self.target, self.method, None, states)
 
 
 class Band(NamedTuple):
@@ -52,13 +70,12 @@ def band(
     method, system = request.method, resolved.system
     at, mode = approximation(resolved, method.expected)
     Z, d, holes = system.Z, system.d, resolved.holes
-    if request.components is not None:
-        states = resolved.layout.mask(request.components)[None, None]
+    if (states := request.chosen(resolved.layout)) is not None:
         Z, d, holes = jnp.where(states, Z, 0), 0 * d, jnp.any(resolved.absent & states, axis=2)
     if ahead:
         inside = jnp.arange(len(at.y))[:, None] >= window.start
         seen_as = at.system
-        if request.components is not None:
+        if states is not None:
             Z_then = jnp.where(inside[..., None], Z, system.Z)
             seen_as = seen_as._replace(Z=Z_then, d=jnp.where(inside, d, system.d))
         factors = at._replace(system=seen_as).filtered(keep=method.draws > 0)
@@ -71,13 +88,17 @@ def band(
     signal = window.cut(signal._replace(undetermined=signal.undetermined | holes))
     observations, status = resolved.observations.rows(*window), first_failure(mode.status, status)
     if not method.draws or key is None:
-        return from_normal(signal, observations, request.target, level, key)._replace(status=status)
+        real = (
+            None if system.steps is None else jnp.minimum(system.steps - window.start, window.size)
+        )
+        found = from_normal(signal, observations, request.target, level, key, real)
+        return found._replace(status=status)
     key, other = jax.random.split(key)
     sampler = Sampler(resolved, at, key, method.draws, method.antithetic, factors)
 
     def signals(chunk: Chunk) -> Array:
         paths = window.cut(chunk.deviations)
-        whole = request.components is None
+        whole = states is None
         return chunk.spread(paths.signal if whole else matmul(window.cut(Z), paths.state))
 
     deviations, log_weights = sampler.collect(signals)
@@ -87,14 +108,25 @@ def band(
 
 
 def from_normal(
-    signal: Normal, observations: Observations, target: str, level: Tensor, key: Key
+    signal: Normal,
+    observations: Observations,
+    target: str,
+    level: Tensor,
+    key: Key,
+    real: Array | None = None,
 ) -> Band:
-    """The prediction when the signal is normal, exactly or by Laplace's method."""
+    """The prediction when the signal is normal, exactly or by Laplace's method.
+
+    The rows from `real` on are padding, which must not change the random numbers of the others.
+    """
     ok, none = jnp.int32(0), jnp.zeros((), signal.mean.dtype)
     gaussian = observations.gaussian.all()
     if target == "observation" and not gaussian and key is not None:
         key, other = jax.random.split(key)
         z = jax.random.normal(key, (DEFAULT_DRAWS // 2, *signal.mean.shape), none.dtype)
+        if real is not None:
+            rows = real * jnp.arange(len(z))[:, None] + jnp.arange(z.shape[1])[None]
+            z = z.reshape(-1, z.shape[2]).at[rows].get(mode="clip")
         draws = signal.mean[None] + safe_sqrt(signal.variance)[None] * jnp.concatenate([z, -z])
         equal = jnp.zeros(len(draws), none.dtype)
         result = _from_draws(draws, equal, observations, target, level, other)

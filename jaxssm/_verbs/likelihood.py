@@ -9,14 +9,15 @@ from .._binding.binding import bind
 from .._gaussian import smoother
 from .._inputs.kinds import Series
 from .._model.models import AnyModel, from_matrices
-from .._nongaussian.laplace import Method, approximation, evaluate
+from .._nongaussian.laplace import Method, approximation, evaluate, passes
 from .._resolution.memory import reserve_gains
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Resolved, matrices_of
-from .._resolution.running import run
+from .._resolution.specialising import specialised
 from .._results.approximated import ApproximateResult
 from .._results.result import finish, void_if_failed, warn_of_weights
 from .options import read_method
+from .running import Job, run
 
 
 def loglik(
@@ -48,7 +49,8 @@ def loglik(
     """
     bound = bind(model, y)
     method, key = read_method(model, draws, key, antithetic, information, marginal)
-    (value, status, ess), _ = run(_loglik, bound, method, key)
+    job = Job("loglik", _loglik, (method, key), passes=passes(model, method) / 3)
+    (value, status, ess), _ = run(job, bound)
     if throw:
         settle(status, throw)
     if method.draws:
@@ -76,7 +78,7 @@ def approximate(
     """
     bound = bind(model, y)
     method, _ = read_method(model, 0, None, information=information)
-    result, layout = run(_approximate, bound, method)
+    result, layout = specialised(_approximate, bound, method)
     labels = labels_of(bound, layout)
     result = replace(result, model=replace(result.model, state_names=labels["states"]))
     return finish(result, labels, throw)

@@ -4,31 +4,31 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._base.gaussians import Normal
 from .._base.labels import choose
 from .._base.linalg import diagonal_matrix
+from .._base.loops import map_times
 from .._base.memory import reserve
 from .._base.status import Status, first_failure
-from .._base.trees import Key, Tensor
+from .._base.trees import Key, Tensor, replace
 from .._binding.binding import bind
-from .._binding.patches import Patch, splice
+from .._binding.patches import with_future
 from .._binding.reader import Reader
-from .._compilation.programs import program
 from .._inputs.arrays import to_count
 from .._inputs.calendar import following
 from .._inputs.checks import read_level
 from .._inputs.kinds import Series, Table
-from .._inputs.series import as_columns
 from .._model.models import AnyModel
 from .._nongaussian.filtering import OneStep, gaussian_steps
+from .._nongaussian.laplace import passes
 from .._nongaussian.posterior import Window, before
 from .._resolution.memory import reserve_covariances, reserve_gains
 from .._resolution.naming import series_names
-from .._resolution.resolution import Resolved, resolve
-from .._resolution.running import run
+from .._resolution.padding import Sizes, length_class
+from .._resolution.resolution import Resolved
 from .._results.filtered import FilterResult
 from .._results.prediction import Prediction
 from .._results.result import finish, void_if_failed
@@ -36,7 +36,10 @@ from .._structure.forms import Form, is_gaussian
 from .._structure.leaves import component_names
 from .intervals import DEFAULT_DRAWS, TARGETS, Band, Request, band, from_normal
 from .options import read_key, read_method
-from .resuming import Resumption, bind_after, resumed, resumption
+from .resuming import Resumption, bind_after, padded_resumption, resumed, resumption
+from .running import Job, run
+
+_AXES = {"level": "."}
 
 
 def read_request(
@@ -108,37 +111,51 @@ def forecast(
     index = following(known, n + (labels["offset"] or 0), steps)
     reader = Reader(bound.source, bound.p, labels["series"], "future", complete=True)
     patches = reader.read(future, steps, index)
-    arguments = patches, steps, request, read_level(level), key
-    result = ahead(bound.model, bound.y, *arguments, None, resumption(start))
+    longer, y = with_future(bound.model, bound.y, patches, n, steps)
+    job = forecast_job(model, n, steps, request, read_level(level), key, resumption(start))
+    result, _ = run(job, bound._replace(model=longer, y=y))
+    result = replace(result, _y=bound.y)
     labels = labels.updated(
         series_names=series_names(labels, bound.p), horizon=index, target=target
     )
     return finish(result, labels, throw, request.method.draws)
 
 
-@program
-def ahead(
+def forecast_job(
     model: Form,
-    y: Tensor,
-    patches: dict[int, Patch],
+    origin: int,
     steps: int,
     request: Request,
     level: Tensor,
     key: Key,
-    length: Array | None = None,
+    start: Resumption | None = None,
+) -> Job:
+    """The job of forecasting from `origin`, for a model whose y is missing from there on."""
+
+    def general(sizes: Sizes) -> tuple[PyTree, ...]:
+        # A simulation pays for each step of its window, and anything else can take them all.
+        window = Window(np.int32(origin), sizes.rows if key is None else length_class(steps, 64))
+        return window, request.padded(sizes), level, key, padded_resumption(start, sizes)
+
+    arguments = Window(origin, steps), request, level, key, start
+    return Job("forecast", ahead, arguments, _AXES, steps, passes(model, request.method), general)
+
+
+def ahead(
+    resolved: Resolved,
+    window: Window,
+    request: Request,
+    level: Tensor,
+    key: Key,
     start: Resumption | None = None,
 ) -> Prediction:
-    """`forecast`, for a model that is bound to its data. y is padding from `length` on."""
-    origin = len(y) if length is None else length
-    extended = jnp.pad(as_columns(y), ((0, steps), (0, 0)), constant_values=jnp.nan)
-    resolved = resolve(splice(model, extended.shape[1], patches, origin, len(extended)), extended)
+    """The forecast for a window, in and after which y is missing."""
     reserve_gains(resolved)
-    window = Window(origin, steps)
     if start is None:
         found = band(resolved, request, window, level, key, ahead=True)
     else:
         found = _from_filter(resolved, resumed(resolved, start), request, window, level)
-    return _prediction(found, request, level, jnp.asarray(y))
+    return _prediction(found, request, level, resolved.data)
 
 
 def predict(
@@ -164,7 +181,10 @@ def predict(
     """
     bound = bind(model, y)
     request, key = read_request(model, target, components, draws, key, antithetic)
-    result, _ = run(_predict, bound, request, read_level(level), key, bool(filtered))
+    options = read_level(level), key, bool(filtered)
+    cost = passes(model, request.method, len(bound.y) if filtered else 1)
+    job = Job("predict", _predict, (request, *options), _AXES, passes=cost)
+    result, _ = run(job._replace(general=lambda sizes: (request.padded(sizes), *options)), bound)
     labels = bound.labels.updated(series_names=series_names(bound.labels, bound.p), target=target)
     return finish(result, labels, throw, request.method.draws)
 
@@ -189,8 +209,7 @@ def _from_filter(
     resolved: Resolved, steps: OneStep, request: Request, window: Window, level: Tensor
 ) -> Band:
     signal = steps.signal
-    if request.components is not None and steps.exact is not None:
-        states = resolved.layout.mask(request.components)[None, None]
+    if (states := request.chosen(resolved.layout)) is not None and steps.exact is not None:
         signal = steps.exact.part(jnp.where(states, resolved.system.Z, 0))
         absent = jnp.any(resolved.absent & states, axis=2)
         signal = signal._replace(undetermined=signal.undetermined | absent)
@@ -206,7 +225,7 @@ def _from_each_past(resolved: Resolved, request: Request, level: Tensor, key: Ke
         now = None if key is None else jax.random.fold_in(key, t)
         return band(before(resolved, t), request, Window(t, 1), level, now, ahead=True)
 
-    each = lax.map(one, jnp.arange(len(resolved.y)))
+    each = map_times(one, len(resolved.y), resolved.system.steps)
     lost, zero = each.status == Status.NO_MODE.value, jnp.zeros_like(resolved.y)
     nothing = Normal(zero, diagonal_matrix(zero), jnp.ones(zero.shape, bool))
     target = "mean" if request.target == "observation" else request.target

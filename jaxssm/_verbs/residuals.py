@@ -1,11 +1,13 @@
 """`residuals` and `hat_values`."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy import special
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.gaussians import Normal
 from .._base.labels import choose
@@ -19,22 +21,22 @@ from .._base.linalg import (
     safe_sqrt,
     sandwich,
 )
-from .._base.status import settle
+from .._base.status import first_failure, settle
 from .._base.trees import Key
 from .._binding.binding import bind
 from .._gaussian.smoother import full_H, smooth
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
 from .._nongaussian.filtering import OneStep
-from .._nongaussian.laplace import Method
+from .._nongaussian.laplace import Method, passes
 from .._nongaussian.posterior import Posterior, posterior
 from .._resolution.memory import reserve_covariances
 from .._resolution.resolution import Resolved
-from .._resolution.running import run
 from .._results.result import void_if_failed
 from .._structure.forms import is_gaussian
 from .filtering import one_step
 from .options import read_key, read_method
+from .running import Job, run
 
 _KINDS = ("recursive", "quantile", "pearson", "response", "observation", "state")
 _WAYS = ("marginal", "cholesky", "quadratic", "raw")
@@ -76,12 +78,15 @@ def residuals(
     method, used = read_method(model, draws, key)
     if kind == "quantile" and not is_gaussian(model):
         used = read_key(key, "A randomised quantile residual")
-    (result, status), _ = run(compute, bound, kind, way, method, used)
+    cost = passes(model, method, len(bound.y) if kind in ("recursive", "quantile") else 1)
+    axes = {"0": "nk"} if kind == "state" else {}
+    job = Job("residuals", _residuals, (kind, way, method, used), axes, passes=cost)
+    (result, status), _ = run(job, bound)
     settle(status, throw)
     return result
 
 
-def compute(
+def _residuals(
     resolved: Resolved, kind: str, way: str, method: Method, key: Key
 ) -> tuple[Array, Array]:
     """The residuals of one kind, and their status."""
@@ -97,6 +102,26 @@ def compute(
     if resolved.single and result.ndim == 2 and kind != "state":
         result = result[:, 0]
     return void_if_failed(result, status), status
+
+
+class Checks(NamedTuple):
+    """The standardised residuals that `diagnose` looks at."""
+
+    one_step: Float[Array, "n p"]
+    observation: Float[Array, "n p"]
+    state: Float[Array, "n k"]
+    status: Int[Array, ""]
+
+
+def checks(resolved: Resolved, key: Key) -> Checks:
+    """With a key, the one-step residuals are quantile residuals."""
+    steps, found = one_step(resolved, Method(), key), posterior(resolved, Method(), None)
+    return Checks(
+        _recursive(resolved, steps, "recursive" if key is None else "quantile", "marginal", key),
+        _auxiliary(resolved, found, "observation", "marginal"),
+        _auxiliary(resolved, found, "state", "marginal"),
+        first_failure(steps.status, found.status),
+    )
 
 
 def _standardised(errors: Normal, way: str) -> Array:
@@ -183,7 +208,7 @@ def hat_values(model: AnyModel, y: Series, *, throw: bool = True) -> Array:
         throw: When called eagerly, raise on a bad status instead of returning NaN.
     """
     bound = bind(model, y)
-    (result, status), _ = run(_hat_values, bound)
+    (result, status), _ = run(Job("hat_values", _hat_values, passes=passes(model, Method())), bound)
     settle(status, throw)
     return result
 

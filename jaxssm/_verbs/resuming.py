@@ -16,12 +16,22 @@ from .._inputs.calendar import following, has_step, show
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
 from .._nongaussian.filtering import OneStep, gaussian_steps
+from .._resolution.padding import Sizes, untrimmed
 from .._resolution.resolution import Resolved
 from .._results.filtered import FilterResult
 from .._structure.forms import is_gaussian
 
 # Where an earlier run of the filter ended, and its status.
 Resumption: TypeAlias = tuple[Checkpoint, Array]
+
+CHECKPOINT_AXES = {
+    "state.A": "mc",
+    "state.P": "mm",
+    "knowledge.U": "qc",
+    "knowledge.basis": "cc",
+    "knowledge.null": "cq",
+    "reach": "m",
+}
 
 
 def resumption(start: FilterResult | None) -> Resumption | None:
@@ -76,12 +86,23 @@ def _continuation(past: Index, index: Index) -> Index:
     return dates[: dates.get_loc(index.max()) + 1]
 
 
+def _check_states(start: Resumption, m: int, q: int) -> None:
+    if start[0].state.A.shape != (m, q + 1):
+        raise ValueError("start comes from a model with other states. Pass the same model.")
+
+
+def padded_resumption(start: Resumption | None, sizes: Sizes) -> Resumption | None:
+    """A `resumption` for the model's size class."""
+    if start is None:
+        return None
+    _check_states(start, sizes.m, sizes.q)
+    return untrimmed(start[0], CHECKPOINT_AXES, sizes), start[1]
+
+
 def resumed(resolved: Resolved, start: Resumption | None) -> OneStep:
     """The Kalman filter, from the beginning or from a `resumption`."""
     if start is None:
         return gaussian_steps(resolved)
-    shape = len(resolved.system.a1), sum(resolved.system.structure.diffuse) + 1
-    if start[0].state.A.shape != shape:
-        raise ValueError("start comes from a model with other states. Pass the same model.")
+    _check_states(start, *resolved.system.selection.shape)
     steps = gaussian_steps(resolved, start[0])
     return steps._replace(status=first_failure(start[1].astype(jnp.int32), steps.status))

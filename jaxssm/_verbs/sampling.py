@@ -25,7 +25,7 @@ from .._nongaussian.posterior import Window, before
 from .._resolution.memory import reserve_covariances
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Resolved, precision_of
-from .._resolution.running import run
+from .._resolution.specialising import specialised
 from .._results.draws import Draw, Draws, Keep
 from .._results.result import finish, void_if_failed
 from .._structure.assignment import implied_width
@@ -59,7 +59,7 @@ def sample(
     """
     bound, key = bind(model, y), read_key(key, "sample")
     method = Method(to_count(draws, "draws", 1), bool(antithetic))
-    result, layout = run(_sample, bound, method, key, bool(filtered), keep)
+    result, layout = specialised(_sample, bound, method, key, bool(filtered), keep)
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
@@ -88,7 +88,7 @@ def simulate(
     shape = (to_count(n, "n", 1), p)[: 1 if series is None and p == 1 else 2]
     bound, draws = bind(model, np.full(shape, np.nan, np.float32)), to_count(draws, "draws", 1)
     bound = bound._replace(y=bound.y.astype(precision_of(bound.model)))
-    result, layout = run(_simulate, bound, draws, read_key(key, "simulate"))
+    result, layout = specialised(_simulate, bound, draws, read_key(key, "simulate"))
     return finish(result, labels_of(bound, layout), throw)
 
 

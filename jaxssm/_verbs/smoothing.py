@@ -7,16 +7,26 @@ from .._base.trees import Key
 from .._binding.binding import Bound, bind
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Method
+from .._nongaussian.laplace import Method, passes
 from .._nongaussian.posterior import Posterior, observation_noise, posterior
 from .._resolution.memory import reserve_covariances, reserve_gains
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Resolved
-from .._resolution.running import run
 from .._results.moments import linked, moments
 from .._results.result import finish, void_if_failed
 from .._results.smoothed import Loadings, SmoothResult
 from .options import read_method
+from .running import Job, run
+
+_AXES = {
+    "state": "nmm",
+    "state_noise": "nkk",
+    "_loadings": "nmm",
+    "_loadings.Z": "n.m",
+    "_loadings.holes": "n.m",
+    "_loadings.drift": "nm",
+    "_loadings.units": ".",
+}
 
 
 def loadings(found: Posterior, holes: Array, covariances: bool = True) -> Loadings:
@@ -59,7 +69,10 @@ def smooth_bound(
     bound: Bound, method: Method, key: Key, covariances: bool = True, throw: bool = True
 ) -> SmoothResult:
     """`smooth`, for a model that is bound to its data."""
-    result, layout = run(smoothed, bound, method, key, covariances)
+    job = Job(
+        "smooth", smoothed, (method, key, covariances), _AXES, passes=passes(bound.model, method)
+    )
+    result, layout = run(job, bound)
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 

@@ -158,7 +158,7 @@ def test_the_plain_loops_agree_with_the_kernels(monkeypatch):
 
 
 @pytest.mark.quick
-def test_each_verb_compiles_one_program_and_new_values_none(compilations):
+def test_each_specialised_verb_is_one_program_and_new_values_none(compilations, specialised):
     def run(shift):
         model = Model(Trend(variance=1.0 + shift) + Regression({"x": Y**2 + shift}), Gaussian(2))
         ssm.loglik(model, Y[::-1] + shift)
@@ -211,7 +211,8 @@ def test_importing_changes_no_setting_and_loads_no_extra():
     code = (
         "import sys, jax; before = dict(jax.config.values); import jaxssm;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "assert not {'pandas', 'polars', 'matplotlib', 'formulaic'} & set(sys.modules)"
+        "assert not {'pandas', 'polars', 'matplotlib', 'formulaic'} & set(sys.modules);"
+        "assert not {'optax', 'scipy', 'tqdm'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

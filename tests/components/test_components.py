@@ -94,7 +94,7 @@ STRUCTURED = {
 
 
 @pytest.mark.parametrize("name", STRUCTURED)
-def test_the_structured_path_matches_dense_conditioning(name):
+def test_the_structured_path_matches_dense_conditioning(name, specialised):
     y, components = PAIR if name == "several" else Y[:, None], STRUCTURED[name]()
     system = matrices(components, y)
     arrays = {key: np.asarray(getattr(system, key)) for key in (*"ZTRQHcd", "a1", "P1", "diffuse")}

@@ -11,7 +11,7 @@ from oracle import Dense, random_system
 import jaxssm as ssm
 from jaxssm import Gaussian, Model, Regression, Seasonal, StateSpace, Status, Trend
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("either_route")
 
 
 def level(q=1.0, h=1.0):

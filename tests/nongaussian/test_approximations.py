@@ -90,7 +90,7 @@ def test_importance_sampling_and_the_filter_agree_with_quadrature():
     assert_allclose(ahead.lower[1:], lower, atol=0.05)
 
 
-def test_chunks_change_nothing(monkeypatch, unoptimised):
+def test_chunks_change_nothing(monkeypatch, unoptimised, specialised):
     def run():
         y = FIVE.copy()
         y[2] = np.nan

@@ -174,7 +174,7 @@ def test_continuing_by_date():
         ssm.filter(LEVEL, NILE[48:], start=first)
 
 
-def test_a_backtest_is_many_forecasts_from_one_compilation(compilations):
+def test_a_backtest_is_many_forecasts_from_one_compilation(compilations, specialised):
     result = ssm.backtest(Model(Trend()), Y, 5, first=80, every=2, level=0.8)
     assert len(compilations) == 1
     expected = ssm.forecast(ssm.fit(Model(Trend()), Y[:84]).model, Y[:84], 5, level=0.8)

@@ -1,4 +1,4 @@
-"""Resolve a bound model and run a function of it, as one compiled program."""
+"""Resolve a bound model and run a function of it, as one specialised program."""
 
 from collections.abc import Callable
 
@@ -11,14 +11,16 @@ from .._structure.forms import Form
 from .resolution import Layout, resolve
 
 
-def run(function: Callable[..., Tree], bound: Bound, *arguments: PyTree) -> tuple[Tree, Layout]:
-    """`function(resolved, *arguments)`, and the layout of the states."""
-    return _run(function, bound.model, bound.y, arguments)
-
-
 @program
-def _run(
+def _specialised(
     function: Callable[..., Tree], model: Form, y: Tensor, arguments: tuple[PyTree, ...]
 ) -> tuple[Tree, Layout]:
     resolved = resolve(model, y)
     return function(resolved, *arguments), resolved.layout
+
+
+def specialised(
+    function: Callable[..., Tree], bound: Bound, *arguments: PyTree
+) -> tuple[Tree, Layout]:
+    """`function(resolved, *arguments)`, and the layout of the states."""
+    return _specialised(function, bound.model, bound.y, arguments)

@@ -1,0 +1,20 @@
+"""Find out, while a derivative is traced, which arrays it can reach."""
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
+
+
+def watched(arrays: dict[str, Array], moving: set[str]) -> dict[str, Array]:
+    """The same arrays. Those that depend on what is differentiated are added to `moving`."""
+
+    @jax.custom_jvp
+    def identity(arrays: dict[str, Array]) -> dict[str, Array]:
+        return arrays
+
+    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
+        moving.update(name for name, x in tangents[0].items() if not isinstance(x, SymbolicZero))
+        return primals[0], tangents[0]
+
+    identity.defjvp(rule, symbolic_zeros=True)
+    return identity(arrays)

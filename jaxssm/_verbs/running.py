@@ -1,0 +1,71 @@
+"""Run a function of a bound model, by the route that suits the work.
+
+The specialised route compiles resolving and running as one program. The general route resolves
+and pads the model in a small program of its own, and runs the program of its size class.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from .._base.trees import Tensor
+from .._binding.binding import Bound
+from .._compilation.executables import portable
+from .._compilation.routes import Account
+from .._compilation.waiting import waiting
+from .._nongaussian.mode import with_mode
+from .._resolution.padding import Sizes, in_time_class, resolve_and_pad, trimmed
+from .._resolution.resolution import Layout, Resolved
+from .._resolution.specialising import specialised
+from .._structure.forms import Form
+
+_REPEATS, _FEW_PASSES = 30, 5
+
+
+class Job(NamedTuple):
+    """A function of a resolved model, and what the general route must know of it.
+
+    Attributes:
+        title: What to call it while somebody waits.
+        axes: The padded axes of its result, as in `trimmed`.
+        rows: The length of the result's time axis, if it is not that of y.
+        passes: Its cost, in passes over the data.
+        general: The arguments for a padded model, if they differ.
+    """
+
+    title: str
+    function: Callable[..., PyTree]
+    arguments: tuple[PyTree, ...] = ()
+    axes: Mapping[str, str] = {}
+    rows: int | None = None
+    passes: float = 1
+    general: Callable[[Sizes], tuple[PyTree, ...]] | None = None
+
+
+def run(job: Job, bound: Bound) -> tuple[PyTree, Layout]:
+    """`job.function(resolved, *job.arguments)`, and the layout of the states."""
+    account, n = (
+        Account((job.function, bound.model, bound.y, job.arguments), _REPEATS),
+        len(bound.y),
+    )
+    with waiting(job.title):
+        if account.open:
+            resolved, sizes = bound.padded() if bound.padded else _in_class(bound.model, bound.y)
+            if account.affords(job.passes * sizes.seconds(n)) and resolved is not None:
+                return in_general(job, resolved, sizes, n), sizes.layout
+        return specialised(job.function, bound, *job.arguments)
+
+
+def _in_class(model: Form, y: Tensor) -> tuple[Resolved | None, Sizes]:
+    """A bound model padded, unless it is too large, and its sizes."""
+    return portable(resolve_and_pad, *in_time_class(model, y), np.int32(len(y)))
+
+
+def in_general(job: Job, resolved: Resolved, sizes: Sizes, n: int) -> PyTree:
+    """The result of a job for a padded model of n time points."""
+    arguments = job.arguments if job.general is None else job.general(sizes)
+    hot = job.passes > _FEW_PASSES or not sizes.smallest
+    result = portable(job.function, with_mode(resolved), *arguments, hot=hot)
+    return trimmed(result, job.axes, sizes, n if job.rows is None else job.rows)
