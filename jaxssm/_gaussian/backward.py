@@ -114,15 +114,17 @@ def backward(
         r = T.left(later.r) if source is None else T.left(later.r) - source
         moved = Sums(r, T.right(T.left(later.N)) if variances else None)
         row = z, M, w, weighted, np.eye(p, dtype=bool) if cross else None
-        before = *moved, jnp.zeros((p, m), dtype) if cross else None
+        N = problem.joined(moved.N, square=True) if variances else None
+        before = problem.joined(r), N, jnp.zeros(z.shape, dtype) if cross else None
         (r, N, C), (u, D, Mr) = scan_series(unobserve, before, row, reverse=True)
+        r, N, C = r[:m], N[:m, :m] if variances else None, C[:, :m] if cross else None
         outputs = u, D, Mr if signals else None, C, keep(later, moved, extra) if keep else None
         return (Sums(r, N), total + add(later) if add else None), outputs
 
     nothing = Sums(jnp.zeros((m, columns), dtype), jnp.zeros((m, m), dtype) if variances else None)
     start = nothing, add(nothing) if add else None
     transposed = Transition(system, transposed=True)
-    inputs = system.Z, gains.M, gains.w, weighted, transposed, source, extras
+    inputs = problem.rows, gains.M, gains.w, weighted, transposed, source, extras
     (first, total), (u, D, *rest) = scan_time(step, start, inputs, n, system.steps, reverse=True)
     Mr, C, kept = rest
     return Backward(u, D + jnp.triu(D, 1).mT if cross else D, Mr, C, kept, total, first)

@@ -33,6 +33,7 @@ class Checkpoint(NamedTuple):
     """All that the filter needs in order to go on, whatever the length of the past."""
 
     state: State
+    peaks: Float[Array, " m"]
     knowledge: Knowledge
     reach: Float[Array, " m"]
     log_w: Float[Array, ""]
@@ -61,7 +62,7 @@ class Filtered(NamedTuple):
 
 
 def _beginning(problem: Problem) -> Checkpoint:
-    state, dtype = initial_state(problem), problem.y.dtype
+    (state, peaks), dtype = initial_state(problem), problem.y.dtype
     q = state.A.shape[1] - 1
     zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
     knowledge = Knowledge(
@@ -72,7 +73,7 @@ def _beginning(problem: Problem) -> Checkpoint:
         log_det=zero,
         squares=zero,
     )
-    return Checkpoint(state, knowledge, problem.reach, zero, none, none, none)
+    return Checkpoint(state, peaks, knowledge, problem.reach, zero, none, none, none)
 
 
 def _learn(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array, Array]]:
@@ -89,7 +90,7 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
     problem = prepare(system, y)
     start = start or _beginning(problem)
     problem = problem._replace(reach=jnp.maximum(problem.reach, start.reach))
-    gains, after, last = forward(problem, keep_all, start=start.state)
+    gains, after, last, peaks = forward(problem, keep_all, start=(start.state, start.peaks))
 
     def step(known: Knowledge, rows: Array) -> tuple[Knowledge, PyTree]:
         now, each = scan_series(_learn, known, rows)
@@ -120,6 +121,7 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
     times = jnp.arange(1, y.shape[0] + 1, dtype=jnp.int32) + start.steps
     checkpoint = Checkpoint(
         last,
+        peaks,
         known,
         problem.reach,
         start.log_w + jnp.sum(jnp.log(jnp.where(gains.w == 0, 1, gains.w))),

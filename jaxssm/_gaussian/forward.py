@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._base.linalg import diagonal, dot, epsilon, matmul, matvec, outer
+from .._base.linalg import diagonal, dot, epsilon, matmul, matvec, outer, safe_divide
 from .._base.loops import scan_series, scan_time
 from .problem import Problem
 from .transition import Transition
@@ -32,24 +33,28 @@ class Gains(NamedTuple):
     """What the forward pass leaves for each observation.
 
     Attributes:
-        M: P z.
+        M: P z. Here and in f, a full H's noises count among the states.
         f: z' P z.
         w: 1 / F, or 0 for an observation that is missing or carries no information.
         fitted: z' A.
     """
 
-    M: Float[Array, "*cells m"]
+    M: Float[Array, "*cells joined"]
     f: Float[Array, "*cells"]
     w: Float[Array, "*cells"]
     fitted: Float[Array, "*cells columns"]
 
 
 class Forward(NamedTuple):
-    """The gains, whatever was kept of each filtered state, and the prediction for n + 1."""
+    """The gains, whatever was kept of each filtered state, and the prediction for n + 1.
+
+    `peaks` has the variances whose rounding errors that prediction may still hold.
+    """
 
     gains: Gains
     kept: PyTree
     last: State
+    peaks: Float[Array, " m"]
 
 
 def keep_all(state: State, _: PyTree) -> State:
@@ -57,10 +62,11 @@ def keep_all(state: State, _: PyTree) -> State:
     return state
 
 
-def initial_state(problem: Problem) -> State:
-    """The prediction for the first time point."""
-    system = problem.system
-    return State(jnp.concatenate([system.selection, system.a1[:, None]], axis=1), system.P1)
+def initial_state(problem: Problem) -> tuple[State, Float[Array, " m"]]:
+    """The prediction for the first time point, and its peaks."""
+    system, E = problem.system, problem.system.selection
+    peaks = jnp.where(E.any(axis=1), safe_divide(1, problem.reach**2), 0)
+    return State(jnp.concatenate([E, system.a1[:, None]], axis=1), system.P1), peaks
 
 
 def innovations(y: Float[Array, "*shape"], fitted: Float[Array, "*shape columns"]) -> Array:
@@ -82,42 +88,63 @@ def _observe(state: State, inputs: tuple[Array, ...]) -> tuple[State, Gains]:
     M, zP, fitted = matvec(P, z), dot(z, P), dot(z, A)
     f = jnp.sum(z * M)
     F = f + h
-    w = jnp.where(least >= F, 0, 1 / jnp.where(least >= F, 1, F))
-    K = M * w
+    F = jnp.where(least >= F, jnp.inf, F)
+    w, K = 1 / F, M / F
     return State(A + outer(K, innovations(y, fitted)), P - outer(K, zP)), Gains(M, f, w, fitted)
+
+
+def _floors(problem: Problem) -> tuple[Array, Array]:
+    """The least and the most that the floor under each F may be.
+
+    An observation without noise of its own is redundant if F is at the level of P's rounding
+    errors. But it is not if F is anywhere near the variance that is new at its time point.
+    """
+    fresh, least = problem.fresh, 64 * epsilon(problem.y) * problem.fresh
+    if problem.system.correlated:
+        least += epsilon(fresh) ** 0.75 * diagonal(problem.system.H)
+    least = jnp.where(problem.seen, jnp.where(problem.noisy, 0, least), jnp.inf)
+    return least, jnp.where(problem.noisy, 0, jnp.where(fresh > 0, 1e-3 * fresh, jnp.inf))
 
 
 def forward(
     problem: Problem,
     keep: KeepState | None = None,
     extras: PyTree = None,
-    start: State | None = None,
+    start: tuple[State, Float[Array, " m"]] | None = None,
 ) -> Forward:
     """Run the filter, storing `keep(filtered state, extras[t])` at each time."""
-    system, (n, p) = problem.system, problem.y.shape
+    system, (n, p), m = problem.system, problem.y.shape, len(problem.system.a1)
     rounding = 64 * epsilon(problem.y)
-    # With H = 0, an F at the rounding level of P means that the observation is redundant.
-    prior = jnp.sum(jnp.max(system.Z**2, axis=0) * diagonal(system.P1)[None], axis=1)
-    floor = jnp.where(system.H > 0, 0, rounding * (problem.spread + prior)[None])
-    least = jnp.where(problem.seen, floor, jnp.inf)
-    H = jnp.where(jnp.isnan(system.H), 0, system.H)
 
-    def step(state: State, inputs: PyTree) -> tuple[State, tuple[Gains, PyTree]]:
-        z, h, y, least, T, W, c, extra = inputs
+    def step(carry: tuple[State, Array], inputs: PyTree) -> tuple[PyTree, tuple[Gains, PyTree]]:
+        (state, peaks), (z, h, y, (least, most), fading, T, W, c, extra) = carry, inputs
+        variances = lax.stop_gradient(abs(diagonal(state.P)))
+        # A variance that is all rounding error stays so, however T makes it grow.
+        growth = jnp.where(variances <= rounding * peaks, 16 / rounding, 1).astype(peaks.dtype)
+        peaks, squares = jnp.maximum(peaks, growth * variances), rounding * z[:, :m] ** 2
+        least += jnp.minimum(matvec(squares, peaks), most)
         if p > 1:
-            least += jnp.where(h > 0, 0, rounding * matvec(z**2, diagonal(state.P)))
-        state, gains = scan_series(_observe, state, (z, h, y, least))
+            least += jnp.where(most > 0, matvec(squares, variances), 0)
+        if system.correlated:
+            P = problem.joined(state.P, square=True) + jnp.pad(h, (m, 0))
+            state, h = State(problem.joined(state.A), P), jnp.zeros_like(y)
+        (A, P), gains = scan_series(_observe, state, (z, h, y, least))
+        state = State(A[:m], P[:m, :m])
         A = T.left(state.A) + _in_last_column(c, state.A.shape[1])
         ahead = State(A, T.right(T.left(state.P)) + W)
-        return ahead, (gains, keep(state, extra) if keep else None)
+        return (ahead, peaks * fading), (gains, keep(state, extra) if keep else None)
 
-    inputs = system.Z, H, problem.y, least, Transition(system), system.W, system.c, extras
-    last, (gains, kept) = scan_time(step, start or initial_state(problem), inputs, n, system.steps)
-    return Forward(gains, kept, last)
+    H = jnp.where(jnp.isnan(system.H), 0, system.H)
+    fading = jnp.minimum(jnp.sum(lax.stop_gradient(system.T) ** 2, axis=2), 1)
+    floors, T = lax.stop_gradient(_floors(problem)), Transition(system)
+    inputs = problem.rows, H, problem.y, floors, fading, T, system.W, system.c, extras
+    start = start or initial_state(problem)
+    (last, peaks), (gains, kept) = scan_time(step, start, inputs, n, system.steps)
+    return Forward(gains, kept, last, peaks)
 
 
 def before_update(problem: Problem, gains: Gains, filtered: State) -> State:
     """The predicted states, recovered from the filtered ones."""
-    K = gains.M * gains.w[..., None]
-    V = innovations(problem.y, gains.fitted)
-    return State(filtered.A - matmul(K.mT, V), filtered.P + matmul(K.mT, gains.M))
+    M = gains.M[..., : len(problem.system.a1)]
+    K, V = M * gains.w[..., None], innovations(problem.y, gains.fitted)
+    return State(filtered.A - matmul(K.mT, V), filtered.P + matmul(K.mT, M))

@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.linalg import diagonal, epsilon, gram, matmul, product, sandwich
+from .._base.linalg import diagonal, epsilon, gram, matmul, product
 from .._base.loops import scan_time
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
@@ -54,9 +54,10 @@ def assemble(log_w: Array, log_det: Array, squares: Array, excess: Array) -> Arr
 def pass_status(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
     """Whether the pass stayed finite, and each redundant observation is as predicted."""
     error = abs(problem.y - matmul(gains.fitted, basis[:, -1]))
-    allowed = epsilon(error) ** 0.65 * (problem.size + jnp.sqrt(problem.spread))
+    cancelled = abs(gains.fitted[..., -1]) + jnp.sqrt(problem.fresh)
+    allowed = epsilon(error) ** 0.65 * (problem.size + cancelled)
     finite = jnp.isfinite(jnp.where(problem.seen, error + gains.f, 0))
-    impossible = problem.seen & (gains.w == 0) & (error > allowed[None])
+    impossible = problem.seen & (gains.w == 0) & (error > allowed)
     return first_failure(
         unless(finite, Status.OVERFLOW), unless(~impossible, Status.IMPOSSIBLE_DATA)
     )
@@ -66,7 +67,7 @@ def _evaluate(problem: Problem, gains: Gains, delta: Estimate) -> Likelihood:
     excess = jnp.sum(gains.w > 0, dtype=jnp.int32) - delta.rank
     log_w = jnp.sum(jnp.log(jnp.where(gains.w == 0, 1, gains.w)))
     squares = jnp.sum(delta.columns[-1] ** 2)
-    exact = squares <= (64 * epsilon(squares)) ** 2 * jnp.sum(gains.w * problem.size[None] ** 2)
+    exact = squares <= (64 * epsilon(squares)) ** 2 * jnp.sum(gains.w * problem.size**2)
     value = assemble(log_w, log_determinant(delta), squares, excess)
     return Likelihood(value, pass_status(problem, gains, delta.basis), excess, delta.rank, exact)
 
@@ -136,12 +137,9 @@ def _gradients(
     back = backward(problem, passed.gains, weighted, keep, add=add, cross=cross)
     sums, first = back.kept[0], back.first
 
-    def original(x: Array) -> Array:
-        return x if problem.unmix is None else matmul(problem.unmix.mT, x)
-
     def in_H() -> Array:
-        if problem.unmix is not None:
-            return sandwich(problem.unmix.mT, gram(back.u) - back.D) / 2
+        if system.correlated:
+            return (gram(back.u) - back.D) / 2
         return (jnp.sum(back.u**2, axis=-1) - (diagonal(back.D) if "Z" in names else back.D)) / 2
 
     def in_W() -> Array:
@@ -149,15 +147,15 @@ def _gradients(
         return jnp.pad(scores, [(0, 0)] + [(span.start, m - span.stop)] * (scores.ndim - 1)) / 2
 
     formulas = {
-        "y": lambda: -original(back.u[..., -1:])[..., 0],
-        "d": lambda: original(back.u[..., -1:])[..., 0],
+        "y": lambda: -back.u[..., -1],
+        "d": lambda: back.u[..., -1],
         "H": in_H,
         "W": in_W,
         "c": lambda: sums.r[..., -1],
         "a1": lambda: first.r[:, -1],
         "P1": lambda: (gram(first.r) - first.N) / 2,
         "T": lambda: _in_T(system, passed.kept, delta, sums),
-        "Z": lambda: original(_in_Z(problem, passed, delta, back)),
+        "Z": lambda: _in_Z(problem, passed, delta, back),
     }
 
     def gradient(name: str) -> Array:

@@ -14,7 +14,7 @@ from .._base.linalg import diagonal, matmul, safe_divide, safe_sqrt, square_root
 from .._base.loops import scan_time
 from .._base.system import System
 from .problem import Problem
-from .solve import Factors, apply, intercepts, solve
+from .solve import Factors, apply, intercepts, solve, times_H
 from .transition import Transition
 
 ANTITHETIC_GROUP = 4
@@ -104,12 +104,8 @@ def prior_paths(system: System, noise: Randomness) -> Paths:
 def _paths(system: System, problem: Problem, factors: Factors, y: Array, pushed: Array) -> Paths:
     u, r, alpha, _ = solve(problem, factors, y, pushed)
     later = jnp.concatenate([r[1:], jnp.zeros_like(r[:1])])
-    if problem.unmix is None:
-        epsilon = system.H[..., None] * u
-    else:
-        epsilon = apply(system.H, matmul(problem.unmix.mT, u))
     eta = apply(matmul(system.Q, system.R.mT), later)
-    return Paths(alpha, apply(system.Z, alpha), eta, epsilon)
+    return Paths(alpha, apply(system.Z, alpha), eta, times_H(system, u))
 
 
 def mean_path(system: System, problem: Problem, factors: Factors) -> Paths:
@@ -121,8 +117,6 @@ def mean_path(system: System, problem: Problem, factors: Factors) -> Paths:
 def deviations(system: System, problem: Problem, factors: Factors, noise: Randomness) -> Paths:
     """Draws from the posterior, less its mean."""
     y = jnp.where(problem.seen[..., None], -noise.epsilon, 0)
-    if problem.unmix is not None:
-        y = matmul(problem.unmix, y)
     paths = _paths(system, problem, factors, y, shocks(system, noise))
     return paths._replace(
         state_noise=paths.state_noise + noise.eta,

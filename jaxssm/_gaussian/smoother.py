@@ -11,7 +11,6 @@ from .._base.gaussians import Normal, determined
 from .._base.linalg import (
     diagonal,
     diagonal_matrix,
-    einsum,
     epsilon,
     gram,
     matmul,
@@ -35,7 +34,7 @@ class Smoothed(NamedTuple):
 
     Attributes:
         drift: How the state moves along the directions that the data leave open.
-        u: The smoothing errors, in the basis of the data, with their covariance D.
+        u: The smoothing errors, with their covariance D.
         r: R' times the weighted sums of later innovations, with its covariance N.
     """
 
@@ -66,8 +65,6 @@ def smooth(system: System, factors: Factors, covariances: bool = True) -> Smooth
     mixture = matmul(unit_null(delta.null, problem), weights)
     run = _with_covariances if covariances else _means
     mean, cov, drift, u, D, r, N = run(system, factors, mixture)
-    if problem.unmix is not None:
-        u, D = einsum("tji,tj->ti", problem.unmix, u), sandwich(problem.unmix.mT, D)
     R, drift = system.R[:, system.structure.span].mT, drift[..., None]
     state, r = Normal(mean, cov, drifts(drift, problem.state_units)), apply(R, r[..., None])[..., 0]
     return Smoothed(
@@ -181,7 +178,7 @@ def signal_at_gaps(system: System, factors: Factors) -> tuple[Normal, Int[Array,
     drift = matmul(gains.fitted, unit_null(delta.null, problem)[None])
     result = marginalise(
         matmul(gains.fitted, delta.basis[None]),
-        matmul(gains.M, system.Z.mT),
+        matmul(gains.M[..., : len(system.a1)], system.Z.mT),
         drifts(drift, jnp.sqrt(problem.spread)),
     )
     return result._replace(mean=result.mean + system.d), pass_status(problem, gains, delta.basis)

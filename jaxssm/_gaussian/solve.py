@@ -21,6 +21,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import dot, einsum, matmul, outer
 from .._base.loops import scan_series, scan_time
+from .._base.system import System
 from .backward import backward, keep_sums
 from .diffuse import Estimate, estimate, weighted_innovations
 from .forward import Gains, State, forward, keep_all
@@ -48,7 +49,7 @@ class Solution(NamedTuple):
 
 def factorise(problem: Problem, keep: bool = True) -> Factors:
     """Run the filter. `solve` and the smoother need it to `keep` every filtered state."""
-    gains, filtered, _ = forward(problem, keep_all if keep else None)
+    gains, filtered, *_ = forward(problem, keep_all if keep else None)
     return Factors(problem, gains, filtered, estimate(problem, gains))
 
 
@@ -69,16 +70,15 @@ def solve(
     system, factors = problem.system, lax.stop_gradient(factors)
     used = (factors.gains.w > 0)[..., None]
     E = system.selection
-    H = jnp.where(used, system.H[..., None], 1)
 
     def multiply(x: Solution) -> Solution:
-        later = jnp.concatenate([x.r[1:], jnp.zeros_like(x.r[:1])])
+        u, later = jnp.where(used, x.u, 0), jnp.concatenate([x.r[1:], jnp.zeros_like(x.r[:1])])
         first = matmul(system.P1, x.r[0]) + matmul(E, x.delta)
         moved = apply(system.W, later) + apply(system.T, x.alpha)
         return Solution(
-            H * x.u + jnp.where(used, apply(system.Z, x.alpha), 0),
+            jnp.where(used, times_H(system, u) + apply(system.Z, x.alpha), x.u),
             jnp.concatenate([first[None], moved[:-1]]) - x.alpha,
-            apply(system.Z.mT, jnp.where(used, x.u, 0)) + apply(system.T.mT, later) - x.r,
+            apply(system.Z.mT, u) + apply(system.T.mT, later) - x.r,
             matmul(E.T, x.r[0]),
         )
 
@@ -110,6 +110,11 @@ def apply(matrices: Float[Array, "#n i j"], X: Float[Array, "n j k"]) -> Float[A
     return matmul(matrices, X)
 
 
+def times_H(system: System, u: Float[Array, "n p k"]) -> Float[Array, "n p k"]:
+    """H u, however H is stored."""
+    return apply(system.H, u) if system.correlated else system.H[..., None] * u
+
+
 def _substitute(factors: Factors, b: Solution) -> Solution:
     """One forward and one backward pass over the means, for any right-hand side."""
     problem, gains, (A, P), delta = factors
@@ -122,12 +127,12 @@ def _substitute(factors: Factors, b: Solution) -> Solution:
 
     def step(a: Array, inputs: PyTree) -> tuple[Array, tuple[Array, Array]]:
         z, K, y, shift, pull, T = inputs
-        a, v = scan_series(observe, a - shift, (z, K, y))
-        a -= pull
+        a, v = scan_series(observe, problem.joined(a - shift), (z, K, y))
+        a = a[: len(pull)] - pull
         return T.left(a), (a, v)
 
     K = gains.M * gains.w[..., None]
-    inputs = system.Z, K, b.u, b.r, matmul(P, b.alpha), Transition(system)
+    inputs = problem.rows, K, b.u, b.r, matmul(P, b.alpha), Transition(system)
     _, (a, v) = scan_time(step, jnp.zeros_like(b.r[0]), inputs, n, system.steps)
 
     # delta = root @ gamma, in which coordinates its information is the identity.

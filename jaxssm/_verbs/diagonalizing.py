@@ -1,13 +1,26 @@
 """`diagonalize`: the paper's two ways to make H diagonal."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Float
 
 from .._base.labels import choose
-from .._base.linalg import diagonal_matrix, ldl, matmul, outer, safe_divide, sandwich, symmetric
+from .._base.linalg import (
+    diagonal,
+    diagonal_matrix,
+    epsilon,
+    ldl,
+    matmul,
+    outer,
+    safe_divide,
+    sandwich,
+    symmetric,
+)
 from .._base.system import System
 from .._binding.binding import bind
+from .._gaussian.problem import prepare
 from .._gaussian.smoother import full_H
 from .._inputs.arrays import to_leaf
 from .._inputs.checks import check_finite, check_variance
@@ -32,8 +45,9 @@ def diagonalize(
         model: A Gaussian model without unknowns.
         y: `(n,)` or `(n, p)`, with NaN where it is missing.
         method: `"ldl"` factors H = L D L' for the series seen at each time point, and
-            multiplies the observation equation by the inverse of L. `"augment"` appends the
-            observation noise to the state, and leaves y as it is and H at 0.
+            multiplies the observation equation by the inverse of L. A nearly exact series is
+            eliminated after the noisy ones. `"augment"` appends the observation noise to the
+            state, and leaves y as it is and H at 0.
         cross_cov: With `"augment"`, the covariance of eta[t] with the observation noise at t:
             `(k, p)` or `(n, k, p)`. It makes the noise of the two equations correlated.
     """
@@ -58,7 +72,8 @@ def _diagonalize(
     system, data, joint = resolved.system, resolved.y, None
     if method == "ldl":
         seen = ~jnp.isnan(data)
-        _, unmix, H = ldl(jnp.where(outer(seen, seen), full_H(system), 0))
+        H = jnp.where(outer(seen, seen), full_H(system), 0)
+        unmix, H = _decorrelated(H, diagonal(H) + prepare(system, data).spread[None])
         data = matmul(unmix, jnp.where(seen, data - system.d, 0)[..., None])[..., 0]
         system = system._replace(Z=matmul(unmix, system.Z), H=H, d=0 * system.d[:1])
         matrices, data = matrices_of(system), jnp.where(seen, data, jnp.nan)
@@ -66,6 +81,17 @@ def _diagonalize(
         matrices, joint = _augmented(system, cross_cov, len(data))
     matrices["a1"] *= jnp.where(resolved.status == 0, 1, jnp.nan)
     return matrices, data.reshape(resolved.data.shape), joint
+
+
+def _decorrelated(
+    H: Float[Array, "n p p"], scale: Float[Array, "n p"]
+) -> tuple[Float[Array, "n p p"], Float[Array, "n p"]]:
+    """The inverse of L, and D. Series go in their own order unless a multiplier would be huge."""
+    shares = lax.stop_gradient(diagonal(H) / scale)
+    exact = shares < epsilon(H) ** 0.25 * jnp.max(shares, axis=1, keepdims=True)
+    order = jax.nn.one_hot(jnp.argsort(jnp.where(exact, -shares, -1)), H.shape[1], dtype=H.dtype)
+    _, inverse, pivots = ldl(sandwich(order, H))
+    return sandwich(order.mT, inverse), matmul(order.mT, pivots[..., None])[..., 0]
 
 
 def _augmented(system: System, cross_cov: Array | None, n: int) -> tuple[Matrices, Array | None]:

@@ -27,6 +27,7 @@ Resumption: TypeAlias = tuple[Checkpoint, Array]
 CHECKPOINT_AXES = {
     "state.A": "mc",
     "state.P": "mm",
+    "peaks": "m",
     "knowledge.U": "qc",
     "knowledge.basis": "cc",
     "knowledge.null": "cq",
