@@ -120,6 +120,12 @@ def ldl(S: Float[Array, "*batch i i"]) -> LDL:
     return LDL(identity + jnp.moveaxis(columns, 0, -1), inverse, jnp.moveaxis(pivots, 0, -1))
 
 
+def regress(X: Float[Array, "k n"], y: Float[Array, " n"]) -> Float[Array, " k"]:
+    """Rough least squares of y on the rows of X. A row that depends on earlier ones gets 0."""
+    _, inverse, pivots = ldl(matmul(X, X.T))
+    return matmul(inverse.T, safe_divide(matmul(inverse, matmul(X, y)), pivots))
+
+
 def square_root(S: Float[Array, "*batch i i"]) -> Float[Array, "*batch i i"]:
     """A factor C with C C' = S, differentiable wherever the rank of S does not change."""
     L, _, pivots = ldl(S)

@@ -72,7 +72,8 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "The fit did not converge. Raise max_steps, pass starts=, give starting values with "
-        "Free(start), or simplify the model."
+        "Free(start), use float64, or simplify the model. With marginal=False the search may "
+        "have run into a pole of the diffuse likelihood: leave that argument out."
     ),
     Status.NOT_RUN: "The batch was interrupted before this series was fitted.",
 }

@@ -73,7 +73,7 @@ def backtest(
         raise ValueError(f"first must be less than the {n} time points of y, but is {first}.")
     origins = np.arange(first, n, to_count(every, "every", 1), dtype=np.int32)
     request, key = read_request(model, "observation", None, draws, key, True)
-    task, labels = make_task(model, bound, None, None, (0, None))
+    task, labels = make_task(model, bound, None, None, (0, None, True, "observed", None))
     shared = (
         task,
         read_settings(task, bound, None, 1000, None),

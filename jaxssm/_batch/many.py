@@ -17,13 +17,13 @@ from .._binding.patches import placeholders
 from .._fitting.estimates import flat_names
 from .._fitting.objective import Build, Penalty
 from .._fitting.one import warn_of_failures
-from .._fitting.optimizers import Optimizer
 from .._fitting.search import Optimum
 from .._fitting.tasks import make_task, probe, read_init, read_settings
 from .._fitting.units import units_for
 from .._inputs.arrays import to_count
 from .._model.models import AnyModel
 from .._results.result import warn_of_weights
+from .._search.optimizers import Optimizer
 from .chunks import Schedule, flat_mesh, in_chunks, store
 from .fits import Fits
 from .pooling import fit_one, fit_pooled, own_task, with_common
@@ -50,7 +50,7 @@ def fit_many(
     starts: int | None = None,
     max_steps: int = 1000,
     penalty: Penalty | None = None,
-    marginal: bool = False,
+    marginal: bool | None = None,
     antithetic: bool = True,
     information: str = "observed",
 ) -> Fits:

@@ -14,10 +14,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._base.status import Status
 from .._base.trees import Tensor, replace
-from .._fitting import bfgs
 from .._fitting.objective import Guesses, Objective, Pooling, Task
 from .._fitting.search import Optimum, Settings, search
 from .._fitting.uncertainty import hessian
+from .._search import bfgs
 from .chunks import Schedule, gather
 
 # What belongs to one series of a batch, or with a leading axis to all of them.

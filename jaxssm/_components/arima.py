@@ -23,7 +23,8 @@ from .._unknowns.free import (
     to_variance,
 )
 from .._unknowns.part import Converted, Param
-from .._unknowns.roles import Role, given_shape, share
+from .._unknowns.roles import Kind, Role, Scale, given_shape, share
+from .arima_starts import Polynomial, breadth, starts
 from .component import Block, Component
 
 _POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
@@ -135,13 +136,29 @@ class ARIMA(Component):
     def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
         if field == "variance":
             return Role(field, "variance", share(0.5, copies), (), copies, wrapped=False)
-        shape = (self._count(field),)
-        if field.endswith("ma"):
-            return Role(field, "ma", lambda _: (0.0, 1.0), shape, copies)
-        start = 0.3 * np.eye(1, *shape) * (field == "ar")
-        return Role(
-            field, "ar" if self.stationary else "real", lambda _: (start, 1.0), shape, copies
-        )
+        _, D, _, s = self.seasonal_order or (0,) * 4
+        polynomials, differences = self._polynomials(), [1] * self.order[1] + [s] * D
+
+        def guess(scale: Scale) -> tuple[Array, float]:
+            found = starts(field, polynomials, differences, self.stationary, scale)
+            return (found if copies > 1 else found[:1]), 1.0
+
+        kind: Kind = "ma" if field.endswith("ma") else "ar" if self.stationary else "real"
+        return Role(field, kind, guess, (self._count(field),), copies, True, breadth(polynomials))
+
+    def _polynomials(self) -> dict[str, Polynomial]:
+        found = {}
+        for field in _POLYNOMIALS:
+            value, count = getattr(self, field), self._count(field)
+            lags = np.arange(1, count + 1) * (
+                self.seasonal_order[3] if count and "seasonal" in field else 1
+            )
+            if getattr(value, "shape", None) == (count,):
+                free = getattr(value, "mask", np.zeros(count, bool))
+                found[field] = Polynomial(lags, free, getattr(value, "values", value))
+            else:
+                found[field] = Polynomial(lags, np.ones(count, bool), np.zeros(count))
+        return found
 
 
 def _order(given: Sequence[int] | None, name: str, size: int) -> tuple[int, ...] | None:

@@ -9,11 +9,14 @@ from jaxtyping import Array
 
 from .._base.linalg import matmul
 from .._inputs.checks import check
-from .._unknowns.free import Unknown, to_parameter, to_variance
+from .._unknowns.free import Unknown, is_unknown, to_parameter, to_variance
 from .._unknowns.part import Param
-from .._unknowns.roles import Role, Scale, pooled, share
+from .._unknowns.roles import Breadth, Role, Scale, pooled, share
 from .component import Block, Component
 from .damping import damping_role, each_series, read_damping
+
+# A free period starts from the highest peak of all, and from the highest in each of these bands.
+_BANDS = (2, 3.5, 5, 7, 10, 14, 20, 30, 45, 70, 120, 501)
 
 
 class Cycle(Component):
@@ -52,15 +55,21 @@ class Cycle(Component):
         )
 
     def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
+        searched = is_unknown(self.period)
+        breadth = Breadth(len(_BANDS), 4) if searched else Breadth(3, 2)
         if field == "damping":
-            return damping_role(copies)
+            return damping_role(
+                copies, [0.85] * len(_BANDS) if searched else (0.85, 0.99, 0.3), breadth
+            )
         if field == "period":
-            return Role(field, "period", lambda s: (_strongest_period(s, copies),) * 2, (), copies)
+            return Role(
+                field, "period", lambda s: (_peak(s, copies),) * 2, (), copies, True, breadth
+            )
         return Role(field, "variance", share(0.2, copies), (), copies, wrapped=False)
 
 
-def _strongest_period(scale: Scale, copies: int) -> Array:
-    """The peak of the periodogram, once most of the first autocorrelation is removed."""
+def _peak(scale: Scale, copies: int) -> Array:
+    """A peak of the periodogram, once most of the first autocorrelation is removed."""
     x, seen = scale.signal[:2048], scale.seen[:2048]
     both = seen[1:] & seen[:-1]
     now, before = jnp.where(both, x[1:], 0), jnp.where(both, x[:-1], 0)
@@ -68,10 +77,12 @@ def _strongest_period(scale: Scale, copies: int) -> Array:
     slope = jnp.sum(now * before, axis=0) / (jnp.sum(before**2, axis=0) + tiny)
     rest = (now - slope[None] * before) / jnp.sqrt(scale.spread)[None]
     rest -= both * (jnp.sum(rest, axis=0) / jnp.maximum(jnp.sum(both, axis=0), 1))[None]
-    periods = jnp.asarray(np.geomspace(2.5, 500, 600), x.dtype)
+    periods = jnp.asarray(np.geomspace(2.2, 500, 600), x.dtype)
     angles = 2 * math.pi * jnp.arange(len(rest), dtype=x.dtype)[None] / periods[:, None]
     power = matmul(jnp.cos(angles), rest) ** 2 + matmul(jnp.sin(angles), rest) ** 2
     power = jnp.where(periods[:, None] <= jnp.sum(seen, axis=0)[None] / 2, power, 0)
     if copies == 1:
         power = jnp.sum(power, axis=1, keepdims=True)
+    lowest, highest = scale.pick((2, *_BANDS[:-1])), scale.pick((501, *_BANDS[1:]))
+    power = jnp.where(((periods >= lowest) & (periods < highest))[:, None], power, -1)
     return pooled(periods[jnp.argmax(power, axis=0)], copies)

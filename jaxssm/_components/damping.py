@@ -1,11 +1,13 @@
 """The damping factor that trends and cycles share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._base.trees import concrete
 from .._inputs.checks import check
 from .._unknowns.free import Held, PerSeries, Value, to_parameter
-from .._unknowns.roles import Role
+from .._unknowns.roles import Breadth, Role
 from .component import Component
 
 
@@ -22,5 +24,6 @@ def read_damping(component: Component, given: Value) -> tuple[Held, bool]:
     return each_series(damping), known is None or bool(np.any(known < 1))
 
 
-def damping_role(copies: int) -> Role:
-    return Role("damping", "damping", lambda _: (0.85, 1.0), (), copies)
+def damping_role(copies: int, starts: Sequence[float], breadth: Breadth) -> Role:
+    """The role of a damping factor that has a start for each variant."""
+    return Role("damping", "damping", lambda s: (s.pick(starts), 1.0), (), copies, breadth=breadth)

@@ -4,18 +4,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.linalg import diagonal, first_reach, matmul, safe_divide
+from .._base.linalg import diagonal, first_reach, matmul, outer, regress, safe_divide
 from .._inputs.matrices import AXES, COVARIANCES, PRIOR_AXES, timed
 from .._unknowns.free import PartlyFree, Unknown, is_unknown
-from .._unknowns.roles import Role, Scale, given_shape
+from .._unknowns.roles import Breadth, Kind, Role, Scale, given_shape
+from .component import Component
 from .matrices import HasMatrices, sizes
 
+# The starts on and off the diagonal, for each variant. Loadings that start unequal keep the
+# factors from being interchangeable.
+_DYNAMICS = ((0.5, 0), (0.9, 0.08), (0.1, -0.2), (0.9, -0.08))
+_LOADINGS = ((0.7, 0.3), (0.3, 0.05), (0.7, 0.3), (-0.3, -0.1))
 
-def _stand_in(part: HasMatrices, field: str, shape: tuple[int, int], unknown: float) -> Array:
+
+def stand_in(part: HasMatrices, field: str, shape: tuple[int, ...], unknown: float = 0) -> Array:
     """A matrix with a time axis, and the number `unknown` in place of each unknown."""
-    value = getattr(part, field)
+    value = getattr(part, field, None)
     if value is None:
-        return jnp.eye(*shape)[None]
+        return jnp.eye(shape[0])[None] if field == "R" else jnp.zeros((1, *shape))
     if isinstance(value, PartlyFree):
         value = jnp.where(value.mask, unknown, value.values)
     elif is_unknown(value):
@@ -27,17 +33,55 @@ def _stand_in(part: HasMatrices, field: str, shape: tuple[int, int], unknown: fl
 def _state_units(
     part: HasMatrices, spread: Float[Array, " p"], size: dict[str, int]
 ) -> tuple[Float[Array, " m"], Float[Array, " k"]]:
-    """The typical change in each state and in each disturbance."""
+    """The typical change in each state and in each disturbance.
+
+    They follow from the known entries, so they change with the units of y as the states do.
+    """
     p, m, k = len(spread), size["m"], size["k"]
-    R = jnp.max(abs(_stand_in(part, "R", (m, k), 1)), axis=0)
-    fixed = matmul(R**2, jnp.max(diagonal(_stand_in(part, "Q", (k, k), 0)), axis=0))
-    precision = safe_divide(1, fixed, 1)
-    # A path to the data through known entries says more than one through unknowns of T.
-    for unknown in (1, 0):
-        reach = first_reach(_stand_in(part, "Z", (p, m), 0), _stand_in(part, "T", (m, m), unknown))
-        seen = jnp.max(reach**2 / spread[:, None], axis=0)
-        precision = jnp.where(seen > 0, seen, precision)
-    return precision**-0.5, safe_divide(1, matmul(precision, R**2), 1) ** 0.5
+    Z, T, R = stand_in(part, "Z", (p, m)), stand_in(part, "T", (m, m)), stand_in(part, "R", (m, k))
+    R = jnp.max(R**2, axis=0)
+
+    def seen(T: Array) -> Array:
+        return safe_divide(1, jnp.max(first_reach(Z, T) ** 2 / spread[:, None], axis=0))
+
+    def noises(variances: Array) -> Array:
+        return safe_divide(1, matmul(safe_divide(1, variances), R))
+
+    fixed = jnp.max(diagonal(stand_in(part, "Q", (k, k))), axis=0)
+    variances = seen(T)
+    for fallback in (fixed, noises(variances)):
+        variances = jnp.where(variances > 0, variances, matmul(R, fallback))
+    variances = first_reach(variances[None, None], T.mT**2)[0]
+    for fallback in (seen(stand_in(part, "T", (m, m), 1)), jnp.ones_like(variances)):
+        variances = jnp.where(variances > 0, variances, fallback)
+    sizes = noises(variances)
+    return jnp.sqrt(variances), jnp.sqrt(
+        jnp.where(fixed > 0, fixed, jnp.where(sizes > 0, sizes, 1))
+    )
+
+
+def _mask(part: HasMatrices, field: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Where a matrix has unknowns."""
+    value = getattr(part, field, None)
+    if isinstance(value, PartlyFree):
+        return value.mask.reshape(shape)
+    return np.full(shape, is_unknown(value))
+
+
+def location(part: HasMatrices, scale: Scale) -> Float[Array, " m"]:
+    """The typical level of each state, by least squares on the equations that hold no unknown."""
+    size = sizes(part, len(scale.spread))
+    p, m, units = size["p"], size["m"], _state_units(part, scale.spread, size)[0]
+    Z, T = (
+        jnp.mean(stand_in(part, name, (len_, m)), axis=0) for name, len_ in (("Z", p), ("T", m))
+    )
+    d, c = (jnp.mean(stand_in(part, name, (len_,)), axis=0) for name, len_ in (("d", p), ("c", m)))
+    observed = ~_mask(part, "Z", (p, m)).any(axis=1) & ~_mask(part, "d", (p,))
+    # Without an unknown intercept, a state with unknown dynamics is weakly held near 0.
+    held = np.where(_mask(part, "T", (m, m)).any(axis=1), 1e-4, 1) * ~_mask(part, "c", (m,))
+    weights = jnp.concatenate([observed / jnp.sqrt(scale.spread), held.astype(units.dtype) / units])
+    X = jnp.concatenate([Z, jnp.eye(m, dtype=T.dtype) - T]) * outer(weights, units)
+    return units * regress(X.T, weights * jnp.concatenate([scale.centre - d, c]))
 
 
 def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, copies: int) -> Role:
@@ -49,25 +93,37 @@ def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, cop
     shape = given_shape(unknown) if field not in COVARIANCES else ()
     shape = shape or (full if max(full) > 1 else ())
 
-    def one(spread: Float[Array, " p"], centre: Float[Array, " p"]) -> tuple[Array, Array]:
-        units = {"p": jnp.sqrt(spread)}
+    def one(scale: Scale) -> tuple[Array, Array]:
+        units = {"p": jnp.sqrt(scale.spread)}
         if axes != "p":
-            units["m"], units["k"] = _state_units(part, spread, size)
+            units["m"], units["k"] = _state_units(part, scale.spread, size)
         unit = units[axes[0]]
         if field in COVARIANCES:
             return 0.3 * unit**2, 0.3 * unit**2
         if len(axes) == 1:
-            return (centre if field == "d" else 0 * unit), unit
+            level = location(part, scale)
+            known = stand_in(part, "Z" if field == "d" else "T", (*full, size["m"]))
+            rest = matmul(jnp.mean(known, axis=0), level) * (field != "a1")
+            return (scale.centre if field == "d" else level) - rest, unit
         unit = unit[:, None] / units[axes[1]][None]
         eye = np.eye(full[0], full[1])
-        # Loadings that start unequal keep the factors from being interchangeable.
-        start = 0.5 * eye if field == "T" else 0.3 + 0.4 * eye
-        return unit * start, unit
+        if field == "T":
+            starts = [own * eye + other * (1 - eye) / len(eye) for own, other in _DYNAMICS]
+            return unit * scale.pick(np.array(starts)), unit
+        return unit * scale.pick(
+            np.array([own * eye + other * (1 - eye) for own, other in _LOADINGS])
+        ), unit
 
     def guess(scale: Scale) -> tuple[Array, Array]:
-        groups = (x.reshape(copies, size["p"], -1).mean(-1) for x in (scale.spread, scale.centre))
-        pairs = [one(*group) for group in zip(*groups, strict=True)]
+        groups = (x.reshape(copies, size["p"], -1).mean(-1) for x in (scale.centre, scale.spread))
+        pairs = [one(scale._replace(centre=a, spread=b)) for a, b in zip(*groups, strict=True)]
         start, unit = (jnp.stack(x).reshape(copies, *shape) for x in zip(*pairs, strict=True))
         return start, unit
 
-    return Role(field, "variance" if field in COVARIANCES else "real", guess, shape, copies)
+    kind: Kind = "variance" if field in COVARIANCES else "real"
+    breadth = Breadth(len(_DYNAMICS), 3) if len(axes) == 2 else Breadth()
+    role = Role(field, kind, guess, shape, copies, breadth=breadth)
+    repeated = isinstance(part, Component) and not part.common and sizes(part)["p"] == 1
+    if repeated or shape != full:
+        return role
+    return role._replace(spans="nothing" if field in "TR" else "rows")

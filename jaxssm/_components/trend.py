@@ -7,11 +7,15 @@ from jaxtyping import PyTree
 
 from .._base.trees import Tensor, is_traced
 from .._inputs.arrays import to_count
-from .._unknowns.free import Unknown, to_variance
+from .._unknowns.free import Unknown, is_unknown, to_variance
 from .._unknowns.part import Param
-from .._unknowns.roles import Role, share
+from .._unknowns.roles import Breadth, Role, share
 from .component import Block, Component
 from .damping import damping_role, read_damping
+
+# The starts: mostly a random walk, a smooth trend, a slope that soon fades, and a constant one.
+_DAMPINGS = (0.85, 0.85, 0.3, 0.998)
+_SHARES = ((0.3, 0.01, 0.03, 0.3), (0.003, 0.1, 0.3, 0.0005))
 
 
 class Trend(Component):
@@ -71,11 +75,15 @@ class Trend(Component):
         return self._starts_diffuse() and (self.degree > 1 or self.damping is None)
 
     def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
+        damped = is_unknown(self.damping)
+        count = 1 if self.degree == 1 and not damped else len(_DAMPINGS) if damped else 2
+        breadth = Breadth(count, 3 if damped else 1)
         if field == "damping":
-            return damping_role(copies)
+            return damping_role(copies, _DAMPINGS, breadth)
         i = member or 0
-        guess = share(0.3 * 0.01**i, copies)
-        return Role(f"{_degree_name(i)}.variance", "variance", guess, (), copies, wrapped=False)
+        shares = [0.3] * count if self.degree == 1 else _SHARES[min(i, 1)][:count]
+        guess = share([x * 0.01 ** max(i - 1, 0) for x in shares], copies)
+        return Role(f"{_degree_name(i)}.variance", "variance", guess, (), copies, False, breadth)
 
 
 def _rows(array: Tensor) -> Tensor:

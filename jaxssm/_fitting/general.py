@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.dependence import watched
 from .._base.linalg import epsilon, outer
@@ -24,10 +24,11 @@ from .._nongaussian.laplace import Evaluation, Method, approximation_passes, eva
 from .._nongaussian.mode import with_mode
 from .._resolution.padding import Sizes, in_time_class, resolve_and_pad
 from .._resolution.resolution import Matrices, Resolved
-from .bfgs import Point
-from .objective import Guesses, Objective, Task, Terrain, blank_for, first_units
+from .._search.bfgs import Point
+from .._search.terrain import Terrain
+from .objective import Guesses, Objective, Task, blank_for, first_units, method_of
 from .search import Settings
-from .uncertainty import Chart, Edges, on_boundary
+from .uncertainty import Chart, Edges, is_flat, on_boundary
 from .units import grown, in_doubt, probes
 
 # The arrays of a padded system that the likelihood depends on.
@@ -41,6 +42,7 @@ class _Opening(NamedTuple):
 
     guesses: Guesses
     terrain: Terrain
+    marginal: Bool[Array, ""] | None
     sizes: Sizes
     nothing: Moving | None
 
@@ -80,7 +82,7 @@ def _open(task: Task) -> _Opening:
     nothing = None
     if resolved is not None:
         nothing = _moving(jax.tree.map(_zeros, resolved))
-    return _Opening(objective.guesses, objective.terrain, sizes, nothing)
+    return _Opening(objective.guesses, objective.terrain, objective.marginal, sizes, nothing)
 
 
 def _zeros(x: object) -> object:
@@ -135,16 +137,18 @@ class General:
         if not callable(model):
             model, y = in_time_class(model, y)
         length = np.int32(self.n) if task.length is None else task.length
+        method = Method(marginal=None if task.method.marginal is None else False)
         # The model's own program must not depend on how the likelihood is computed.
-        self._padded = replace(task, model=model, y=y, length=length, method=Method(), key=None)
-        self._guesses, self.terrain, self.sizes, self._nothing = portable(_open, self._padded)
+        self._padded = replace(task, model=model, y=y, length=length, method=method, key=None)
+        opening = portable(_open, self._padded)
+        self._guesses, self.terrain, self.marginal, self.sizes, self._nothing = opening
 
     def stage(self, x: Tensor, slope: Moving | None = None) -> Stage:
         """The model at x."""
         x = np.asarray(x, self.terrain.start.dtype)
         return portable(_stage, self._padded, self._guesses, x, slope or self._nothing)
 
-    def values(self, x: Array) -> PyTree:
+    def values(self, x: Tensor) -> PyTree:
         """As in `Surface`."""
         return self.stage(x).values
 
@@ -171,7 +175,8 @@ class General:
 
     def search_seconds(self, settings: Settings) -> float:
         """Roughly what a whole search takes."""
-        return self.seconds(settings.starts * (8 + 4 * len(self.terrain.start)))
+        count, size = self.terrain.candidates.shape
+        return self.seconds(count + settings.starts * (8 + 4 * size))
 
     def chart(self, x: np.ndarray) -> Chart:
         """The chart at x. The maps are smooth, so central differences give their derivatives."""
@@ -188,7 +193,7 @@ class General:
 
         Its own asymmetry, and the change of the curvature over a step, bound its error.
         """
-        eps, method = epsilon(x), self.task.method
+        eps, method = epsilon(x), method_of(self)
         centre = self.point(x, self.blank().mode, method)
         steps = eps ** (1 / 3) * np.eye(len(x), dtype=x.dtype)
         ahead, behind = (
@@ -203,8 +208,8 @@ class General:
         error = np.max(abs(rows - H) * units + (bend * units) ** 2)
         if not error < np.inf:
             return None
-        curvatures = np.linalg.eigvalsh(H * units)
-        weakest = np.min(curvatures[curvatures > eps**0.3], initial=1)
+        curvatures, directions = np.linalg.eigh(H * units)
+        weakest = np.min(curvatures[~is_flat(curvatures, directions, scale)], initial=1)
         return H if error < min(eps**0.3, 0.01 * weakest) else None
 
 

@@ -1,18 +1,19 @@
 """A fitting problem as a function of plain coordinates."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias, cast
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._base.labels import Labels
-from .._base.trees import Key, Tensor, module_of
+from .._base.trees import Key, Tensor, is_traced, module_of
 from .._binding.alignment import align
 from .._binding.binding import strip
 from .._binding.checks import refuse_unknowns
@@ -26,10 +27,14 @@ from .._model.models import AnyModel
 from .._nongaussian.laplace import Evaluation, Method, evaluate
 from .._resolution.memory import reserve_gains
 from .._resolution.resolution import in_common_precision, resolve
+from .._search.bfgs import Point
+from .._search.terrain import LOG, REAL, Terrain
+from .._search.transforms import build_maps, scale_of
 from .._structure.forms import Form
 from .._structure.parameters import plan
-from .bfgs import Point
-from .transforms import build_maps, scale_of
+from .._unknowns.roles import Scale
+from .poles import moves_diffuse
+from .starts import shears, variants
 
 # Makes a model from a pytree of numbers.
 Build: TypeAlias = Callable[[PyTree], AnyModel]
@@ -91,23 +96,6 @@ class Task(eqx.Module):
         return callable(self.model)
 
 
-class Terrain(NamedTuple):
-    """What a search needs to know of its coordinates, traced or in NumPy.
-
-    Attributes:
-        folded: The coordinates whose 0 is a boundary.
-        variances: The coordinates of variances and covariances.
-        frozen: The coordinates that the search must not move.
-        size: The number of observations, which is the scale of the curvature.
-    """
-
-    start: Float[Array, " size"]
-    folded: Bool[np.ndarray, " size"]
-    variances: Bool[np.ndarray, " size"]
-    frozen: Bool[np.ndarray, " size"]
-    size: Float[Array, ""]
-
-
 class Surface(Protocol):
     """An objective as the search sees it, on either route."""
 
@@ -115,6 +103,10 @@ class Surface(Protocol):
 
     @property
     def terrain(self) -> Terrain: ...
+
+    @property
+    def marginal(self) -> Bool[Tensor, ""] | None:
+        """Whether the search takes the marginal likelihood unasked, if it may have to."""
 
     def values(self, x: Array) -> PyTree:
         """The parameters at these coordinates."""
@@ -126,12 +118,20 @@ class Surface(Protocol):
         """An evaluation of the right types, from which the search for a mode starts afresh."""
 
 
+def method_of(surface: Surface) -> Method:
+    """The task's method, with the choice of likelihood made."""
+    method, found = surface.task.method, surface.marginal
+    # Where the need is known only at run time, a correction that is constant does no harm.
+    needed = found is not None and (is_traced(found) or bool(found))
+    return dataclasses.replace(method, marginal=bool(method.marginal or needed))
+
+
 def blank_for(y: Tensor, gaussian: bool) -> Evaluation:
     """`Surface.blank` for data of this shape."""
     xp = module_of(y)
     zero, count = xp.zeros((), y.dtype), xp.zeros((), np.int32)
     mode = None if gaussian else xp.full_like(y, np.nan)
-    return Evaluation(zero, count, mode, zero, count, count, count > 0)
+    return Evaluation(zero, count, mode, zero, count, count, count > 0, zero)
 
 
 class Objective:
@@ -157,28 +157,89 @@ class Objective:
             self.guesses = self._guess() if guesses is None else guesses
             self.maps = build_maps(self.plan, self.guesses)
             self._sizes = [each.size for each in self.maps.maps]
+            self._shears = shears(
+                self._patched(self.template), self.plan, self.p, lambda: self._scale, self._plain()
+            )
 
     def _guess(self) -> Guesses:
-        scale, pooling = scale_of(self._families(), self.y), self.task.pooling
-        guesses = [parameter.guess(scale) for parameter in self.plan.parameters]
+        pooling = self.task.pooling
+        guesses = [parameter.guess(self._scale) for parameter in self.plan.parameters]
         if pooling is None or pooling.guesses is None:
             return guesses
         return [a or b for a, b in zip(pooling.guesses, guesses, strict=True)]
 
     @functools.cached_property
+    def _scale(self) -> Scale:
+        return scale_of(self._families(), self.y)
+
+    @property
+    def _common(self) -> tuple[bool, ...]:
+        return self.task.pooling.common if self.task.pooling else (False,) * len(self._sizes)
+
+    def _plain(self) -> list[bool]:
+        """The parameters that are real numbers of this series and of one place alone."""
+        pairs = zip(self.maps.maps, self._common, strict=True)
+        return [
+            m.form == "real" and not (pooled or m.parameter.free.name or m.parameter.free.shared)
+            for m, pooled in pairs
+        ]
+
+    def _candidates(self, guessed: list[bool]) -> Float[Array, "count size"]:
+        """The coordinates of the starts."""
+
+        def coordinates(starts: Sequence[Array]) -> Array:
+            pairs = zip(self.task.init, starts, strict=True)
+            values = [start if given is None else given for given, start in pairs]
+            if self._shears:
+                offsets = self._offsets(
+                    self.maps.values(self.maps.coordinates(values, self.y.dtype))
+                )
+                triples = zip(values, offsets, guessed, strict=True)
+                values = [value if own else value - offset for value, offset, own in triples]
+            return self.maps.coordinates(values, self.y.dtype)
+
+        def row(variants: Int[Tensor, " parameters"]) -> Array:
+            guesses = [
+                (parameter.guess(self._scale._replace(variant=variants[i]))[0], unit)
+                if varied[i]
+                else (start, unit)
+                for i, (parameter, (start, unit)) in enumerate(
+                    zip(self.plan.parameters, self.guesses, strict=True)
+                )
+            ]
+            return coordinates(build_maps(self.plan, guesses).starts)
+
+        table = variants(self.plan, guessed)
+        varied = table.max(axis=0) > 0
+        return jax.vmap(row)(table) if len(table) > 1 else coordinates(self.maps.starts)[None]
+
+    @functools.cached_property
     def terrain(self) -> Terrain:
         """The coordinates."""
-        pooling = self.task.pooling
-        if self.task.built:
-            start, folded = self._flat / self._unit, np.zeros(len(self._flat), bool)
-            variances = folded
-        else:
-            start = self.maps.coordinates(self.task.init, self.y.dtype)
-            folded, variances = self.maps.folded, self.maps.variances
-        common = np.array(pooling.common if pooling else [0] * len(self._sizes), bool)
-        start = start if pooling is None or pooling.start is None else pooling.start
+        pooling, frozen = self.task.pooling, np.repeat(np.array(self._common, bool), self._sizes)
         size = jnp.maximum(jnp.sum(~jnp.isnan(self.y)), 1).astype(self.y.dtype)
-        return Terrain(start, folded, variances, np.repeat(common, self._sizes), size)
+        if self.task.built:
+            x, none = self._flat / self._unit, np.zeros(len(frozen), bool)
+            terrain = Terrain(x[None], none + REAL, 0 * x, none, frozen, none, size)
+        else:
+            pairs, maps = zip(self.task.init, self.plan.parameters, strict=True), self.maps
+            guessed = [given is None and p.unknown.start is None for given, p in pairs]
+            rates, candidates = maps.rates(self.y.dtype), self._candidates(guessed)
+            terrain = Terrain(
+                candidates, maps.forms, rates, maps.variances, frozen, maps.spread(guessed), size
+            )
+        return terrain if pooling is None or pooling.start is None else terrain.at(pooling.start)
+
+    @functools.cached_property
+    def marginal(self) -> Bool[Array, ""] | None:
+        """As in `Surface`."""
+        if self.task.method.marginal is not None or np.all(
+            self.terrain.having(LOG) | self.terrain.variances
+        ):
+            return None
+        return moves_diffuse(
+            lambda x: resolve(self.model(self.values(x)), self.y).system, self.terrain.start
+        )
 
     def _patched(self, model: Form) -> Form:
         patches = self.task.patches
@@ -195,7 +256,18 @@ class Objective:
 
     def values(self, x: Float[Array, " size"]) -> PyTree:
         """The parameters: a list, or the argument of the function that builds the model."""
-        return self._unflatten(x * self._unit) if self.task.built else self.maps.values(x)
+        if self.task.built:
+            return self._unflatten(x * self._unit)
+        values = self.maps.values(x)
+        return [a + b for a, b in zip(values, self._offsets(values), strict=True)]
+
+    def _offsets(self, values: list[Array]) -> list[Array | int]:
+        offsets: list[Array | int] = [0] * len(values)
+        for shear in self._shears:
+            found = shear.offsets(self.plan.assign(self.template, values), self.p)
+            for i, offset in zip(shear.parameters, found, strict=True):
+                offsets[i] = offset.reshape(values[i].shape).astype(self.y.dtype)
+        return offsets
 
     def model(self, values: PyTree) -> Form:
         """The model at these parameters, as compiled programs take it."""

@@ -13,11 +13,11 @@ from .._inputs.kinds import Series
 from .._inputs.series import Data
 from .._model.models import AnyModel
 from .._results.result import warn_of_weights
+from .._search.optimizers import Optimizer
 from .._structure.forms import Form
 from .._structure.leaves import substitute
 from .estimates import named
 from .objective import Build, Penalty, Task
-from .optimizers import Optimizer
 from .result import Fit
 from .routing import Outcome, optimise
 from .search import Optimum
@@ -42,7 +42,7 @@ def fit(
     starts: int | None = None,
     max_steps: int = 1000,
     penalty: Penalty | None = None,
-    marginal: bool = False,
+    marginal: bool | None = None,
     antithetic: bool = True,
     information: str = "observed",
     throw: bool = True,
@@ -58,12 +58,15 @@ def fit(
             same ones at every step.
         key: Needed with `draws`.
         optimizer: Any optax optimiser, in place of BFGS. It sees coordinates of order 1.
-        starts: Search from so many points around the first, and keep the best. By default 1,
-            or 6 for a model with a free period or with both AR and MA terms.
+        starts: Search from so many points, and keep the best. By default the number suits the
+            model. With 1, the search does not look beyond its first optimum.
         max_steps: The most steps from each start.
         penalty: A function of `params` to subtract from the log-likelihood, such as minus a
             log-prior.
-        marginal: As in `loglik`, like `antithetic` and `information`.
+        marginal: Maximise and report the marginal likelihood, or the diffuse one. By default the
+            diffuse one is reported, and is maximised unless an unknown changes how diffuse states
+            reach the signal.
+        antithetic: As in `loglik`, like `information`.
         throw: When called eagerly, raise if the model or data allow no fit at all. A fit that
             merely did not converge warns and returns.
     """

@@ -16,6 +16,10 @@ from .estimates import Entry
 from .search import Optimum
 
 _MOST_ROWS = 40
+_MARGINAL = (
+    "The estimates maximise the marginal likelihood, because an unknown changes how diffuse "
+    "states reach the signal."
+)
 
 
 def overview(optimum: Optimum, method: Method, gaussian: bool, aic: float, bic: float) -> Summary:
@@ -31,7 +35,8 @@ def overview(optimum: Optimum, method: Method, gaussian: bool, aic: float, bic: 
         *[("effective sample size", f"{float(optimum.ess):.0f}")] * bool(method.draws),
     ]
     state = f"converged in {int(optimum.steps)} steps" if status == Status.OK else status.name
-    return Summary("", [TextTable(("fit", state), facts)], [status.message] * (status != Status.OK))
+    notes = [status.message] * (status != Status.OK) + [_MARGINAL] * bool(optimum.marginal)
+    return Summary("", [TextTable(("fit", state), facts)], notes)
 
 
 def parameter_table(estimates: Sequence[Entry], optimum: Optimum) -> Summary:

@@ -18,17 +18,18 @@ from .._inputs.checks import check_finite
 from .._inputs.kinds import Series
 from .._inputs.series import read_data
 from .._model.models import AnyModel
-from .._structure.assignment import check_params
+from .._search.optimizers import Optimizer
+from .._structure.assignment import check_params, check_sharing
 from .._structure.forms import is_gaussian
 from .._structure.leaves import inputs
 from .._structure.parameters import plan
 from .._verbs.options import read_method
 from .objective import Build, Penalty, Task
-from .optimizers import Optimizer
 from .search import Settings
+from .starts import searches
 
-# The arguments of `read_method` that follow the model: draws, key, and perhaps the others.
-Options: TypeAlias = tuple[int, Key] | tuple[int, Key, bool, str, bool]
+# The arguments of `read_method` that follow the model.
+Options: TypeAlias = tuple[int, Key, bool, str, bool | None]
 
 
 def read_init(init: PyTree) -> PyTree:
@@ -91,7 +92,8 @@ def make_task(
             labels=labels,
         )
         return task, bound.labels
-    names = plan(bound.source, bound.p, series).names
+    check_sharing(found := plan(bound.source, bound.p, series))
+    names = found.names
     init = {} if init is None else getattr(init, "params", init)
     if not isinstance(init, Mapping):
         raise TypeError(f"init must map parameter names to values. The names are {names}.")
@@ -108,13 +110,9 @@ def read_settings(
     """Checked settings."""
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be from optax, such as optax.lbfgs(), not {optimizer!r}.")
-    if starts is None:
-        kinds = (
-            set()
-            if callable(task.model)
-            else {p.kind for p in plan(task.model, bound.p).parameters}
-        )
-        given = task.built or any(value is not None for value in task.init)
-        starts = 6 if not given and ("period" in kinds or {"ar", "ma"} <= kinds) else 1
+    chosen = 1
+    if not callable(task.model) and all(value is None for value in task.init):
+        chosen = searches(plan(task.model, bound.p))
+    count = chosen if starts is None else to_count(starts, "starts", 1)
     steps = np.int32(to_count(max_steps, "max_steps"))
-    return Settings(to_count(starts, "starts", 1), np.asarray(steps), optimizer)
+    return Settings(count, min(chosen, count), starts != 1, np.asarray(steps), optimizer)

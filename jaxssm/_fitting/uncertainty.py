@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base.linalg import epsilon, outer
 from .._base.trees import Tensor, module_of
 from .._compilation.programs import program
-from .objective import Objective, Task
+from .objective import Objective, Task, method_of
 
 
 class Uncertainty(NamedTuple):
@@ -30,9 +30,10 @@ class Uncertainty(NamedTuple):
 
 def hessian(objective: Objective, x: Float[Array, " size"]) -> Float[Array, "size size"]:
     """The Hessian, one row at a time so that its memory is that of one gradient."""
+    method = method_of(objective)
 
     def function(x: Array) -> Array:
-        return objective(x, None, objective.task.method)[0]
+        return objective(x, None, method)[0]
 
     def row(direction: Array) -> Array:
         return jax.jvp(jax.grad(function), (x,), (direction,))[1]
@@ -41,23 +42,33 @@ def hessian(objective: Objective, x: Float[Array, " size"]) -> Float[Array, "siz
     return (rows + rows.T) / 2
 
 
+def is_flat(
+    curvatures: Float[Tensor, " size"], directions: Float[Tensor, "size size"], scale: Tensor
+) -> Bool[Array, " size"]:
+    """Which directions of a Hessian, scaled to a unit diagonal, the data do not identify.
+
+    It is not enough that the estimates are highly correlated, as those of a persistent process
+    are. The standard error must also exceed the typical size of the parameters.
+    """
+    xp, eps = module_of(curvatures), epsilon(curvatures)
+    lengths = xp.sum((scale[:, None] * directions) ** 2, axis=0)
+    return (curvatures < eps**0.8) | (curvatures < eps**0.3) & (curvatures < lengths)
+
+
 def propagate(
     H: Float[Tensor, "size size"], J: Float[Tensor, "values size"], fixed: Bool[Array, " size"]
 ) -> tuple[Array, Array]:
-    """The delta method over the coordinates that are not fixed: errors, and what is unidentified.
-
-    A direction is unidentified if, relative to its own coordinates, it has no curvature.
-    """
+    """The delta method over the coordinates that are not fixed: errors, and what has none."""
     xp, tolerance = module_of(H), epsilon(H) ** 0.3
     curved = ~fixed & (H.diagonal() > tolerance)
     scale = xp.where(curved, xp.where(curved, H.diagonal(), 1) ** -0.5, 0)
     scaled = xp.where(xp.diag(~curved), 1, xp.nan_to_num(H) * outer(scale, scale))
     curvatures, directions = xp.linalg.eigh(scaled)
     # Each row is brought to size 1, so that its squares cannot overflow.
-    sizes = abs(J).max(axis=1)
+    sizes = xp.max(xp.abs(J), axis=1)
     rows = J / xp.where(sizes > 0, sizes, 1)[:, None] * scale[None]
     squares = (rows[:, :, None] * directions[None]).sum(axis=1) ** 2
-    weak = (curvatures < tolerance)[None]
+    weak = is_flat(curvatures, directions, xp.where(curved, scale, 1))[None]
     errors = xp.sqrt(xp.where(weak, 0, squares / xp.where(weak, 1, curvatures[None])).sum(axis=1))
     lost = xp.where(weak, squares, 0).sum(axis=1) > 1e-4 * squares.sum(axis=1)
     return sizes * errors, lost | ((J != 0) & (~curved & ~fixed)[None]).any(axis=1)
@@ -84,8 +95,8 @@ def on_boundary(objective: Objective, x: Array, parameters: PyTree) -> Edges:
             coordinates.append(jnp.zeros(each.size, bool))
             values.append(jnp.full(count, singular))
             continue
-        if each.form == "ma":
-            at_bound = abs(jnp.cos(own)) < 0.03
+        if each.form in ("ar", "ma"):
+            at_bound = abs(jnp.cos(each.rate * own)) < 0.03
         elif each.form == "fold" and each.lower is not None and each.upper is not None:
             room = jnp.minimum(value - each.lower, each.upper - value)
             at_bound = (room < near**2 * jnp.minimum(each.unit, each.upper - each.lower)).reshape(
@@ -94,7 +105,7 @@ def on_boundary(objective: Objective, x: Array, parameters: PyTree) -> Edges:
         else:
             at_bound = each.folded & (abs(own) < near**2)
         coordinates.append(at_bound)
-        values.append(jnp.full(count, at_bound.any()) if each.form == "ma" else at_bound)
+        values.append(jnp.full(count, at_bound.any()) if each.form in ("ar", "ma") else at_bound)
     return Edges(jnp.concatenate(coordinates), jnp.concatenate(values))
 
 

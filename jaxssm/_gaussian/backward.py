@@ -117,7 +117,7 @@ def backward(
         N = problem.joined(moved.N, square=True) if variances else None
         before = problem.joined(r), N, jnp.zeros(z.shape, dtype) if cross else None
         (r, N, C), (u, D, Mr) = scan_series(unobserve, before, row, reverse=True)
-        r, N, C = r[:m], N[:m, :m] if variances else None, C[:, :m] if cross else None
+        r, N, C = r[:m], None if N is None else N[:m, :m], None if C is None else C[:, :m]
         outputs = u, D, Mr if signals else None, C, keep(later, moved, extra) if keep else None
         return (Sums(r, N), total + add(later) if add else None), outputs
 

@@ -23,12 +23,12 @@ _MODE_PASSES, _DRAWS_A_PASS = 3, 50
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """How a posterior or likelihood is to be computed."""
+    """How a posterior or likelihood is to be computed. A fit chooses `marginal` if it is None."""
 
     draws: int = 0
     antithetic: bool = True
     expected: bool = False
-    marginal: bool = False
+    marginal: bool | None = False
 
 
 class Evaluation(NamedTuple):
@@ -39,6 +39,7 @@ class Evaluation(NamedTuple):
         excess: The number of informative observations beyond those the diffuse states use.
         rank: The number that they use.
         exact: Whether the model reproduces the data whatever its variances.
+        correction: What the value holds beyond the diffuse log-likelihood.
     """
 
     value: Float[Array, ""]
@@ -48,6 +49,7 @@ class Evaluation(NamedTuple):
     excess: Int[Array, ""]
     rank: Int[Array, ""]
     exact: Bool[Array, ""]
+    correction: Float[Array, ""]
 
 
 def approximation(
@@ -84,18 +86,16 @@ def evaluate(
             _, log_weights = sampler.collect(lambda _: None)
             value += jax.nn.logsumexp(log_weights) - math.log(method.draws)
             ess = effective_size(log_weights)
+    correction = jnp.zeros_like(value)
     if method.marginal:
-        time = jnp.arange(len(at.y))
-        value += marginal_correction(
-            resolved.system, time < (len(time) if steps is None else steps)
-        )
+        counted = jnp.arange(len(at.y)) < (len(at.y) if steps is None else steps)
+        value += (correction := marginal_correction(resolved.system, counted))
     status = first_failure(mode.status, status)
     # Multiplying makes the gradient of a failure NaN too.
     value *= jnp.where(status == 0, 1, jnp.nan)
     value = jnp.where(status == Status.IMPOSSIBLE_DATA.value, -jnp.inf, value)
-    return Evaluation(
-        value, status, None if resolved.gaussian else mode.signal, ess, excess, rank, exact
-    )
+    signal = None if resolved.gaussian else mode.signal
+    return Evaluation(value, status, signal, ess, excess, rank, exact, correction)
 
 
 def _density_ratio(resolved: Resolved, at: Approximation) -> Array:

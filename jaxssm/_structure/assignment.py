@@ -13,7 +13,7 @@ from .._inputs.kinds import Names, Numbers, Series
 from .._inputs.series import as_columns, read_data
 from .._unknowns.free import PerSeries
 from .forms import ByMatrices, Form, SomeForm
-from .parameters import plan
+from .parameters import Plan, plan
 
 
 def implied_width(model: Form) -> int:
@@ -69,7 +69,8 @@ def check_params(
         name, value = parameter.name, values.get(parameter.name)
         if value is None:
             continue
-        if value.shape != parameter.shape and (value.ndim or parameter.kind == "covariance"):
+        fits = value.shape in (parameter.shape, parameter.unshared)
+        if not fits and (value.ndim or parameter.kind == "covariance"):
             raise ValueError(f"{name} must have shape {parameter.shape}, but has {value.shape}.")
         check_finite(value, name)
         if parameter.kind == "covariance":
@@ -86,3 +87,12 @@ def _assign(model: SomeForm, values: Mapping[str, Tensor], p: int, names: Names)
         if 0 < len(lacking) < len(site.parameters):
             raise ValueError(f"Give all the unknowns of a matrix together: {lacking} are lacking.")
     return found.assign(model, given)
+
+
+def check_sharing(found: Plan) -> None:
+    """Refuse `shared=True` where a fit would have to ignore it."""
+    if names := [parameter.name for parameter in found.parameters if parameter.idle]:
+        raise ValueError(
+            f"shared=True has no meaning for {', '.join(names)}. To make entries one parameter, "
+            "give them the same name, as in Free(name='a')."
+        )

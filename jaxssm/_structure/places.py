@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from .._base.trees import Shape
 from .._unknowns.free import Free, FreeCovariance, PartlyFree, PerSeries
 from .._unknowns.partials import to_partial
-from .._unknowns.roles import Guess, Kind, Role, Scale
+from .._unknowns.roles import Breadth, Guess, Kind, Role, Scale
 from .leaves import Leaf
 
 # Makes the value of an unknown from those of its parameters.
@@ -22,6 +22,11 @@ class Parameter(NamedTuple):
     """One named array to estimate. `guess` gives a start and a size that broadcast to it.
 
     For a covariance they are those of its diagonal.
+
+    Attributes:
+        part: The name of the part that it belongs to.
+        unshared: Its shape with a value for each row, if it is shared by the rows of a matrix.
+        idle: Whether it is shared where that has no meaning.
     """
 
     name: str
@@ -29,6 +34,10 @@ class Parameter(NamedTuple):
     shape: tuple[int, ...]
     unknown: Free | FreeCovariance
     guess: Guess
+    part: str = ""
+    breadth: Breadth = Breadth()
+    unshared: Shape | None = None
+    idle: bool = False
 
     @property
     def free(self) -> Free:
@@ -42,15 +51,21 @@ class Parameter(NamedTuple):
 
 
 def parameters_at(leaf: Leaf) -> tuple[list[Parameter], Fill]:
+    """The parameters of an unknown, and what makes its value of theirs."""
+    role = leaf.owner.part._role(leaf.field, leaf.member, leaf.value, leaf.width)
+    found, fill = _parameters(leaf, role)
+    return [each._replace(part=leaf.owner.name, breadth=role.breadth) for each in found], fill
+
+
+def _parameters(leaf: Leaf, role: Role) -> tuple[list[Parameter], Fill]:
     owner, unknown = leaf.owner, leaf.value
-    role: Role = owner.part._role(leaf.field, leaf.member, unknown, leaf.width)
     # A role may carry its own prefix, which stands alone in a part with its default name.
     plain = owner.name == type(owner.part).__name__.lower() and "." in role.name
     name = role.name if plain or not owner.name else f"{owner.name}.{role.name}"
 
     def guess(scale: Scale) -> tuple[Array, Array]:
         if owner.series != tuple(range(len(scale.spread))):
-            scale = Scale(*(x[..., np.array(owner.series)] for x in scale))
+            scale = scale.of(owner.series)
         shape = (role.copies, *role.shape)
         start, unit = (
             jnp.broadcast_to(x, shape).astype(scale.spread.dtype) for x in role.guess(scale)
@@ -62,6 +77,9 @@ def parameters_at(leaf: Leaf) -> tuple[list[Parameter], Fill]:
     if isinstance(unknown, PartlyFree):
         return _entries(name, role, unknown, guess)
     parameter, own = _copies(Parameter(name, role.kind, role.shape, unknown, guess), role.copies)
+    if unknown.shared and role.spans == "rows":
+        return _shared_by_rows(parameter)
+    parameter = parameter._replace(idle=unknown.shared and role.spans == "nothing")
     bounded = unknown.lower is not None or unknown.upper is not None
     if role.kind in ("ar", "ma") and bounded and role.shape != (1,):
         parameter = parameter._replace(kind="real")
@@ -82,6 +100,13 @@ def _copies(parameter: Parameter, copies: int) -> tuple[Parameter, bool]:
         return parameter._replace(shape=(copies, *parameter.shape)), True
     guess = parameter.guess
     return parameter._replace(guess=lambda s: _pool(*guess(s))), False
+
+
+def _shared_by_rows(each: Parameter) -> tuple[list[Parameter], Fill]:
+    shared = each._replace(
+        shape=each.shape[1:], guess=lambda s: _pool(*each.guess(s)), unshared=each.shape
+    )
+    return [shared], lambda value: jnp.broadcast_to(value, each.shape)
 
 
 def _pool(start: ArrayLike, unit: ArrayLike) -> tuple[Array, Array]:
@@ -125,6 +150,9 @@ def _entries(
         label = f"{name}[{','.join(map(str, place))}]"
         parameters.append(_copies(Parameter(label, kind, (), unknown, own), copies)[0])
         masks.append(_mask(partly.shape, place, square))
+    unnamed = [each.free.shared and each.free.name is None for each in parameters]
+    if sum(unnamed) > 1 and (across_series or role.spans):
+        parameters = [each._replace(idle=x) for each, x in zip(parameters, unnamed, strict=True)]
 
     def fill(*values: Array) -> Array | PerSeries:
         result = _guarded(_inserted(partly, masks, values), role.kind)

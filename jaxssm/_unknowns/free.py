@@ -23,7 +23,8 @@ class Free(eqx.Module):
         name: Its name in `Fit.params`. Unknowns with the same name are one parameter.
         lower: A bound that the estimate may reach.
         upper: Likewise.
-        shared: Estimate one value for all series, instead of one each.
+        shared: Estimate one value for all series, instead of one each. In a matrix that serves
+            several series, that is one value for all its rows.
     """
 
     start: Tensor | None

@@ -1,10 +1,11 @@
 """What an unknown means where it stands: its constraint, its shape and its start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 
 class Scale(NamedTuple):
@@ -13,12 +14,31 @@ class Scale(NamedTuple):
     Attributes:
         signal: A rough signal, less its centre, and 0 where y is missing.
         spread: The variance of its changes.
+        variant: Which of a part's several starts is wanted, if not the default one.
     """
 
     signal: Float[Array, "n p"]
     seen: Bool[Array, "n p"]
     centre: Float[Array, " p"]
     spread: Float[Array, " p"]
+    variant: Int[Array, ""] | None = None
+
+    def of(self, series: Sequence[int]) -> "Scale":
+        """The scale of some of the series."""
+        signal, seen, centre, spread = (x[..., np.array(series)] for x in self[:4])
+        return Scale(signal, seen, centre, spread, self.variant)
+
+    def pick(self, variants: ArrayLike | Sequence[float]) -> Array:
+        """The wanted row of a table whose first row is the default."""
+        table = jnp.asarray(variants, self.spread.dtype)
+        return table[0 if self.variant is None else self.variant]
+
+
+class Breadth(NamedTuple):
+    """How many starts a part offers, and how many of the best deserve a search."""
+
+    variants: int = 1
+    searches: int = 1
 
 
 Kind = Literal["variance", "covariance", "positive", "real", "damping", "period", "ar", "ma"]
@@ -36,6 +56,9 @@ class Role(NamedTuple):
         shape: The shape of one copy.
         copies: How many series have a copy of their own.
         wrapped: Whether the part needs `PerSeries` around several copies.
+        breadth: The same for all those unknowns of a part whose guess has variants.
+        spans: What the rows of a matrix that serves all series at once allow. An unknown that is
+            shared has one value for all `"rows"`, and has no meaning in `"nothing"`.
     """
 
     name: str
@@ -44,6 +67,8 @@ class Role(NamedTuple):
     shape: tuple[int, ...] = ()
     copies: int = 1
     wrapped: bool = True
+    breadth: Breadth = Breadth()
+    spans: Literal["rows", "nothing"] | None = None
 
 
 def given_shape(unknown: object) -> tuple[int, ...]:
@@ -56,11 +81,12 @@ def pooled(values: Float[Array, "p *rest"], copies: int) -> Float[Array, "copies
     return values if copies > 1 else jnp.mean(values, axis=0, keepdims=True)
 
 
-def share(fraction: float, copies: int, rank: int = 0) -> Guess:
-    """Guess a variance as a fraction of the variance of the signal's changes."""
+def share(fraction: float | Sequence[float], copies: int, rank: int = 0) -> Guess:
+    """Guess a variance as a fraction of the variance of the signal's changes, or one a variant."""
 
     def guess(scale: Scale) -> tuple[Array, Array]:
-        variance = fraction * pooled(scale.spread, copies).reshape(-1, *(1,) * rank)
+        size = scale.pick(fraction) if isinstance(fraction, Sequence) else fraction
+        variance = size * pooled(scale.spread, copies).reshape(-1, *(1,) * rank)
         return variance, variance
 
     return guess

@@ -48,7 +48,7 @@ def loglik(
         throw: When called eagerly, raise a `StatusError` that explains a failure.
     """
     bound = bind(model, y)
-    method, key = read_method(model, draws, key, antithetic, information, marginal)
+    method, key = read_method(model, draws, key, antithetic, information, bool(marginal))
     job = Job("loglik", _loglik, (method, key), passes=passes(model, method) / 3)
     (value, status, ess), _ = run(job, bound)
     if throw:

@@ -17,14 +17,15 @@ def read_method(
     key: Key,
     antithetic: bool = True,
     information: str = "observed",
-    marginal: bool = False,
+    marginal: bool | None = False,
 ) -> tuple[Method, Key]:
     """The method, and the key if it needs one. Gaussian models are exact without draws."""
     choose("information", information, ("observed", "expected"))
     draws = to_count(draws, "draws")
+    marginal = None if marginal is None else bool(marginal)
     if is_gaussian(model):
-        return Method(marginal=bool(marginal)), None
-    method = Method(draws, bool(antithetic), information == "expected", bool(marginal))
+        return Method(marginal=marginal), None
+    method = Method(draws, bool(antithetic), information == "expected", marginal)
     return method, read_key(key, f"draws={draws}") if draws else None
 
 

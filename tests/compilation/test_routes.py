@@ -1,5 +1,7 @@
 """The programs of a size class: they agree with the specialised ones, and are shared."""
 
+from unittest.mock import Mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from reference import INDEX, load, names
 import jaxssm as ssm
 from jaxssm import ARIMA, Free, Gaussian, Model, Poisson, Regression, Seasonal, Trend
 from jaxssm._compilation.routes import forget, route
+from jaxssm._verbs import running
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY = jax.random.key(0)
@@ -33,11 +36,9 @@ def assert_agree(general, specialised, tolerance=1e-8):
     """The same tree and types, and the same numbers relative to each array's largest."""
     assert jax.tree.structure(general) == jax.tree.structure(specialised)
     for a, b in zip(jax.tree.leaves(general), jax.tree.leaves(specialised), strict=True):
-        assert (type(a), np.shape(a), np.result_type(a)) == (
-            type(b),
-            np.shape(b),
-            np.result_type(b),
-        )
+        assert type(a) is type(b)
+        a, b = np.asarray(a), np.asarray(b)
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
         a, b = np.asarray(a, float), np.asarray(b, float)
         assert_allclose(a, b, rtol=0, atol=tolerance * abs(b[np.isfinite(b)]).max(initial=0))
 
@@ -47,11 +48,12 @@ def public(result):
 
 
 @pytest.mark.parametrize("name", list(INDEX) or names("open"))
-def test_both_routes_agree_on_a_reference_case(name, compilations):
+def test_both_routes_agree_on_a_reference_case(name, monkeypatch):
     model, y, _, _ = load(name)
+    monkeypatch.setattr(running, "specialised", spy := Mock(wraps=running.specialised))
     values = both(lambda: ssm.loglik(model, y))
     general, specialised = both(lambda: ssm.smooth(model, y).state)
-    assert compilations.count("_specialised") == 2
+    assert spy.call_count == 2
     hard, std = INDEX[name]["set"] == "hard", np.asarray(specialised.std)
     assert abs(values[0] - values[1]) < (1e-6 if hard else 1e-8)
     scale = std if hard else np.full_like(std, std.max())

@@ -20,6 +20,7 @@ from .._structure.parameters import Limit, Plan, tighter
 from .._structure.places import Parameter
 from .._unknowns.partials import from_partial, to_partial
 from .._unknowns.roles import Scale
+from .terrain import AR, FACTOR, FOLD, LOG, MA, PIVOT, REAL, SINE
 
 # Below this share of its typical size a variance is quadratic in its coordinate, and above
 # it exponential.
@@ -93,6 +94,22 @@ class Map(NamedTuple):
             return self.places[0] == self.places[1]
         return np.full(self.size, self.form == "fold")
 
+    @property
+    def forms(self) -> np.ndarray:
+        """The form of each coordinate, as a `Terrain` names it."""
+        if self.form == "factor":
+            return np.where(self.folded, PIVOT, FACTOR)
+        fold = FOLD if self.width is None else SINE
+        named = {"real": REAL, "positive": LOG, "ar": AR, "ma": MA, "fold": fold}
+        return np.full(self.size, named[self.form])
+
+    @property
+    def rate(self) -> Array | float:
+        """As in `Terrain`."""
+        if self.form == "fold" and self.width is not None:
+            return jnp.sqrt(self._knee / self.width)
+        return {"ar": 1 / math.atanh(_short_of_one(self.unit)), "ma": 1.0}.get(self.form, 0.0)
+
     def value(self, x: Float[Array, " size"]) -> Array:
         """The parameter."""
         form, shape = self.form, self.parameter.shape
@@ -106,13 +123,13 @@ class Map(NamedTuple):
         if form == "positive":
             return self.unit * jnp.exp(x)
         if form == "ar":
-            return from_partial(_short_of_one(x) * jnp.tanh(x))
+            return from_partial(jnp.tanh(jnp.sin(self.rate * x) / self.rate))
         if form == "ma":
             return -from_partial(_short_of_one(x) * jnp.sin(x))
         (bound, sign), width = self._fold, self.width
         if width is None:
             return sign * self._knee * jnp.sinh(x) ** 2 + bound
-        return jnp.sin(jnp.sqrt(self._knee / width) * jnp.sinh(x)) ** 2 * width + bound
+        return jnp.sin(self.rate * jnp.sinh(x)) ** 2 * width + bound
 
     @property
     def width(self) -> Limit:
@@ -135,22 +152,24 @@ class Map(NamedTuple):
         value = jnp.asarray(value, self.unit.dtype)
         if form == "factor":
             return self._factor(value)
-        value = jnp.broadcast_to(value, shape)
+        value = jnp.broadcast_to(value if value.ndim <= len(shape) else value[0], shape)
         if form == "real":
             return ((value - self.centre) / self.unit).reshape(-1)
         if form == "positive":
             return jnp.log(value / self.unit).reshape(-1)
         if form in ("ar", "ma"):
-            partial = to_partial(value if form == "ar" else -value) / _short_of_one(value)
-            limit = 1 - (1e-5 if form == "ar" else _OFF_FOLD**2)
-            inverse = jnp.arctanh if form == "ar" else jnp.arcsin
-            return inverse(jnp.clip(jnp.nan_to_num(partial), -limit, limit)).reshape(-1)
+            partial = jnp.clip(jnp.nan_to_num(to_partial(value if form == "ar" else -value)), -1, 1)
+            sine = (
+                self.rate * jnp.arctanh(partial) if form == "ar" else partial / _short_of_one(value)
+            )
+            limit = 1 - _OFF_FOLD**2
+            return (jnp.arcsin(jnp.clip(sine, -limit, limit)) / self.rate).reshape(-1)
         (bound, sign), width = self._fold, self.width
         distance = sign * (value - bound)
         root = safe_sqrt(distance / self._knee)
         if width is not None:
             angle = jnp.arcsin(safe_sqrt(jnp.minimum(distance / width, 1 - _OFF_FOLD**2)))
-            root = angle * jnp.sqrt(width / self._knee)
+            root = angle / self.rate
         return jnp.maximum(jnp.arcsinh(root), _OFF_FOLD).reshape(-1)
 
     def _factor(self, value: Array) -> Array:
@@ -179,25 +198,32 @@ class Maps(NamedTuple):
     starts: tuple[Array, ...]
 
     @property
-    def folded(self) -> np.ndarray:
+    def forms(self) -> np.ndarray:
         """As in `Map`."""
-        return np.concatenate([np.zeros(0, bool), *(m.folded for m in self.maps)])
+        return np.concatenate([np.zeros(0, int), *(m.forms for m in self.maps)])
+
+    def rates(self, dtype: np.dtype) -> Float[Array, " size"]:
+        """As in `Terrain`."""
+        each = (jnp.broadcast_to(jnp.ravel(m.rate).astype(dtype), (m.size,)) for m in self.maps)
+        return jnp.concatenate([jnp.zeros(0, dtype), *each])
+
+    def spread(self, flags: Sequence[bool]) -> np.ndarray:
+        """A flag of each parameter, for each of its coordinates."""
+        return np.repeat(np.array(flags, bool), [m.size for m in self.maps])
 
     @property
     def variances(self) -> np.ndarray:
         """The coordinates of variances and covariances."""
-        flags = [m.parameter.kind in ("variance", "covariance") for m in self.maps]
-        return np.repeat(np.array(flags, bool), [m.size for m in self.maps])
+        return self.spread([m.parameter.kind in ("variance", "covariance") for m in self.maps])
 
     def values(self, x: Float[Array, " size"]) -> list[Array]:
         """The parameters."""
         ends = np.cumsum([m.size for m in self.maps], dtype=int)
         return [m.value(x[end - m.size : end]) for m, end in zip(self.maps, ends, strict=True)]
 
-    def coordinates(self, given: Sequence[Array | None], dtype: np.dtype) -> Float[Array, " size"]:
-        """The coordinates of these values, with the default start for each that is None."""
-        triples = zip(self.maps, given, self.starts, strict=True)
-        parts = [m.coordinates(start if value is None else value) for m, value, start in triples]
+    def coordinates(self, values: Sequence[Array], dtype: np.dtype) -> Float[Array, " size"]:
+        """The coordinates of starting values."""
+        parts = [m.coordinates(value) for m, value in zip(self.maps, values, strict=True)]
         return jnp.concatenate([jnp.zeros(0, dtype), *parts])
 
 

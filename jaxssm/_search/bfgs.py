@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.linalg import epsilon, outer
 from .._base.trees import Tensor, Tree, module_of
 
-RUNNING, CONVERGED, STALLED, FAILED = range(4)
+RUNNING, CONVERGED, STALLED, POLE, FAILED = range(5)
 
 _LONGEST_STEP = 1.5
 _MOST_TRIALS = 25
@@ -67,7 +67,9 @@ def begin(x: Array, inverse: Array, extra: PyTree) -> Search:
     return Search(x, point, inverse, 0 * x, zero, zero, zero, count - 1, count > 0, count, count)
 
 
-def advance(search: Search, new: Point, size: Tensor, tolerance: float, frozen: Tensor) -> Search:
+def advance(
+    search: Search, new: Point, size: Tensor, tolerance: Tensor | float, frozen: Tensor
+) -> Search:
     """Take in the evaluation at `search.trial`.
 
     Args:

@@ -1,0 +1,1 @@
+"""Coordinates without units or bounds, and the search for an optimum in them."""
