@@ -14,13 +14,14 @@ from pathlib import Path
 
 import jax
 
-from . import batch, cold, gaussian, poisson, precision, report, scaling
+from . import batch, cold, gaussian, optima, poisson, precision, report, scaling
 from .options import Options
 
 GROUPS = {
     "gaussian": gaussian,
     "poisson": poisson,
     "batch": batch,
+    "optima": optima,
     "scaling": scaling,
     "cold": cold,
     "precision": precision,

@@ -23,6 +23,7 @@ _MOST_ROWS = 2048
 _ANGLES = np.pi * (np.arange(12) + 0.5) / 12
 # The moduli of the inverse AR and MA roots in a notch, and in a peak.
 _PAIRS = ((0.88, 0.99), (0.95, 0.8))
+_REAL = (*_PAIRS, (0.3, 0.97))
 _SHRINKAGE = np.append(1, 1 - np.geomspace(1e-6, 0.99, 24))
 
 
@@ -41,11 +42,12 @@ def _patterns(p: int, q: int, P: int, Q: int) -> tuple[dict[str, Sequence[float]
     for prefix, (ar, ma) in (("", (p, q)), ("seasonal_", (P, Q))):
         shapes = []
         if ar and ma:
-            shapes += [([s * a], [-s * b]) for (a, b), s in itertools.product(_PAIRS, (1, -1))]
+            shapes += [([s * a], [-s * b]) for (a, b), s in itertools.product(_REAL, (1, -1))]
         if ma >= 2:
             for (a, b), cos in itertools.product(_PAIRS[: 1 + (ar >= 2)], np.cos(_ANGLES)):
                 shapes += [([2 * a * cos, -a * a] if ar >= 2 else [0], [-2 * b * cos, b * b])]
-            shapes += [([0], np.poly([s * 0.8] * ma)[1:].tolist()) for s in (1, -1)]
+            for roots, s in itertools.product(([0.8] * ma, [0.95, -0.5]), (1, -1)):
+                shapes += [([0], np.poly(s * np.array(roots))[1:].tolist())]
         found += [{f"{prefix}ar": a, f"{prefix}ma": b} for a, b in shapes]
     return tuple(found)
 
@@ -53,8 +55,8 @@ def _patterns(p: int, q: int, P: int, Q: int) -> tuple[dict[str, Sequence[float]
 def breadth(polynomials: Mapping[str, Polynomial]) -> Breadth:
     """How many starts there are for these orders."""
     p, q, P, Q = (len(each.lags) for each in polynomials.values())
-    mixed = min(p, q) + min(P, Q)
-    return Breadth(3 + len(_patterns(p, q, P, Q)), min(1 + 3 * mixed + 2 * (max(q, Q) > 1), 8))
+    searches = 1 + 3 * min(p, q) ** 2 + 2 * min(P, Q) + 2 * (max(q, Q) > 1)
+    return Breadth(3 + len(_patterns(p, q, P, Q)), min(searches, 12))
 
 
 def starts(

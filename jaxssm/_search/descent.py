@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._base.loops import repeat
 from .._base.trees import Tensor, module_of
@@ -16,8 +16,8 @@ from .._families.family import Cells
 from .._nongaussian.laplace import Evaluation
 from . import bfgs
 from .bfgs import CONVERGED, FAILED, POLE, RUNNING, Point, Search, select
-from .leads import Leads, first_leads, further_leads, only, rescaled
-from .terrain import Terrain
+from .leads import Leads, first_leads, further_leads, is_apart, only, rescaled
+from .terrain import FOLD, Terrain
 
 # Takes steps while a condition holds, with a tolerance that may depend on the value reached.
 Descend: TypeAlias = Callable[
@@ -27,8 +27,6 @@ Descend: TypeAlias = Callable[
 # Leads beyond an optimum are sought at most so often. Then come the boundary, and the end.
 _ROUNDS = 3
 _LAST = _ROUNDS + 1
-# How far below the best a lead's log-likelihood may be.
-_MARGIN = 2.0
 # A descent that is not the best so far stops at this predicted gain.
 _LOOSE = 1e-4
 
@@ -88,10 +86,17 @@ def minimise(descend: Descend, blank: Evaluation, terrain: Terrain, effort: Effo
     """Run every job."""
     xp, x = module_of(terrain.candidates), terrain.start
     zero, leads = xp.zeros((), np.int32), first_leads(terrain, effort.starts, effort.chosen)
-    nothing = bfgs.begin(x, xp.diag(~terrain.frozen) * xp.minimum(10 / terrain.size, 1), blank)
+    nothing = bfgs.begin(x, _first_inverse(terrain, x), blank)
     first = Progress(zero, leads, nothing, nothing.point.value, zero, zero, zero)
     job = functools.partial(_job, descend, nothing, terrain, effort)
     return repeat(lambda progress: progress.leads.pending, job, first)
+
+
+def _first_inverse(terrain: Terrain, x: Float[Array, " size"]) -> Float[Array, "size size"]:
+    """A guess at the inverse Hessian. A variance's curvature grows towards its fold."""
+    xp = module_of(x)
+    near = xp.where(terrain.variances & terrain.having(FOLD), xp.maximum(xp.tanh(x) ** 2, 0.1), 1)
+    return xp.diag(~terrain.frozen * near) * xp.minimum(10 / terrain.size, 1)
 
 
 def _degenerate(found: Evaluation, progress: Progress, terrain: Terrain) -> tuple[Array, ...]:
@@ -115,7 +120,9 @@ def _job(
     row = xp.where(looking, xp.argmax(leads.unseen), xp.argmin(leads.scores))
     x, own = leads.x[row], np.arange(len(leads.x)) == row
     kept = (x != 0)[:, None] & (x != 0)[None, :] | np.eye(len(x), dtype=bool)
-    inverse = xp.where(last & (best.outcome == CONVERGED), best.inverse * kept, nothing.inverse)
+    inverse = xp.where(
+        last & (best.outcome == CONVERGED), best.inverse * kept, _first_inverse(terrain, x)
+    )
     extra = select(best.point.value < np.inf, best.point.extra, nothing.point.extra)
 
     def going(search: Search) -> Array:
@@ -138,7 +145,7 @@ def _job(
 
     moved, score = rescaled(terrain, search.point)
     promising = looking & ~pole & (search.outcome != FAILED)
-    promising &= (progress.round == 0) | _elsewhere(search.point, score, best.point)
+    promising &= (progress.round == 0) | is_apart(terrain, search.point, score, best.point)
     scores = xp.where(wider & (leads.scores > -np.inf), np.inf, leads.scores)
     leads = Leads(
         xp.where(own[:, None], moved[None], leads.x),
@@ -170,14 +177,6 @@ def _better(search: Search, best: Search, last: Array, tolerance: float) -> Bool
     wins |= converged & ~settled & _ahead(search, best, -margin)
     wins |= converged & last & _ahead(search, best, -10 * tolerance)
     return (new < old) | (new == old) & wins
-
-
-def _elsewhere(point: Point, score: Array, best: Point) -> Bool[Array, ""]:
-    """Whether a lead is higher than the best, or nearly so and does not slope towards it."""
-    xp = module_of(score)
-    away = point.x - xp.where(point.x * best.x < 0, -best.x, best.x)
-    apart = xp.sum(point.gradient * away) < 0.5 * (point.value - best.value)
-    return (score < best.value) | (score < best.value + _MARGIN) & apart
 
 
 def _next_round(

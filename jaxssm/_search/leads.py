@@ -11,6 +11,12 @@ from .terrain import AR, FACTOR, FOLD, LOG, MA, PIVOT, SINE, Terrain
 
 # A model with more coordinates only has its way back inside checked.
 _MOST_PROBED = 12
+# A folded coordinate below this is on its edge.
+_LOW = 0.01
+# A variance is tried at 0 if that lies within so many standard errors.
+_NEAR = 3
+# How far below the best a lead's log-likelihood may be.
+_MARGIN = 2.0
 
 
 class Leads(NamedTuple):
@@ -77,29 +83,60 @@ def rescaled(terrain: Terrain, point: Point) -> tuple[Float[Array, " size"], Flo
 
 
 def further_leads(terrain: Terrain, best: Search, widely: bool, rows: int) -> Leads:
-    """The way back inside from where a map is flat, and the far side of each edge.
+    """The way back inside from where a map is flat, and the far side of each edge."""
+    xp, usable = module_of(best.point.x), best.outcome == CONVERGED
+    stuck, inside = _way_inside(terrain, best.point)
+    x, unseen = xp.where(stuck, inside, best.point.x)[None], xp.zeros(1, bool)
+    if widely and x.size <= _MOST_PROBED:
+        wanted, across = _across_edges(terrain, best)
+        x, unseen = xp.concatenate([x, across]), xp.pad(wanted & ~stuck & usable, (1, 0))
+    return _table(x, unseen, (np.arange(len(x)) == 0) & stuck.any() & usable, 3, rows)
 
-    A map is flat at its bounds, so a search may stop there although the likelihood rises inward.
-    And the likelihood often has one optimum with a variance at 0, or an MA root at 1, and another
-    without.
-    """
-    x, gradient, movable = best.point.x, best.point.gradient, ~terrain.frozen
-    xp, start, room = module_of(x), terrain.start, terrain.room(x)
-    low, side = terrain.folded & (abs(x) < 0.01), xp.where(x < 0, -1, 1).astype(x.dtype)
-    rising = low & (x * gradient < 0)
-    stuck = rising | terrain.having(SINE, MA) & (room < 0.1)
+
+def _way_inside(
+    terrain: Terrain, point: Point
+) -> tuple[Bool[Array, " size"], Float[Array, " size"]]:
+    """The coordinates that may have stopped only because their map is flat, and where to retry."""
+    x, xp = point.x, module_of(point.x)
+    stuck = terrain.folded & (abs(x) < _LOW) & (x * point.gradient < 0)
+    stuck |= terrain.having(SINE, MA) & (terrain.room(x) < 0.1)
     stuck |= terrain.having(AR, LOG) & (abs(x) > 3)
-    inside = xp.where(terrain.having(MA), xp.sign(xp.sin(x)) * 0.7, start)
-    inside = xp.where(terrain.having(AR), side * 1.5, inside)
-    points, stuck = xp.where(stuck & movable, inside, x)[None], (stuck & movable).any()
-    usable, probed = best.outcome == CONVERGED, xp.zeros(0, bool)
-    if widely and len(x) <= _MOST_PROBED:
-        across = xp.where(low, start, 1e-3 * start)
-        across = xp.where(terrain.having(MA), xp.sign(xp.sin(x)) * 1.45, across)
-        probed = terrain.variances & terrain.folded & ~rising | terrain.having(MA) & (room >= 0.1)
-        probed &= terrain.guessed & usable & (terrain.having(MA) | (terrain.variances.sum() > 1))
-        points = xp.concatenate(
-            [points, xp.where(np.eye(len(x), dtype=bool), across[None], x[None])]
-        )
-    first = np.arange(len(points)) == 0
-    return _table(points, xp.pad(probed, (1, 0)), first & stuck & usable, 3, rows)
+    inside = xp.where(terrain.having(MA), 0.7 * xp.sign(xp.sin(x)), terrain.start)
+    return stuck & ~terrain.frozen, xp.where(terrain.having(AR), 1.5 * xp.sign(x), inside)
+
+
+def _across_edges(
+    terrain: Terrain, best: Search
+) -> tuple[Bool[Array, " size"], Float[Array, "size size"]]:
+    """For each coordinate, whether to try the other side of its edge, and a point there.
+
+    The likelihood often has one optimum with a variance at 0, or an MA root at 1, and another
+    without. A variance is raised as in the candidate that has it highest. As one is lowered,
+    the other coordinates follow by the estimate of the Hessian.
+    """
+    x, xp, start = best.point.x, module_of(best.point.x), terrain.start
+    low, ma = terrain.folded & (abs(x) < _LOW), terrain.having(MA)
+    own, variances = np.eye(len(x), dtype=bool), best.inverse.diagonal()
+    highest = terrain.candidates[xp.argmax(terrain.candidates, axis=0)]
+    changed = own | (highest != start[None]) & (terrain.variances & ~low)[None]
+    edge = xp.where(ma, 1.45 * xp.sign(xp.sin(x)), 1e-3 * start)
+    # To first order, this is the step to the edge.
+    step = xp.where(ma, 0, -xp.tanh(x) / 2)
+    followed = x[None] + best.inverse * (step / xp.where(variances > 0, variances, 1))[:, None]
+    points = xp.where(
+        low[:, None], xp.where(changed, highest, x[None]), xp.where(own, edge[None], followed)
+    )
+    near = low | (step**2 < _NEAR**2 * variances)
+    wanted = terrain.variances & terrain.folded & (terrain.variances.sum() > 1) & near
+    return (wanted | ma) & terrain.guessed, points
+
+
+def is_apart(terrain: Terrain, point: Point, score: Array, best: Point) -> Bool[Array, ""]:
+    """Whether a lead is higher than the best, or nearly so and does not slope towards it."""
+    x, xp = point.x, module_of(point.x)
+    away = x - xp.where(terrain.folded, xp.sign(x) * abs(best.x), best.x)
+    # Near a fold the slope vanishes, so there it is measured in the square.
+    nearer = terrain.folded & (abs(x) < abs(best.x)) & (x != 0)
+    away = xp.where(nearer, (x**2 - best.x**2) / xp.where(nearer, 2 * x, 1), away)
+    level = xp.sum(point.gradient * away) < 0.5 * (point.value - best.value)
+    return (score < best.value) | (score < best.value + _MARGIN) & level

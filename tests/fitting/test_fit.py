@@ -155,7 +155,9 @@ def test_free_entries_in_a_var_give_least_squares(unoptimised):
         )
     y *= [1, 1e3]
     T = [[Free(), Free()], [Free(), Free()]]
-    fit = ssm.fit(StateSpace(Z=np.eye(2), T=T, c=Free(), Q=FreeCovariance(), H=0), y)
+    fit = ssm.fit(
+        StateSpace(Z=np.eye(2), T=T, c=Free(), Q=FreeCovariance(), H=0), y, marginal=False
+    )
     X = np.column_stack([y[:-1], np.ones(79)])
     coefficients = np.linalg.lstsq(X, y[1:])[0]
     errors = y[1:] - X @ coefficients
