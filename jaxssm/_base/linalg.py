@@ -120,10 +120,11 @@ def ldl(S: Float[Array, "*batch i i"]) -> LDL:
     return LDL(identity + jnp.moveaxis(columns, 0, -1), inverse, jnp.moveaxis(pivots, 0, -1))
 
 
-def regress(X: Float[Array, "k n"], y: Float[Array, " n"]) -> Float[Array, " k"]:
+def regress(X: Float[Array, "*batch k n"], y: Float[Array, "*batch n"]) -> Float[Array, "*batch k"]:
     """Rough least squares of y on the rows of X. A row that depends on earlier ones gets 0."""
-    _, inverse, pivots = ldl(matmul(X, X.T))
-    return matmul(inverse.T, safe_divide(matmul(inverse, matmul(X, y)), pivots))
+    _, inverse, pivots = ldl(gram(X))
+    scaled = safe_divide(matmul(inverse, matmul(X, y[..., None])), pivots[..., None])
+    return matmul(inverse.mT, scaled)[..., 0]
 
 
 def square_root(S: Float[Array, "*batch i i"]) -> Float[Array, "*batch i i"]:

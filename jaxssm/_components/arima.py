@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.trees import Tensor, concrete
+from .._base.trees import Tensor, concrete, namespace
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
 from .._inputs.kinds import Numbers
@@ -24,7 +24,7 @@ from .._unknowns.free import (
 )
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import Kind, Role, Scale, given_shape, share
-from .arima_starts import Polynomial, breadth, starts
+from .arima_starts import Polynomial, Process, breadth, starts
 from .component import Block, Component
 
 _POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
@@ -137,28 +137,26 @@ class ARIMA(Component):
         if field == "variance":
             return Role(field, "variance", share(0.5, copies), (), copies, wrapped=False)
         _, D, _, s = self.seasonal_order or (0,) * 4
-        polynomials, differences = self._polynomials(), [1] * self.order[1] + [s] * D
+        polynomials, known = zip(*map(self._polynomial, _POLYNOMIALS), strict=True)
+        process = Process(polynomials, (1,) * self.order[1] + (s,) * D, self.stationary)
+        first, count = sum(process.orders[: _POLYNOMIALS.index(field)]), self._count(field)
 
         def guess(scale: Scale) -> tuple[Array, float]:
-            found = starts(field, polynomials, differences, self.stationary, scale)
-            return (found if copies > 1 else found[:1]), 1.0
+            found = starts(process, namespace(known).concatenate(known), scale)
+            return found[: None if copies > 1 else 1, first : first + count], 1.0
 
         kind: Kind = "ma" if field.endswith("ma") else "ar" if self.stationary else "real"
-        return Role(field, kind, guess, (self._count(field),), copies, True, breadth(polynomials))
+        return Role(field, kind, guess, (count,), copies, breadth=breadth(process))
 
-    def _polynomials(self) -> dict[str, Polynomial]:
-        found = {}
-        for field in _POLYNOMIALS:
-            value, count = getattr(self, field), self._count(field)
-            lags = np.arange(1, count + 1) * (
-                self.seasonal_order[3] if count and "seasonal" in field else 1
-            )
-            if getattr(value, "shape", None) == (count,):
-                free = getattr(value, "mask", np.zeros(count, bool))
-                found[field] = Polynomial(lags, free, getattr(value, "values", value))
-            else:
-                found[field] = Polynomial(lags, np.ones(count, bool), np.zeros(count))
-        return found
+    def _polynomial(self, field: str) -> tuple[Polynomial, Tensor]:
+        """A polynomial and its known coefficients. Those that differ by series count as free."""
+        value, count = getattr(self, field), self._count(field)
+        step = self.seasonal_order[3] if count and "seasonal" in field else 1
+        lags = tuple(step * lag for lag in range(1, count + 1))
+        if getattr(value, "shape", None) != (count,):
+            return Polynomial(lags, (True,) * count), np.zeros(count)
+        free = getattr(value, "mask", np.zeros(count, bool))
+        return Polynomial(lags, tuple(free.tolist())), getattr(value, "values", value)
 
 
 def _order(given: Sequence[int] | None, name: str, size: int) -> tuple[int, ...] | None:

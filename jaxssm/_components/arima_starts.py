@@ -6,15 +6,16 @@ AR and MA roots that nearly cancel, and so shape a narrow peak or notch in the s
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Float
 
-from .._base.linalg import matmul, regress
+from .._base.linalg import regress
 from .._base.trees import Tensor
 from .._unknowns.partials import to_partial
 from .._unknowns.roles import Breadth, Scale
@@ -28,101 +29,124 @@ _SHRINKAGE = np.append(1, 1 - np.geomspace(1e-6, 0.99, 24))
 
 
 class Polynomial(NamedTuple):
-    """The lag of each coefficient, and the values of those that are not free."""
+    """The lag of each coefficient, and which are free."""
 
-    lags: np.ndarray
-    free: np.ndarray
-    known: Tensor
+    lags: tuple[int, ...]
+    free: tuple[bool, ...]
+
+
+class Process(NamedTuple):
+    """An ARIMA process. Its polynomials are AR, MA, seasonal AR and seasonal MA."""
+
+    polynomials: tuple[Polynomial, ...]
+    differences: tuple[int, ...]
+    stationary: bool
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """The length of each polynomial."""
+        return tuple(len(each.lags) for each in self.polynomials)
 
 
 @functools.cache
-def _patterns(p: int, q: int, P: int, Q: int) -> tuple[dict[str, Sequence[float]], ...]:
-    """The starts that do not depend on the data. They keep the regression's other polynomials."""
-    found: list[dict[str, Sequence[float]]] = []
-    for prefix, (ar, ma) in (("", (p, q)), ("seasonal_", (P, Q))):
-        shapes = []
-        if ar and ma:
-            shapes += [([s * a], [-s * b]) for (a, b), s in itertools.product(_REAL, (1, -1))]
-        if ma >= 2:
-            for (a, b), cos in itertools.product(_PAIRS[: 1 + (ar >= 2)], np.cos(_ANGLES)):
-                shapes += [([2 * a * cos, -a * a] if ar >= 2 else [0], [-2 * b * cos, b * b])]
-            for roots, s in itertools.product(([0.8] * ma, [0.95, -0.5]), (1, -1)):
-                shapes += [([0], np.poly(s * np.array(roots))[1:].tolist())]
-        found += [{f"{prefix}ar": a, f"{prefix}ma": b} for a, b in shapes]
-    return tuple(found)
+def _variants(*orders: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each variant its fixed coefficients, and their weights on the two regressions.
+
+    A variant that sets a pair of polynomials takes the other pair from the first regression.
+    """
+    plain, ends = 0.3 * np.eye(1, sum(orders))[0] * (orders[0] > 0), np.cumsum([0, *orders])
+    fixed, regressed = [plain, 0 * plain, 0 * plain], [0 * plain, 1 + 0 * plain, 0 * plain]
+    for i in (0, 2):
+        for ar, ma in _shapes(*orders[i : i + 2]):
+            fixed.append(np.zeros_like(plain))
+            fixed[-1][ends[i] : ends[i] + len(ar)] = ar
+            fixed[-1][ends[i + 1] : ends[i + 1] + len(ma)] = ma
+            regressed.append(np.repeat([i, i, 2 - i, 2 - i], orders) / 2)
+    second = np.broadcast_to(np.arange(len(fixed))[:, None] == 2, np.shape(fixed))
+    return np.array(fixed), np.stack([regressed, second], axis=1)
 
 
-def breadth(polynomials: Mapping[str, Polynomial]) -> Breadth:
+def _shapes(p: int, q: int) -> Iterator[tuple[Sequence[float], Sequence[float]]]:
+    """The leading AR and MA coefficients of starts that do not depend on the data."""
+    if p and q:
+        for (a, b), sign in itertools.product(_REAL, (1, -1)):
+            yield [sign * a], [-sign * b]
+    if q >= 2:
+        for (a, b), cos in itertools.product(_PAIRS[: 1 + (p >= 2)], np.cos(_ANGLES)):
+            yield [2 * a * cos, -a * a] * (p >= 2), [-2 * b * cos, b * b]
+        for roots, sign in itertools.product(([0.8] * q, [0.95, -0.5]), (1, -1)):
+            yield [], np.poly(sign * np.array(roots))[1:].tolist()
+
+
+def breadth(process: Process) -> Breadth:
     """How many starts there are for these orders."""
-    p, q, P, Q = (len(each.lags) for each in polynomials.values())
+    p, q, P, Q = process.orders
     searches = 1 + 3 * min(p, q) ** 2 + 2 * min(P, Q) + 2 * (max(q, Q) > 1)
-    return Breadth(3 + len(_patterns(p, q, P, Q)), min(searches, 12))
+    return Breadth(len(_variants(p, q, P, Q)[0]), min(searches, 12))
 
 
-def starts(
-    field: str,
-    polynomials: Mapping[str, Polynomial],
-    differences: Sequence[int],
-    stationary: bool,
-    scale: Scale,
-) -> Float[Array, "#p order"]:
-    """One polynomial's start for each series. The default is weak dependence at lag 1."""
-    order = len(polynomials[field].lags)
-    plain = 0.3 * np.eye(1, order, dtype=scale.spread.dtype) * (field == "ar")
+def starts(process: Process, known: Float[Tensor, " all"], scale: Scale) -> Float[Array, "#p all"]:
+    """The coefficients of all polynomials, for each series. `known` is 0 where they are free."""
+    fixed, weights = map(scale.pick, _variants(*process.orders))
     if scale.variant is None:
-        return jnp.asarray(plain)
-
-    def estimate(x: Array, seen: Array, centred: Array) -> Array:
-        for lag in differences:
-            x, seen = x - _lagged(x, [lag])[0], seen & _lagged(seen, [lag])[0]
-        mean = jnp.sum(x * seen) / jnp.maximum(jnp.sum(seen), 1).astype(x.dtype)
-        found = _regressed(jnp.where(seen, x - centred * mean, 0), seen, polynomials)[field]
-        if field.endswith("ma"):
-            return -_within(-found, 0.97)
-        return _within(found, 1) if stationary else found
-
-    x = (scale.signal + scale.centre[None]) / jnp.sqrt(scale.spread)[None]
-    each = jax.vmap(jax.vmap(estimate, (1, 1, None)), (None, None, 0))
-    found = each(x[:_MOST_ROWS], scale.seen[:_MOST_ROWS], jnp.array([1, 0], x.dtype))
-    patterns = _patterns(*(len(each.lags) for each in polynomials.values()))
-    table = [plain[0], 0 * plain[0], 0 * plain[0]]
-    table += [np.append(shape.get(field, []), np.zeros(order))[:order] for shape in patterns]
-    weights = [[0, 0], [1, 0], [0, 1], *([field not in shape, 0] for shape in patterns)]
-    chosen = scale.pick(np.array(weights, float))[:, None, None]
-    return scale.pick(np.array(table))[None] + jnp.sum(chosen * found, axis=0)
+        return fixed[None]
+    return fixed[None] + jnp.sum(
+        weights[None] * _estimates(process, known, scale._replace(variant=None)), axis=1
+    )
 
 
-def _lagged(x: Array, lags: Sequence[int] | np.ndarray) -> Array:
-    most = int(max(lags, default=0))
-    return jnp.pad(x, (most, 0))[most + np.arange(len(x))[None] - np.array(lags, int)[:, None]]
+@functools.partial(jax.jit, static_argnums=0)
+def _estimates(process: Process, known: Array, scale: Scale) -> Float[Array, "p 2 all"]:
+    """The regressions with the mean removed, and with it left in."""
+    x, seen = ((scale.signal + scale.centre[None]) / jnp.sqrt(scale.spread)[None]).T, scale.seen.T
+    x = jnp.where(seen, x, jnp.nan)[:, :_MOST_ROWS]
+    for lag in process.differences:
+        x -= _lagged(x, [lag], np.nan)[:, 0]
+    x = jnp.stack([x - jnp.nanmean(x, axis=1, keepdims=True), x], axis=1)
+    found = _regressed(process, known.astype(x.dtype), x)
+    parts = jnp.split(found, np.cumsum(process.orders[:-1]), axis=-1)
+    for i, part in enumerate(parts):
+        if part.size and (i % 2 or process.stationary):
+            parts[i] = -_within(-part, 0.97) if i % 2 else _within(part, 1)
+    return jnp.concatenate(parts, axis=-1)
+
+
+def _lagged(
+    x: Float[Array, "*batch n"], lags: Sequence[int], fill: float = 0
+) -> Float[Array, "*batch lags n"]:
+    most, n = max(lags), x.shape[-1]
+    padded = lax.pad(x, np.array(fill, x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(most, 0, 0)])
+    return jnp.stack(
+        [lax.slice_in_dim(padded, most - lag, most - lag + n, axis=-1) for lag in lags], axis=-2
+    )
 
 
 def _regressed(
-    x: Float[Array, " n"], seen: Bool[Array, " n"], polynomials: Mapping[str, Polynomial]
-) -> dict[str, Array]:
+    process: Process, known: Float[Array, " all"], x: Float[Array, "p 2 n"]
+) -> Float[Array, "p 2 all"]:
     """Regress x on its own past, and on the past errors of a longer autoregression."""
-    ar, ma, seasonal_ar, seasonal_ma = (each.lags for each in polynomials.values())
-    errors = x
-    if len(ma) + len(seasonal_ma):
-        period = min([*seasonal_ar, *seasonal_ma, len(x)])
+    ar, ma, seasonal_ar, seasonal_ma = (each.lags for each in process.polynomials)
+    errors = zeroed = jnp.where(jnp.isnan(x), 0, x)
+    if ma or seasonal_ma:
+        period = min((*seasonal_ar, *seasonal_ma), default=0)
         years = period * np.arange(1 + len(seasonal_ar) + 2 * len(seasonal_ma))
-        lags = np.add.outer(years, np.arange(1 + len(ar) + 2 * len(ma)))
-        past = _lagged(x, np.unique(lags)[1:]) * seen[None]
-        errors = x - matmul(regress(past, x), past)
-    used = seen & _lagged(seen, np.append(ar, seasonal_ar)).all(axis=0)
-    pasts = [
-        _lagged(errors if "ma" in name else x, each.lags) for name, each in polynomials.items()
-    ]
-    X, free = jnp.concatenate(pasts), np.concatenate([each.free for each in polynomials.values()])
-    known = jnp.concatenate([each.known for each in polynomials.values()]).astype(x.dtype)
-    found = known + regress(X * (free[:, None] & used[None]), x - matmul(known, X))
-    ends = np.cumsum([len(each.lags) for each in polynomials.values()])
-    return dict(zip(polynomials, jnp.split(found, ends[:-1]), strict=True))
+        lags = np.unique(np.add.outer(years, np.arange(1 + len(ar) + 2 * len(ma))))[1:]
+        past = jnp.where(jnp.isnan(x)[:, :, None], 0, _lagged(zeroed, lags.tolist()))
+        errors = zeroed - jnp.sum(regress(past, zeroed)[..., None] * past, axis=2)
+    pasts = zip((x, errors) * 2, process.polynomials, strict=True)
+    X = jnp.concatenate(
+        [_lagged(a, b.lags, np.nan if a is x else 0) for a, b in pasts if b.lags], axis=2
+    )
+    rest = x - jnp.sum(known[None, None, :, None] * X, axis=2)
+    free = np.concatenate([each.free for each in process.polynomials]) > 0
+    used = ~jnp.isnan(rest)
+    X = jnp.where(used[:, :, None] & free[None, None, :, None], X, 0)
+    return known[None, None] + regress(X, jnp.where(used, rest, 0))
 
 
-def _within(ar: Float[Array, " order"], radius: float) -> Float[Array, " order"]:
+def _within(ar: Float[Array, "p 2 order"], radius: float) -> Float[Array, "p 2 order"]:
     """Coefficients with their inverse roots shrunk, as little as may be, to within a radius."""
-    powers = np.arange(1, len(ar) + 1)[None]
-    shrunk = ar[None] * (_SHRINKAGE[:, None] ** powers).astype(ar.dtype)
-    inside = jnp.all(abs(to_partial(shrunk / (radius**powers).astype(ar.dtype))) < 1, axis=1)
-    return shrunk[jnp.argmax(inside)]
+    powers = np.arange(1, ar.shape[-1] + 1)
+    factors = (_SHRINKAGE[:, None, None, None] ** powers).astype(ar.dtype)
+    partial = to_partial(ar[None] * (factors / radius**powers).astype(ar.dtype))
+    return ar * jnp.max(jnp.where(jnp.all(abs(partial) < 1, -1, keepdims=True), factors, 0), axis=0)

@@ -188,21 +188,27 @@ class General:
         J = [flat(x + step) - flat(x - step) for step in size * np.eye(len(x), dtype=x.dtype)]
         return Chart(stage.values, np.transpose(J) / (2 * size), stage.edges)
 
-    def hessian(self, x: Tensor) -> Array | None:
+    def hessian(self, x: Tensor) -> np.ndarray | None:
         """The Hessian from differences of exact gradients, or None if they cannot be trusted.
 
-        Its own asymmetry, and the change of the curvature over a step, bound its error.
+        Its own asymmetry, and the change of the curvature over a step, bound its error. It is 0 in
+        the coordinates that sit on a bound.
         """
-        eps, method = epsilon(x), method_of(self)
+        eps, method, free = epsilon(x), method_of(self), ~np.asarray(self.stage(x).edges.fixed)
+        whole, size = np.zeros((len(x),) * 2, x.dtype), eps ** (1 / 3)
+        if not free.any():
+            return whole
         centre = self.point(x, self.blank().mode, method)
-        steps = eps ** (1 / 3) * np.eye(len(x), dtype=x.dtype)
+        steps = size * np.eye(len(x), dtype=x.dtype)[free]
         ahead, behind = (
-            np.array([self.point(x + step, centre.extra.mode, method).gradient for step in side])
-            - centre.gradient
+            np.array(
+                [self.point(x + step, centre.extra.mode, method).gradient[free] for step in side]
+            )
+            - centre.gradient[free]
             for side in (steps, -steps)
         )
-        rows, bend = (ahead - behind) / (2 * steps[0, 0]), (ahead + behind) / steps[0, 0]
-        H = (rows + rows.T) / 2
+        rows, bend = (ahead - behind) / (2 * size), (ahead + behind) / size
+        H = whole[np.ix_(free, free)] = (rows + rows.T) / 2
         scale = np.maximum(H.diagonal(), eps**0.3) ** -0.5
         units = outer(scale, scale)
         error = np.max(abs(rows - H) * units + (bend * units) ** 2)
@@ -210,7 +216,7 @@ class General:
             return None
         curvatures, directions = np.linalg.eigh(H * units)
         weakest = np.min(curvatures[~is_flat(curvatures, directions, scale)], initial=1)
-        return H if error < min(eps**0.3, 0.01 * weakest) else None
+        return whole if error < min(eps**0.3, 0.01 * weakest) else None
 
 
 def with_units(task: Task) -> Task:

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._base.labels import Labels
+from .._base.system import System
 from .._base.trees import Key, Tensor, is_traced, module_of
 from .._binding.alignment import align
 from .._binding.binding import strip
@@ -28,7 +29,7 @@ from .._nongaussian.laplace import Evaluation, Method, evaluate
 from .._resolution.memory import reserve_gains
 from .._resolution.resolution import in_common_precision, resolve
 from .._search.bfgs import Point
-from .._search.terrain import LOG, REAL, Terrain
+from .._search.terrain import REAL, Terrain
 from .._search.transforms import build_maps, scale_of
 from .._structure.forms import Form
 from .._structure.parameters import plan
@@ -233,13 +234,14 @@ class Objective:
     @functools.cached_property
     def marginal(self) -> Bool[Array, ""] | None:
         """As in `Surface`."""
-        if self.task.method.marginal is not None or np.all(
-            self.terrain.having(LOG) | self.terrain.variances
-        ):
+
+        def system_at(x: Array) -> System:
+            return resolve(self.model(self.values(x)), self.y).system
+
+        inert = not self.task.built and all(parameter.inert for parameter in self.plan.parameters)
+        if inert or self.task.method.marginal is not None or not self.terrain.start.size:
             return None
-        return moves_diffuse(
-            lambda x: resolve(self.model(self.values(x)), self.y).system, self.terrain.start
-        )
+        return moves_diffuse(system_at, self.terrain.start)
 
     def _patched(self, model: Form) -> Form:
         patches = self.task.patches

@@ -94,7 +94,8 @@ def _tie(first: Parameter, second: Parameter) -> Parameter:
         return kept
     start = b.start if a.start is None else a.start
     lower, upper = tighter(a.lower, b.lower, "maximum"), tighter(a.upper, b.upper, "minimum")
-    return kept._replace(kind=kind, unknown=Free(start, a.name, lower, upper, a.shared))
+    unknown = Free(start, a.name, lower, upper, a.shared)
+    return kept._replace(kind=kind, unknown=unknown, inert=first.inert and second.inert)
 
 
 def tighter(a: Limit, b: Limit, pick: str) -> Limit:

@@ -27,6 +27,7 @@ class Parameter(NamedTuple):
         part: The name of the part that it belongs to.
         unshared: Its shape with a value for each row, if it is shared by the rows of a matrix.
         idle: Whether it is shared where that has no meaning.
+        inert: Whether it surely leaves alone how diffuse states reach the signal.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Parameter(NamedTuple):
     breadth: Breadth = Breadth()
     unshared: Shape | None = None
     idle: bool = False
+    inert: bool = False
 
     @property
     def free(self) -> Free:
@@ -54,7 +56,10 @@ def parameters_at(leaf: Leaf) -> tuple[list[Parameter], Fill]:
     """The parameters of an unknown, and what makes its value of theirs."""
     role = leaf.owner.part._role(leaf.field, leaf.member, leaf.value, leaf.width)
     found, fill = _parameters(leaf, role)
-    return [each._replace(part=leaf.owner.name, breadth=role.breadth) for each in found], fill
+    inert = role.kind in ("variance", "positive", "ma")
+    inert |= role.kind in ("ar", "damping") and getattr(leaf.owner.part, "diffuse", True) is None
+    part = leaf.owner.name
+    return [each._replace(part=part, breadth=role.breadth, inert=inert) for each in found], fill
 
 
 def _parameters(leaf: Leaf, role: Role) -> tuple[list[Parameter], Fill]:
