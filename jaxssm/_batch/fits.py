@@ -16,7 +16,7 @@ from .._base.extras import Figure, Frame
 from .._base.labels import Labels
 from .._base.status import Status
 from .._base.trees import Key, Tensor, replace
-from .._binding.alignment import without_indexes
+from .._binding.alignment import for_these_rows, without_indexes
 from .._binding.patches import with_future
 from .._binding.reader import Reader
 from .._compilation.programs import program
@@ -30,12 +30,12 @@ from .._fitting.one import make_fit
 from .._fitting.result import Fit
 from .._fitting.routing import Outcome, outcome
 from .._fitting.search import Optimum, criteria
+from .._fitting.summary import calendar_rows
 from .._fitting.uncertainty import Uncertainty, measure
 from .._inputs.arrays import to_count, to_leaf
-from .._inputs.calendar import following
 from .._inputs.checks import read_level
 from .._inputs.kinds import Names, Table
-from .._inputs.series import Data
+from .._inputs.series import Data, horizon, wanted
 from .._model.models import AnyModel
 from .._nongaussian.laplace import Method
 from .._nongaussian.posterior import Window
@@ -167,7 +167,8 @@ class Fits:
             self._batch.values[i, : self._batch.lengths[i]], labels.updated(parameters=self._names)
         )
         fit = make_fit(self._source, task, optimum, _outcome(task, optimum), data)
-        return replace(fit, model=self._own_model(fit.model, i, len(data.values)))
+        model = self._own_model(fit.model, i, len(data.values))
+        return replace(fit, model=for_these_rows(model, self._p, labels))
 
     def _own_model(self, model: AnyModel, i: int, length: int) -> AnyModel:
         """A model with the inputs of one series."""
@@ -218,13 +219,14 @@ class Fits:
         template = self._own_model(self._source, 0, batch.values.shape[1])
         reader = Reader(template, self._p, batch.labels[0]["series"], "future", complete=True)
         own = per_series(each, batch, "each") or [{}] * len(self)
-        indexes = [batch.labels_of(i)["index"] for i in range(len(self))]
+        labels = [batch.labels_of(i) for i in range(len(self))]
         horizons = tuple(
-            following(x, int(n), steps) for x, n in zip(indexes, batch.lengths, strict=True)
+            horizon(x, int(n), steps) for x, n in zip(labels, batch.lengths, strict=True)
         )
         shared = reader.by_name(future)
         patches = [
-            reader.read({**shared, **x}, steps, h) for x, h in zip(own, horizons, strict=True)
+            reader.read({**shared, **x}, steps, wanted(past, later))
+            for x, past, later in zip(own, labels, horizons, strict=True)
         ]
         result = self._over(
             _forecast, (steps, request, read_level(level), key), future=stack(patches, steps)
@@ -306,6 +308,7 @@ class Fits:
         ]
         tables = [
             TextTable(("status", "series"), [(name, str(count)) for name, count in counts]),
+            TextTable(("calendar", "series", "rows filled in"), calendar_rows(self._batch.labels)),
             TextTable(("parameter", "25%", "median", "75%"), quartiles),
         ]
         return Summary(repr(self._source), tables, [])

@@ -27,7 +27,7 @@ from .._search.optimizers import Optimizer
 from .chunks import Schedule, flat_mesh, in_chunks, store
 from .fits import Fits
 from .pooling import fit_one, fit_pooled, own_task, with_common
-from .reading import Each, Many, read_batch, read_each
+from .reading import Each, Many, read_batch, read_each, warn_of_steps
 
 
 def fit_many(
@@ -105,6 +105,7 @@ def fit_many(
         known = labels["parameters"] or [name for name, _ in flat_names(None, task.init)]
         for name in pooled:
             choose("pooled parameter", name, known)
+        warn_of_steps(batch, pooled)
         if optimizer is not None:
             raise ValueError("A pooled fit uses BFGS, and takes no optimizer.")
         quiet = Schedule(size, schedule.mesh, False)

@@ -6,18 +6,21 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.extras import Frame, Index, is_from, require
 from .._base.labels import Labels, choose
 from .._base.trees import Tensor, is_traced
-from .._binding.alignment import own_index
+from .._binding.alignment import own_stamps
 from .._binding.patches import Patch
 from .._binding.reader import Reader
+from .._calendars.clock import is_dated
+from .._calendars.inference import name_of
+from .._calendars.matching import Wanted, locate
+from .._calendars.notices import tell
 from .._inputs.arrays import index_of, is_frame, to_numbers
-from .._inputs.calendar import is_dated, locate
 from .._inputs.kinds import Convertible, Numbers, Series
-from .._inputs.series import read_data, take
+from .._inputs.series import reordered, take, wanted
 from .._model.models import AnyModel
 from .._structure.leaves import Leaf, inputs, title, varies
+from .long import read_long, read_many
 
 # Many series: an array, a list or mapping of series, or a long frame.
 Many: TypeAlias = Numbers | Mapping[Any, Series]
@@ -51,50 +54,28 @@ class Batch(NamedTuple):
         return Batch(self.values[rows], self.lengths[rows], labels, ids, self.columns)
 
 
-def split_long(frame: Frame, id: str, time: str) -> dict[Hashable, Frame]:
-    """The rows of each series of a long frame, indexed and sorted by time."""
-    if is_from(frame, "polars", "DataFrame"):
-        pandas = require("pandas", "A long frame")
-        frame = pandas.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
-    for role, name in (("id", id), ("time", time)):
-        choose(f"{role}= column of the long frame", name, list(frame.columns))
-    if frame[id].isna().any():
-        raise ValueError(f"Column {id!r} is missing in row {np.argmax(frame[id].isna())}.")
-    if frame[time].dtype.kind == "O" and frame[time].map(type).eq(str).any():
-        raise ValueError(f"Column {time!r} holds text. Convert it with pandas.to_datetime.")
-    groups = dict(list(frame.set_index(time).groupby(id, sort=False, observed=True)))
-    for name, rows in groups.items():
-        if not rows.index.is_unique:
-            raise ValueError(
-                f"Series {name!r} repeats the time {rows.index[rows.index.duplicated()][0]}."
-            )
-    return {name: rows.sort_index() for name, rows in groups.items()}
-
-
 def read_batch(
     ys: Many, each: Each, id: str, time: str, value: str | Sequence[str]
 ) -> tuple[Batch, Each]:
     """The batch, and `each` with any columns of a long frame that it names put in."""
     if is_traced(ys):
         raise TypeError("fit_many cannot be traced. Under jit or vmap, use jax.vmap of fit.")
+    long = None
     if is_frame(ys):
         if not {id, time} & set(ys.columns):
             raise ValueError(
                 f"A frame must be long, with the columns id={id!r} and time={time!r}. For one "
                 "series a column, pass {name: ys[name] for name in ys.columns}."
             )
-        groups = split_long(ys, id, time)
+        long = read_long(ys, id, time)
         for name in [value] if isinstance(value, str) else value:
             choose("value= column of the long frame", name, list(ys.columns))
-        if each is not None and not isinstance(each, Mapping):
+        if each is not None and not isinstance(each, Mapping) and not is_frame(each):
             each = [each] if isinstance(each, str) else cast(Sequence[str], each)
             for name in each:
                 choose("column in each=", name, list(ys.columns))
-            each = {name: [rows[name] for rows in groups.values()] for name in each}
-        ys = {
-            name: rows[value if isinstance(value, str) else list(value)]
-            for name, rows in groups.items()
-        }
+            each = {name: list(long.split(name).values()) for name in each}
+        ys = long.split(value if isinstance(value, str) else list(value))
     if not isinstance(ys, Mapping | list | tuple):
         values = np.asarray(to_numbers(ys, "ys"))
         if values.ndim not in (2, 3) or not values.size:
@@ -104,7 +85,7 @@ def read_batch(
         lengths = np.full(len(values), values.shape[1], np.int32)
         return Batch(values, lengths, (Labels(single=values.ndim == 2),), None, (id, time)), each
     ids = tuple(ys) if isinstance(ys, Mapping) else None
-    read = [read_data(ys[i], f"Series {i!r}", empty=True) for i in ids or range(len(ys))]
+    read = read_many({i: ys[i] for i in ids or range(len(ys))}, timed=long is not None)
     if (
         len(
             {(d.values.shape[1:], None if d.values.ndim == 1 else d.labels["series"]) for d in read}
@@ -114,7 +95,26 @@ def read_batch(
         raise ValueError("ys must hold at least one series, and all with the same columns.")
     lengths = np.array([len(d.values) for d in read], np.int32)
     values = _padded([np.asarray(d.values) for d in read], max(lengths.max(), 1), np.nan)
-    return Batch(values, lengths, tuple(d.labels for d in read), ids, (id, time)), each
+    labels = tuple(d.labels for d in read)
+    if long is not None and long.moved:
+        pairs = zip(long.spans, labels, strict=True)
+        labels = tuple(x.updated(sorted=True) if i in long.moved else x for i, x in pairs)
+    return Batch(values, lengths, labels, ids, (id, time)), each
+
+
+def warn_of_steps(batch: Batch, pooled: Sequence[str]) -> None:
+    """Warn if parameters are pooled over series whose time steps differ."""
+    examples: dict[str, Hashable] = {}
+    for i, labels in enumerate(batch.labels):
+        if labels["calendar"] is not None and len(labels["index"]) > 1:
+            examples.setdefault(name_of(labels["calendar"]), batch.ids[i] if batch.ids else i)
+    if len(examples) > 1:
+        steps = "; ".join(f"{name} in series {i!r}" for name, i in examples.items())
+        tell(
+            f"{', '.join(pooled)} is pooled over series with different time steps ({steps}), "
+            "though a parameter holds for one step. Put them on one calendar with asfreq(), or "
+            "fit each step in a batch of its own."
+        )
 
 
 def _padded(arrays: Sequence[np.ndarray], n: int, fill: float) -> np.ndarray:
@@ -133,12 +133,8 @@ def per_series(each: Each, batch: Batch, argument: str) -> list[dict[str, Number
     if each is None:
         return None
     if is_frame(each):
-        groups = split_long(each, *batch.columns)
-        each = {
-            name: {i: rows[name] for i, rows in groups.items()}
-            for name in each.columns
-            if name not in batch.columns
-        }
+        long = read_long(each, *batch.columns)
+        each = {name: long.split(name) for name in each.columns if name not in batch.columns}
     if not isinstance(each, Mapping):
         raise TypeError(f"{argument} must map names to one set of values a series.")
     count, columns = len(batch.values), {}
@@ -183,18 +179,14 @@ def read_each(model: AnyModel, batch: Batch, each: Each, p: int) -> dict[int, Pa
         return None
     patches = []
     for i, length in enumerate(batch.lengths):
-        index, own = batch.labels_of(i)["index"], given[i] if given else {}
-        # A rectangular array may run past the end of a shorter series.
-        own = {
-            k: v[:length] if isinstance(v, np.ndarray) and v.shape[:1] == (n,) else v
-            for k, v in own.items()
-        }
-        found = reader.read(own, int(length), index)
+        labels, own = batch.labels_of(i), given[i] if given else {}
+        own = {name: _by_position(value, labels, int(length), n) for name, value in own.items()}
+        found = reader.read(own, int(length), wanted(labels))
         for leaf in shared if indexed else ():
             patch = found.get(leaf.position)
             if patch is not None and patch.given is None:
                 continue
-            values = _lined_up(leaf, index, batch)
+            values = _lined_up(leaf, labels, batch)
             if values is not None:
                 found[leaf.position] = Patch(
                     values
@@ -205,16 +197,37 @@ def read_each(model: AnyModel, batch: Batch, each: Each, p: int) -> dict[int, Pa
     return stack(patches, n) or None
 
 
-def _lined_up(leaf: Leaf, index: Index, batch: Batch) -> Tensor | None:
+def _by_position(value: Numbers, labels: Labels, length: int, n: int) -> Numbers:
+    """One series' values without labels, on its time points if they have one for each given row."""
+    rows = labels["rows"]
+    if index_of(value) is not None or is_frame(value) or not np.ndim(cast(Tensor, value)):
+        return value
+    given = length if rows is None else len(labels["given"])
+    # A rectangular array may run past the end of a shorter series.
+    if isinstance(value, np.ndarray) and len(value) == n and n != given:
+        value = value[: given if reordered(labels) else length]
+    if rows is None or len(cast(Tensor, value)) != given:
+        return value
+    array = np.asarray(value)
+    return take(array.astype(float if array.dtype.kind in "biuf" else object), rows)
+
+
+def _lined_up(leaf: Leaf, labels: Labels, batch: Batch) -> Tensor | None:
     """A shared input on one series' rows, or None if position alone matches them."""
-    if (own := own_index(leaf)) is None:
-        first = batch.labels[0]["index"]
-        if is_dated(index) and len(index) and index[0] != first[0]:
-            raise ValueError(
-                f"{title(leaf)} has no index, but the series start on different dates. Give it a "
-                "date index, or give each series its own with each=."
-            )
-        return None
+    own, index = own_stamps(leaf), labels["index"]
     values = leaf.owner.part._timed(leaf.field, np.asarray(leaf.value), leaf.width)
-    rows = locate(own, index, title(leaf))
-    return values if rows is None else take(values, rows)
+    if own.index is not None or (own.columns and is_dated(index)):
+        rows = locate(own, len(values), cast(Wanted, wanted(labels)), title(leaf))
+        return values if rows is None else take(values, rows)
+    first = batch.labels[0]["index"]
+    if is_dated(index) and len(index) and index[0] != first[0]:
+        raise ValueError(
+            f"{title(leaf)} has no index, but the series start on different dates. Give it a "
+            "date index, or give each series its own with each=."
+        )
+    if labels["rows"] is not None and reordered(labels):
+        raise ValueError(
+            f"{title(leaf)} has no index, but the rows of a series are not in the order of time. "
+            "Give it a date index, or give each series its own with each=."
+        )
+    return None

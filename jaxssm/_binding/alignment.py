@@ -1,25 +1,43 @@
 """Put a model's inputs on the rows and columns of y."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from .._base.extras import Index
 from .._base.labels import Labels
 from .._base.trees import Tensor, is_traced, replace
+from .._calendars.clock import is_dated
+from .._calendars.matching import Stamps, locate
+from .._calendars.notices import tell
+from .._calendars.spellings import read_time
 from .._components.matrices import sizes
+from .._components.regression import Regression
 from .._inputs.arrays import to_leaf
-from .._inputs.calendar import locate
 from .._inputs.kinds import Names
-from .._inputs.series import take
+from .._inputs.series import Data, as_columns, reordered, take, wanted
 from .._structure.forms import ByMatrices, Form, SomeForm
 from .._structure.leaves import Leaf, Owner, inputs, owners, substitute, title, varies, with_parts
 from .._unknowns.free import Free
 from .._unknowns.part import Part
 
+# The inputs that cannot be absent, even where y is.
+_ALWAYS_NEEDED = ("T", "R", "Q", "c", "H", "cov")
+
+
+def own_stamps(leaf: Leaf) -> Stamps:
+    """The labels that the rows of an input came with."""
+    labels = leaf.owner.part._labels
+    if labels["columns"]:
+        columns = labels["columns"][leaf.member or 0]
+        return Stamps(columns.index, columns.dates)
+    return Stamps(labels[leaf.field])
+
 
 def own_index(leaf: Leaf) -> Index | None:
-    """The pandas index that an input came with, if any."""
-    labels = leaf.owner.part._labels
-    return labels["columns"][leaf.member or 0].index if labels["columns"] else labels[leaf.field]
+    """The pandas index that an input came with, or else its column of dates, if any."""
+    index, dates = own_stamps(leaf)
+    return next(iter(dates), None) if index is None else index
 
 
 def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
@@ -29,22 +47,24 @@ def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
         if count != p:
             raise ValueError(f"Z has {count} rows, one a series, but y has {p} series (columns).")
     _check_series_order(model, p, labels["series"])
-    changed, index, given = {}, labels["index"], labels["given"]
+    changed, seen, points, first = {}, {}, wanted(labels), None
     for leaf in inputs(model, p, labels["series"]):
-        own, value = own_index(leaf), _in_series_order(leaf, labels["series"])
+        value = _in_series_order(leaf, labels["series"])
         if varies(leaf):
-            rows = None
-            if own is not None and index is None:
-                index = own
-            elif own is not None:
-                rows = locate(own, index, title(leaf))
-                if rows is not None and labels["index"] is None:
+            own, rows = own_stamps(leaf), None
+            if points is not None:
+                rows = locate(own, len(value), points, title(leaf))
+            elif own.index is not None:
+                first = own.index if first is None else first
+                if not own.index.equals(first):
                     raise ValueError(
                         f"{title(leaf)} has a different index from another input, and y has none "
                         "to line them up by. Give y an index."
                     )
-            elif given is not None and len(value) == len(given):
-                rows = given.get_indexer(index)
+            if not is_dated(labels["index"]):
+                _warn_of_order(model, leaf, own, rows)
+            if leaf.field == "x":
+                seen[leaf.owner.name, leaf.member or 0] = _seen(leaf, rows)
             if rows is not None:
                 value = _on_rows(leaf, value, rows)
             if len(value) != n:
@@ -54,7 +74,65 @@ def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
                 )
         if value is not leaf.value:
             changed[leaf.position] = to_leaf(value, title(leaf))
-    return without_indexes(substitute(model, changed), p, labels["series"])
+    return without_indexes(substitute(model, changed), p, labels["series"], seen)
+
+
+def _warn_of_order(model: Form, leaf: Leaf, own: Stamps, rows: np.ndarray | None) -> None:
+    """Warn if only an input has dates, and these show that the rows do not run forwards."""
+    if all(isinstance(part, Regression) for part in getattr(model, "components", [None])):
+        return
+    for stamps in (x for x in (own.index, *own.columns[:1]) if x is not None):
+        times = read_time(stamps)[0]
+        if times is None or not is_dated(times):
+            continue
+        times = (times if rows is None else times[rows[rows >= 0]]).dropna()
+        if times.is_unique and not times.is_monotonic_increasing:
+            tell(
+                f"The dates of {title(leaf)} are not in increasing order, and y has no date index "
+                "to be sorted by, so time runs in the order given. Give y its dates."
+            )
+        return
+
+
+def _seen(leaf: Leaf, rows: np.ndarray | None) -> int | None:
+    """How many rows of a formula's sample lead up to the end of y, if y ends on one."""
+    designs = leaf.owner.part._labels["columns"]
+    columns = designs[leaf.member or 0] if designs else None
+    if columns is None or columns.order is None or len(columns.order) != len(leaf.value):
+        return None
+    rank = np.argsort(columns.order)
+    rows = np.arange(len(rank)) if rows is None else rows
+    if np.any(np.diff(rank[rows[rows >= 0]]) < 0):
+        raise ValueError(
+            f"The formula of {title(leaf)} makes a row from other rows, as with a lag, but its "
+            "data are not in the order of y's time points. Sort both by time, or date both."
+        )
+    return int(rank[rows[-1]]) + 1 if len(rows) and rows[-1] >= 0 else None
+
+
+def unfilled(model: Form, data: Data) -> Data:
+    """The data, without the gaps filled if the model has its own transition for each given row.
+
+    That is how uneven steps are modelled. It does not apply to real dates, whose gaps always count.
+    """
+    given, rows, names = data.labels["given"], data.labels["rows"], data.labels["series"]
+    if (
+        rows is None
+        or is_dated(given)
+        or not np.any(rows < 0)
+        or np.any(np.diff(rows[rows >= 0]) != 1)
+    ):
+        return data
+    for leaf in inputs(model, as_columns(data.values).shape[1], names):
+        if leaf.field in _ALWAYS_NEEDED and varies(leaf) and len(leaf.value) == np.sum(rows >= 0):
+            tell(
+                f"The index of y has gaps, but {title(leaf)} has one value for each given row, so "
+                "the gaps are not filled. If that is meant, pass the values of y alone."
+            )
+            labels = data.labels.updated(calendar=None, rows=None, given=None)
+            index = data.labels["index"][rows >= 0]
+            return Data(data.values[rows >= 0], labels.updated(index=index, given=given))
+    return data
 
 
 def _check_series_order(model: Form, p: int, names: Names) -> None:
@@ -81,7 +159,7 @@ def for_these_series(model: SomeForm, p: int, names: Names) -> SomeForm:
 
 
 def _on_rows(leaf: Leaf, value: Tensor, rows: np.ndarray) -> Tensor:
-    if leaf.field in ("T", "R", "Q", "c", "H", "cov") and np.any(rows < 0):
+    if leaf.field in _ALWAYS_NEEDED and np.any(rows < 0):
         raise ValueError(
             f"{title(leaf)} has no value for row {np.argmax(rows < 0)}, which the index of y "
             "skips or adds. Give it one for every time point."
@@ -111,15 +189,41 @@ def _in_series_order(leaf: Leaf, names: Names) -> Tensor:
     return value
 
 
-def without_indexes(model: SomeForm, p: int, names: Names) -> SomeForm:
-    """The model with inputs that are matched to y by position."""
+def without_indexes(
+    model: SomeForm, p: int, names: Names, seen: Mapping[tuple[str, int], int | None] | None = None
+) -> SomeForm:
+    """The model with inputs that are matched to y by position.
+
+    `seen` holds that field of `Columns`, by the name of a component and the number of a design.
+    """
 
     def positional(owner: Owner) -> Part:
-        columns = owner.part._labels["columns"] or ()
-        kept = tuple(c._replace(index=None) for c in columns) or None
-        return replace(owner.part, _labels=Labels(columns=kept))
+        kept = tuple(
+            c._replace(index=None, dates=(), order=None, seen=(seen or {}).get((owner.name, j)))
+            for j, c in enumerate(owner.part._labels["columns"] or ())
+        )
+        return replace(owner.part, _labels=Labels(columns=kept or None))
 
     found = owners(model, p, names)
     if not any(owner.part._labels.entries for owner in found):
         return model
     return with_parts(model, [positional(owner) for owner in found])
+
+
+def for_these_rows(model: SomeForm, p: int, labels: Labels) -> SomeForm:
+    """A model whose inputs are in the order of time, marked so if y came in another order.
+
+    Otherwise its rows would be paired with those of that y, and moved with them once more.
+    """
+    if not reordered(labels):
+        return model
+    index, names = labels["index"], labels["series"]
+    timed = {(x.owner.name, x.field) for x in inputs(model, p, names) if varies(x)}
+
+    def dated(owner: Owner) -> Part:
+        fields = {field: index for name, field in timed if name == owner.name}
+        columns = tuple(c._replace(index=index) for c in owner.part._labels["columns"] or ())
+        own = owner.part._labels.updated(**({"columns": columns} if columns else fields))
+        return replace(owner.part, _labels=own)
+
+    return with_parts(model, [dated(owner) for owner in owners(model, p, names)])

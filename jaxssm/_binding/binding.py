@@ -15,7 +15,7 @@ from .._inputs.series import Data, read_data
 from .._structure.forms import Form, SomeForm
 from .._structure.leaves import Owner, owners, with_parts
 from .._unknowns.part import Part
-from .alignment import align
+from .alignment import align, unfilled
 from .checks import check_model, check_values, refuse_unknowns, warn_of_precision
 
 
@@ -45,7 +45,7 @@ class Bound(NamedTuple):
 def bind(model: Form, y: Series | Data, *, unknowns: bool = False, empty: bool = False) -> Bound:
     """Check a model against its data. Unless `unknowns`, refuse a model that has any."""
     check_model(model)
-    values, labels = read_data(y, empty=empty)
+    values, labels = unfilled(model, read_data(y, empty=empty))
     warn_of_precision((model, values))
     p = 1 if values.ndim == 1 else values.shape[1]
     if not unknowns:

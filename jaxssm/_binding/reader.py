@@ -6,22 +6,25 @@ from typing import Any, TypeAlias, cast
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.extras import Frame, Index, is_from
+from .._base.extras import Frame
 from .._base.labels import unknown_name
 from .._base.trees import Tensor, concrete, is_traced, replace
+from .._calendars.matching import Wanted
 from .._inputs.arrays import index_of, is_frame, to_numbers
-from .._inputs.calendar import is_dated, locate, show
 from .._inputs.checks import check, check_variance
 from .._inputs.columns import Columns
-from .._inputs.formulas import recode, refuse_traced
+from .._inputs.encoding import refuse_traced
+from .._inputs.formulas import recode
 from .._inputs.kinds import Names, Numbers, Table
 from .._inputs.regressors import is_listed
+from .._inputs.tables import indexed
 from .._structure.forms import Form
 from .._structure.leaves import Leaf, inputs, title, varies
 from .patches import Patch
+from .rows import Column, columns_of, on_rows
 
 # The time points that values are wanted for, if they have labels.
-Rows: TypeAlias = Index | range | None
+Rows: TypeAlias = Wanted | None
 
 
 class Reader:
@@ -44,7 +47,7 @@ class Reader:
     def by_name(self, given: Table | None) -> dict[str, Any]:
         """A mapping as it is, and of a frame the columns that the model has a use for."""
         if is_frame(given):
-            return {str(name): given[name] for name in given.columns if str(name) in self.known}
+            return columns_of(given, self.known)
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{self.argument} must map names to values, such as {{'law': 1}}.")
         return dict(given or {})
@@ -56,6 +59,10 @@ class Reader:
             if name not in self.known:
                 raise unknown_name(f"name in {self.argument}:", name, self.known)
         patches = {}
+        given = {
+            name: self._on_rows(value, name, rows, index) if isinstance(value, Column) else value
+            for name, value in given.items()
+        }
         for leaf in self.inputs:
             read = self._regressors if leaf.field == "x" else self._parameter
             if (patch := read(leaf, given, rows, index)) is not None:
@@ -69,25 +76,8 @@ class Reader:
             f"needs at every time point. Pass {self.argument}={{{example}}}."
         )
 
-    def _on_rows(self, value: Numbers, name: str, rows: int, index: Rows) -> Numbers:
-        """An indexed value on the wanted dates, and anything else as it is."""
-        if (
-            index is None
-            or isinstance(index, range)
-            or not is_from(value, "pandas", "Series", "DataFrame")
-        ):
-            return value
-        own = value.index
-        counter = type(own).__name__ == "RangeIndex" and own.start == 0 and len(own) == rows
-        if counter and (self.complete or not is_dated(index)):
-            return value
-        found = locate(own, index, f"{self.argument}[{name!r}]")
-        if found is not None and np.any(found < 0):
-            if self.complete:
-                date = show(index[np.argmax(found < 0)])
-                raise ValueError(f"{self.argument}[{name!r}] has no value for {date}.")
-            return value.reindex(index)
-        return value if found is None else value.iloc[found]
+    def _on_rows(self, value: Numbers | Column, name: str, rows: int, index: Rows) -> Numbers:
+        return on_rows(value, f"{self.argument}[{name!r}]", rows, index, complete=self.complete)
 
     def _by_series(self, value: Numbers, leaf: Leaf) -> Numbers:
         """A value that is labelled with the names of the series, in their order."""
@@ -123,10 +113,8 @@ class Reader:
             if self.complete and varies(leaf):
                 raise self._lacking(keys[-1:])
             return None
-        part, array = (
-            leaf.owner.part,
-            self._numbers(self._by_series(given[name], leaf), name, rows, index),
-        )
+        part = leaf.owner.part
+        array = self._numbers(self._by_series(indexed(given[name]), leaf), name, rows, index)
         shape = part._timed(leaf.field, np.zeros(leaf.value.shape), leaf.width).shape[1:]
         if array.ndim == 1 and shape == (1,) * len(shape) and leaf.width == 1:
             array = array.reshape(-1, *shape)
@@ -163,7 +151,8 @@ class Reader:
                 else whole
             )
             if is_frame(whole):
-                whole = {str(name): whole[name] for name in whole.columns}
+                own = columns_of(whole, columns.variables).items()
+                whole = {name: self._on_rows(value, name, rows, index) for name, value in own}
             if not isinstance(whole, Mapping):
                 array = self._numbers(whole, leaf.owner.name, rows, index)
                 array = array[:, None] if array.ndim == 1 and k == 1 else array
@@ -199,7 +188,7 @@ class Reader:
         if is_listed(value) and len(value) == leaf.width:
             return value[leaf.member]
         if is_frame(value):
-            ordered = cast(Frame, self._by_series(value, leaf))
+            ordered = cast(Frame, self._by_series(indexed(value), leaf))
             return ordered[ordered.columns[leaf.member]]
         shape = np.shape(cast(Tensor, value))
         if len(shape) != 2:
@@ -216,7 +205,11 @@ class Reader:
         for name, array in raw.items():
             if array.shape not in ((), (rows,)):
                 raise self._wrong_shape(name, array, (rows,))
-        matrix = recode(columns, {name: np.broadcast_to(x, rows) for name, x in raw.items()})
+        matrix = recode(
+            columns if self.complete else columns._replace(seen=None),
+            {name: np.broadcast_to(x, rows) for name, x in raw.items()},
+            rows,
+        )
         if self.complete and not np.isfinite(matrix).all():
             raise ValueError(
                 f"{self.argument} has a missing value, or one that the formula cannot take, in row "

@@ -11,6 +11,7 @@ from .._base.trees import Tensor, concrete
 from .._inputs.arrays import index_of
 from .._inputs.checks import check, check_finite
 from .._inputs.matrices import AXES, COVARIANCES, PRIOR_AXES, timed
+from .._inputs.tables import indexed
 from .._unknowns.free import PartlyFree, PerSeries, Value, is_unknown, to_parameter, to_variance
 from .._unknowns.part import Part
 from .._unknowns.roles import given_shape
@@ -30,7 +31,7 @@ def read_matrices(part: HasMatrices, fields: str) -> None:
     indexes = {}
     part._remember_order(*(getattr(part, field) for field in fields if field in "ZHd"))
     for field in fields:
-        given = getattr(part, field)
+        given = indexed(getattr(part, field))
         if given is None and field in "ZT":
             raise ValueError(f"{type(part).__name__} needs the matrix {field}.")
         if given is None and field != "Q":

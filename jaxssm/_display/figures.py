@@ -1,5 +1,6 @@
 """Draw a grid of panels as a matplotlib figure."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -60,15 +61,25 @@ def draw(drawing: Drawing) -> Figure:
     elif drawing.legend == "figure":
         entries = first.get_legend_handles_labels()
         figure.legend(*entries, loc="outside upper right", ncols=2, frameon=False)
+    if "inline" in pyplot.get_backend():
+        figure._repr_mimebundle_ = functools.partial(_shown_by_notebook, figure)
     return figure
+
+
+def _shown_by_notebook(figure: Figure, **_: object) -> dict[str, object]:
+    """A notebook is about to display the figure, so pyplot must not do so again after the cell."""
+    require("matplotlib.pyplot", "plot()").close(figure)
+    return {}
 
 
 def _fill(ax: Axes, panel: Panel) -> None:
     for mark in panel.marks:
         mark.draw(ax)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
-    ax.set_title(panel.title, loc="left")
+    # These hold users' names, in which a dollar sign is no mathematics.
+    ax.set_xlabel(panel.xlabel, parse_math=False)
+    ax.set_ylabel(panel.ylabel, parse_math=False)
+    ax.set_title(panel.title, loc="left", parse_math=False)
     if panel.from_zero:
         ax.set_ylim(0, None)
     if panel.whole:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.trees import Tensor, replace
 from .._inputs.arrays import index_of
 from .._inputs.checks import check
+from .._inputs.tables import indexed
 from .._unknowns.free import Free, Held, PartlyFree, Unknown, is_unknown, to_parameter
 from .._unknowns.part import Part
 from .._unknowns.roles import Role, Scale
@@ -96,7 +97,7 @@ class Family(Part):
         return [f.name for f in dataclasses.fields(self) if not f.metadata.get("static")]
 
     def _read(self, field: str) -> None:
-        given = getattr(self, field)
+        given = indexed(getattr(self, field))
         self._set(**{field: to_parameter(given, f"{type(self).__name__}'s {field}")})
         self._set(_labels=self._labels.updated(**{field: index_of(given)}))
         if hasattr(given, "columns"):

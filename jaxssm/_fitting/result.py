@@ -29,7 +29,7 @@ from .general import padded_at
 from .objective import Task
 from .routing import uncertainty_of
 from .search import Optimum
-from .summary import coefficient_table, fixed_effects, overview, parameter_table
+from .summary import coefficient_table, fixed_effects, overview, parameter_table, time_table
 from .uncertainty import Uncertainty
 
 
@@ -109,6 +109,7 @@ class Fit(Result):
         task, optimum = self._task, self._optimum
         summary = Summary(repr(self.model), [], [])
         summary += overview(optimum, task.method, task.gaussian, float(self.aic), float(self.bic))
+        summary += time_table(self._labels)
         if math.isnan(self.loglik):
             return summary
         summary += parameter_table(self._entries(), optimum)

@@ -1,13 +1,18 @@
 """The tables in the summary of a fit."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.labels import Labels
 from .._base.status import Status
+from .._calendars.inference import name_of
+from .._calendars.notices import show
 from .._components.regression import Regression
 from .._display.tables import Summary, TextTable, number, probability
+from .._inputs.series import only_counts, reordered
 from .._nongaussian.laplace import Method
 from .._results.smoothed import SmoothResult
 from .._structure.forms import Form
@@ -37,6 +42,28 @@ def overview(optimum: Optimum, method: Method, gaussian: bool, aic: float, bic: 
     state = f"converged in {int(optimum.steps)} steps" if status == Status.OK else status.name
     notes = [status.message] * (status != Status.OK) + [_MARGINAL] * bool(optimum.marginal)
     return Summary("", [TextTable(("fit", state), facts)], notes)
+
+
+def calendar_rows(labels: Sequence[Labels]) -> list[tuple[str, str, str]]:
+    """Each calendar that was read, its number of series, and the rows filled in as missing."""
+    series, filled = Counter[str](), Counter[str]()
+    for own in labels:
+        if own["index"] is not None and not (own["rows"] is None and only_counts(own["index"])):
+            name = "none" if own["calendar"] is None else name_of(own["calendar"])
+            series[name] += 1
+            filled[name] += 0 if own["rows"] is None else int(np.sum(own["rows"] < 0))
+    return [(name, str(count), str(filled[name])) for name, count in series.most_common()]
+
+
+def time_table(labels: Labels) -> Summary:
+    """How the labels of the rows were read, if they had any."""
+    facts = []
+    for name, _, filled in calendar_rows([labels]):
+        index = labels["index"]
+        facts = [("calendar", name), ("first", show(index[0])), ("last", show(index[-1]))]
+        facts.append(("rows filled in as missing", filled))
+    notes = ["The rows were put in the order of time."] * reordered(labels)
+    return Summary("", [TextTable(("time", ""), facts)], notes)
 
 
 def parameter_table(estimates: Sequence[Entry], optimum: Optimum) -> Summary:

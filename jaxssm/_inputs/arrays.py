@@ -1,6 +1,7 @@
 """Turn what users pass into arrays."""
 
 import operator
+import re
 from typing import Any, SupportsIndex, TypeGuard, cast
 
 import jax
@@ -51,6 +52,9 @@ def to_numbers(value: Numbers, name: str) -> Tensor:
     if isinstance(array, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(array), np.nan, to_numbers(array.filled(0), name))
     if array.dtype == object:
+        # In a column that one bad cell has left as text, that cell is the one to name.
+        for cell in filter(_is_no_number, array.flat):
+            raise _not_numeric(name, f"text ({cell!r})")
         cells = [_from_object(cell, name) for cell in array.flat]
         return np.array(cells, np.float64).reshape(array.shape)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
@@ -66,7 +70,8 @@ class NotNumericError(TypeError, ValueError):
 
 def _not_numeric(name: str, kind: object) -> NotNumericError:
     return NotNumericError(
-        f"{name} must hold real numbers, but holds {kind}. Convert or drop it. Dates belong in "
+        f"{name} must hold real numbers, but holds {kind}. Convert or drop it: for a file, see "
+        "sep=, decimal=, thousands=, na_values= and skiprows= of pandas.read_csv. Dates belong in "
         "the index, and categories in a Regression formula."
     )
 
@@ -77,6 +82,10 @@ def _from_column(column: Frame, name: str) -> np.ndarray:
     if hasattr(column, "isna") and not isinstance(column.dtype, np.dtype):
         return column.to_numpy(dtype=object, na_value=None)
     return column.to_numpy()
+
+
+def _is_no_number(cell: object) -> bool:
+    return isinstance(cell, str) and not re.fullmatch(r"\s*[-+]?[0-9.]+([eE][-+]?[0-9]+)?\s*", cell)
 
 
 def _from_object(cell: Any, name: str) -> float:

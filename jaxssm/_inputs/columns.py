@@ -3,8 +3,11 @@
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
-from .._base.extras import Foreign, Index
+import numpy as np
+
+from .._base.extras import Foreign, Frame, Index
 from .arrays import index_of
+from .scopes import Scope
 
 
 class Columns(NamedTuple):
@@ -15,6 +18,11 @@ class Columns(NamedTuple):
         coding: The formulaic specification that made the columns from raw variables.
         levels: For each of those variables, its levels if it is a factor, and otherwise None.
         by_row: Whether the formula gives a row without looking at the others.
+        dates: The columns of the data that hold time.
+        scope: The names that the formula took from its caller.
+        sample: Unless it does, its variables in the order of time.
+        order: The row of the data that each of those is.
+        seen: How many of them come before the end of y, once that is known.
     """
 
     names: tuple[str, ...]
@@ -23,6 +31,11 @@ class Columns(NamedTuple):
     coding: Foreign | None = None
     levels: dict[str, tuple[Hashable, ...] | None] | None = None
     by_row: bool = True
+    dates: tuple[Index, ...] = ()
+    scope: Scope | None = None
+    sample: Frame | None = None
+    order: np.ndarray | None = None
+    seen: int | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:

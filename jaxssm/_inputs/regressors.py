@@ -8,11 +8,15 @@ import numpy as np
 
 from .._base.extras import Frame
 from .._base.trees import Tensor, is_traced
+from .._calendars.clock import is_dated
+from .._calendars.notices import tell
+from .._calendars.spellings import read_time
 from .arrays import index_of, is_frame, to_leaf, to_numbers
 from .checks import check
 from .columns import Columns, common_index
 from .formulas import from_formula
 from .kinds import Numbers, Regressors, Table
+from .tables import coded_columns, date_columns, stamps_of
 
 
 def read_design(x: Regressors, data: Table | None) -> tuple[Tensor, Columns]:
@@ -22,8 +26,10 @@ def read_design(x: Regressors, data: Table | None) -> tuple[Tensor, Columns]:
         matrix, columns = from_formula(x, data)
     elif data is not None:
         raise ValueError("Regression takes data= only when x is a formula.")
-    elif isinstance(x, Mapping) or is_frame(x):
-        matrix, columns = _from_columns(_as_mapping(x))
+    elif isinstance(x, Mapping):
+        matrix, columns = _from_columns(x)
+    elif is_frame(x):
+        matrix, columns = _from_frame(x)
     else:
         matrix = to_numbers(cast(Numbers, x), "Regression's x")
         if matrix.ndim not in (1, 2):
@@ -42,12 +48,24 @@ def read_design(x: Regressors, data: Table | None) -> tuple[Tensor, Columns]:
     return to_leaf(matrix, "Regression's x"), columns
 
 
-def _as_mapping(x: Frame | Mapping[str, Numbers]) -> Mapping[str, Numbers]:
-    if isinstance(x, Mapping):
-        return x
+def _from_frame(x: Frame) -> tuple[Tensor, Columns]:
+    """Every column but one of dates, which labels the rows."""
     if len(set(x.columns)) < len(x.columns):
         raise ValueError("Regression's x has columns with the same name. Rename them.")
-    return {name: x[name] for name in x.columns}
+    dates = date_columns(x)
+    if len(dates) > 1 or any(not labels.dropna().is_unique for labels in dates.values()):
+        raise ValueError(
+            f"Regression's x has dates in {', '.join(map(repr, dates))}, but takes only one such "
+            "column, with each date once. Drop the others, or use a formula."
+        )
+    for (name, *others), labels in coded_columns(x).items():
+        if not others and is_dated(read_time(labels)[0]) and labels.dtype.kind in "iu":
+            tell(
+                f"Column {name!r} of Regression's x looks like dates, but is used as a regressor. "
+                f"Make it the index with set_index({name!r}), or name the regressors in a formula."
+            )
+    matrix, columns = _from_columns({name: x[name] for name in x.columns if name not in dates})
+    return matrix, columns._replace(dates=stamps_of(x).columns)
 
 
 def _from_columns(given: Mapping[str, Numbers]) -> tuple[Tensor, Columns]:

@@ -1,39 +1,76 @@
 """Read observations, and remember their labels."""
 
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.extras import Index, is_from, require
+from .._base.extras import Index
 from .._base.labels import Labels
 from .._base.trees import SomeTensor, Tensor, is_traced
+from .._calendars.clock import is_dated
+from .._calendars.continuing import arrange_after, following
+from .._calendars.matching import Wanted
+from .._calendars.notices import UnreadableError, show, tell
+from .._calendars.timeline import Timeline, arrange
 from .arrays import index_of, is_frame, to_numbers
-from .calendar import as_dates, following, regular, show
 from .kinds import Series
+from .tables import split_time
 
 
 class Data(NamedTuple):
-    """Observations that have been read."""
+    """Observations that have been read.
+
+    The labels are `series` (names), `single` (y has no series axis), the `index`, `calendar` and
+    `rows` of a `Timeline`, and `given`: the labels that the rows came with, if those differ.
+    """
 
     values: Tensor
     labels: Labels
 
 
-def read_data(y: Series | Data, name: str = "y", *, empty: bool = False) -> Data:
-    """An array (n,) or (n, p) on an even time grid, and its labels.
+# From the labels of some rows, which of those are blank, and whether to be strict.
+Arranger: TypeAlias = Callable[[Index, np.ndarray, bool], Timeline]
 
-    The labels are `index`, `series` (names), `single` (y has no series axis), and `given`
-    (the original index, if gaps were filled).
-    """
+
+def read_data(y: Series | Data, name: str = "y", *, empty: bool = False) -> Data:
+    """An array (n,) or (n, p) on an even time grid, and its labels."""
     if isinstance(y, Data):
         return y
-    index = index_of(y)
-    if is_from(y, "polars", "DataFrame"):
-        dates = [column for column, dtype in y.schema.items() if dtype.is_temporal()]
-        if len(dates) == 1:
-            pandas = require("pandas", "A date column")
-            index, y = pandas.Index(y[dates[0]].to_list(), name=dates[0]), y.drop(dates[0])
+    data, doubts = read_with(arrange, y, name, empty=empty)
+    for doubt in doubts:
+        tell(doubt)
+    if not empty and (is_frame(y) or hasattr(y, "name")):
+        warn_if_blank(data, name)
+    return data
+
+
+def read_after(y: Series, earlier: Labels, *, empty: bool) -> Data:
+    """`read_data`, for rows that follow others on their calendar."""
+    past, calendar = earlier["index"], earlier["calendar"]
+
+    def after(given: Index, blank: np.ndarray, strict: bool) -> Timeline:
+        if past is None or only_counts(given) or (calendar is None and not is_dated(past)):
+            return arrange(given, blank, strict)
+        return arrange_after(past, calendar, given, blank)
+
+    data, doubts = read_with(after, y, "y", empty=empty)
+    for doubt in doubts:
+        tell(doubt)
+    return data
+
+
+def only_counts(index: Index | None) -> bool:
+    """Whether new rows say nothing of their time. Integers from 0 only count them."""
+    return index is None or not len(index) or (index.dtype.kind in "iu" and index[0] == 0)
+
+
+def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple[Data, list[str]]:
+    """`read_data` with another way to find the timeline, and the doubts that it would tell."""
+    given, column = index_of(y), None
+    if is_frame(y):
+        y, column = split_time(y, name)
     series = tuple(map(str, y.columns)) if is_frame(y) else None
     if not is_frame(y) and (title := getattr(y, "name", None)) not in (None, ""):
         series = (str(title),)
@@ -43,14 +80,43 @@ def read_data(y: Series | Data, name: str = "y", *, empty: bool = False) -> Data
             f"{name} must have shape (n,) or (n, p) and not be empty, but has {values.shape}. "
             "For many independent series use fit_many or jax.vmap."
         )
-    given = None
-    if index is not None:
-        original = as_dates(index)
-        index = regular(original, name)
-        if len(index) > len(original):
-            given = original
-            values = take(values, original.get_indexer(index))
-    return Data(values, Labels(index=index, series=series, single=values.ndim == 1, given=given))
+    labels, stamps = (
+        Labels(series=series, single=values.ndim == 1),
+        given if column is None else column,
+    )
+    if stamps is None:
+        return Data(values, labels), []
+    subject = f"The index of {name}"
+    if column is not None:
+        subject += f" (its column {' and '.join(map(repr, column.names))})"
+    # Text and numbers in an index may be mere names for the rows, so they are never refused.
+    strict = is_dated(stamps) or stamps.inferred_type in ("date", "datetime", "period")
+    strict |= column is not None and column.dtype.kind not in "iuf" and column.nlevels == 1
+    try:
+        line = arranger(stamps, np.isnan(as_columns(np.asarray(values))).all(axis=1), strict)
+    except UnreadableError as error:
+        raise ValueError(f"{subject} {error}") from None
+    given = stamps if given is None else given
+    if line.rows is not None:
+        values = take(values, line.rows)
+    elif given.dtype == line.index.dtype and given.equals(line.index):
+        given = None
+    labels = labels.updated(index=line.index, calendar=line.calendar, rows=line.rows, given=given)
+    return Data(values, labels), [f"{subject} {doubt}" for doubt in line.doubts]
+
+
+def warn_if_blank(data: Data, name: str = "y") -> None:
+    """Warn of a series that has rows, but no values."""
+    if is_traced(data.values) or not len(data.values):
+        return
+    blank, names = np.isnan(as_columns(np.asarray(data.values))).all(axis=0), data.labels["series"]
+    if blank.any():
+        column = int(np.argmax(blank))
+        which = f" in the series {names[column]!r}" if names else f" in column {column}"
+        tell(
+            f"{name} has no observations{which * bool(names or len(blank) > 1)}: every value is "
+            "missing. Check that it is the right column, and that it was read as numbers."
+        )
 
 
 def take(values: Tensor, rows: np.ndarray, fill: float = np.nan) -> Tensor:
@@ -77,8 +143,29 @@ def times(labels: Labels, rows: int) -> Index | range:
         return range(offset, offset + rows)
     if rows <= len(index):
         return index[:rows]
-    later = following(index, len(index), rows - len(index))
+    later = following(index, labels["calendar"], len(index), rows - len(index))
     return range(rows) if isinstance(later, range) else index.append(later)
+
+
+def horizon(labels: Labels, n: int, steps: int) -> Index | range:
+    """The labels of the time points after n rows of data."""
+    known = labels["index"] if n or labels["past"] is None else labels["past"]
+    return following(known, labels["calendar"], n + (labels["offset"] or 0), steps)
+
+
+def wanted(labels: Labels, later: Index | range | None = None) -> Wanted | None:
+    """The time points of the data, or `later` ones on their calendar. None without labels."""
+    if later is not None:
+        return None if isinstance(later, range) else Wanted(later, labels["calendar"])
+    if labels["index"] is None:
+        return None
+    return Wanted(labels["index"], labels["calendar"], labels["given"], labels["rows"])
+
+
+def reordered(labels: Labels) -> bool:
+    """Whether the rows of y were given in another order than that of time."""
+    rows = labels["rows"]
+    return bool(labels["sorted"] or (rows is not None and np.any(np.diff(rows[rows >= 0]) < 0)))
 
 
 def as_columns(y: SomeTensor) -> SomeTensor:

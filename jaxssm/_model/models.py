@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from .._base.labels import Labels
 from .._base.trees import replace
+from .._binding.alignment import for_these_rows
 from .._binding.binding import bind
 from .._components.component import Component, Sum, flags, to_covariance, to_mean
 from .._components.matrices import read_matrices, sizes, to_names
@@ -159,6 +160,6 @@ def state_space(model: AnyModel, y: Series) -> StateSpace:
     bound = bind(model, y)
     matrices, layout = specialised(_matrices, bound)
     names = labels_of(bound, layout)["states"]
-    if is_gaussian(model):
-        return from_matrices(matrices, state_names=names)
-    return from_matrices(matrices, state_names=names, H=None, family=bound.model.family)
+    family = {} if is_gaussian(model) else {"H": None, "family": bound.model.family}
+    written = from_matrices(matrices, state_names=names, **family)
+    return for_these_rows(written, bound.p, bound.labels)

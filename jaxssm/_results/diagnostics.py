@@ -9,11 +9,11 @@ import numpy as np
 
 from .._base.extras import Figure, Frame
 from .._base.labels import Labels
+from .._calendars.notices import show
 from .._display.figures import Drawing, Panel, by_series, draw
 from .._display.frames import records
 from .._display.marks import Bars, Curve, Diagonal, Rule
 from .._display.tables import Summary, TextTable, probability
-from .._inputs.calendar import show
 from .result import time_name, timeline
 
 _MOST_EVENTS = 5

@@ -18,9 +18,9 @@ from .._binding.binding import bind
 from .._binding.patches import with_future
 from .._binding.reader import Reader
 from .._inputs.arrays import to_count
-from .._inputs.calendar import following
 from .._inputs.checks import read_level
 from .._inputs.kinds import Series, Table
+from .._inputs.series import horizon, wanted
 from .._model.models import AnyModel
 from .._nongaussian.filtering import OneStep, gaussian_steps
 from .._nongaussian.laplace import passes
@@ -107,10 +107,9 @@ def forecast(
     bound, steps = bind_after(model, y, start, empty=True), to_count(steps, "steps", 1)
     request, key = read_request(model, target, components, draws, key, antithetic)
     labels, n = bound.labels, len(bound.y)
-    known = labels["index"] if n else labels["past"]
-    index = following(known, n + (labels["offset"] or 0), steps)
+    index = horizon(labels, n, steps)
     reader = Reader(bound.source, bound.p, labels["series"], "future", complete=True)
-    patches = reader.read(future, steps, index)
+    patches = reader.read(future, steps, wanted(labels, index))
     longer, y = with_future(bound.model, bound.y, patches, n, steps)
     job = forecast_job(model, n, steps, request, read_level(level), key, resumption(start))
     result, _ = run(job, bound._replace(model=longer, y=y))

@@ -1,19 +1,19 @@
 """Go on from an earlier result of `filter`."""
 
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.extras import Frame, Index
 from .._base.labels import Labels
 from .._base.status import first_failure
 from .._binding.binding import Bound, bind
+from .._calendars.continuing import following
 from .._gaussian.filtering import Checkpoint
-from .._inputs.arrays import index_of
-from .._inputs.calendar import following, has_step, show
+from .._inputs.arrays import is_frame
 from .._inputs.kinds import Series
+from .._inputs.series import Data, only_counts, read_after, warn_if_blank
 from .._model.models import AnyModel
 from .._nongaussian.filtering import OneStep, gaussian_steps
 from .._resolution.padding import Sizes, untrimmed
@@ -49,42 +49,27 @@ def bind_after(
 ) -> Bound:
     """`bind`, for data that follow those of an earlier result."""
     if start is None:
-        return bind(model, y)
+        bound = bind(model, y)
+        if empty and not (is_frame(y) or hasattr(y, "name")):
+            warn_if_blank(Data(bound.y, bound.labels))
+        return bound
     if not isinstance(start, FilterResult) or start._checkpoint is None or not is_gaussian(model):
         raise ValueError(
             "start must be the result of filter for a Gaussian model. A non-Gaussian "
             "approximation depends on all the data, so pass the whole series."
         )
-    past, index = start._labels["index"], index_of(y)
-    # Integers from 0 only count the new rows.
-    if index is not None and len(index) and index.dtype.kind in "iu" and index[0] == 0:
-        index = None
-    if index is not None and len(index) and has_step(past):
-        y = cast(Frame, y).reindex(_continuation(past, index))
-    bound = bind(model, y, empty=empty)
-    if start._labels["series"] and bound.labels["series"] not in (None, start._labels["series"]):
+    earlier = start._labels
+    bound = bind(model, read_after(y, earlier, empty=empty), empty=empty)
+    if earlier["series"] and bound.labels["series"] not in (None, earlier["series"]):
         raise ValueError(
-            f"y has the series {bound.labels['series']}, but start has {start._labels['series']}."
+            f"y has the series {bound.labels['series']}, but start has {earlier['series']}."
         )
-    labels: Labels = bound.labels.updated(offset=(start._labels["offset"] or 0) + len(start._y))
-    if past is not None and (index is None or not len(index)):
-        later = following(past, len(past), len(bound.y))
-        labels = labels.updated(index=None if isinstance(later, range) else later, past=past[-2:])
+    labels: Labels = bound.labels.updated(offset=(earlier["offset"] or 0) + len(start._y))
+    if (past := earlier["index"]) is not None and only_counts(labels["index"]):
+        later = following(past, earlier["calendar"], len(past), len(bound.y))
+        index = None if isinstance(later, range) else later
+        labels = labels.updated(index=index, calendar=earlier["calendar"], past=past[-2:])
     return bound._replace(labels=labels)
-
-
-def _continuation(past: Index, index: Index) -> Index:
-    """The dates from just after `past` to the end of `index`."""
-    count = len(index)
-    while (dates := cast(Index, following(past, len(past), count)))[-1] < index.max():
-        count *= 2
-    stray = index[~index.isin(dates) | index.duplicated()]
-    if len(stray):
-        raise ValueError(
-            f"y must follow the data of start, which end at {show(past[-1])}, but has the date "
-            f"{show(stray[0])}. Pass only the new rows, each once."
-        )
-    return dates[: dates.get_loc(index.max()) + 1]
 
 
 def _check_states(start: Resumption, m: int, q: int) -> None:

@@ -87,7 +87,7 @@ def test_a_skipped_date_becomes_a_gap_and_forecasts_are_dated(name, skip):
 
 @pytest.mark.parametrize(
     ("row", "date", "message"),
-    [(5, "2001-05-01", "repeats"), (5, "2001-02-02", "not sorted"), (5, "2001-06-09", "uneven")],
+    [(5, "2001-05-01", "repeats"), (5, "2001-02-02", "uneven"), (5, "2001-05-19", "uneven")],
 )
 def test_bad_dates_are_named(row, date, message):
     index = MONTHS.delete(row).insert(row, pd.Timestamp(date))
