@@ -2,7 +2,7 @@
 
 import dataclasses
 from types import ModuleType
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -69,3 +69,8 @@ def rows_of(x: Array, start: Array | np.integer | int, size: int) -> Array:
 def module_of(x: ArrayLike) -> ModuleType:
     """The module that an array belongs to, for code that runs on the host as well as traced."""
     return jnp if isinstance(x, jax.Array) else np
+
+
+def leading(x: SomeTensor, rank: int) -> SomeTensor:
+    """The array with axes of length 1 after its own, to broadcast with one of this rank."""
+    return cast(SomeTensor, x.reshape(x.shape + (1,) * (rank - x.ndim)))

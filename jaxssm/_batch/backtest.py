@@ -19,7 +19,7 @@ from .._fitting.search import Settings, search
 from .._fitting.tasks import make_task, read_settings
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
-from .._inputs.kinds import Series
+from .._inputs.kinds import Level, Series
 from .._model.models import AnyModel
 from .._nongaussian.laplace import passes
 from .._nongaussian.posterior import Window
@@ -47,7 +47,7 @@ def backtest(
     *,
     first: int | None = None,
     every: int = 1,
-    level: float = 0.95,
+    level: Level = 0.95,
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Backtest:
@@ -79,7 +79,7 @@ def backtest(
         read_settings(task, bound, None, 1000, None),
         steps,
         request,
-        read_level(level),
+        level := read_level(level),
         key,
     )
     with waiting("backtest"):
@@ -89,7 +89,7 @@ def backtest(
     warn_of_weights(ess[status == 0], request.method.draws)
     padding = np.full((steps, *bound.y.shape[1:]), np.nan, mean.dtype)
     actual = np.concatenate([bound.y, padding])[origins[:, None] + np.arange(steps)]
-    labels = labels.updated(series_names=series_names(labels, bound.p), level=float(level))
+    labels = labels.updated(series_names=series_names(labels, bound.p), level=np.asarray(level))
     return Backtest(origins, mean, lower, upper, actual, status, _labels=labels)
 
 

@@ -34,7 +34,7 @@ from .._fitting.summary import calendar_rows
 from .._fitting.uncertainty import Uncertainty, measure
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import read_level
-from .._inputs.kinds import Names, Table
+from .._inputs.kinds import Level, Names, Table
 from .._inputs.series import Data, horizon, wanted
 from .._model.models import AnyModel
 from .._nongaussian.laplace import Method
@@ -200,7 +200,7 @@ class Fits:
         future: Table | None = None,
         each: Each = None,
         target: str = "observation",
-        level: float = 0.95,
+        level: Level = 0.95,
         components: str | Sequence[str] | None = None,
         draws: int | None = None,
         key: PRNGKeyArray | None = None,

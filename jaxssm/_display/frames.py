@@ -24,6 +24,17 @@ def spread(statistics: Mapping[str, Tensor | None], names: Sequence[str], rank: 
     return {(name, key): x[..., j] for j, name in enumerate(names) for key, x in arrays.items()}
 
 
+def by_level(level: Tensor, **arrays: Tensor) -> dict[str, Tensor]:
+    """Arrays with a last axis for several levels, as one for each, named like `lower_95`."""
+    if not level.ndim:
+        return arrays
+    return {
+        f"{name}_{100 * each:g}": np.asarray(x)[..., i]
+        for i, each in enumerate(level.tolist())
+        for name, x in arrays.items()
+    }
+
+
 def frame(columns: Mapping[Any, Collection[object]], index: Index | range | None = None) -> Frame:
     """One row for each entry of the columns."""
     return require("pandas", "to_frame()").DataFrame(columns, index=index)

@@ -6,8 +6,14 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .._base.extras import Axes
+from .._base.trees import Tensor
 
 INK, BLUE, ORANGE = "0.25", "#1f6fb2", "#d9730d"
+
+
+def percent(level: Tensor) -> str:
+    """One level or several, in words."""
+    return " and ".join(f"{100 * each:g}%" for each in np.ravel(level).tolist())
 
 
 class Observed(NamedTuple):
@@ -21,21 +27,25 @@ class Observed(NamedTuple):
 
 
 class Ribbon(NamedTuple):
-    """A mean, followed in `curves` by the ends of its interval if it has one."""
+    """A mean, followed in `curves` by the two ends of its interval at each level, if any."""
 
     x: np.ndarray
     curves: Sequence[np.ndarray]
     label: str
-    level: float
+    level: Tensor
     color: str = BLUE
 
     def draw(self, ax: Axes) -> None:
         mean, *ends = self.curves
-        label = f"{self.label}, {self.level:.0%} band" if ends else self.label
+        label = (
+            f"{self.label}, {percent(self.level)} band{'s' * (len(ends) > 2)}"
+            if ends
+            else self.label
+        )
         marker = "o" * (len(self.x) == 1)
         ax.plot(self.x, mean, color=self.color, linewidth=1.5, marker=marker, label=label)
-        if ends:
-            ax.fill_between(self.x, *ends, color=self.color, alpha=0.2, linewidth=0)
+        for lower, upper in zip(ends[::2], ends[1::2], strict=True):
+            ax.fill_between(self.x, lower, upper, color=self.color, alpha=0.2, linewidth=0)
 
 
 _STYLES: dict[str, dict[str, object]] = {

@@ -16,6 +16,8 @@ from .._compilation.programs import one_off
 from .._display.figures import draw
 from .._display.frames import records
 from .._display.tables import Summary
+from .._inputs.checks import read_level
+from .._inputs.kinds import Level
 from .._inputs.series import Data
 from .._model.models import AnyModel
 from .._nongaussian.laplace import Method
@@ -129,8 +131,9 @@ class Fit(Result):
         """The estimates, their standard errors and their flags, as a pandas data frame."""
         return records(self._entries(), ["parameter", "estimate", "std_error", "flag"])
 
-    def plot(self, *, level: float = 0.95, forecast: Prediction | None = None) -> Figure:
+    def plot(self, *, level: Level | None = None, forecast: Prediction | None = None) -> Figure:
         """The data with the smoothed mean and its band, and a `forecast` result if given."""
+        level = read_level(0.95 if level is None else level)
         mean = smooth_bound(self._bound(), Method(), None).mean
         names = mean._labels["series_names"]
         drawing = mean._bands(names, self._y, mean._curves(level), "smoothed mean", level)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .._base.trees import Tensor, concrete
+from .arrays import to_numbers
 from .kinds import Level
 
 
@@ -71,7 +71,11 @@ def check_variance(value: object, name: str) -> None:
 
 
 def read_level(level: Level) -> Tensor:
-    """A checked coverage, as an array so that changing it compiles nothing."""
-    level = level if isinstance(level, jax.Array) else np.asarray(level, float)
-    check(level, "level", lambda x: (x > 0) & (x < 1), "between 0 and 1, such as 0.95")
-    return level
+    """One checked coverage or a vector of them, as an array so that changes compile nothing."""
+    array = to_numbers(level, "level")
+    if array.ndim > 1 or not array.size:
+        raise ValueError(
+            f"level must be a number or a list, such as [0.8, 0.95], but has shape {array.shape}."
+        )
+    check(array, "level", lambda x: (x > 0) & (x < 1), "between 0 and 1, such as 0.95")
+    return array

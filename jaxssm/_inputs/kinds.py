@@ -26,5 +26,5 @@ Regressors: TypeAlias = Numbers | Table | str | Sequence[Table | str]
 # The names of y's columns, if it has any.
 Names: TypeAlias = tuple[str, ...] | None
 
-# The coverage of an interval.
-Level: TypeAlias = float | Tensor
+# The coverage of an interval, or of each of several.
+Level: TypeAlias = float | Tensor | Sequence[float | Tensor]

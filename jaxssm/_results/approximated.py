@@ -3,6 +3,7 @@
 from jaxtyping import Array
 
 from .._base.status import Status
+from .._base.trees import Tensor
 from .._display.figures import Drawing, by_series
 from .._display.frames import Fields, spread
 from .._model.models import StateSpace
@@ -30,6 +31,9 @@ class ApproximateResult(Result):
         fields = {"mode": self.mode, "pseudo_observation": self.pseudo_observations}
         return spread(fields, self._labels["series_names"], rank)
 
-    def _drawing(self, level: float) -> Drawing:
+    def _level_drawn(self, asked: Tensor) -> None:
+        return None
+
+    def _drawing(self, level: Tensor) -> Drawing:
         names = self._labels["series_names"]
         return self._bands(names, None, by_series(self.mode), "mode of the signal", level)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._base.extras import Frame, require
+from .._base.trees import Tensor, leading
 from .._display.figures import Drawing, Panel, by_series
-from .._display.frames import crossed, spread
-from .._display.marks import Curve, Mark, Rule
+from .._display.frames import by_level, crossed, spread
+from .._display.marks import Curve, Mark, Rule, percent
 from .._inputs.series import times
 from .result import Result
 
@@ -16,7 +17,7 @@ class Backtest(Result):
     Attributes:
         origins: How many time points each forecast had seen.
         mean: The forecasts.
-        lower: The lower ends of their intervals.
+        lower: The lower ends of their intervals, with a last axis if there are several levels.
         upper: The upper ends.
         actual: What was observed. NaN where it is missing or after the data.
         status: One for each origin. The scores leave out a forecast that is NaN.
@@ -30,7 +31,7 @@ class Backtest(Result):
     status: np.ndarray
 
     def _average(self, values: np.ndarray) -> np.ndarray:
-        scored = np.isfinite(self.actual - self.mean)
+        scored = leading(np.isfinite(self.actual - self.mean), values.ndim)
         count = scored.sum(axis=0)
         return np.where(scored, values, 0).sum(axis=0) / np.where(count > 0, count, np.nan)
 
@@ -46,21 +47,26 @@ class Backtest(Result):
 
     @property
     def coverage(self) -> np.ndarray:
-        """The share of observations within their interval, at each horizon."""
-        return self._average((self.lower <= self.actual) & (self.actual <= self.upper))
+        """The share of observations within their interval, at each horizon and level."""
+        actual = leading(self.actual, self.lower.ndim)
+        return self._average((self.lower <= actual) & (actual <= self.upper))
 
     def to_frame(self) -> Frame:
         """The forecasts as a pandas data frame, with one row for each origin and step."""
         labels, steps = self._labels, self.mean.shape[1]
-        fields = {name: getattr(self, name) for name in ("actual", "mean", "lower", "upper")}
+        ends = by_level(labels["level"], lower=self.lower, upper=self.upper)
+        fields = {"actual": self.actual, "mean": self.mean, **ends}
         seen = require("pandas", "to_frame()").Index(times(labels, self.origins[-1]))
         columns = spread(fields, labels["series_names"], 2)
         return crossed(columns, origin=seen[self.origins - 1], step=range(1, steps + 1))
 
-    def _drawing(self, level: float) -> Drawing:
-        labels, scores, rows = self._labels, by_series(self.rmse, self.coverage), []
-        steps, nominal = np.arange(1, self.mean.shape[1] + 1), labels["level"]
-        for j, (rmse, coverage) in enumerate(scores):
+    def _level_drawn(self, asked: Tensor) -> Tensor:
+        return self._labels["level"]
+
+    def _drawing(self, level: Tensor) -> Drawing:
+        scores = by_series(self.rmse, *by_level(level, coverage=self.coverage).values())
+        labels, steps, rows = self._labels, np.arange(1, self.mean.shape[1] + 1), []
+        for j, (rmse, *coverages) in enumerate(scores):
             xlabel, name = "steps ahead" * (j == len(scores) - 1), labels["series_names"][j]
             left = Panel(
                 [Curve(steps, rmse, "scores")],
@@ -69,8 +75,9 @@ class Backtest(Result):
                 whole=True,
                 from_zero=True,
             )
-            marks: list[Mark] = [Curve(steps, coverage, "scores"), Rule(nominal, dashed=True)]
+            marks: list[Mark] = [Curve(steps, np.transpose(coverages), "scores")]
+            marks += [Rule(nominal, dashed=True) for nominal in np.ravel(level).tolist()]
             rows.append(
-                [left, Panel(marks, xlabel, f"coverage of {nominal:.0%} intervals", whole=True)]
+                [left, Panel(marks, xlabel, f"coverage of {percent(level)} intervals", whole=True)]
             )
         return Drawing(rows)

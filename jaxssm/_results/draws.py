@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._base.extras import Frame
 from .._base.status import Status
-from .._base.trees import Tree
+from .._base.trees import Tensor, Tree
 from .._display.figures import Drawing, Panel, by_series
 from .._display.frames import crossed, frame, spread
 from .._display.marks import INK, Curve
@@ -92,7 +92,10 @@ class Draws(Result):
         fields["log_weight"] = np.broadcast_to(weights.reshape(draws, -1), (draws, n))
         return crossed(fields, draw=range(draws), time=times(labels, n))
 
-    def _drawing(self, level: float) -> Drawing:
+    def _level_drawn(self, asked: Tensor) -> None:
+        return None
+
+    def _drawing(self, level: Tensor) -> Drawing:
         """Twenty paths of up to four series, and the weights if they differ."""
         labels, log_weights = self._labels, np.asarray(self.log_weights)
         log_weights = log_weights if log_weights.ndim == 1 else log_weights[:, -1]

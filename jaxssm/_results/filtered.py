@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .._base.status import Status
+from .._base.trees import Tensor
 from .._display.figures import Drawing
 from .._display.frames import Fields
 from .._gaussian.filtering import Checkpoint
@@ -59,6 +60,6 @@ class FilterResult(Result):
             fields |= getattr(self, name)._fields_as(name, rank)
         return fields
 
-    def _drawing(self, level: float) -> Drawing:
+    def _drawing(self, level: Tensor) -> Drawing:
         names, bands = self._labels["series_names"], self.mean._curves(level)
         return self._bands(names, self._y, bands, "one-step mean", level)

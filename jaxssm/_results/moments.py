@@ -1,5 +1,7 @@
 """The moments that most results are made of."""
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,15 +12,17 @@ from jaxtyping import Array, Float
 
 from .._base.gaussians import Normal
 from .._base.linalg import diagonal, safe_sqrt
-from .._base.trees import Tensor, replace
+from .._base.trees import Tensor, leading, replace
 from .._compilation.programs import program
 from .._display.figures import Drawing, by_series
-from .._display.frames import Fields, spread
-from .._families.family import Cells
+from .._display.frames import Fields, by_level, spread
 from .._families.observations import Observations
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level
 from .result import Result
+
+# One end of an interval in each cell of y, with a last axis if there are several levels.
+Ends: TypeAlias = Float[Array, "n p *levels"]
 
 
 class Link(eqx.Module):
@@ -45,10 +49,11 @@ class Moments(Result):
     std: Array | None
     _link: Link | None = eqx.field(default=None, kw_only=True, repr=False)
 
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+    def interval(self, level: Level = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of a central normal interval.
 
-        For the mean of a non-Gaussian series it is the signal's interval, transformed.
+        With a list of levels, each has a last axis for them. For the mean of a non-Gaussian
+        series it is the signal's interval, transformed.
         """
         if self.std is None:
             raise ValueError("Intervals need covariances. Smooth with covariances=True.")
@@ -64,25 +69,36 @@ class Moments(Result):
             for key, x in self._fields(rank).items()
         }
 
-    def _curves(self, level: float) -> list[tuple[np.ndarray, ...]]:
-        """For each column, the mean and the ends of its interval."""
-        return by_series(self.mean, *(() if self.std is None else self.interval(level)))
+    def _curves(self, level: Tensor) -> list[tuple[np.ndarray, ...]]:
+        """For each column, the mean and the ends of its intervals."""
+        if self.std is None:
+            return by_series(self.mean)
+        lower, upper = self.interval(level)
+        return by_series(self.mean, *by_level(level, lower=lower, upper=upper).values())
 
-    def _drawing(self, level: float) -> Drawing:
+    def _drawing(self, level: Tensor) -> Drawing:
         return self._bands(self._labels["columns"], None, self._curves(level), "mean", level)
 
 
-def normal_interval(mean: Array, std: Array, level: Level) -> tuple[Array, Array]:
-    """A central interval, which is unbounded where the standard deviation is infinite."""
-    half = special.ndtri((1 + jnp.asarray(level, mean.dtype)) / 2) * std
+def normal_interval(mean: Array, std: Array, level: Tensor) -> tuple[Array, Array]:
+    """A central interval, which is unbounded where the standard deviation is infinite.
+
+    Its ends have the axes of `mean`, then that of `level` if it has one.
+    """
+    z = special.ndtri((1 + jnp.asarray(level, mean.dtype)) / 2)
+    shape = mean.shape + z.shape
+    mean, std = leading(mean, len(shape)), leading(std, len(shape))
+    half = jnp.broadcast_to(z, shape) * std
     centre = jnp.where(jnp.isinf(std), 0, mean)
     return centre - half, centre + half
 
 
 def transformed(
-    observations: Observations, method: str, ends: tuple[Cells, Cells]
+    observations: Observations, method: str, ends: tuple[Ends, Ends]
 ) -> tuple[Array, Array]:
     """The ends of an interval for the signal, through a monotone method of the families."""
+    if ends[0].ndim > 2:
+        return jax.vmap(lambda each: transformed(observations, method, each), -1, -1)(ends)
     a, b = (observations.at(method, end) for end in ends)
     return jnp.minimum(a, b), jnp.maximum(a, b)
 
@@ -97,7 +113,7 @@ def _interval(mean: Array, std: Array, link: Link | None, level: Tensor) -> tupl
             return eqx.filter_vmap(ends)(link)
         return transformed(link.observations, "mean", normal_interval(link.mean, link.std, level))
 
-    return jax.tree.map(lambda x: x.reshape(mean.shape), ends(link))
+    return jax.tree.map(lambda x: x.reshape(mean.shape + level.shape), ends(link))
 
 
 def mean_and_std(normal: Normal) -> tuple[Array, Array]:

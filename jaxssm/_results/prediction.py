@@ -5,8 +5,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.status import Status
+from .._base.trees import Tensor
 from .._display.figures import Drawing, by_series, on_axis
-from .._display.frames import Fields, spread
+from .._display.frames import Fields, by_level, spread
 from .._display.marks import ORANGE, Ribbon
 from .result import Result
 
@@ -17,9 +18,9 @@ class Prediction(Result):
     Attributes:
         mean: NaN where the data do not determine it.
         std: Infinite there.
-        lower: The lower end of the interval.
+        lower: The lower end of the interval, with a last axis if there are several levels.
         upper: The upper end.
-        level: Its coverage.
+        level: The coverage of each.
         ess: The effective sample size, if draws were used.
         status: How the computation ended.
     """
@@ -33,22 +34,34 @@ class Prediction(Result):
     status: Status | Array
     _y: Array = eqx.field(repr=False)
 
+    @property
+    def _level(self) -> np.ndarray:
+        """`level`, without the axis that a batch gives it."""
+        several = self.lower.ndim - self.mean.ndim
+        return np.asarray(np.asarray(self.level)[(0,) * (self.level.ndim - several)])
+
+    def _ends(self) -> dict[str, Tensor]:
+        return by_level(self._level, lower=self.lower, upper=self.upper)
+
     def _fields(self, rank: int) -> Fields:
-        fields = {name: getattr(self, name) for name in ("mean", "std", "lower", "upper")}
+        fields = {"mean": self.mean, "std": self.std, **self._ends()}
         return spread(fields, self._labels["series_names"], rank)
 
     def _curves(self) -> list[tuple[np.ndarray, ...]]:
-        return by_series(self.mean, self.lower, self.upper)
+        return by_series(self.mean, *self._ends().values())
 
-    def _drawing(self, level: float) -> Drawing:
+    def _level_drawn(self, asked: Tensor) -> Tensor:
+        return self._level
+
+    def _drawing(self, level: Tensor) -> Drawing:
         labels, target = self._labels, self._labels["target"]
         y = self._y if target in ("mean", "observation") and len(self._y) else None
         label = f"{'predicted' if labels['horizon'] is None else 'forecast'} {target}"
-        return self._bands(labels["series_names"], y, self._curves(), label, float(self.level))
+        return self._bands(labels["series_names"], y, self._curves(), label, level)
 
     def _added_to(self, drawing: Drawing) -> Drawing:
         """A drawing with one panel a series, continued by this forecast."""
-        x, level = on_axis(self._labels["horizon"]), float(self.level)
+        x, level = on_axis(self._labels["horizon"]), self._level
         rows = [
             [panel._replace(marks=[*panel.marks, Ribbon(x, band, "forecast", level, ORANGE)])]
             for (panel,), band in zip(drawing.rows, self._curves(), strict=True)

@@ -15,9 +15,12 @@ from .._base.extras import Figure, Frame, Index
 from .._base.labels import Labels
 from .._base.status import settle
 from .._base.trees import Tensor, Tree, concrete, replace
+from .._calendars.notices import tell
 from .._display.figures import Drawing, Panel, by_series, draw, on_axis
 from .._display.frames import Fields, frame, long
-from .._display.marks import BLUE, ORANGE, Mark, Observed, Ribbon
+from .._display.marks import BLUE, ORANGE, Mark, Observed, Ribbon, percent
+from .._inputs.checks import read_level
+from .._inputs.kinds import Level
 from .._inputs.series import times
 
 _LOW_SHARE_OF_DRAWS = 0.1
@@ -45,19 +48,39 @@ class Result(eqx.Module):
         fields = self._fields(1)
         return frame(fields, self._times(len(next(iter(fields.values())))))
 
-    def plot(self, *, level: float = 0.95) -> Figure:
-        """The result as a matplotlib figure. `level` is for bands that it does not hold already."""
+    def plot(self, *, level: Level | None = None) -> Figure:
+        """The result as a matplotlib figure.
+
+        Args:
+            level: The coverage of the bands around moments, or a list of them. By default 0.95.
+                A prediction or a backtest is drawn with the intervals that it holds.
+        """
         if self._labels["ids"] is not None:
             raise ValueError(
                 "This result is a batch. Plot one series from fits[i], or use to_frame()."
             )
-        return draw(self._drawing(level))
+        asked = read_level(0.95 if level is None else level)
+        drawn = self._level_drawn(asked)
+        if level is not None and (drawn is None or percent(drawn) != percent(asked)):
+            tell(
+                f"plot(level=) has no effect on a {type(self).__name__}, which "
+                + (
+                    "has no bands."
+                    if drawn is None
+                    else f"holds {percent(drawn)} intervals. Give level= to the verb that made it."
+                )
+            )
+        return draw(self._drawing(asked if drawn is None else drawn))
+
+    def _level_drawn(self, asked: Tensor) -> Tensor | None:
+        """The level of the intervals in its plot, or None if that has none."""
+        return asked
 
     def _fields(self, rank: int) -> Fields:
         """Its columns, each with `rank` axes, of which the last is time."""
         raise NotImplementedError
 
-    def _drawing(self, level: float) -> Drawing:
+    def _drawing(self, level: Tensor) -> Drawing:
         """Its panels."""
         raise NotImplementedError
 
@@ -71,7 +94,7 @@ class Result(eqx.Module):
         y: Tensor | None,
         bands: Sequence[Sequence[np.ndarray]],
         label: str,
-        level: float,
+        level: Tensor,
     ) -> Drawing:
         """One panel for each band, over the data if there are any."""
         labels, rows = self._labels, []

@@ -91,7 +91,7 @@ class SmoothResult(Result):
         signal, mean = self.signal._fields_as("signal", rank), self.mean._fields_as("mean", rank)
         return self.state._fields(rank) | signal | mean
 
-    def _drawing(self, level: float) -> Drawing:
+    def _drawing(self, level: Tensor) -> Drawing:
         """One row for the data and one for each component, of up to four series."""
         labels, data = self._labels, by_series(self._y)[:4]
         parts = {"data and mean": self.mean} | {x: self.component(x) for x in labels["components"]}

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._base.gaussians import Normal
 from .._base.linalg import diagonal_matrix, matmul, safe_sqrt
 from .._base.status import first_failure
-from .._base.trees import Key, Tensor
+from .._base.trees import Key, Tensor, leading
 from .._families.family import Cells
 from .._families.observations import Observations
 from .._gaussian import smoother
@@ -20,7 +20,7 @@ from .._nongaussian.laplace import Method, approximation
 from .._nongaussian.posterior import Window, through
 from .._resolution.padding import Sizes
 from .._resolution.resolution import Layout, Resolved
-from .._results.moments import mean_and_std, normal_interval, transformed
+from .._results.moments import Ends, mean_and_std, normal_interval, transformed
 
 TARGETS = ("signal", "rate", "mean", "observation")
 DEFAULT_DRAWS = 4000
@@ -57,8 +57,8 @@ class Band(NamedTuple):
 
     mean: Cells
     std: Cells
-    lower: Cells
-    upper: Cells
+    lower: Ends
+    upper: Ends
     ess: Float[Array, "*time"]
     status: Int[Array, ""]
 
@@ -195,5 +195,9 @@ def _unbounded(result: Band, signal: Normal, observations: Observations, target:
         ends = jnp.where(moves, ends[0], -far), jnp.where(moves, ends[1], far)
     lost = zip((far * jnp.nan, far, *ends), result[:4], strict=True)
     absent = observations.absent(far) & (target in ("mean", "observation"))
-    shown = (jnp.where(absent, jnp.nan, jnp.where(signal.undetermined, a, b)) for a, b in lost)
-    return Band._make((*shown, result.ess, result.status))
+
+    def shown(whole: Array, found: Array) -> Array:
+        gone, open_, whole = (leading(x, found.ndim) for x in (absent, signal.undetermined, whole))
+        return jnp.where(gone, jnp.nan, jnp.where(open_, whole, found))
+
+    return Band._make((*(shown(*pair) for pair in lost), result.ess, result.status))

@@ -13,13 +13,13 @@ from .._base.linalg import diagonal_matrix
 from .._base.loops import map_times
 from .._base.memory import reserve
 from .._base.status import Status, first_failure
-from .._base.trees import Key, Tensor, replace
+from .._base.trees import Key, Tensor, leading, replace
 from .._binding.binding import bind
 from .._binding.patches import with_future
 from .._binding.reader import Reader
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
-from .._inputs.kinds import Series, Table
+from .._inputs.kinds import Level, Series, Table
 from .._inputs.series import horizon, wanted
 from .._model.models import AnyModel
 from .._nongaussian.filtering import OneStep, gaussian_steps
@@ -77,7 +77,7 @@ def forecast(
     *,
     future: Table | None = None,
     target: str = "observation",
-    level: float = 0.95,
+    level: Level = 0.95,
     components: str | Sequence[str] | None = None,
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
@@ -95,7 +95,8 @@ def forecast(
             parameter or matrix that varies in time. A number is held constant.
         target: `"signal"`, `"rate"` (the inverse link, without exposure or trials), `"mean"`
             (E[y | signal]) or `"observation"`.
-        level: The coverage of the intervals.
+        level: The coverage of the intervals. With a list, `lower` and `upper` get a last axis
+            for the levels.
         components: Build the signal from only these components.
         draws: How many importance draws a non-Gaussian model gets: by default 4000 with a key
             and 0, the Laplace approximation, without.
@@ -163,7 +164,7 @@ def predict(
     *,
     filtered: bool = False,
     target: str = "observation",
-    level: float = 0.95,
+    level: Level = 0.95,
     components: str | Sequence[str] | None = None,
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
@@ -230,7 +231,8 @@ def _from_each_past(resolved: Resolved, request: Request, level: Tensor, key: Ke
     target = "mean" if request.target == "observation" else request.target
     unknown = from_normal(nothing, resolved.observations, target, level, None)
     shown = (
-        jnp.where(lost[:, None], a, b[:, 0]) for a, b in zip(unknown[:4], each[:4], strict=True)
+        jnp.where(leading(lost, a.ndim), a, b[:, 0])
+        for a, b in zip(unknown[:4], each[:4], strict=True)
     )
     status = first_failure(resolved.status, jnp.max(jnp.where(lost, 0, each.status)))
     return Band._make((*shown, jnp.where(lost, request.method.draws, each.ess), status))
