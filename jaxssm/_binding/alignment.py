@@ -8,9 +8,8 @@ from .._base.extras import Index
 from .._base.labels import Labels
 from .._base.trees import Tensor, is_traced, replace
 from .._calendars.clock import is_dated
-from .._calendars.matching import Stamps, locate
+from .._calendars.matching import Stamps, locate, warn_of_order
 from .._calendars.notices import tell
-from .._calendars.spellings import read_time
 from .._components.matrices import sizes
 from .._components.regression import Regression
 from .._inputs.arrays import to_leaf
@@ -61,8 +60,8 @@ def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
                         f"{title(leaf)} has a different index from another input, and y has none "
                         "to line them up by. Give y an index."
                     )
-            if not is_dated(labels["index"]):
-                _warn_of_order(model, leaf, own, rows)
+            if not is_dated(labels["index"]) and not _is_static(model):
+                warn_of_order(own, rows, title(leaf))
             if leaf.field == "x":
                 seen[leaf.owner.name, leaf.member or 0] = _seen(leaf, rows)
             if rows is not None:
@@ -77,21 +76,9 @@ def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
     return without_indexes(substitute(model, changed), p, labels["series"], seen)
 
 
-def _warn_of_order(model: Form, leaf: Leaf, own: Stamps, rows: np.ndarray | None) -> None:
-    """Warn if only an input has dates, and these show that the rows do not run forwards."""
-    if all(isinstance(part, Regression) for part in getattr(model, "components", [None])):
-        return
-    for stamps in (x for x in (own.index, *own.columns[:1]) if x is not None):
-        times = read_time(stamps)[0]
-        if times is None or not is_dated(times):
-            continue
-        times = (times if rows is None else times[rows[rows >= 0]]).dropna()
-        if times.is_unique and not times.is_monotonic_increasing:
-            tell(
-                f"The dates of {title(leaf)} are not in increasing order, and y has no date index "
-                "to be sorted by, so time runs in the order given. Give y its dates."
-            )
-        return
+def _is_static(model: Form) -> bool:
+    """Whether the model is only a regression, which takes its rows in any order."""
+    return all(isinstance(part, Regression) for part in getattr(model, "components", [None]))
 
 
 def _seen(leaf: Leaf, rows: np.ndarray | None) -> int | None:

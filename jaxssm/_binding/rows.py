@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.extras import Frame
 from .._calendars.clock import is_dated, pandas
-from .._calendars.matching import Stamps, Wanted, locate
+from .._calendars.matching import Stamps, Wanted, locate, warn_of_order
 from .._calendars.notices import show
 from .._inputs.arrays import index_of
 from .._inputs.kinds import Numbers
@@ -34,6 +34,8 @@ def on_rows(
     """A labelled value on the wanted time points, and anything else as it is."""
     column, stamps = value if isinstance(value, Column) else (value, Stamps(index_of(value)))
     own = stamps.index
+    if wanted is None and complete:
+        warn_of_order(stamps, None, name)
     if wanted is None or (own is None and not stamps.columns):
         return column
     # A frame that was built for the occasion has row numbers, which say nothing.

@@ -141,7 +141,15 @@ class Offsets(Calendar):
         slots = self._run(start=self.origin, end=end).get_indexer(index)
         return Placed(slots, slots >= 0, slots >= 0)
 
-    def _run(self, **ends: object) -> Index:
+    def _run(self, periods: int | None = None, **ends: Foreign) -> Index:
         dated = hasattr(self.origin, "tz")
         make = pandas().date_range if dated else pandas().timedelta_range
-        return make(**ends, freq=self.freq)
+        try:
+            return make(**ends, periods=periods, freq=self.freq)
+        except ValueError:
+            if getattr(self.origin, "tz", None) is None:
+                raise
+        # pandas refuses a local time that a change of the clock skips or repeats.
+        ends = {name: end.tz_localize(None) for name, end in ends.items()}
+        clock = Clock("M", self.origin.unit, self.origin.tz)
+        return clock.index(clock.ticks(make(**ends, periods=periods, freq=self.freq)))

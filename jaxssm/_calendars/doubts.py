@@ -65,6 +65,53 @@ def _strays(index: Index, found: Found) -> str:
     raise UnreadableError(f"{cause} Correct or drop that row. {_CHOOSE}")
 
 
+def check_far(given: Index, index: Index, found: Found) -> str:
+    """Notice a wrong year: a long gap before an end row, or in rows that are otherwise in order."""
+    n = len(index)
+    if n < 8 or found.size == n:
+        return ""
+    gaps = np.diff(found.slots)
+    row, forward = int(np.argmax(gaps)), int(np.sum(given[1:] > given[:-1]))
+    alone = min(row + 1, n - row - 1) <= 2 and 2 * gaps[row] > found.size
+    misplaced = 0 < min(forward, n - 1 - forward) <= 2 and gaps[row] > n / 4
+    if not (alone or misplaced) or gaps[row] < 12 * np.median(gaps):
+        return ""
+    return (
+        f"has no rows between {show(index[row])} and {show(index[row + 1])}, so {gaps[row] - 1} "
+        "are filled in as missing. Check those dates for a wrong year or century. If they are "
+        "right, give every time point a row with asfreq() or reindex()."
+    )
+
+
+def check_periods(index: Index, found: Found) -> str:
+    """Notice periods that are shorter than the step of their rows."""
+    if len(index) < 6 or found.size == len(index):
+        return ""
+    coarse = find_calendar(index.to_timestamp())
+    if coarse.size >= found.size or not coarse.dense:
+        return ""
+    return (
+        f"has a period {name_of(found.calendar)}, so {found.size - len(index)} rows are filled in "
+        f"as missing, but its rows lie on a coarser calendar ({name_of(coarse.calendar)}). For "
+        "that one use to_timestamp(), and otherwise give every period a row with reindex()."
+    )
+
+
+def check_parser(index: Index) -> str:
+    """Notice what a parser makes of integers, and of one year's months with the day first."""
+    first, last = index.min(), index.max()
+    if index.unit == "ns" and first.value >= 1600 and last.value < 5e9:
+        return (
+            f"has dates in the first seconds of 1970, as if integers such as {first.value} had "
+            "been parsed as nanoseconds. Leave them as integers, or pass format= or unit=."
+        )
+    days = len(index) == 12 and first.is_year_start and (last - first).days == 11
+    return days * (
+        "runs from 1 to 12 January, as the months of a year do when day and month are swapped. "
+        "Parse them again with format= or dayfirst=. If they are right, confirm that with asfreq()."
+    )
+
+
 def in_order(index: Index) -> bool:
     """Whether labels run one way."""
     return bool(index.is_monotonic_increasing or index.is_monotonic_decreasing)

@@ -7,9 +7,10 @@ import numpy as np
 
 from .._base.extras import Index
 from .calendars import Calendar, Counts, Days, Offsets, Periods, Times
-from .clock import DAY, HOUR, Clock, is_periods, length, pandas
+from .clock import DAY, HOUR, Clock, counted, is_periods, length, pandas
 from .days import pattern_of_days
 from .hours import even_steps, opening_hours, time_of_day
+from .numbers import are_years
 from .patterns import Cycle, common_step, commonest
 
 
@@ -101,9 +102,15 @@ def _by(clock: Clock, ticks: np.ndarray) -> Found:
             )
     grid = even_steps(ticks)
     even = _found(Times(f"every {length(grid.period)}", clock, grid), ticks)
+    # Rows that keep exactly to a few times of day are not late stamps on some even step.
+    finest = Cycle(int(ticks[0]), common_step(ticks))
+    if clock.kind == "M" and not even.exact and (hours := opening_hours(ticks, finest)):
+        fixed = _found(Times(_hours_name(hours), clock, hours), ticks)
+        if fixed.size <= even.size:
+            return fixed
     if clock.kind == "m" or even.size == len(ticks) or not (hours := opening_hours(ticks, grid)):
         return even
-    return _within_hours(even, Times(_hours_name(hours, grid), clock, hours), ticks)
+    return _within_hours(even, Times(_hours_name(hours), clock, hours), ticks)
 
 
 def _within_hours(even: Found, hours: Times, ticks: np.ndarray) -> Found:
@@ -124,7 +131,7 @@ def _within_hours(even: Found, hours: Times, ticks: np.ndarray) -> Found:
     return found
 
 
-def _hours_name(hours: Cycle, grid: Cycle) -> str:
+def _hours_name(hours: Cycle) -> str:
     times = sorted({offset % DAY for offset in hours.offsets})
     first, last = (f"{t // HOUR:02}:{t % HOUR * 60 // HOUR:02}" for t in (times[0], times[-1]))
     even = len(set(np.diff(times))) == 1
@@ -148,7 +155,8 @@ def inferred(calendar: Calendar) -> Calendar:
 def name_of(calendar: Calendar) -> str:
     """A calendar in words. Those with the same step have the same name."""
     if isinstance(calendar, Counts):
-        return f"steps of {calendar.step:g}"
+        years = isinstance(calendar.step, int) and are_years(np.array(calendar.origin))
+        return f"every {counted(calendar.step, 'year')}" if years else f"steps of {calendar.step:g}"
     if isinstance(calendar, Periods):
         return name_of(find_calendar(calendar.stamps(0, 12).to_timestamp()).calendar)
     return str(vars(inferred(calendar))["name"])

@@ -10,7 +10,7 @@ from .clock import is_dated, is_periods
 from .inference import inferred
 from .notices import show, tell
 from .numbers import are_years
-from .spellings import spell
+from .spellings import read_time, spell
 
 
 class Stamps(NamedTuple):
@@ -26,16 +26,23 @@ class Wanted(NamedTuple):
     Attributes:
         given: The labels that the rows of y came with, if `index` is not those.
         rows: The given row of y at each time point or -1, if rows were moved.
+        lenient: Whether rows whose labels match nothing may go by position.
     """
 
     index: Index  # type: ignore[assignment]
     calendar: Calendar | None = None
     given: Index | None = None
     rows: np.ndarray | None = None
+    lenient: bool = False
 
     def by_position(self, count: int) -> np.ndarray | None:
         """Rows without labels go where those of y went, if they are as many."""
         return self.rows if self.given is not None and count == len(self.given) else None
+
+
+def same_labels(a: Index, b: Index | None) -> bool:
+    """Whether two indexes are equal without converting either to dates."""
+    return b is not None and is_dated(a) == is_dated(b) and bool(a.equals(b))
 
 
 def locate(own: Stamps, count: int, wanted: Wanted, name: str) -> np.ndarray | None:
@@ -43,9 +50,9 @@ def locate(own: Stamps, count: int, wanted: Wanted, name: str) -> np.ndarray | N
     index, dated = own.index, is_dated(wanted.index)
     columns = [x for x in own.columns if dated or x.name == wanted.index.name]
     if index is not None and (is_dated(index) or not columns):
-        if wanted.given is not None and index.equals(wanted.given):
+        if same_labels(index, wanted.given):
             return wanted.rows
-        if index.equals(wanted.index):
+        if same_labels(index, wanted.index):
             return None
     if not len(wanted.index):
         return np.zeros(0, int)
@@ -53,12 +60,16 @@ def locate(own: Stamps, count: int, wanted: Wanted, name: str) -> np.ndarray | N
     counter = index is not None and index.dtype.kind in "iu" and index.name is None
     indexes = [] if index is None else [index]
     for sources in (columns, indexes) if counter else (indexes, columns):
-        found = [rows for x in sources if (rows := _by_time(x, wanted, name)) is not None]
+        found = [rows for x in sources if (rows := _by_time(x, wanted)) is not None]
         if found:
             return max(found, key=lambda rows: int(np.sum(rows >= 0)))
     rows = None if index is None else _by_label(index, wanted)
     if rows is None and index is not None and not (counter and columns):
-        raise ValueError(_mismatch(f"The index of {name}", index, wanted))
+        mismatch = _mismatch(f"The index of {name}", index, wanted)
+        if not wanted.lenient or count != len(wanted.index):
+            raise ValueError(mismatch)
+        if not counter:
+            tell(f"{mismatch} Until then its rows are taken in the order given.")
     _warn_unmatched(columns, wanted, name)
     return wanted.by_position(count) if rows is None else rows
 
@@ -69,7 +80,24 @@ def _warn_unmatched(columns: list[Index], wanted: Wanted, name: str) -> None:
         tell(f"{mismatch} Until then its rows are matched without those dates.")
 
 
+def warn_of_order(own: Stamps, rows: np.ndarray | None, name: str) -> None:
+    """Warn if an input has dates where y has none, and they show that its rows run out of order."""
+    for stamps in (x for x in (own.index, *own.columns[:1]) if x is not None):
+        times = read_time(stamps)[0]
+        if times is None or not is_dated(times):
+            continue
+        times = (times if rows is None else times[rows[rows >= 0]]).dropna()
+        if times.is_unique and not times.is_monotonic_increasing:
+            tell(
+                f"The dates of {name} are not in increasing order, and y has no date index to be "
+                "sorted by, so time runs in the order given. Give y its dates."
+            )
+        return
+
+
 def _mismatch(subject: str, own: Index, wanted: Wanted) -> str:
+    if own.nlevels == 1 and len(repeated := own[own.duplicated() & own.notna()]):
+        return f"{subject} repeats {show(repeated[0])}. Combine or drop those rows."
     zones = [getattr(x, "tz", None) is None for x in (own, wanted.index) if x.dtype.kind == "M"]
     remedy = "Give it that index, or pass plain arrays to match by position."
     if len(set(zones)) > 1:
@@ -83,7 +111,7 @@ def _mismatch(subject: str, own: Index, wanted: Wanted) -> str:
 
 def _by_label(index: Index, wanted: Wanted) -> np.ndarray | None:
     """Match labels that are no time: y's own, or the row numbers of the frame that it came from."""
-    if wanted.given is not None and index.equals(wanted.given):
+    if same_labels(index, wanted.given):
         return np.arange(len(index)) if wanted.rows is None else wanted.rows
     labels = wanted.index if wanted.given is None else wanted.given
     if not index.is_unique or is_dated(index) or is_dated(labels):
@@ -94,24 +122,20 @@ def _by_label(index: Index, wanted: Wanted) -> np.ndarray | None:
     return rows if np.any(rows >= 0) else None
 
 
-def _by_time(own: Index, wanted: Wanted, name: str) -> np.ndarray | None:
+def _by_time(own: Index, wanted: Wanted) -> np.ndarray | None:
     """The rows under the reading of the labels that matches most time points, if any does."""
-    best, most, repeated = None, 0, None
+    best, most = None, (0, 0)
     for reading in spell(own).readings:
         kept = np.flatnonzero(reading.notna())
         times = _comparable(reading[kept], wanted)
-        if times is None or not len(times):
+        if times is None or not len(times) or not times.is_unique:
             continue
-        if not times.is_unique:
-            repeated = times[times.duplicated()][0]
-            continue
-        rows = _matched(times, wanted)
-        if (count := int(np.sum(rows >= 0))) > most:
-            best, most = np.where(rows < 0, -1, kept[rows]), count
-    if best is None and repeated is not None:
-        raise ValueError(
-            f"The index of {name} repeats {show(repeated)}. Combine or drop those rows."
-        )
+        exact = np.full(len(wanted.index), -1)
+        if _same_kind(times, wanted.index):
+            exact = times.get_indexer(wanted.index)
+        rows = _in_slots(times, wanted, exact)
+        if (score := (int(np.sum(rows >= 0)), int(np.sum(exact >= 0)))) > most:
+            best, most = np.where(rows < 0, -1, kept[rows]), score
     return best
 
 
@@ -125,11 +149,9 @@ def _comparable(times: Index, wanted: Wanted) -> Index | None:
     return None
 
 
-def _matched(times: Index, wanted: Wanted) -> np.ndarray:
-    """Equal labels match. So do those in one slot of the calendar, if no two share a slot."""
-    index, rows = wanted.index, np.full(len(wanted.index), -1)
-    if _same_kind(times, index):
-        rows = times.get_indexer(index)
+def _in_slots(times: Index, wanted: Wanted, rows: np.ndarray) -> np.ndarray:
+    """Add to the `rows` of equal labels those in the same slot, if no two share a slot."""
+    index = wanted.index
     if wanted.calendar is None or np.all(rows >= 0):
         return rows
     calendar = inferred(wanted.calendar)

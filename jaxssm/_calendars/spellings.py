@@ -18,10 +18,14 @@ from .numbers import (
     from_decimal_years,
     from_digits,
     names_dates,
+    names_only_time,
     of_months,
 )
 from .patterns import Cycle
-from .text import as_dates, as_durations, as_numbers, has_years, tidy
+from .text import as_dates, as_durations, as_numbers, has_years, skips_a_step, tidy
+
+_AS_GIVEN = "so its rows are taken in the order given, without gaps."
+_LEAP_YEAR = 2000
 
 
 class Spelled(NamedTuple):
@@ -105,13 +109,30 @@ def _of_distinct(labels: Index) -> Spelled:
         return found._replace(readings=tuple(_spread(x, codes, None) for x in found.readings))
     if (durations := as_durations(texts)) is not None:
         return Spelled((durations,))
-    if dates := as_dates(texts):
+    dates = as_dates(texts)
+    if _lack_a_year(texts, dates) or (not dates and skips_a_step(texts)):
+        cause = f"has times without a year, such as {cells[0]!r}"
+        return Spelled((), doubt=f"{cause}, {_AS_GIVEN} Give it whole dates, or integers.")
+    if dates:
         return Spelled(tuple(dates), len(dates) > 1)
     doubt = (
-        f"looks like dates, but {cells[0]!r} cannot be read as one, so its rows are taken in the "
-        "order given, without gaps. Convert it with pandas.to_datetime(..., format=...)."
+        f"looks like dates, but {cells[0]!r} cannot be read as one, {_AS_GIVEN} Convert it with "
+        "pandas.to_datetime(..., format=...)."
     )
     return Spelled((), doubt=doubt * has_years(texts))
+
+
+def _lack_a_year(texts: list[str], dates: list[Index]) -> bool:
+    """Whether the likes of "Mar 15" are more regular as days of one year than as these months."""
+    if not as_dates([f"{texts[0]} {_LEAP_YEAR}"]):
+        return False
+    days = as_dates([f"{text} {_LEAP_YEAR}" for text in texts])
+    if not days or all(x.day.max() == 1 for x in days):
+        return False
+    if more := days[0].notna().sum() - (dates[0].notna().sum() if dates else 0):
+        return bool(more > 0)
+    best, fewest = min(dates, key=extent), min(map(extent, days))
+    return bool(fewest < extent(best) or (fewest == extent(best) and best.year.nunique() > 1))
 
 
 def _of_numbers(index: Index) -> Spelled:
@@ -145,10 +166,32 @@ def _shows_a_calendar(dates: Index, days: bool) -> bool:
     return weekly and found.exact
 
 
+def _joined(levels: list[Index]) -> Spelled:
+    """Dates with their times of day, or years with the names of their months or quarters."""
+    first, second = spell(levels[0]), spell(levels[-1])
+    if len(levels) == 2 and first.readings and second.readings:
+        if first.readings[0].dtype.kind + second.readings[0].dtype.kind == "Mm":
+            return first._replace(
+                readings=tuple(x + second.readings[0].to_numpy() for x in first.readings)
+            )
+        return Spelled(())
+    if not first.readings or is_dated(first.readings[0]):
+        return Spelled(())
+    texts = [" ".join(str(x).removesuffix(".0") for x in row) for row in zip(*levels, strict=True)]
+    found = spell(pandas().Index(texts))
+    return found if found.readings and is_dated(found.readings[0]) else Spelled(())
+
+
 def _of_levels(index: Index) -> Spelled:
-    """A year with its quarter or month and day, or the only level that changes."""
+    """A date in parts, such as a year and a month, or the only level that changes."""
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
-    if all(x.dtype.kind in "iu" for x in levels) and are_years(np.asarray(levels[0])):
+    known = np.all([x.notna() for x in levels], axis=0)
+    if known.any() and not known.all():
+        found, codes = _of_levels(index[known]), np.where(known, np.cumsum(known) - 1, -1)
+        return found._replace(readings=tuple(_spread(x, codes, None) for x in found.readings))
+    if all(x.dtype.kind in "iuf" and are_whole(np.asarray(x)) for x in levels) and are_years(
+        np.asarray(levels[0])
+    ):
         year, *parts = (np.asarray(x, np.int64) for x in levels)
         name = str(index.names[-1]).lower()
         if len(parts) == 1 and name.startswith("q") and 1 <= parts[0].min() <= parts[0].max() <= 4:
@@ -158,12 +201,14 @@ def _of_levels(index: Index) -> Spelled:
                 year = 100 * year + part
             if coded := from_digits(year, name):
                 return Spelled((coded[0],), doubt=coded[1])
+    elif (joined := _joined(levels)).readings:
+        return joined
     changing = [x for x in levels if x.nunique() > 1]
     found = spell(changing[0]) if len(changing) == 1 else Spelled(())
     if found.readings and is_dated(found.readings[0]):
         return found
     doubt = (
-        "has dates among its levels, but its rows are taken in the order given, without gaps. "
+        "has time among its levels, but its rows are taken in the order given, without gaps. "
         "Keep the dates alone with droplevel() or unstack(), or pass a long frame to fit_many."
     )
-    return Spelled((), doubt=doubt * any(map(is_dated, levels)))
+    return Spelled((), doubt=doubt * any(is_dated(x) or names_only_time(x.name) for x in levels))

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.extras import Index
 from .clock import pandas
+from .numbers import names_only_time
 
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
@@ -23,6 +24,7 @@ _TIME = re.compile(
 )
 _WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b")
 _FILLER = re.compile(r"(?<=\d)(st|nd|rd|th)\b|\bof\b|[年月日]|/\d{4}-\d\d-\d\d$")
+_FOOTNOTE = re.compile(r"(?<=\d)\s*(\*+|\([^\W\d]+\.?\)|\[\w+\])$")
 _SPAN = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
 _PARTS = {"q": 3, "qtr": 3, "quarter": 3, "h": 6, "s": 6, "m": 1}
 
@@ -42,6 +44,8 @@ _LAYOUTS: dict[str, tuple[str, ...]] = {
     "YM": ("ym",),
     "MY": ("my",),
     "Mn": ("my",),
+    "nM": ("ym",),
+    "nn": ("my", "ym"),
     "YPn": ("yPp",),
     "YnP": ("ypP",),
     "PnY": ("Ppy",),
@@ -62,8 +66,25 @@ def has_years(texts: Sequence[str]) -> bool:
     return sum(pattern.search(text) is not None for text in texts) > 0.8 * len(texts)
 
 
+def skips_a_step(texts: Sequence[str]) -> bool:
+    """Whether names of time points, such as "March" or "week 7", do not follow each other."""
+    if all(text.lower() in _MONTHS for text in texts):
+        return bool(np.any(np.diff([_MONTHS[text.lower()] for text in texts]) % 12 != 1))
+    found = [re.fullmatch(r"([^\W\d_]+)[ _]?(\d{1,9})", text) for text in texts]
+    steps = np.diff([int(x[2]) for x in found if x and names_only_time(x[1])])
+    return len(steps) == len(texts) - 1 > 0 and bool(steps.min() < 0 or np.ptp(steps))
+
+
 def as_numbers(texts: Sequence[str]) -> np.ndarray | None:
-    """Text that is mostly numbers, with NaN for the rest. A span such as 2015/16 is its start."""
+    """Text that is mostly numbers, with NaN for the rest.
+
+    A span such as 2015/16 is its start, and quarters such as 2015-4 are 20154.
+    """
+    if re.fullmatch(r"\d\d?\.(19|20)\d\d", texts[0]) and has_years(texts):
+        return None
+    parts = [x for text in texts if (x := re.fullmatch(r"(\d{4})[-/:_ ](\d\d?)", text))]
+    if len(parts) > 4 and {x[2] for x in parts} == set("1234") and len({x[1] for x in parts}) > 1:
+        texts = [re.sub(r"(?<=^\d{4})[-/:_ ]", "", text) for text in texts]
     spans = [_SPAN.fullmatch(text) for text in texts]
     years = [(int(span[1]), int(span[2])) for span in spans if span]
     if len(set(years)) > 1 and all((first + 1 - last) % 100 == 0 for first, last in years):
@@ -83,8 +104,8 @@ def as_durations(texts: Sequence[str]) -> Index | None:
 
 
 def tidy(text: object) -> str:
-    """Text without the spaces, quotes and wide characters that files add."""
-    return unicodedata.normalize("NFKC", str(text)).strip(" \t\r\n\ufeff'\"")
+    """Text without the spaces, quotes, wide characters and footnote marks that files add."""
+    return _FOOTNOTE.sub("", unicodedata.normalize("NFKC", str(text)).strip(" \t\r\n\ufeff'\""))
 
 
 def as_dates(texts: Sequence[str]) -> list[Index]:
@@ -117,7 +138,7 @@ def _split(text: str) -> tuple[str, list[str], str]:
         text = text[: found.start()]
     if re.fullmatch(r"\d{8}", text):
         text = f"{text[:4]} {text[4:6]} {text[6:]}"
-    words = re.findall(r"[0-9]+|[^\W\d_]+|[^-\s/.,_']", text)
+    words = re.findall(r"[0-9]+|[^\W\d_]+|[^-\s/.,:_']", text)
     return "".join(map(_shape, words)), words, time
 
 

@@ -8,10 +8,13 @@ from .._base.extras import Index
 from .calendars import Calendar, Counts, Periods
 from .clock import is_dated, is_periods, pandas
 from .counting import counts_time, on_steps, on_unknown_steps
-from .doubts import check_spacing, check_swap
+from .doubts import check_far, check_parser, check_periods, check_spacing, check_swap
 from .inference import Found, declared, find_calendar
 from .notices import UnreadableError, show
 from .spellings import read_time
+
+# So many rows without a time may be totals and notes. More are probably in an unknown spelling.
+_MOST_LEFT_OUT = 3
 
 
 class Timeline(NamedTuple):
@@ -42,15 +45,17 @@ def arrange(given: Index, blank: np.ndarray, strict: bool, timed: bool = False) 
     times, doubt = read_time(given)
     if times is None or not len(times):
         return Timeline(given, None if times is None else declared(times), None, listed(doubt))
-    kept, lost = with_times(given, times, blank, is_dated(given))
-    times = times[kept] if len(kept) < len(times) else times
+    kept, lost = np.arange(len(given)), ""
     try:
-        line = _ordered(times, timed)
+        kept, lost = with_times(given, times, blank, is_dated(given))
+        line = _ordered(times[kept] if len(kept) < len(times) else times, timed)
     except UnreadableError as error:
         if strict:
             raise
         failure = f"{error} Until then its rows are taken in the order given, without gaps."
         line = Timeline(given[kept], doubts=(failure,))
+    if given.dtype.kind == "M" and is_dated(given) and given.freq is None:
+        doubt = check_parser(given[kept])
     if len(kept) < len(given):
         rows = kept if line.rows is None else np.where(line.rows < 0, -1, kept[line.rows])
         line = line._replace(rows=rows)
@@ -85,6 +90,11 @@ def with_times(
         return kept, ""
     label = "nothing" if given[lost[:1]].isna()[0] else repr(given[lost[0]])
     others = f", like {len(lost) - 1} more" * (len(lost) > 1)
+    if len(lost) > max(_MOST_LEFT_OUT, len(kept) / 20):
+        raise UnreadableError(
+            f"has {label} in row {lost[0]}{others}, which cannot be read as a date. Convert the "
+            "labels with pandas.to_datetime(..., format=...), and drop any totals."
+        )
     return kept, (
         f"has {label} in row {lost[0]}, which is no date or time. That row is left out{others}. "
         "Drop it if it is a total or a note, and otherwise correct its label."
@@ -110,7 +120,8 @@ def _ordered(times: Index, timed: bool) -> Timeline:
         placed = calendar.place(index)
         if placed is None or not placed.on.all():
             raise UnreadableError("has periods that overlap. Give it periods of one step.")
-        return _filled(index, Found(calendar, placed.slots), order)
+        found = Found(calendar, placed.slots)
+        return _filled(index, found, order)._replace(doubts=listed(check_periods(index, found)))
     if calendar is not None or (dated and len(index) == 1):
         return Timeline(index, calendar, order)
     found, swap = find_calendar(index) if dated else on_steps(index), ""
@@ -120,7 +131,9 @@ def _ordered(times: Index, timed: bool) -> Timeline:
         doubt = check_spacing(index, found)
     except UnreadableError as error:
         raise (UnreadableError(swap) if swap else error) from None
-    return _filled(index, found, order)._replace(doubts=listed(swap or doubt))
+    return _filled(index, found, order)._replace(
+        doubts=listed(swap or doubt or check_far(times, index, found))
+    )
 
 
 def _repeats(times: Index) -> str:

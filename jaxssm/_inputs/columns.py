@@ -1,12 +1,15 @@
 """What is known of regressors besides their numbers."""
 
+import functools
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._base.extras import Foreign, Frame, Index
+from .._calendars.clock import is_dated
 from .arrays import index_of
+from .kinds import Numbers
 from .scopes import Scope
 
 
@@ -41,6 +44,18 @@ class Columns(NamedTuple):
     def variables(self) -> tuple[str, ...]:
         """The names under which values for other rows are given."""
         return self.names if self.coding is None else tuple(self.levels or ())
+
+
+def on_shared_dates(columns: Mapping[str, Numbers]) -> Mapping[str, Numbers]:
+    """Dated series on all the dates that any of them has. Other vectors leave them as they are."""
+    vectors = {n: cast(Frame, x) for n, x in columns.items() if not np.isscalar(x)}
+    indexes = [x for x in map(index_of, vectors.values()) if x is not None and is_dated(x)]
+    if len(indexes) < len(vectors) or all(x.equals(indexes[0]) for x in indexes):
+        return columns
+    if not all(x.is_unique and x.dtype == indexes[0].dtype for x in indexes):
+        return columns
+    dates = functools.reduce(lambda a, b: a.union(b), indexes)
+    return {**columns, **{name: x.reindex(dates) for name, x in vectors.items()}}
 
 
 def common_index(columns: Mapping[str, object]) -> Index | None:

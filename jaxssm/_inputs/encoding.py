@@ -47,6 +47,12 @@ def variables_of(coding: Foreign, frame: Frame) -> list[str]:
 def plain(column: Frame) -> Frame:
     """A column in a dtype that formulaic takes for what it is: numbers, dates or a factor."""
     dtype = column.dtype
+    if (
+        dtype.name == "object"
+        and column.hasnans
+        and column.dropna().infer_objects().dtype.kind == "b"
+    ):
+        return column.where(column.notna(), np.nan).astype(float)
     if isinstance(dtype, np.dtype) or dtype.name == "category":
         return column
     if dtype.kind in "iufb":

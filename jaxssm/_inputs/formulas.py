@@ -13,7 +13,7 @@ from .._calendars.counting import counts_time
 from .._calendars.matching import Stamps
 from .._calendars.spellings import read_time
 from .arrays import index_of, is_frame
-from .columns import Columns, common_index
+from .columns import Columns, common_index, on_shared_dates
 from .encoding import agree, encode, levels_of, plain, refuse_traced, variables_of
 from .kinds import Numbers, Table
 from .scopes import Scope, callers_names
@@ -61,7 +61,7 @@ def _variables(formula: str, data: Table | None) -> tuple[Frame, Index | None, d
         frame = as_pandas_frame(data).loc[:, lambda x: ~x.columns.duplicated(keep=False)]
         given, index = {name: frame[name] for name in frame.columns}, index_of(data)
     else:
-        given = dict(cast(Mapping[str, Numbers], {} if data is None else data))
+        given = on_shared_dates(dict(cast(Mapping[str, Numbers], {} if data is None else data)))
         index = common_index(given)
     names = callers_names(formula, given.keys(), provided)
     refuse_traced((given, list(names.values())))

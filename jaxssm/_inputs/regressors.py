@@ -13,7 +13,7 @@ from .._calendars.notices import tell
 from .._calendars.spellings import read_time
 from .arrays import index_of, is_frame, to_leaf, to_numbers
 from .checks import check
-from .columns import Columns, common_index
+from .columns import Columns, common_index, on_shared_dates
 from .formulas import from_formula
 from .kinds import Numbers, Regressors, Table
 from .tables import coded_columns, date_columns, stamps_of
@@ -27,7 +27,7 @@ def read_design(x: Regressors, data: Table | None) -> tuple[Tensor, Columns]:
     elif data is not None:
         raise ValueError("Regression takes data= only when x is a formula.")
     elif isinstance(x, Mapping):
-        matrix, columns = _from_columns(x)
+        matrix, columns = _from_columns(on_shared_dates(x))
     elif is_frame(x):
         matrix, columns = _from_frame(x)
     else:

@@ -78,7 +78,11 @@ def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple
     if values.ndim not in (1, 2) or 0 in values.shape[empty:]:
         raise ValueError(
             f"{name} must have shape (n,) or (n, p) and not be empty, but has {values.shape}. "
-            "For many independent series use fit_many or jax.vmap."
+            + (
+                "For a file, check sep= and skiprows= of pandas.read_csv."
+                if is_frame(y)
+                else "For many independent series use fit_many or jax.vmap."
+            )
         )
     labels, stamps = (
         Labels(series=series, single=values.ndim == 1),
@@ -90,7 +94,7 @@ def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple
     if column is not None:
         subject += f" (its column {' and '.join(map(repr, column.names))})"
     # Text and numbers in an index may be mere names for the rows, so they are never refused.
-    strict = is_dated(stamps) or stamps.inferred_type in ("date", "datetime", "period")
+    strict = _typed_as_time(stamps)
     strict |= column is not None and column.dtype.kind not in "iuf" and column.nlevels == 1
     try:
         line = arranger(stamps, np.isnan(as_columns(np.asarray(values))).all(axis=1), strict)
@@ -103,6 +107,10 @@ def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple
         given = None
     labels = labels.updated(index=line.index, calendar=line.calendar, rows=line.rows, given=given)
     return Data(values, labels), [f"{subject} {doubt}" for doubt in line.doubts]
+
+
+def _typed_as_time(index: Index) -> bool:
+    return is_dated(index) or index.inferred_type in ("date", "datetime", "period")
 
 
 def warn_if_blank(data: Data, name: str = "y") -> None:
@@ -156,7 +164,13 @@ def horizon(labels: Labels, n: int, steps: int) -> Index | range:
 def wanted(labels: Labels, later: Index | range | None = None) -> Wanted | None:
     """The time points of the data, or `later` ones on their calendar. None without labels."""
     if later is not None:
-        return None if isinstance(later, range) else Wanted(later, labels["calendar"])
+        # Whoever labels y with text or a table's row numbers may label the future in any way.
+        own = labels["index"] if labels["given"] is None else labels["given"]
+        lenient = own is not None and not _typed_as_time(own)
+        lenient = lenient and (is_dated(later) or own.dtype.kind not in "iu")
+        return (
+            None if isinstance(later, range) else Wanted(later, labels["calendar"], lenient=lenient)
+        )
     if labels["index"] is None:
         return None
     return Wanted(labels["index"], labels["calendar"], labels["given"], labels["rows"])

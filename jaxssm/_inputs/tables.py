@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.extras import Frame, Index, is_from, require
 from .._calendars.clock import is_dated, pandas
-from .._calendars.matching import Stamps
+from .._calendars.matching import Stamps, same_labels
 from .._calendars.notices import tell
 from .._calendars.numbers import are_years, names_only_time
 from .._calendars.spellings import spell
@@ -93,26 +93,40 @@ def date_columns(frame: Frame) -> dict[Hashable, Index]:
     return found
 
 
+def _whole(dates: dict[Hashable, Index]) -> dict[tuple[Hashable, ...], Index]:
+    """Columns of dates, with one of days and one of times of day taken together."""
+    if len(dates) == 2 and _reads_as_time(
+        both := pandas().MultiIndex.from_arrays(list(dates.values()))
+    ):
+        return {tuple(dates): both}
+    return {(name,): labels for name, labels in dates.items()}
+
+
+def _mostly_distinct(labels: Index) -> bool:
+    known = labels.dropna()
+    return bool(len(known.unique()) > 0.8 * len(known))
+
+
 def coded_columns(frame: Frame) -> dict[tuple[Hashable, ...], Index]:
-    """Numbers that both their names and their values show to be time, in one column or several."""
-    named = [name for name in frame.columns if names_only_time(name) and _is_numeric(frame[name])]
+    """Numbers or parts of a date that both their names and their values show to be time."""
+    named = [name for name in frame.columns if names_only_time(name)]
     if not named or not _has_pandas():
         return {}
     order = ("year", "quarter", "month", "day")
     parts = [name for word in order for name in named if str(name).strip().lower() == word]
     if len(parts) > 1:
         labels = pandas().MultiIndex.from_arrays([as_index(frame[name]) for name in parts])
-        if labels.is_unique and _reads_as_time(labels):
+        if labels.dropna().is_unique and _reads_as_time(labels):
             return {tuple(parts): labels}
-    candidates = {name: as_index(frame[name]) for name in named}
+    candidates = {name: as_index(frame[name]) for name in named if _is_numeric(frame[name])}
     return {(n,): x for n, x in candidates.items() if x.dropna().is_unique and _reads_as_time(x)}
 
 
 def stamps_of(value: object) -> Stamps:
-    """What labels the rows of an input. A column that repeats a date says something else."""
+    """What labels the rows of an input. A column that mostly repeats dates says something else."""
     if not is_frame(value) or len(set(value.columns)) < len(value.columns):
         return Stamps(index_of(value))
-    columns = [x for x in date_columns(value).values() if x.dropna().is_unique]
+    columns = [x for x in _whole(date_columns(value)).values() if _mostly_distinct(x)]
     return Stamps(index_of(value), (*columns, *coded_columns(value).values()))
 
 
@@ -132,16 +146,13 @@ def split_time(frame: Frame, name: str) -> tuple[Frame, Index | None]:
         spare = [c for c in frame.columns if _UNNAMED.fullmatch(str(c)) and frame[c].isna().all()]
         frame = without(frame, spare) if 0 < len(spare) < len(frame.columns) else frame
     index, dates = index_of(frame), date_columns(frame)
-    if len(dates) > 1:
+    if len(found := _whole(dates)) > 1:
         raise ValueError(
             f"{name} has several columns of dates: {', '.join(map(repr, dates))}. Keep one."
         )
     if is_dated(index):
-        copies = [c for c, labels in dates.items() if labels.equals(index)]
+        copies = [c for c, labels in dates.items() if same_labels(labels, index)]
         return without(frame, copies) if copies else frame, None
-    found: dict[tuple[Hashable, ...], Index] = {
-        (column,): labels for column, labels in dates.items()
-    }
     if not found and (index is None or not _reads_as_time(index)):
         found = coded_columns(frame)
         if len(found) != 1 or len(*found) == len(frame.columns):
@@ -157,7 +168,7 @@ def _warn_of_counters(frame: Frame, name: str) -> None:
         if _is_numeric(frame[column]) and _seems_time(frame[column]):
             tell(
                 f"Column {column!r} of {name} looks like time or row numbers, but is modelled as "
-                f"a series. If it is time, make it the index with set_index({column!r}), and if "
+                f"a series. If it is time, make it dates or use set_index({column!r}), and if "
                 "it is not needed, drop it. If it is a series, pass the values alone."
             )
             return
@@ -169,10 +180,12 @@ def _seems_time(column: Frame) -> bool:
         return False
     values = values[np.isfinite(values)].astype(float)
     gaps = np.diff(values)
-    if len(values) < 4 or not (np.all(gaps > 0) or np.all(gaps < 0)):
+    if len(values) < 4 or not gaps.any() or gaps.min() < 0 < gaps.max():
         return False
-    if names_only_time(column.name) or _UNNAMED.fullmatch(str(column.name)):
+    if names_only_time(column.name):
         return True
+    if not gaps.all() or _UNNAMED.fullmatch(str(column.name)):
+        return bool(gaps.all())
     # Without such a name: years or days that mostly step by one, or numbers that spell dates.
     steady = np.mean(abs(gaps) == 1) > 0.8 and values.min() >= 1600
     coded = values.min() >= 1600 and _has_pandas() and _reads_as_time(as_index(column))

@@ -35,10 +35,11 @@ def with_powers(formula: str, names: Mapping[str, object]) -> str:
     outside = re.sub(QUOTED, "", rewritten)
     while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}", "#", outside)) != outside:
         outside = shorter
-    if alone := re.search(r"([^\W\d][\w.]*)\s*\*\*\s*(\d+)", outside):
+    if alone := re.search(r"([^\W\d][\w.]*#?)\s*\*\*\s*(\d+)", outside):
+        term = alone[1].replace("#", "(...)")
         tell(
-            f"In the formula {formula!r}, {alone[1]} is crossed with itself, which leaves it as it "
-            f"is. For a power, write I({alone[1]}**{alone[2]})."
+            f"In the formula {formula!r}, {term} is crossed with itself, which leaves it as it "
+            f"is. For a power, write I({term}**{alone[2]})."
         )
     return rewritten
 

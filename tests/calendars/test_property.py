@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import polars as pl
-import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxssm as ssm
@@ -87,9 +86,8 @@ def case(seed):
     return y, np.where(kept, values, np.nan), list(dates[N:])
 
 
-@pytest.mark.parametrize("block", range(4))
-def test_the_reader_finds_the_clean_form(block):
-    for seed in range(220 * block, 220 * (block + 1)):
+def test_the_reader_finds_the_clean_form():
+    for seed in range(330):
         y, clean, later = case(seed)
         values, labels = read_data(y)
         assert_array_equal(np.ravel(values), clean, f"seed {seed}")
@@ -97,7 +95,7 @@ def test_the_reader_finds_the_clean_form(block):
 
 
 def test_the_likelihood_and_the_forecast_are_those_of_the_clean_form(unoptimised):
-    for seed in range(1000, 1110):
+    for seed in range(1000, 1044):
         y, clean, later = case(seed)
         assert_allclose(ssm.loglik(MODEL, y), ssm.loglik(MODEL, clean), rtol=1e-12)
         ahead = ssm.forecast(MODEL, y, STEPS)

@@ -39,6 +39,13 @@ def serial(dates):
 
 SPELLINGS = {
     "month and short year": (MONTHS.strftime("%b-%y"), MONTHS),
+    "short year and month": (MONTHS.strftime("%y-%b"), MONTHS),
+    "month and short year in digits": (MONTHS.strftime("%m/%y"), MONTHS),
+    "month, point and year": (MONTHS.strftime("%m.%Y"), MONTHS),
+    "footnotes": (MONTHS.strftime("%b %Y") + np.where(MONTHS.year > 2018, " (p)", ""), MONTHS),
+    "quarters without a letter": (QUARTERS.to_period("Q").strftime("%Y:%q"), QUARTERS),
+    "year and month name": (pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month_name()]), MONTHS),
+    "day and time": (pd.MultiIndex.from_arrays([HOURS.date, HOURS.strftime("%H:%M")]), HOURS),
     "short years over 1969": (QUARTERS.strftime("%m/%d/%y"), QUARTERS),
     "day first, by regularity": (MONTHS.strftime("%d/%m/%Y"), MONTHS),
     "ordinals": (DAYS.strftime("%A, %dth of %B %Y"), DAYS),
@@ -124,6 +131,7 @@ CALENDARS = {
         hours_of(BUSINESS, (9, 10, 11, 13, 14)),
         "5 times a day from 09:00 to 14:00 on business days",
     ),
+    "two readings": (hours_of(DAYS, (8, 18)), "every 10 hours from 08:00 to 18:00"),
     "three readings": (hours_of(DAYS, (8, 12, 17)), "3 times a day from 08:00 to 17:00"),
     "another zone's midnights": (BERLIN.tz_convert("UTC"), "every day"),
     "offsets as text": (BERLIN.astype(str), "every day"),
@@ -169,6 +177,13 @@ def test_clock_changes_in_the_data_and_in_the_horizon(dates, last):
     assert str(later[0].tz) == "Europe/Berlin"
 
 
+@pytest.mark.parametrize("declared", [True, False])
+def test_a_local_time_that_the_horizon_skips_is_the_next(declared):
+    dates = pd.date_range("2023-03-01 02:30", periods=25, tz="Europe/Berlin")
+    later = read(labelled(dates if declared else pd.DatetimeIndex(list(dates))))[1]
+    assert list(map(str, later)) == ["2023-03-26 03:00:00+02:00", "2023-03-27 02:30:00+02:00"]
+
+
 def test_a_declared_frequency_is_followed():
     holidays = pd.offsets.CustomBusinessDay(holidays=["2023-01-10", "2023-03-28"])
     dates = pd.date_range("2023-01-02", periods=62, freq=holidays)
@@ -199,6 +214,27 @@ DOUBTS = {
         12,
     ),
     "another language": (pd.Index(["janv. 2015", "févr. 2015"]), "cannot be read", 2),
+    "a third in another language": (
+        MONTHS[:60].strftime("%b %Y").str.replace("Ma", "Mä"),
+        "'Mär 2015' in row 2, like 9 more.*order given",
+        60,
+    ),
+    "days without a year": (DAYS.strftime("%b %d"), "without a year, such as 'Mar 01'", 62),
+    "months without a year": (pd.Index(["Jan", "Feb", "Apr"]), "without a year", 3),
+    "numbered weeks": (pd.Index(["Week 1", "Week 2", "Week 4"]), "without a year", 3),
+    "months as periods of a day": (MONTHS[:6].to_period("D"), r"coarser.*\(every month", 152),
+    "a wrong century": (
+        pd.to_datetime(QUARTERS.strftime("%m/%y"), format="%m/%y"),
+        "between 1975-04-01 and 2060-01-01.*century",
+        400,
+    ),
+    "a wrong last year": (
+        MONTHS[:12].insert(12, pd.Timestamp("2061-01-01")),
+        "2061-01-01",
+        553,
+    ),
+    "integers as nanoseconds": (pd.to_datetime(range(1960, 2020)), "such as 1960", 60),
+    "one year swapped": (pd.DatetimeIndex(list(YEAR[:12])), "swapped", 12),
     "swapped": (
         pd.to_datetime(MONTHS[:24].strftime("%Y-%d-%m"), format="%Y-%m-%d"),
         "swapped",
@@ -245,7 +281,9 @@ def test_dates_on_no_calendar_are_refused(index, message):
         read(labelled(index))
 
 
-@pytest.mark.parametrize("index", [list("abcd"), [3, 3, 1, 1], [True, False], ["obs1", "obs2"]])
+@pytest.mark.parametrize(
+    "index", [list("abcd"), [3, 3, 1, 1], [True, False], ["S1", "S2"], ["Dec", "Jan"]]
+)
 def test_other_labels_are_only_names(index):
     values, later, labels = read(labelled(pd.Index(index)))
     assert_array_equal(values, VALUES[: len(index)])
@@ -273,10 +311,17 @@ def test_columns_of_time(frame):
         {"when": list(dates.strftime("%b %Y"))},
         {"period": list(dates.year * 100 + dates.month)},
         {"Year": list(dates.year), "Month": list(dates.month)},
+        {"Year": list(dates.year), "Month": list(dates.strftime("%b"))},
     ):
-        values, later, _ = read(frame({**columns, "y": VALUES[ROWS]}))
-        assert_array_equal(values, HOLED)
-        assert later == list(MONTHS[60:])
+        for empty in ([], [None, None]):
+            table = {name: [*x, *empty] for name, x in {**columns, "y": VALUES[ROWS]}.items()}
+            values, later, _ = read(frame(table))
+            assert_array_equal(values, HOLED)
+            assert later == list(MONTHS[60:])
+    hours = {"day": list(HOURS.date[:60]), "time": list(HOURS.time[:60]), "y": VALUES}
+    assert read(frame(hours))[1] == list(HOURS[60:])
+    with pytest.warns(UserWarning, match="'year' of y looks like time"):
+        read_data(frame({"year": [2001, 2001, 2002, 2002], "y": VALUES[:4]}))
     assert read(frame({"year": [2001, 2000, 2003], "y": [1.0, 2, 3]}))[1] == [2004, 2005]
     with pytest.warns(UserWarning, match="'a' of y looks like time.*set_index"):
         assert read_data(frame({"a": list(serial(dates)), "y": VALUES[ROWS]})).values.shape == (

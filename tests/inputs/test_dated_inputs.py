@@ -105,6 +105,31 @@ def test_dates_that_cannot_be_used_are_told():
         ssm.loglik(with_level(pd.Series(X[:24], hours)), pd.Series(Y, hours.tz_localize("UTC")))
 
 
+def test_a_repeated_date_and_a_future_that_runs_backwards_are_told():
+    days = list(MONTHS.date)
+    table = pl.DataFrame({"day": [days[1], *days[1:24]], "x": X[:24]})
+    with pytest.warns(UserWarning, match="'day' of Regression's x repeats 2001-02-01"):
+        ssm.loglik(with_level("x", table), pd.Series(Y, MONTHS[:24]))
+    with pytest.warns(UserWarning, match=r"dates of future\['x'\] are not in increasing order"):
+        ahead(with_level(X[:24]), Y, pl.DataFrame({"day": days[:23:-1], "x": X[24:]}))
+
+
+def test_a_future_without_the_dates_of_text_labels_goes_by_position():
+    y, model = SERIES.set_axis(SERIES.index.strftime("%b %Y")), with_level(X[ROWS])
+    assert_allclose(ahead(model, y, pd.DataFrame({"x": X[24:]}, [24, 25])), expected())
+    with pytest.warns(UserWarning, match="does not line up.*order given"):
+        assert_allclose(ahead(model, y, pd.DataFrame({"x": X[24:]}, ["a", "b"])), expected())
+    with pytest.raises(ValueError, match="does not line up"):
+        ahead(model, SERIES, pd.DataFrame({"x": X[24:]}, ["a", "b"]))
+
+
+def test_named_series_may_have_their_own_dates():
+    columns = {"x": pd.Series(X, MONTHS)[::-1], "z": pd.Series(X[:24] ** 2, MONTHS[:24])}
+    clean = ssm.loglik(with_level(np.c_[X, X**2][:24]), GAPPY)
+    assert_allclose(ssm.loglik(with_level(columns), SERIES), clean)
+    assert_allclose(ssm.loglik(with_level("x + z", columns), SERIES), clean)
+
+
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 def test_family_parameters_are_matched_by_their_dates(frame):
     variance = 1 + X**2
