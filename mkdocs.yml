@@ -8,6 +8,7 @@ theme:
 
 nav:
   - Getting started: index.md
+  - Data: data.md
   - Components: components.md
   - Non-Gaussian models: non-gaussian.md
   - Fitting: fitting.md
