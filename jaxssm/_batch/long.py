@@ -7,9 +7,9 @@ import numpy as np
 
 from .._base.extras import Frame, Index
 from .._base.labels import choose
+from .._base.notices import show, tell
 from .._calendars.clock import is_dated, pandas
 from .._calendars.inference import name_of
-from .._calendars.notices import show, tell
 from .._calendars.spellings import read_time
 from .._calendars.timeline import Timeline, arrange, arrange_on
 from .._inputs.kinds import Series

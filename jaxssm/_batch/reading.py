@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.labels import Labels, choose
+from .._base.notices import tell
 from .._base.trees import Tensor, is_traced
 from .._binding.alignment import own_stamps
 from .._binding.patches import Patch
@@ -14,7 +15,6 @@ from .._binding.reader import Reader
 from .._calendars.clock import is_dated
 from .._calendars.inference import name_of
 from .._calendars.matching import Wanted, locate
-from .._calendars.notices import tell
 from .._inputs.arrays import index_of, is_frame, to_numbers
 from .._inputs.kinds import Convertible, Numbers, Series
 from .._inputs.series import reordered, take, wanted

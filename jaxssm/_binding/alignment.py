@@ -6,10 +6,10 @@ import numpy as np
 
 from .._base.extras import Index
 from .._base.labels import Labels
+from .._base.notices import tell
 from .._base.trees import Tensor, is_traced, replace
 from .._calendars.clock import is_dated
 from .._calendars.matching import Stamps, locate, warn_of_order
-from .._calendars.notices import tell
 from .._components.matrices import sizes
 from .._components.regression import Regression
 from .._inputs.arrays import to_leaf

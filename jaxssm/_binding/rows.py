@@ -6,9 +6,9 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._base.extras import Frame
+from .._base.notices import show
 from .._calendars.clock import is_dated, pandas
 from .._calendars.matching import Stamps, Wanted, locate, warn_of_order
-from .._calendars.notices import show
 from .._inputs.arrays import index_of
 from .._inputs.kinds import Numbers
 from .._inputs.tables import as_pandas, stamps_of

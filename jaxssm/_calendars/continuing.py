@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 from .._base.extras import Index
+from .._base.notices import UnreadableError, show
 from .calendars import Calendar, Counts, Offsets, Periods
 from .clock import is_dated
 from .inference import declared, find_calendar, inferred, name_of
-from .notices import UnreadableError, show
 from .spellings import spell
 from .timeline import Timeline, listed, with_frequency, with_times
 

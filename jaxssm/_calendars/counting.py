@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._base.extras import Index
+from .._base.notices import UnreadableError
 from .calendars import Counts
 from .inference import Found
-from .notices import UnreadableError
 from .numbers import are_whole, are_years, names_time
 from .patterns import common_step, commonest
 

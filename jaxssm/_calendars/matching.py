@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.extras import Index
+from .._base.notices import show, tell
 from .calendars import Calendar, Counts, Offsets
 from .clock import is_dated, is_periods
 from .inference import inferred
-from .notices import show, tell
 from .numbers import are_years
 from .spellings import read_time, spell
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.extras import Index
+from .._base.notices import show
 from .calendars import Days
 from .clock import MINUTE, is_dated, pandas
 from .doubts import extent, in_order
 from .inference import find_calendar
-from .notices import show
 from .numbers import (
     are_whole,
     are_years,

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.labels import Labels
+from .._base.notices import show
 from .._base.status import Status
 from .._calendars.inference import name_of
-from .._calendars.notices import show
 from .._components.regression import Regression
 from .._display.tables import Summary, TextTable, number, probability
 from .._inputs.series import only_counts, reordered

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.extras import Frame
+from .._base.notices import tell
 from .._base.trees import Tensor, is_traced
 from .._calendars.clock import is_dated
-from .._calendars.notices import tell
 from .._calendars.spellings import read_time
 from .arrays import index_of, is_frame, to_leaf, to_numbers
 from .checks import check

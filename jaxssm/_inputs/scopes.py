@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._calendars.notices import is_ours, tell
+from .._base.notices import is_ours, tell
 
 # Text in quotes or backticks, which holds no code.
 QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""

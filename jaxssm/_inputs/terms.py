@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.extras import Foreign, require
-from .._calendars.notices import tell
+from .._base.notices import tell
 from .scopes import QUOTED
 
 # Functions that decide for themselves what a missing value means, or that read another row.

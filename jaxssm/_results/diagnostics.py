@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.extras import Figure, Frame
 from .._base.labels import Labels
-from .._calendars.notices import show
+from .._base.notices import show
 from .._display.figures import Drawing, Panel, by_series, draw
 from .._display.frames import records
 from .._display.marks import Bars, Curve, Diagonal, Rule

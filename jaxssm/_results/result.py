@@ -13,9 +13,9 @@ from jaxtyping import Array
 
 from .._base.extras import Figure, Frame, Index
 from .._base.labels import Labels
+from .._base.notices import tell
 from .._base.status import settle
 from .._base.trees import Tensor, Tree, concrete, replace
-from .._calendars.notices import tell
 from .._display.figures import Drawing, Panel, by_series, draw, on_axis
 from .._display.frames import Fields, frame, long
 from .._display.marks import BLUE, ORANGE, Mark, Observed, Ribbon, percent
