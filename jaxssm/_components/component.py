@@ -11,9 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._base.notices import tell
+from .._base.trees import concrete
 from .._inputs.arrays import to_count
 from .._inputs.checks import check_finite
-from .._unknowns.free import Held, PerSeries, Unknown, Value, is_unknown, to_parameter, to_variance
+from .._unknowns.free import (
+    Held,
+    PerSeries,
+    Unknown,
+    Value,
+    is_unknown,
+    may_matter,
+    to_parameter,
+    to_variance,
+)
 from .._unknowns.part import Converted, Part
 from .._unknowns.roles import Role, Scale, given_shape, pooled, share
 
@@ -68,7 +79,7 @@ class Component(Part):
         name: Its name in results. By default, the class name in lower case.
         series: The series it loads on, by position or name. By default, all of them.
         common: Give those series one set of states, instead of one each.
-        a1: The mean of the first state.
+        a1: The mean of the first state. For a diffuse state, only `simulate` uses it.
         P1: Its covariance: a number, a diagonal, a matrix, or `"stationary"`.
         diffuse: Whether the states start diffuse: a bool, or one for each state. By default
             none does if `P1` is given.
@@ -87,6 +98,18 @@ class Component(Part):
 
     # Whether, with one set of states, a vector or matrix `variance` runs over its states.
     _variance_by_state: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        title = type(self).__name__
+        field = "P1" if self._prior() is self.P1 else "prior_cov"
+        warn_of_unused_prior(f"{title}'s {field}", self._prior(), self.diffuse)
+        for field, value in vars(self).items() if self.common else ():
+            each = concrete(value.values) if isinstance(value, PerSeries) else None
+            if each is not None and np.any(each != each[:1]):
+                tell(
+                    f"{title}'s {field} differs between series, but common=True gives them one "
+                    "set of states, which takes the first value. Give one value, or drop common."
+                )
 
     @abc.abstractmethod
     def block(self) -> Block:
@@ -203,6 +226,12 @@ def flags(diffuse: Flags) -> bool | tuple[bool, ...] | None:
     return tuple(map(bool, array)) if array.ndim else bool(array)
 
 
+def warn_of_unused_prior(name: str, prior: Prior, diffuse: Flags) -> None:
+    """Warn of a covariance for the first state that `diffuse` overrides entirely."""
+    if (isinstance(prior, Stationary) or may_matter(prior)) and diffuse and np.all(diffuse):
+        tell(f"{name} has no effect, because diffuse= makes every state diffuse. Drop one of them.")
+
+
 def for_series(component: Component, i: int, count: int) -> Component:
     """The component with its values for the i-th of its `count` series."""
 
@@ -221,15 +250,23 @@ def for_series(component: Component, i: int, count: int) -> Component:
 
 def state_count(component: Component) -> int:
     """The number of states in one set, found without computing anything."""
+    return _outline(component)[0]
 
-    def count(component: Component) -> int:
+
+def has_stationary_states(component: Component) -> bool:
+    """Whether its own start is stationary for any state, found without computing anything."""
+    return _outline(component)[1]
+
+
+def _outline(component: Component) -> tuple[int, bool]:
+    def outline(component: Component) -> tuple[int, bool]:
         def fill(x: Held) -> Held:
             if isinstance(x, PerSeries):
                 return x.values[0]
             return jnp.zeros(given_shape(x)) if is_unknown(x) else x
 
         either = lambda x: is_unknown(x) or isinstance(x, PerSeries)  # noqa: E731
-        T = jax.tree.map(fill, component, is_leaf=either).block().T
-        return np.shape(T)[-1] if np.ndim(T) else 1
+        block = jax.tree.map(fill, component, is_leaf=either).block()
+        return np.shape(block.T)[-1] if np.ndim(block.T) else 1, bool(np.any(block.stationary))
 
-    return eqx.filter_eval_shape(count, component)
+    return eqx.filter_eval_shape(outline, component)

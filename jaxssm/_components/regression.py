@@ -9,12 +9,13 @@ from jaxtyping import Array, PyTree
 
 from .._base.labels import Labels, choose
 from .._base.linalg import safe_divide
+from .._base.notices import tell
 from .._base.trees import Tensor, replace
 from .._inputs.arrays import to_leaf
 from .._inputs.columns import Columns
 from .._inputs.kinds import Regressors, Table
 from .._inputs.regressors import is_listed, read_design
-from .._unknowns.free import Free, Held, PerSeries, Unknown, Value, to_variance
+from .._unknowns.free import Free, Held, PerSeries, Unknown, Value, may_matter, to_variance
 from .._unknowns.roles import Role, Scale, given_shape, pooled
 from .component import (
     Block,
@@ -83,7 +84,7 @@ class Regression(Component):
         self.x = PerSeries(matrices) if several else matrices[0]
         self._set(_labels=Labels(columns=columns))
         self._remember_order(variance)
-        self.variance = _variances(variance, columns[0].names)
+        self.variance = _variances(variance, columns)
 
     def block(self) -> Block:
         """The matrices for one series."""
@@ -111,6 +112,12 @@ class Regression(Component):
         matrices = tuple(to_leaf(np.asarray(x)[:, 1:], "x") for x in self._designs())
         variance = self.variance
         if isinstance(variance, tuple) and len(variance) == len(columns[0].names):
+            if may_matter(variance[0]):
+                tell(
+                    "Regression's variance for the intercept has no effect, because another "
+                    "component's diffuse level takes the intercept's place. Set it to 0, and give "
+                    "the variance to that component."
+                )
             variance = variance[1:]
         return replace(
             self,
@@ -177,11 +184,17 @@ def _has_intercept(columns: Columns) -> bool:
 
 
 def _variances(
-    given: Value | Mapping[str, Value], names: tuple[str, ...]
+    given: Value | Mapping[str, Value], columns: Sequence[Columns]
 ) -> Held | tuple[Held, ...]:
     if isinstance(given, Mapping):
+        names = columns[0].names
         for name in given:
             choose("regressor in variance", name, names)
+            if any(name in c.names and c.names.index(name) != names.index(name) for c in columns):
+                raise ValueError(
+                    f"Regression's variance names {name!r}, which is not at the same position "
+                    "for every series. Give each series its columns in the same order."
+                )
         given = tuple(given.get(name, 0) for name in names)
     if isinstance(given, tuple):
         return tuple(to_variance(v, "Regression's variance") for v in given)

@@ -7,7 +7,14 @@ from .._base.labels import Labels
 from .._base.trees import replace
 from .._binding.alignment import for_these_rows
 from .._binding.binding import bind
-from .._components.component import Component, Sum, flags, to_covariance, to_mean
+from .._components.component import (
+    Component,
+    Sum,
+    flags,
+    to_covariance,
+    to_mean,
+    warn_of_unused_prior,
+)
 from .._components.matrices import read_matrices, sizes, to_names
 from .._components.regression import Regression
 from .._families.family import Family
@@ -85,7 +92,8 @@ class StateSpace(ByMatrices):
         Q: (k, k) covariance of the disturbances. Its diagonal is estimated if left out.
         R: (m, k). By default, the identity.
         H: (p, p) covariance of Gaussian observations. Give this or `family`.
-        a1: (m,) mean of the first state. By default, 0.
+        a1: (m,) mean of the first state. By default, 0. For a diffuse state, only `simulate`
+            uses it.
         P1: (m, m) covariance of the first state, or `"stationary"`. By default, 0.
         diffuse: A bool, or one a state. By default all are diffuse if `P1` is left out, and
             none if it is given.
@@ -110,6 +118,11 @@ class StateSpace(ByMatrices):
         ):
             if isinstance(value, tuple) and len(value) != m:
                 raise ValueError(f"{field} has {len(value)} entries, but T has {m} states.")
+
+    def __check_init__(self) -> None:
+        # A full P1 beside one flag a state is the general form, in which any flags may be set.
+        if not (isinstance(self.diffuse, tuple) and hasattr(self.P1, "dtype")):
+            warn_of_unused_prior("P1", self.P1, self.diffuse)
 
     state_space = Model.state_space
     with_params = Model.with_params

@@ -76,6 +76,9 @@ class Moments(Result):
         lower, upper = self.interval(level)
         return by_series(self.mean, *by_level(level, lower=lower, upper=upper).values())
 
+    def _level_drawn(self, asked: Tensor) -> Tensor | None:
+        return None if self.std is None else asked
+
     def _drawing(self, level: Tensor) -> Drawing:
         return self._bands(self._labels["columns"], None, self._curves(level), "mean", level)
 

@@ -91,6 +91,9 @@ class SmoothResult(Result):
         signal, mean = self.signal._fields_as("signal", rank), self.mean._fields_as("mean", rank)
         return self.state._fields(rank) | signal | mean
 
+    def _level_drawn(self, asked: Tensor) -> Tensor | None:
+        return self.mean._level_drawn(asked)
+
     def _drawing(self, level: Tensor) -> Drawing:
         """One row for the data and one for each component, of up to four series."""
         labels, data = self._labels, by_series(self._y)[:4]

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import jax
 
 from .._base.labels import choose
+from .._base.notices import tell
 from .._base.trees import Tensor
 from .._components.matrices import sizes
 from .._inputs.arrays import to_leaf
@@ -90,9 +91,11 @@ def _assign(model: SomeForm, values: Mapping[str, Tensor], p: int, names: Names)
 
 
 def check_sharing(found: Plan) -> None:
-    """Refuse `shared=True` where a fit would have to ignore it."""
+    """Refuse `shared=True` where it has no meaning, and warn of all else that a fit ignores."""
     if names := [parameter.name for parameter in found.parameters if parameter.idle]:
         raise ValueError(
             f"shared=True has no meaning for {', '.join(names)}. To make entries one parameter, "
             "give them the same name, as in Free(name='a')."
         )
+    for message in found.unused:
+        tell(message)

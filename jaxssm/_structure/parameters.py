@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from .._base.trees import Tensor, namespace
+import numpy as np
+
+from .._base.trees import Tensor, concrete, namespace
 from .._inputs.kinds import Names
-from .._unknowns.free import Free, Held, is_unknown
+from .._unknowns.free import Free, FreeCovariance, Held, is_unknown
 from .forms import Form, SomeForm
 from .leaves import leaves, substitute
 from .places import Fill, Parameter, parameters_at
+from .unused import unused_at
 
 # A bound of a parameter, if it has one.
 Limit: TypeAlias = Tensor | float | None
@@ -23,10 +26,11 @@ class Site(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """All parameters of a model, and all the places that they go to."""
+    """All parameters of a model, the places that they go to, and what a fit cannot follow."""
 
     parameters: tuple[Parameter, ...]
     sites: tuple[Site, ...]
+    unused: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -51,13 +55,14 @@ def plan(model: Form, p: int, series_names: Names = None) -> Plan:
     """The parameters of a model for p series. Unknowns with the same name are one."""
     parameters: list[Parameter] = []
     tied: dict[str | None, int] = {}
-    sites = []
+    sites, unused = [], list[str]()
     for leaf in leaves(model, p, series_names):
         if not is_unknown(leaf.value):
             continue
         found, fill = parameters_at(leaf)
+        unused += unused_at(leaf, found, p)
         places = []
-        for parameter in found:
+        for parameter in map(_with_twin, found):
             name = parameter.unknown.name
             if name in tied:
                 parameters[tied[name]] = _tie(parameters[tied[name]], parameter)
@@ -66,7 +71,8 @@ def plan(model: Form, p: int, series_names: Names = None) -> Plan:
                 tied |= {} if name is None else {name: len(parameters) - 1}
             places.append(tied.get(name, len(parameters) - 1))
         sites.append(Site(leaf.position, tuple(places), fill))
-    result = Plan(tuple(parameters), tuple(sites))
+    unused += [message for parameter in parameters for message in parameter.unused]
+    result = Plan(tuple(parameters), tuple(sites), tuple(dict.fromkeys(unused)))
     for name in result.names:
         if result.names.count(name) > 1:
             raise ValueError(f"Two different parameters are called {name!r}. Rename one.")
@@ -87,15 +93,48 @@ def _tie(first: Parameter, second: Parameter) -> Parameter:
     narrower = len(second.shape) < len(first.shape)
     kept = second._replace(name=first.name) if narrower else first
     kind = first.kind if second.kind == "real" else second.kind
-    a, b = first.free, second.free
+    kept = kept._replace(unused=first.unused + second.unused + _second_start(first, second.unknown))
     if kind == "covariance":
         if first.rank != second.rank:
             raise ValueError(f"The unknowns named {first.name!r} must have the same rank.")
-        return kept
+        return kept._replace(unknown=(second if first.unknown.start is None else first).unknown)
+    unknown = _joined(first.free, second.free)
+    return kept._replace(kind=kind, unknown=unknown, inert=first.inert and second.inert)
+
+
+def _with_twin(parameter: Parameter) -> Parameter:
+    """An entry of a covariance, with the start and bounds of its mirror image too."""
+    own, twin = parameter.free, parameter.twin
+    if twin is None:
+        return parameter
+    lost = [f"name={twin.name!r}"] * (twin.name not in (None, own.name))
+    lost += ["shared=True"] * (twin.shared and bool(parameter.shape))
+    unused = _second_start(parameter, twin) + tuple(
+        f"{argument} has no effect above the diagonal, where the entry mirrors {parameter.name}. "
+        "Give both entries the same Free."
+        for argument in lost
+    )
+    return parameter._replace(unknown=_joined(own, twin), unused=unused)
+
+
+def _joined(a: Free, b: Free) -> Free:
+    """The first unknown within the bounds of both, and with the second's start if it has none."""
     start = b.start if a.start is None else a.start
     lower, upper = tighter(a.lower, b.lower, "maximum"), tighter(a.upper, b.upper, "minimum")
-    unknown = Free(start, a.name, lower, upper, a.shared)
-    return kept._replace(kind=kind, unknown=unknown, inert=first.inert and second.inert)
+    return Free(start, a.name, lower, upper, a.shared)
+
+
+def _second_start(parameter: Parameter, other: Free | FreeCovariance) -> tuple[str, ...]:
+    """A message if another unknown for the same parameter is known to start elsewhere."""
+    a, b = concrete(parameter.unknown.start), concrete(other.start)
+    if a is None or b is None:
+        return ()
+    if (a.shape == b.shape or 1 in (a.size, b.size)) and np.all(a == b):
+        return ()
+    return (
+        f"{parameter.name} is one parameter with two values for start, {a} and {b}. The second "
+        "has no effect. Give it one start.",
+    )
 
 
 def tighter(a: Limit, b: Limit, pick: str) -> Limit:

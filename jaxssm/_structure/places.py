@@ -28,6 +28,8 @@ class Parameter(NamedTuple):
         unshared: Its shape with a value for each row, if it is shared by the rows of a matrix.
         idle: Whether it is shared where that has no meaning.
         inert: Whether it surely leaves alone how diffuse states reach the signal.
+        twin: The unknown that mirrors it above the diagonal of a covariance.
+        unused: A message for each of its arguments that a fit cannot follow.
     """
 
     name: str
@@ -40,6 +42,8 @@ class Parameter(NamedTuple):
     unshared: Shape | None = None
     idle: bool = False
     inert: bool = False
+    twin: Free | None = None
+    unused: tuple[str, ...] = ()
 
     @property
     def free(self) -> Free:
@@ -153,7 +157,8 @@ def _entries(
         kind = "real" if cross or role.kind in ("ar", "ma") else role.kind
         own = functools.partial(_entry_guess, guess, (copies, *expected), place, cross)
         label = f"{name}[{','.join(map(str, place))}]"
-        parameters.append(_copies(Parameter(label, kind, (), unknown, own), copies)[0])
+        twin = partly.unknowns[partly.places.index(place[::-1])] if cross else None
+        parameters.append(_copies(Parameter(label, kind, (), unknown, own, twin=twin), copies)[0])
         masks.append(_mask(partly.shape, place, square))
     unnamed = [each.free.shared and each.free.name is None for each in parameters]
     if sum(unnamed) > 1 and (across_series or role.spans):

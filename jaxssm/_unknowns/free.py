@@ -145,6 +145,12 @@ def is_unknown(value: object) -> TypeGuard[Unknown]:
     return type(value) in (Free, FreeCovariance, PartlyFree)
 
 
+def may_matter(value: object) -> bool:
+    """Whether `value` is to be estimated, or is known and not 0 throughout."""
+    known = concrete(value)
+    return is_unknown(value) or (known is not None and bool(known.any()))
+
+
 def to_parameter(value: Value, name: str) -> Held:
     """An array or an unknown."""
     if is_unknown(value) or isinstance(value, PerSeries):

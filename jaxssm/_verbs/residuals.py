@@ -21,6 +21,7 @@ from .._base.linalg import (
     safe_sqrt,
     sandwich,
 )
+from .._base.notices import tell
 from .._base.status import first_failure, settle
 from .._base.trees import Key
 from .._binding.binding import bind
@@ -68,7 +69,8 @@ def residuals(
             makes them uncorrelated across series. `"quadratic"` gives the sum of squares of
             those, `(n,)`. `"raw"` or None does nothing. Response and quantile residuals are
             always given as they are.
-        draws: How many importance draws for the moments of a non-Gaussian model.
+        draws: How many importance draws for the moments of a non-Gaussian model. Observation
+            and state residuals are always those of the approximating model.
         key: Needed with `draws`, and for quantile residuals of a non-Gaussian model.
         throw: When called eagerly, raise on a bad status instead of returning NaN.
     """
@@ -76,6 +78,7 @@ def residuals(
     choose("way to standardize", way := standardize or "raw", _WAYS)
     bound = bind(model, y)
     method, used = read_method(model, draws, key)
+    _warn_of_unused(kind, way, method.draws)
     if kind == "quantile" and not is_gaussian(model):
         used = read_key(key, "A randomised quantile residual")
     cost = passes(model, method, len(bound.y) if kind in ("recursive", "quantile") else 1)
@@ -84,6 +87,20 @@ def residuals(
     (result, status), _ = run(job, bound)
     settle(status, throw)
     return result
+
+
+def _warn_of_unused(kind: str, way: str, draws: int) -> None:
+    if kind in ("response", "quantile") and way in ("cholesky", "quadratic"):
+        other = "pearson" if kind == "response" else "recursive"
+        tell(
+            f"standardize={way!r} has no effect on {kind} residuals. Drop it, or use "
+            f"kind={other!r}."
+        )
+    if kind in ("observation", "state") and draws:
+        tell(
+            f"draws has no effect on {kind} residuals, which are those of the approximating "
+            "model. Drop it, or see the disturbances of smooth(..., draws=)."
+        )
 
 
 def _residuals(

@@ -1,0 +1,60 @@
+"""Find the unknowns, and the arguments of unknowns, that a fit has no use for."""
+
+from collections.abc import Iterator, Sequence
+from typing import cast
+
+import numpy as np
+
+from .._base.trees import concrete
+from .._components.component import Component, has_stationary_states
+from .._components.matrices import HoldsMatrices
+from .._families.family import Family
+from .leaves import Leaf, Stateful, title
+from .places import Parameter
+
+_RANGES = {"variance": (0, np.inf), "damping": (0, 1), "period": (2, np.inf)}
+
+
+def unused_at(leaf: Leaf, parameters: Sequence[Parameter], p: int) -> Iterator[str]:
+    """A message for each such thing in one unknown of a model for p series."""
+    part = leaf.owner.part
+    if isinstance(part, Family):
+        if leaf.width < p and getattr(leaf.value, "shared", False) and leaf.value.name is None:
+            yield (
+                "shared=True has no effect in a list of families, where each serves one series. "
+                "Give the unknowns the same name, as in Free(name='a')."
+            )
+    elif leaf.field == "a1" and _all_diffuse(cast(Stateful, part)):
+        yield (
+            f"{title(leaf)} cannot be estimated, because its states are diffuse and the "
+            "likelihood does not depend on it. Drop it, or pass diffuse=False or a P1."
+        )
+    for parameter in parameters:
+        start = concrete(parameter.unknown.start)
+        if start is not None and (wanted := _outside(start, parameter.kind)):
+            yield (
+                f"The search cannot begin at the start of {parameter.name}, {start}. Give a start "
+                f"that is {wanted}, on the parameter's own scale."
+            )
+
+
+def _all_diffuse(part: Stateful) -> bool:
+    if part.diffuse is not None:
+        return bool(np.all(part.diffuse))
+    if part._prior() is not None:
+        return False
+    return isinstance(part, HoldsMatrices) or not has_stationary_states(cast(Component, part))
+
+
+def _outside(start: np.ndarray, kind: str) -> str | None:
+    """What a start must be, if it is not."""
+    if kind in ("ar", "ma"):
+        rows = np.reshape(start if kind == "ma" else -start, (-1, *(start.shape[-1:] or (1,))))
+        # The margin is for repeated roots on the circle, which rounding moves off it.
+        if any(np.any(abs(np.roots([1, *row])) > 1 + 1e-3) for row in rows):
+            return "stationary" if kind == "ar" else "invertible"
+        return None
+    lower, upper = _RANGES.get(kind, (-np.inf, np.inf))
+    if np.all((start >= lower) & (start <= upper)):
+        return None
+    return f"at least {lower}" if upper == np.inf else f"between {lower} and {upper}"
