@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._base.extras import Figure, Frame
 from .._base.labels import Labels
+from .._base.notices import tell
 from .._base.status import Status
 from .._base.trees import Key, Tensor, replace
 from .._binding.alignment import for_these_rows, without_indexes
@@ -224,6 +225,8 @@ class Fits:
             horizon(x, int(n), steps) for x, n in zip(labels, batch.lengths, strict=True)
         )
         shared = reader.by_name(future)
+        if both := [name for name in own[0] if name in shared and name in reader.known]:
+            tell(f"future has no effect on {', '.join(both)}, which each= also gives. Drop one.")
         patches = [
             reader.read({**shared, **x}, steps, wanted(past, later))
             for x, past, later in zip(own, labels, horizons, strict=True)

@@ -24,10 +24,11 @@ from .._inputs.arrays import to_count
 from .._model.models import AnyModel
 from .._results.result import warn_of_weights
 from .._search.optimizers import Optimizer
+from .._structure.parameters import plan
 from .chunks import Schedule, flat_mesh, in_chunks, store
 from .fits import Fits
 from .pooling import fit_one, fit_pooled, own_task, with_common
-from .reading import Each, Many, read_batch, read_each, warn_of_steps
+from .reading import Each, Many, read_batch, read_each, warn_of_sharing, warn_of_steps
 
 
 def fit_many(
@@ -101,7 +102,10 @@ def fit_many(
         own = jax.tree.map(lambda x: x[rows], items)
         return Fits(source, task, optimum, batch.rows(rows), own, labels["parameters"], schedule)
 
-    if pooled := [pooled] if isinstance(pooled, str) else list(pooled):
+    pooled = [pooled] if isinstance(pooled, str) else list(pooled)
+    if p == 1 and not callable(model):
+        warn_of_sharing(plan(source, p, names), pooled)
+    if pooled:
         known = labels["parameters"] or [name for name, _ in flat_names(None, task.init)]
         for name in pooled:
             choose("pooled parameter", name, known)

@@ -20,6 +20,7 @@ from .._inputs.kinds import Convertible, Numbers, Series
 from .._inputs.series import reordered, take, wanted
 from .._model.models import AnyModel
 from .._structure.leaves import Leaf, inputs, title, varies
+from .._structure.parameters import Plan
 from .long import read_long, read_many
 
 # Many series: an array, a list or mapping of series, or a long frame.
@@ -76,6 +77,8 @@ def read_batch(
                 choose("column in each=", name, list(ys.columns))
             each = {name: list(long.split(name).values()) for name in each}
         ys = long.split(value if isinstance(value, str) else list(value))
+    elif not isinstance(value, str) or value != "value":
+        tell("value= has no effect, because ys is not a long frame. Select the columns in ys.")
     if not isinstance(ys, Mapping | list | tuple):
         values = np.asarray(to_numbers(ys, "ys"))
         if values.ndim not in (2, 3) or not values.size:
@@ -114,6 +117,20 @@ def warn_of_steps(batch: Batch, pooled: Sequence[str]) -> None:
             f"{', '.join(pooled)} is pooled over series with different time steps ({steps}), "
             "though a parameter holds for one step. Put them on one calendar with asfreq(), or "
             "fit each step in a batch of its own."
+        )
+
+
+def warn_of_sharing(found: Plan, pooled: Sequence[str]) -> None:
+    """Warn of `shared=True` in a model of one series, where `pooled=` is likely to be meant."""
+    names = [
+        each.name
+        for each in found.parameters
+        if getattr(each.unknown, "shared", False) and each.unshared is None
+    ]
+    if names := [name for name in names if name not in pooled]:
+        tell(
+            "shared=True joins the columns of one y, and has no effect across a batch. For one "
+            f"value in all series, pass pooled={names}."
         )
 
 

@@ -1,5 +1,6 @@
 """Match values that are given by name, as in `future=`, to a model's inputs."""
 
+import difflib
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, cast
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._base.extras import Frame
 from .._base.labels import unknown_name
+from .._base.notices import tell
 from .._base.trees import Tensor, concrete, is_traced, replace
 from .._calendars.matching import Wanted
 from .._inputs.arrays import index_of, is_frame, to_numbers
@@ -47,6 +49,7 @@ class Reader:
     def by_name(self, given: Table | None) -> dict[str, Any]:
         """A mapping as it is, and of a frame the columns that the model has a use for."""
         if is_frame(given):
+            self._warn_of_spelling([str(name) for name in given.columns])
             return columns_of(given, self.known)
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{self.argument} must map names to values, such as {{'law': 1}}.")
@@ -68,6 +71,21 @@ class Reader:
             if (patch := read(leaf, given, rows, index)) is not None:
                 patches[leaf.position] = patch
         return patches
+
+    def _warn_of_spelling(self, columns: Sequence[str]) -> None:
+        """A frame may have other columns. An input that is constant would not miss its own."""
+        spare = {name.lower(): name for name in columns if name not in self.known}
+        for leaf in self.inputs:
+            if leaf.field == "x":
+                optional = leaf.owner.part._labels["columns"][leaf.member or 0].constant
+            else:
+                optional = () if varies(leaf) else _keys(leaf)
+            for name in (name for name in optional if name not in columns):
+                for close in difflib.get_close_matches(name.lower(), spare, 1, 0.85):
+                    tell(
+                        f"The column {spare.pop(close)!r} of {self.argument} has no effect. If it "
+                        f"holds the values of {name!r}, rename it, and otherwise drop it."
+                    )
 
     def _lacking(self, names: Sequence[str]) -> ValueError:
         example = ", ".join(f"{name!r}: ..." for name in names)

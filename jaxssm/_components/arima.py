@@ -102,11 +102,15 @@ class ARIMA(Component):
     def _starts_stationary(self) -> bool:
         return self.stationary and self.diffuse is not True
 
+    def _coefficients(self, field: str) -> Array | None:
+        value = getattr(self, field)
+        return None if value is None else jnp.broadcast_to(value, (self._count(field),))
+
     def block(self) -> Block:
         """The matrices for one series: the differences first, then the ARMA states."""
         _, D, _, s = self.seasonal_order or (0,) * 4
-        ar = _multiply(self.ar, self.seasonal_ar, s, -1)
-        ma = _multiply(self.ma, self.seasonal_ma, s, 1)
+        ar = _multiply(self._coefficients("ar"), self._coefficients("seasonal_ar"), s, -1)
+        ma = _multiply(self._coefficients("ma"), self._coefficients("seasonal_ma"), s, 1)
         first = self.order[1] + D * s
         m = first + max(len(ar), len(ma) + 1)
         # Each row of `sums` adds up a partly differenced series from the states after it.
@@ -204,11 +208,10 @@ def _merged(value: PartlyFree) -> Free | PartlyFree:
 def _multiply(plain: Array | None, seasonal: Array | None, period: int, sign: int) -> Tensor:
     """The coefficients of (1 + sign plain(B)) (1 + sign seasonal(B^period)), in the same form."""
     if seasonal is None:
-        return np.zeros(0) if plain is None else jnp.atleast_1d(plain)
-    seasonal = jnp.atleast_1d(seasonal)
+        return np.zeros(0) if plain is None else plain
     factor = jnp.ones(1, seasonal.dtype)
     if plain is not None:
-        factor = jnp.concatenate([factor, sign * jnp.atleast_1d(plain)])
+        factor = jnp.concatenate([factor, sign * plain])
     span = len(seasonal) * period
     product = jnp.pad(factor, (0, span))
     for j, coefficient in enumerate(seasonal, 1):

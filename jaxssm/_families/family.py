@@ -78,8 +78,13 @@ class Family(Part):
         return NotImplementedError(f"{type(self).__name__} must define {method} for {purpose}.")
 
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
-        """The terms of the log-density that depend on the signal."""
+        """The terms of this class's log-density that depend on the signal."""
         return self.log_density(y, signal)
+
+    def _signal_terms(self, y: Cells, signal: Cells) -> Cells:
+        """The kernel, unless a subclass has changed the density that it belongs to."""
+        author = next(each for each in type(self).__mro__ if "log_density" in vars(each))
+        return (self._kernel if "_kernel" in vars(author) else self.log_density)(y, signal)
 
     def _faults(self, y: Tensor) -> Faults:
         """Masks of the observations outside the support, with reasons. NumPy or JAX."""

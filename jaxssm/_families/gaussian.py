@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
+from .._base.notices import tell
 from .._base.trees import Tensor
 from .._inputs.matrices import timed
 from .._unknowns.free import Free, FreeCovariance, Unknown, Value, to_variance
@@ -27,6 +28,11 @@ class Gaussian(Family):
     cov: Converted[Value, Array | None] = eqx.field(default=None)
 
     def __post_init__(self) -> None:
+        if type(self).log_density is not Gaussian.log_density:
+            tell(
+                f"{type(self).__name__}'s log_density has no effect, because a Gaussian family is "
+                "filtered exactly. Subclass Family instead."
+            )
         if self.cov is not None and self.variance is not None:
             raise ValueError("Gaussian takes variance or cov, not both.")
         if isinstance(self.variance, FreeCovariance):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.labels import Labels
+from .._base.notices import tell
 from .._base.trees import Key, Tree
 from .._binding.alignment import own_index
 from .._binding.binding import Bound, bind
@@ -23,6 +24,7 @@ from .._structure.assignment import check_params, check_sharing
 from .._structure.forms import is_gaussian
 from .._structure.leaves import inputs
 from .._structure.parameters import plan
+from .._structure.unused import unused_start
 from .._verbs.options import read_method
 from .objective import Build, Penalty, Task
 from .search import Settings
@@ -99,6 +101,9 @@ def make_task(
         raise TypeError(f"init must map parameter names to values. The names are {names}.")
     given = {name: to_leaf(value, name) for name, value in init.items()}
     start = check_params(bound.source, given, bound.p, series)
+    for parameter, value in zip(found.parameters, start, strict=True):
+        for message in unused_start(parameter, value):
+            tell(message)
     shown = None if penalty is None else names
     task = Task(bound.model, bound.y, start, method, key, gaussian, penalty, names=shown)
     return task, bound.labels.updated(parameters=names)

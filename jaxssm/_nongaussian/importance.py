@@ -103,8 +103,8 @@ class Sampler:
     def _log_weight(self, deviation: Array) -> Array:
         """What the true log-density gains from the mode, less what its quadratic model does."""
         at, observations, y = self.at, self.resolved.observations, self.resolved.y
-        gain = observations.where_seen("_kernel", y, at.signal + deviation)
-        gain -= observations.where_seen("_kernel", y, at.signal)
+        gain = observations.where_seen("_signal_terms", y, at.signal + deviation)
+        gain -= observations.where_seen("_signal_terms", y, at.signal)
         return jnp.sum(gain - deviation * (at.slope - at.curvature * deviation / 2))
 
     def collect(self, function: Callable[[Chunk], Tree]) -> tuple[Tree, Float[Array, " draws"]]:

@@ -54,7 +54,9 @@ def linearise(
     ones = jnp.ones_like(signal)
 
     def first(signal: Cells) -> Cells:
-        return jax.jvp(lambda x: observations.where_seen("_kernel", y, x), (signal,), (ones,))[1]
+        return jax.jvp(
+            lambda x: observations.where_seen("_signal_terms", y, x), (signal,), (ones,)
+        )[1]
 
     slope, second = jax.jvp(first, (signal,), (ones,))
     curvature = observations.where_seen("expected_information", y, signal) if expected else -second
@@ -137,11 +139,11 @@ def _newton(system: System, observations: Observations, y: Cells, start: Cells) 
         error = safe_divide(1, jnp.sqrt(jnp.max(at.curvature, axis=0, keepdims=True)), 1)
         scale = jnp.where(search.iterations == 0, error, search.scale)
         size = scale + jnp.max(jnp.where(active, abs(search.signal), 0), axis=0, keepdims=True)
-        before = observations.where_seen("_kernel", y, search.signal)
+        before = observations.where_seen("_signal_terms", y, search.signal)
 
         def gain(length: Array) -> Array:
             moved = search.signal + length * step
-            return jnp.sum(observations.where_seen("_kernel", y, moved) - before)
+            return jnp.sum(observations.where_seen("_signal_terms", y, moved) - before)
 
         length = _step_length(search._replace(scale=size), at, gain, step, pull)
         # Without a mode, the information on some diffuse state fades away as it runs off.

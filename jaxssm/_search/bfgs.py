@@ -90,7 +90,9 @@ def advance(
     )
     lower &= finite
     far = search.length * xp.max(abs(search.direction), initial=0) >= 2 * _LONGEST_STEP
-    enough = (end_slope >= 0.9 * slope) | far | (search.trials >= _MOST_TRIALS // 2)
+    # Before a cliff the slope stays steep. A search that gains nothing there must run out.
+    settling = (search.trials >= _MOST_TRIALS // 2) & (gain > noise**0.5)
+    enough = (end_slope >= 0.9 * slope) | far | settling
     accepted = first | (lower & enough)
 
     # The next length: longer if the slope is still steep, else the minimum of a parabola.

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from .._base.trees import concrete
+from .._base.trees import Tensor, concrete
 from .._components.component import Component, has_stationary_states
 from .._components.matrices import HoldsMatrices
 from .._families.family import Family
@@ -30,12 +30,25 @@ def unused_at(leaf: Leaf, parameters: Sequence[Parameter], p: int) -> Iterator[s
             "likelihood does not depend on it. Drop it, or pass diffuse=False or a P1."
         )
     for parameter in parameters:
-        start = concrete(parameter.unknown.start)
-        if start is not None and (wanted := _outside(start, parameter.kind)):
-            yield (
-                f"The search cannot begin at the start of {parameter.name}, {start}. Give a start "
-                f"that is {wanted}, on the parameter's own scale."
-            )
+        yield from unused_start(parameter, parameter.unknown.start)
+
+
+def unused_start(parameter: Parameter, given: Tensor | None) -> Iterator[str]:
+    """A message if a search cannot begin at this value."""
+    if (start := concrete(given)) is None:
+        return
+    wanted = _outside(start, parameter.kind)
+    for side, limit, beyond in (("least", "lower", np.less), ("most", "upper", np.greater)):
+        bound = concrete(getattr(parameter.unknown, limit, None))
+        if bound is not None and np.any(beyond(start, bound) & ~np.isclose(start, bound, atol=0)):
+            wanted = f"at {side} {bound}"
+    if start.ndim > len(parameter.shape) and np.any(start != start[:1]):
+        wanted = "the same in every row, as it is shared"
+    if wanted:
+        yield (
+            f"The search cannot begin at the start of {parameter.name}, {start}. Give a start "
+            f"that is {wanted}, on the parameter's own scale."
+        )
 
 
 def _all_diffuse(part: Stateful) -> bool:

@@ -137,7 +137,7 @@ def test_the_accelerator_schedule_agrees_and_lowers_for_cuda(monkeypatch):
     assert_allclose(fits.loglik, expected.loglik, atol=1e-8)
     from jaxssm._fitting.search import Settings
 
-    shared = fits._task, Settings(1, np.int32(100), None)
+    shared = fits._task, Settings(1, 1, True, np.int32(100), None)
     run = jax.jit(lambda items: chunks.run_chunk(fit_one, shared, items, True, None).loglik)
     assert "callback" not in jax.export.export(run, platforms=["cuda"])(fits._items).mlir_module()
 

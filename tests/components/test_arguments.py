@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -183,3 +184,47 @@ def test_a_plot_warns_of_a_level_that_it_cannot_show():
     warns(lambda: means.plot(level=0.5), "has no bands")
     warns(lambda: means.state.plot(level=0.5), "has no bands")
     warns(lambda: ssm.simulate(LEVEL, 3, key=KEY).plot(level=0.5), "has no bands")
+
+
+def test_a_fit_warns_of_an_init_that_it_cannot_begin_at():
+    bounded = Model(Trend(variance=Free(lower=1, upper=2)), Gaussian(1))
+    warns(lambda: ssm.fit(bounded, Y, init={"level.variance": 3}), "at most 2")
+    warns(lambda: ssm.fit(bounded, Y, init={"level.variance": 0.5}), "at least 1")
+    warns(lambda: ssm.fit(Model(ARIMA((1, 0, 0))), Y, init={"arima.ar": [1.2]}), "stationary")
+    rows = StateSpace(Z=np.eye(2), T=np.eye(2), Q=Free(shared=True), H=0)
+    warns(lambda: ssm.fit(rows, PAIR, init={"Q": [1, 2]}), "the same in every row")
+
+
+def test_a_batch_warns_of_arguments_that_do_not_apply():
+    ys = np.stack([Y, X])
+    shared = Model(Trend(variance=Free(shared=True)))
+    warns(lambda: ssm.fit_many(shared, ys), r"pooled=\['level.variance'\]")
+    warns(lambda: ssm.fit_many(Model(Trend()), ys, value="sales"), "value= has no effect")
+    fits = ssm.fit_many(Model(Trend(variance=1) + Regression({"x": X}), Gaussian(1)), ys)
+    warns(lambda: fits.forecast(1, future={"x": 1}, each={"x": [1, 2]}), "each= also gives")
+
+
+def test_a_misspelt_column_for_a_constant_input_warns():
+    counts = Model(Trend(variance=1), ssm.Poisson(2))
+    future = pd.DataFrame({"Exposures": [3, 4], "note": "none"})
+    warns(lambda: ssm.forecast(counts, np.ones(30), 2, future=future, key=KEY), "'exposure', rena")
+
+
+def test_an_unknown_first_state_has_an_entry_for_each_lag():
+    model = Model(ARIMA((2, 0, 0), (0, 0, 2, 2), a1=Free()))
+    assert {each.name: each.shape for each in plan(model, 1).parameters}["arima.a1"] == (5,)
+
+
+def test_a_subclass_may_change_a_density_unless_it_is_filtered_exactly():
+    class Doubled(ssm.Poisson):
+        def log_density(self, y, signal):
+            return super().log_density(y, signal + np.log(2))
+
+    class Heavy(Gaussian):
+        def log_density(self, y, signal):
+            return -abs(y - signal)
+
+    counts, level = np.round(3 + abs(Y)), Trend(variance=0.1, P1=1)
+    found, expected = (ssm.loglik(Model(level, x), counts) for x in (Doubled(), ssm.Poisson(2)))
+    assert_allclose(found, expected)
+    warns(Heavy, "Subclass Family")

@@ -183,6 +183,8 @@ def transformed(seed):
 )
 def test_the_units_and_origin_of_each_series_change_no_fit(model, diffuse, seed):
     y, scales, shifts = transformed(seed)
+    # The marginal likelihood adds up the squared loadings of all series, so it takes one unit.
+    scales = scales[[0, 0]] if model is common_trend else scales
     plain, other = ssm.fit(model(), y), ssm.fit(model(), y * scales + shifts)
     jacobian = np.sum((200 - np.array(diffuse)) * np.log(scales))
     assert_allclose(other.loglik + jacobian, plain.loglik, rtol=0, atol=1e-4)
