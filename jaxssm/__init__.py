@@ -19,6 +19,7 @@ from ._families.gamma import Gamma
 from ._families.gaussian import Gaussian
 from ._fitting.one import ConvergenceWarning, fit
 from ._fitting.result import Fit
+from ._fitting.trainable import Trainable
 from ._model.models import Model, StateSpace
 from ._results.moments import Moments
 from ._unknowns.free import Free, FreeCovariance
@@ -60,6 +61,7 @@ __all__ = [
     "StateSpace",
     "Status",
     "StatusError",
+    "Trainable",
     "Trend",
     "approximate",
     "backtest",

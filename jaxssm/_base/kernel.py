@@ -10,6 +10,7 @@ list of those it accepts. It is a primitive so that `vmap`, autodiff and other p
 which would change the loop after that check, all get the plain loop.
 """
 
+import contextvars
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -22,19 +23,22 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .control import is_sharded
 from .trees import Tensor
 
 Output = TypeVar("Output")
 
 ENABLED = jax.__version_info__[:2] == (0, 10)
 
-_NAMES = """abs add and broadcast_in_dim concatenate cond convert_element_type copy div
+_NAMES = """abs add add_any and broadcast_in_dim concatenate cond convert_element_type copy div
     dynamic_slice eq ge gt integer_pow iota jit le log lt max min mul ne neg not or pad
     reshape rev rsqrt scan select_n sign slice split sqrt square squeeze stack
     stop_gradient sub transpose while"""
 _ACCEPTED = frozenset(_NAMES.split())
 # From this size on XLA hands a reduction to a library, which a kernel cannot call.
 _LARGEST_REDUCTION = 4095
+
+_forward_only = contextvars.ContextVar("forward_only", default=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +57,7 @@ class _Loop:
 
 def fused(loop: Callable[[], Output]) -> Output:
     """Return `loop()`, computed by one kernel where that is possible."""
-    if not ENABLED:
+    if not ENABLED or is_sharded() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return loop()
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
     constants = [_constant(x) for x in closed.consts]
@@ -61,6 +65,17 @@ def fused(loop: Callable[[], Output]) -> Output:
     traced = _Loop(closed.jaxpr, constants)
     outputs = _fused_p.bind(*inputs, loop=traced) if _is_accepted(closed.jaxpr) else traced(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def slope(function: Callable[[Array], Array], x: Array, direction: Array) -> Array:
+    """The derivative along a direction, with its loops as kernels too. It cannot be transposed."""
+    # Reverse mode inside the function must be over before the loops' rule changes.
+    closed = jax.make_jaxpr(function)(x)
+    token = _forward_only.set(True)
+    try:
+        return jax.jvp(core.jaxpr_as_fun(closed), (x,), (direction,))[1][0]
+    finally:
+        _forward_only.reset(token)
 
 
 def _constant(x: Tensor) -> Tensor | None:
@@ -113,7 +128,10 @@ def _jvp(
         replaced = dict(zip(moving, values, strict=True))
         return loop(*(replaced.get(i, x) for i, x in enumerate(primals)))
 
-    return jax.jvp(run, [primals[i] for i in moving], [tangents[i] for i in moving])
+    def both() -> tuple[list[Array], list[Array]]:
+        return jax.jvp(run, [primals[i] for i in moving], [tangents[i] for i in moving])
+
+    return fused(both) if _forward_only.get() else both()
 
 
 def _batch(

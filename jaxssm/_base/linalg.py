@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Shaped
 
+from .control import scan, while_loop
 from .trees import Tensor
 
 # Accelerators multiply float32 matrices at reduced precision unless told otherwise.
@@ -116,7 +117,7 @@ def ldl(S: Float[Array, "*batch i i"]) -> LDL:
         carry = rest - outer(column, row), inverse - outer(column, inverse[..., k, :])
         return carry, (column, jnp.where(kept, pivot, pivot - lax.stop_gradient(pivot)))
 
-    (_, inverse), (columns, pivots) = lax.scan(eliminate, (S, identity), jnp.arange(size))
+    (_, inverse), (columns, pivots) = scan(eliminate, (S, identity), jnp.arange(size))
     return LDL(identity + jnp.moveaxis(columns, 0, -1), inverse, jnp.moveaxis(pivots, 0, -1))
 
 
@@ -163,12 +164,14 @@ def first_reach(Z: Tensor, T: Tensor) -> Tensor:
     ):
         return reach
 
+    times = matmul if xp is jnp else np.matmul
+
     def spread_once(carry: PyTree) -> PyTree:
-        further = xp.where(carry[0] > 0, carry[0], carry[0] @ step)
+        further = xp.where(carry[0] > 0, carry[0], times(carry[0], step))
         return further, xp.any((further > 0) != (carry[0] > 0))
 
     if xp is jnp:
-        return lax.while_loop(lambda carry: carry[1], spread_once, (reach, True))[0]
+        return while_loop(lambda carry: carry[1], spread_once, (reach, True))[0]
     carry = reach, True
     while carry[1]:
         carry = spread_once(carry)

@@ -4,19 +4,15 @@ Inside the engine every input has a leading time axis, of length 1 when it is co
 """
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .control import Carry, Step, cond, scan, while_loop
 from .kernel import fused
 from .trees import Tree
-
-Carry = TypeVar("Carry")
-Step = Callable[[Carry, PyTree], tuple[Carry, PyTree]]
 
 
 def _skipping(step: Step[Carry], steps: Array) -> Step[Carry]:
@@ -27,9 +23,7 @@ def _skipping(step: Step[Carry], steps: Array) -> Step[Carry]:
         real = jax.jit(step)
         _, shapes = jax.eval_shape(real, carry, inputs[1])
         nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return lax.cond(
-            inputs[0] < steps, real, lambda carry, _: (carry, nothing), carry, inputs[1]
-        )
+        return cond(inputs[0] < steps, real, lambda carry, _: (carry, nothing), carry, inputs[1])
 
     return guarded
 
@@ -44,8 +38,8 @@ def scan_some(
 ) -> tuple[Carry, PyTree]:
     """`lax.scan` over n time points, of which those from `steps` on are padding."""
     if steps is None:
-        return lax.scan(step, carry, inputs, length=n, reverse=reverse)
-    return lax.scan(
+        return scan(step, carry, inputs, length=n, reverse=reverse)
+    return scan(
         _skipping(step, steps), carry, (jnp.arange(n, dtype=steps.dtype), inputs), reverse=reverse
     )
 
@@ -81,7 +75,7 @@ def scan_series(
 ) -> tuple[Carry, PyTree]:
     """`lax.scan` over the series, with no loop at all for a single one."""
     if jax.tree.leaves(inputs)[0].shape[0] > 1:
-        return lax.scan(step, carry, inputs, reverse=reverse)
+        return scan(step, carry, inputs, reverse=reverse)
     carry, output = step(carry, jax.tree.map(lambda x: x[0], inputs))
     return carry, jax.tree.map(lambda x: x[None], output)
 
@@ -91,7 +85,7 @@ def repeat(
 ) -> Carry:
     """`lax.while_loop`, or a loop on the host if the carry is NumPy."""
     if any(isinstance(x, jax.Array) for x in jax.tree.leaves(carry)):
-        return lax.while_loop(going, step, carry)
+        return while_loop(going, step, carry)
     with np.errstate(all="ignore"):
         while going(carry):
             carry = step(carry)

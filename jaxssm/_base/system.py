@@ -22,6 +22,7 @@ class Structure:
         disturbed: The states that a disturbance can reach directly.
         independent: Whether R Q R' is diagonal whatever the parameters.
         independent_eta: Whether Q is.
+        profiled: The diffuse states that the likelihood maximises out instead of integrating.
     """
 
     diffuse: tuple[bool, ...]
@@ -29,6 +30,7 @@ class Structure:
     disturbed: tuple[int, ...]
     independent: bool
     independent_eta: bool
+    profiled: tuple[int, ...] = ()
 
     @property
     def span(self) -> slice:
@@ -37,8 +39,15 @@ class Structure:
 
     @property
     def selection(self) -> np.ndarray:
-        """The m x q matrix that places the q diffuse states among all m."""
-        return np.eye(len(self.diffuse))[:, np.array(self.diffuse, dtype=bool)]
+        """The m x q matrix that places the q diffuse states among all m. Profiled ones are last."""
+        integrated = [j for j, flag in enumerate(self.diffuse) if flag and j not in self.profiled]
+        return np.eye(len(self.diffuse))[:, np.array([*integrated, *self.profiled], int)]
+
+    @property
+    def integrated(self) -> np.ndarray | None:
+        """The columns of `selection` that are not profiled, unless none is."""
+        q = sum(self.diffuse)
+        return np.arange(q) < q - len(self.profiled) if self.profiled else None
 
 
 class Extent(NamedTuple):
@@ -46,6 +55,7 @@ class Extent(NamedTuple):
 
     Attributes:
         selection: Marks the state of each diffuse column. Unused columns are all false.
+        integrated: As in `Structure`.
         moves: For T and Z, whose gradients are costly, whether any parameter moves them.
     """
 
@@ -53,6 +63,7 @@ class Extent(NamedTuple):
     states: Int[Array, ""]
     disturbances: Int[Array, ""]
     selection: Bool[Array, "m m"]
+    integrated: Bool[Array, " m"] | None
     moves: dict[str, Bool[Tensor, ""]]
 
 
@@ -88,6 +99,20 @@ class System(NamedTuple):
         """The matrix that places the q diffuse states among all m."""
         known = self.structure if self.extent is None else self.extent
         return known.selection.astype(self.a1.dtype)
+
+    @property
+    def integrated(self) -> Bool[Tensor, " q"] | None:
+        """The columns of `selection` that are not profiled, unless none is."""
+        return (self.structure if self.extent is None else self.extent).integrated
+
+    def given_profiled(self) -> "System":
+        """The system in which the profiled states are known."""
+        structure, extent = self.structure, self.extent
+        if extent is not None and extent.integrated is not None:
+            selection = extent.selection & extent.integrated[None]
+            return self._replace(extent=extent._replace(selection=selection, integrated=None))
+        diffuse = tuple(x and j not in structure.profiled for j, x in enumerate(structure.diffuse))
+        return self._replace(structure=dataclasses.replace(structure, diffuse=diffuse, profiled=()))
 
     @property
     def steps(self) -> Int[Array, ""] | None:

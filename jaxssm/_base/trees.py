@@ -34,6 +34,13 @@ def concrete(value: object) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def held(tree: Tree) -> Tree:
+    """The same, with no derivatives."""
+    return jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
+    )
+
+
 Module = TypeVar("Module", bound=eqx.Module)
 
 
@@ -44,6 +51,17 @@ def replace(module: Module, **fields: object) -> Module:
         value = fields[field.name] if field.name in fields else getattr(module, field.name)
         object.__setattr__(copy, field.name, value)
     return copy
+
+
+class Restorable(eqx.Module):
+    """A module whose pickles open in later releases: a field that they lack gets its default."""
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        for field in dataclasses.fields(self):
+            if field.default is not dataclasses.MISSING:
+                object.__setattr__(self, field.name, field.default)
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
 
 
 def namespace(*trees: PyTree) -> ModuleType:

@@ -1,5 +1,6 @@
 """`backtest`: rolling-origin evaluation of forecasts."""
 
+import functools
 from typing import TypeAlias, cast
 
 import jax
@@ -33,6 +34,7 @@ from .._verbs.intervals import Request
 from .._verbs.prediction import ahead, forecast_job, read_request
 from .._verbs.running import in_general
 from .chunks import Schedule, gather
+from .pooling import footprint
 
 _REPEATS = 10
 
@@ -50,6 +52,7 @@ def backtest(
     level: Level = 0.95,
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
+    information: str = "observed",
 ) -> Backtest:
     """Forecast from a moving origin, with the same programs for all origins.
 
@@ -62,7 +65,7 @@ def backtest(
         steps: The horizon.
         first: How many time points the first forecast sees. By default, half of them.
         every: The distance between origins.
-        level: As in `forecast`, like `draws` and `key`.
+        level: As in `forecast`, like the remaining arguments.
     """
     if is_traced((model, y)):
         raise TypeError("backtest cannot be traced. Under jit or vmap, use fit and forecast.")
@@ -72,8 +75,8 @@ def backtest(
     if first >= n:
         raise ValueError(f"first must be less than the {n} time points of y, but is {first}.")
     origins = np.arange(first, n, to_count(every, "every", 1), dtype=np.int32)
-    request, key = read_request(model, "observation", None, draws, key, True)
-    task, labels = make_task(model, bound, None, None, (0, None, True, "observed", None))
+    request, key = read_request(model, "observation", None, draws, key, True, information)
+    task, labels = make_task(model, bound, None, None, (0, None, True, information, None))
     shared = (
         task,
         read_settings(task, bound, None, 1000, None),
@@ -83,7 +86,8 @@ def backtest(
         key,
     )
     with waiting("backtest"):
-        found = _in_general(shared, origins) or gather(_from_origin, shared, origins, Schedule())
+        schedule = Schedule(footprint=functools.partial(footprint, task))
+        found = _in_general(shared, origins) or gather(_from_origin, shared, origins, schedule)
     mean, lower, upper, ess, status = found
     warn_of_failures(status, "origins")
     warn_of_weights(ess[status == 0], request.method.draws)

@@ -6,6 +6,7 @@ accelerator a chunk is vectorised. With a mesh, each chunk is split over its dev
 
 import contextlib
 import dataclasses
+import math
 import os
 import sys
 from collections import deque
@@ -19,10 +20,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .._base.control import map_rows
+from .._base.memory import capacity
 from .._base.trees import Tree
 from .._compilation.programs import program
 
 _AXIS = "series"
+_ON_A_CPU, _MOST_VECTORISED = 16, 512
 
 
 # A function of what all series share, and of what belongs to one.
@@ -31,11 +35,17 @@ PerItem: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """How a batch is run. `size` is the number of series in a chunk on each device."""
+    """How a batch is run.
+
+    Attributes:
+        size: The number of series in a chunk on each device, if the user chose it.
+        footprint: Finds roughly how many bytes the work on one series takes.
+    """
 
     size: int | None = None
     mesh: Mesh | None = None
     progress: bool | None = None
+    footprint: Callable[[], int] = lambda: 1
 
     @property
     def vectorised(self) -> bool:
@@ -43,11 +53,17 @@ class Schedule:
         device = jax.devices()[0] if self.mesh is None else self.mesh.devices.flat[0]
         return device.platform != "cpu"
 
-    @property
-    def chunk(self) -> int:
-        """The number of series in a chunk, over all devices."""
-        size = self.size or (512 if self.vectorised else 16)
-        return size * (1 if self.mesh is None else self.mesh.size)
+    def chunk(self, total: int) -> int:
+        """The number of series in a chunk of this batch, over all devices.
+
+        On an accelerator it is a power of two for each, so that few programs are compiled.
+        """
+        devices = 1 if self.mesh is None else self.mesh.size
+        if self.size or not self.vectorised:
+            return (self.size or _ON_A_CPU) * devices
+        needed = 2 ** math.ceil(math.log2(-(-total // devices)))
+        room = max(min(capacity() / 2 / self.footprint(), _MOST_VECTORISED), 1)
+        return min(needed, 2 ** math.floor(math.log2(room))) * devices
 
 
 def flat_mesh(mesh: Mesh | None) -> Mesh | None:
@@ -68,7 +84,7 @@ def run_chunk(
         def one(item: PyTree) -> PyTree:
             return function(eqx.combine(arrays, rest), item)
 
-        results = jax.vmap(one)(chunk) if vectorised else jax.lax.map(one, chunk)
+        results = jax.vmap(one)(chunk) if vectorised else map_rows(one, chunk)
         return results if mesh is None else jax.lax.all_gather(results, _AXIS, tiled=True)
 
     if mesh is None:
@@ -132,14 +148,14 @@ def in_chunks(
 
     The last chunk is filled up with copies of its last item, so all have one shape.
     """
-    total, size, mesh = len(jax.tree.leaves(batch)[0]), schedule.chunk, schedule.mesh
-    shared = _place(shared, mesh, PartitionSpec())
+    total, mesh = len(jax.tree.leaves(batch)[0]), schedule.mesh
+    size, shared = schedule.chunk(total), _place(shared, mesh, PartitionSpec())
     # These settings are local to a thread, so the workers must be told of them.
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def run(start: int) -> tuple[slice, PyTree]:
         rows = np.minimum(np.arange(start, start + size), total - 1)
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), jax.set_mesh(mesh):
             chunk = _place(jax.tree.map(lambda x: x[rows], batch), mesh, PartitionSpec(_AXIS))
             results = run_chunk(function, shared, chunk, schedule.vectorised, mesh)
         count = min(size, total - start)

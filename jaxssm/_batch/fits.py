@@ -40,7 +40,7 @@ from .._inputs.series import Data, horizon, wanted
 from .._model.models import AnyModel
 from .._nongaussian.laplace import Method
 from .._nongaussian.posterior import Window
-from .._resolution.naming import describe, series_names
+from .._resolution.naming import describe, series_names, states_named
 from .._resolution.resolution import Layout, resolve
 from .._results.prediction import Prediction
 from .._results.result import warn_of_weights
@@ -53,7 +53,7 @@ from .._verbs.options import read_method
 from .._verbs.prediction import ahead, read_request
 from .._verbs.smoothing import smoothed
 from .chunks import PerItem, Schedule, gather
-from .pooling import Item, borrowed_curvature, own_task
+from .pooling import Item, borrowed_curvature, outline, own_task
 from .reading import Batch, Each, per_series, stack
 
 Weighted = TypeVar("Weighted", Prediction, SmoothResult)
@@ -206,6 +206,7 @@ class Fits:
         draws: int | None = None,
         key: PRNGKeyArray | None = None,
         antithetic: bool = True,
+        information: str = "observed",
     ) -> Prediction:
         """Forecast every series from its own end. The result has a leading batch axis.
 
@@ -216,8 +217,9 @@ class Fits:
             target: As in `jaxssm.forecast`, like the remaining arguments.
         """
         steps, batch = to_count(steps, "steps", 1), self._batch
-        request, key = read_request(self._source, target, components, draws, key, antithetic)
         template = self._own_model(self._source, 0, batch.values.shape[1])
+        states = None if components is None else states_named(self._described(), components)
+        request, key = read_request(template, target, states, draws, key, antithetic, information)
         reader = Reader(template, self._p, batch.labels[0]["series"], "future", complete=True)
         own = per_series(each, batch, "each") or [{}] * len(self)
         labels = [batch.labels_of(i) for i in range(len(self))]
@@ -253,9 +255,13 @@ class Fits:
         """
         method, key = read_method(self._source, draws, key, antithetic, information)
         result, layout = self._over(_smooth, (method, key, bool(covariances)))
-        return self._finish(
-            result, describe(self._source, layout, self._labels(), self._p), method.draws
-        )
+        return self._finish(result, self._described(layout), method.draws)
+
+    def _described(self, layout: Layout | None = None) -> Labels:
+        """The labels of the batch, and those of its model."""
+        first = jax.tree.map(operator.itemgetter(0), self._items)
+        layout = layout or outline(own_task(self._task, first)).layout
+        return describe(self._source, layout, self._labels(), self._p)
 
     def _labels(self) -> Labels:
         batch, first = self._batch, self._batch.labels[0]

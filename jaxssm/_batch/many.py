@@ -1,5 +1,7 @@
 """`fit_many`."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
@@ -27,7 +29,7 @@ from .._search.optimizers import Optimizer
 from .._structure.parameters import plan
 from .chunks import Schedule, flat_mesh, in_chunks, store
 from .fits import Fits
-from .pooling import fit_one, fit_pooled, own_task, with_common
+from .pooling import fit_one, fit_pooled, footprint, own_task, with_common
 from .reading import Each, Many, read_batch, read_each, warn_of_sharing, warn_of_steps
 
 
@@ -71,8 +73,8 @@ def fit_many(
         id: The column of a long frame that tells the series apart.
         time: Its column of dates or integers.
         value: Its column of observations, or a list of them.
-        chunk_size: How many series a device takes at a time: by default 16 on a CPU and 512
-            on an accelerator.
+        chunk_size: How many series a device takes at a time: by default 16 on a CPU, and on
+            an accelerator as many as the batch has and its memory holds, up to 512.
         mesh: Split the batch over these devices. With several processes, each passes all the
             data and gets all the results.
         progress: Show a progress bar: by default on a terminal, for a pass over the batch that
@@ -93,10 +95,11 @@ def fit_many(
     task, labels = make_task(model, bound, init, penalty, options)
     settings = read_settings(task, bound, starts, max_steps, optimizer)
     size = None if chunk_size is None else to_count(chunk_size, "chunk_size", 1)
-    schedule = Schedule(size, flat_mesh(mesh), progress)
     items = {"y": batch.values, "length": batch.lengths, "patches": patches}
     longest = jax.tree.map(lambda x: x[np.argmax(batch.lengths)], items)
     task = replace(task, y=None, units=units_for(own_task(task, longest)))
+    measure = functools.partial(footprint, own_task(task, longest))
+    schedule = Schedule(size, flat_mesh(mesh), progress, measure)
 
     def result(optimum: Optimum, rows: slice) -> Fits:
         own = jax.tree.map(lambda x: x[rows], items)
@@ -112,7 +115,7 @@ def fit_many(
         warn_of_steps(batch, pooled)
         if optimizer is not None:
             raise ValueError("A pooled fit uses BFGS, and takes no optimizer.")
-        quiet = Schedule(size, schedule.mesh, False)
+        quiet = dataclasses.replace(schedule, progress=False)
         task = with_common(task, tuple(name in pooled for name in known), items, quiet)
         optimum, interrupted = fit_pooled(task, settings, items, schedule)
         if on_chunk is not None:

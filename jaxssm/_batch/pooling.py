@@ -7,16 +7,20 @@ the sum of the series' gradients at their optima.
 
 from typing import TypeAlias, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._base.control import in_any_mode
 from .._base.status import Status
 from .._base.trees import Tensor, replace
 from .._fitting.objective import Guesses, Objective, Pooling, Task
 from .._fitting.search import Optimum, Settings, search
 from .._fitting.uncertainty import hessian
+from .._resolution.memory import peak_bytes
+from .._resolution.resolution import Resolved, resolve
 from .._search import bfgs
 from .chunks import Schedule, gather
 
@@ -135,3 +139,18 @@ def borrowed_curvature(task: Task, optimum: Optimum, items: Item, schedule: Sche
     result = np.zeros_like(H)
     result[:, common[:, None], common] = profile.sum(axis=0) - profile
     return result
+
+
+def outline(task: Task) -> Resolved:
+    """The shapes of a task's resolved model."""
+
+    def at_start(task: Task) -> Resolved:
+        objective = Objective(task)
+        return resolve(objective.model(objective.values(objective.terrain.start)), objective.y)
+
+    return eqx.filter_eval_shape(in_any_mode(at_start), task)
+
+
+def footprint(task: Task) -> int:
+    """Roughly how many bytes a fit takes, or anything that is derived from one."""
+    return peak_bytes(outline(task), task.method.draws)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import jax
 import numpy as np
 
 from .._base.extras import Index
@@ -12,21 +13,36 @@ from .._calendars.clock import is_dated
 from .._calendars.matching import Stamps, locate, warn_of_order
 from .._components.matrices import sizes
 from .._components.regression import Regression
+from .._components.variances import over_time
 from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Names
 from .._inputs.series import Data, as_columns, reordered, take, wanted
 from .._structure.forms import ByMatrices, Form, SomeForm
-from .._structure.leaves import Leaf, Owner, inputs, owners, substitute, title, varies, with_parts
-from .._unknowns.free import Free
+from .._structure.leaves import (
+    Leaf,
+    Owner,
+    inputs,
+    is_state_variance,
+    owners,
+    substitute,
+    title,
+    varies,
+    with_parts,
+)
+from .._unknowns.free import Free, is_unknown
 from .._unknowns.part import Part
 
-# The inputs that cannot be absent, even where y is.
-_ALWAYS_NEEDED = ("T", "R", "Q", "c", "H", "cov")
+
+def _always_needed(leaf: Leaf) -> bool:
+    """Whether an input cannot be absent, even where y is."""
+    return leaf.field in ("T", "R", "Q", "c", "H", "cov") or is_state_variance(leaf)
 
 
 def own_stamps(leaf: Leaf) -> Stamps:
     """The labels that the rows of an input came with."""
     labels = leaf.owner.part._labels
+    if is_state_variance(leaf):
+        return Stamps(labels["variances"] and labels["variances"][leaf.member or 0])
     if labels["columns"]:
         columns = labels["columns"][leaf.member or 0]
         return Stamps(columns.index, columns.dates)
@@ -66,11 +82,18 @@ def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
                 seen[leaf.owner.name, leaf.member or 0] = _seen(leaf, rows)
             if rows is not None:
                 value = _on_rows(leaf, value, rows)
+            if len(value) != n and is_state_variance(leaf):
+                raise ValueError(
+                    f"{title(leaf)} has shape {value.shape}, but y has {n} time points and {p} "
+                    "series. Give a number, one value a series, or a covariance across them, or "
+                    "one of those for each time point."
+                )
             if len(value) != n:
                 raise ValueError(
                     f"{title(leaf)} has {len(value)} time points (shape {value.shape}), but y has "
                     f"{n}. Give one row for each; values for a forecast go in future=."
                 )
+            value = over_time(value) if is_state_variance(leaf) else value
         if value is not leaf.value:
             changed[leaf.position] = to_leaf(value, title(leaf))
     return without_indexes(substitute(model, changed), p, labels["series"], seen)
@@ -111,7 +134,7 @@ def unfilled(model: Form, data: Data) -> Data:
     ):
         return data
     for leaf in inputs(model, as_columns(data.values).shape[1], names):
-        if leaf.field in _ALWAYS_NEEDED and varies(leaf) and len(leaf.value) == np.sum(rows >= 0):
+        if _always_needed(leaf) and varies(leaf) and len(leaf.value) == np.sum(rows >= 0):
             tell(
                 f"The index of y has gaps, but {title(leaf)} has one value for each given row, so "
                 "the gaps are not filled. If that is meant, pass the values of y alone."
@@ -146,7 +169,7 @@ def for_these_series(model: SomeForm, p: int, names: Names) -> SomeForm:
 
 
 def _on_rows(leaf: Leaf, value: Tensor, rows: np.ndarray) -> Tensor:
-    if leaf.field in _ALWAYS_NEEDED and np.any(rows < 0):
+    if _always_needed(leaf) and np.any(rows < 0):
         raise ValueError(
             f"{title(leaf)} has no value for row {np.argmax(rows < 0)}, which the index of y "
             "skips or adds. Give it one for every time point."
@@ -210,7 +233,9 @@ def for_these_rows(model: SomeForm, p: int, labels: Labels) -> SomeForm:
     def dated(owner: Owner) -> Part:
         fields = {field: index for name, field in timed if name == owner.name}
         columns = tuple(c._replace(index=index) for c in owner.part._labels["columns"] or ())
-        own = owner.part._labels.updated(**({"columns": columns} if columns else fields))
+        members = len(jax.tree.leaves(getattr(owner.part, "variance", ()), is_leaf=is_unknown))
+        own = owner.part._labels.updated(**fields, columns=columns or None)
+        own = own.updated(variances=(index,) * members if "variance" in fields else None)
         return replace(owner.part, _labels=own)
 
     return with_parts(model, [dated(owner) for owner in owners(model, p, names)])

@@ -10,7 +10,7 @@ from .._base.trees import Tensor, extended, namespace
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns
 from .._structure.forms import SomeForm
-from .._structure.leaves import inputs, substitute, varies
+from .._structure.leaves import Leaf, inputs, is_state_variance, substitute, varies
 
 
 class Patch(NamedTuple):
@@ -24,8 +24,13 @@ def placeholders(
     model: SomeForm, p: int, patches: Mapping[int, Patch], names: Names = None
 ) -> SomeForm:
     """The model with a constant for each input that is patched whole, whatever its length."""
+
+    def constant(leaf: Leaf) -> Tensor:
+        value = leaf.owner.part._timed(leaf.field, leaf.value, leaf.width)
+        return value[:1] if is_state_variance(leaf) else value[0]
+
     constants = {
-        leaf.position: leaf.owner.part._timed(leaf.field, leaf.value, leaf.width)[0]
+        leaf.position: constant(leaf)
         for leaf in inputs(model, p, names)
         if leaf.position in patches and patches[leaf.position].given is None and varies(leaf)
     }

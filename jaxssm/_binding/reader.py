@@ -10,8 +10,9 @@ import numpy as np
 from .._base.extras import Frame
 from .._base.labels import unknown_name
 from .._base.notices import tell
-from .._base.trees import Tensor, concrete, is_traced, replace
+from .._base.trees import Tensor, concrete, is_traced, namespace, replace
 from .._calendars.matching import Wanted
+from .._components.variances import as_covariance, check_timed, over_time
 from .._inputs.arrays import index_of, is_frame, to_numbers
 from .._inputs.checks import check, check_variance
 from .._inputs.columns import Columns
@@ -21,7 +22,8 @@ from .._inputs.kinds import Names, Numbers, Table
 from .._inputs.regressors import is_listed
 from .._inputs.tables import indexed
 from .._structure.forms import Form
-from .._structure.leaves import Leaf, inputs, title, varies
+from .._structure.leaves import Leaf, full_name, inputs, is_state_variance, title, varies
+from .._unknowns.free import Free
 from .patches import Patch
 from .rows import Column, columns_of, on_rows
 
@@ -134,6 +136,8 @@ class Reader:
         part = leaf.owner.part
         array = self._numbers(self._by_series(indexed(given[name]), leaf), name, rows, index)
         shape = part._timed(leaf.field, np.zeros(leaf.value.shape), leaf.width).shape[1:]
+        if is_state_variance(leaf):
+            return Patch(self._variance(name, array, (rows, *shape)))
         if array.ndim == 1 and shape == (1,) * len(shape) and leaf.width == 1:
             array = array.reshape(-1, *shape)
             if len(array) != rows:
@@ -145,6 +149,15 @@ class Reader:
         self._check(leaf, name, timed)
         xp = jnp if is_traced(timed) else np
         return Patch(xp.broadcast_to(timed, (rows, *timed.shape[1:])))
+
+    def _variance(self, name: str, array: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """A component's variance over these rows, in the form that the model's own has."""
+        timed = over_time(array if array.shape[:1] == shape[:1] else array[None])
+        if timed.shape[1:] not in ((1, 1), (shape[1], 1), shape[1:]):
+            raise self._wrong_shape(name, array, shape[: 1 + sum(size > 1 for size in shape[1:])])
+        check_timed(timed, f"{self.argument}[{name!r}]")
+        timed = as_covariance(timed, shape[1]) if shape[2] > 1 else timed
+        return namespace(timed).broadcast_to(timed, shape)
 
     def _check(self, leaf: Leaf, name: str, values: Tensor) -> None:
         what, part = f"{self.argument}[{name!r}]", leaf.owner.part
@@ -238,6 +251,9 @@ class Reader:
 
 def _keys(leaf: Leaf) -> list[str]:
     """The names that address an input, most specific first."""
+    if is_state_variance(leaf):
+        role = leaf.owner.part._role(leaf.field, leaf.member, Free(), leaf.width)
+        return [f"{leaf.owner.name}.variance"] * (leaf.member is None) + [full_name(leaf, role)]
     return [f"{leaf.owner.name}.{leaf.field}"] * bool(leaf.owner.name) + [leaf.field]
 
 

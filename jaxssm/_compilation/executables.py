@@ -12,6 +12,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jaxtyping import Array, PyTree
 
+from .._base.control import in_any_mode
 from .._base.trees import Tree
 from . import cache
 from .fingerprints import fingerprint, settings
@@ -108,6 +109,7 @@ def _compile(
 ) -> _Executable:
     shapes = []
 
+    @in_any_mode
     def flat(arrays: list[Array]) -> list[Array]:
         rest = iter(arrays)
         result = function(

@@ -11,6 +11,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
+from .._base.control import in_any_mode
 from .waiting import explain, is_watched, waiting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,11 +35,11 @@ def is_eager() -> bool:
 def program(function: Function) -> Function:
     """`eqx.filter_jit`. Inside a transformation, the outer program's options apply."""
 
+    @functools.wraps(function)
     def traced(*arguments: PyTree) -> PyTree:
         explain("compiling for this model and size")
-        return function(*arguments)
+        return in_any_mode(function)(*arguments)
 
-    traced.__name__ = traced.__qualname__ = function.__name__
     jit: Any = eqx.filter_jit
     nested = jit(traced)
     lean = jit(traced, compiler_options=LEAN) if LEAN else nested

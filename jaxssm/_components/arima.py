@@ -20,18 +20,17 @@ from .._unknowns.free import (
     Unknown,
     Value,
     to_parameter,
-    to_variance,
 )
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import Kind, Role, Scale, given_shape, share
 from .arima_starts import Polynomial, Process, breadth, starts
-from .component import Block, Component
+from .component import Block, WithVariance
 
 _POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 Order: TypeAlias = Converted[Sequence[int] | None, tuple[int, ...]]
 
 
-class ARIMA(Component):
+class ARIMA(WithVariance):
     """A seasonal ARIMA process.
 
     After differencing, x[t] = ar[0] x[t-1] + ... + e[t] + ma[0] e[t-1] + ... The states that
@@ -71,7 +70,7 @@ class ARIMA(Component):
             raise ValueError("ARIMA's seasonal_order (P, D, Q, s) needs a period s of at least 2.")
         for field, value in given.items():
             self._set(**{field: self._checked(field, value)})
-        self._set(variance=to_variance(self.variance, "ARIMA's variance"))
+        self._set(variance=self._read_variances([self.variance])[0])
 
     def _count(self, field: str) -> int:
         order = (self.seasonal_order or (0,) * 4) if "seasonal" in field else self.order
@@ -192,7 +191,7 @@ def _length(value: Held | None) -> int:
 def _merged(value: PartlyFree) -> Free | PartlyFree:
     """A list of plain unknowns as one, which can be kept stationary by construction."""
     plain = all(
-        u.name is None and u.lower is None and u.upper is None and not u.shared
+        u.name is None and u.lower is None and u.upper is None and not (u.shared or u.affine)
         for u in value.unknowns
     )
     if value.shape == (1,):

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.notices import tell
-from .._base.trees import concrete
-from .._inputs.arrays import to_count
+from .._base.trees import Tensor, concrete
+from .._inputs.arrays import index_of, to_count
 from .._inputs.checks import check_finite
+from .._inputs.tables import indexed
 from .._unknowns.free import (
     Held,
     PerSeries,
@@ -27,6 +28,7 @@ from .._unknowns.free import (
 )
 from .._unknowns.part import Converted, Part
 from .._unknowns.roles import Role, Scale, given_shape, pooled, share
+from .variances import has_time_axis, over_time, read_variance
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,7 +42,8 @@ class Block:
         T: The transition matrix.
         R: How the disturbances enter. By default, one for each state.
         variance: The variance of every disturbance, or a tuple with one each. Over several
-            series it may be one value a series, or a covariance matrix across them.
+            series it may be one value a series, or a covariance matrix across them. Any of
+            these may have a leading time axis.
         Q: The covariance of the disturbances, which `variance` multiplies. By default they
             are independent.
         c: The state intercept.
@@ -133,6 +136,10 @@ class Component(Part):
         """The covariance that was given for the first state, if any."""
         return self.P1
 
+    def _profiled(self, m: int) -> np.ndarray:
+        """Which of its m states are maximised out of the likelihood, if they are diffuse."""
+        return np.zeros(m, bool)
+
     def _starts_diffuse(self) -> bool:
         if self.diffuse is None:
             return self._prior() is None
@@ -159,6 +166,32 @@ class Component(Part):
         if field.endswith("variance"):
             return Role(name, "variance", share(0.1, copies), (), copies, wrapped=False)
         return Role(name, "real", lambda _: (0.0, 1.0), given_shape(unknown), copies)
+
+
+class WithVariance(Component):
+    """A built-in component, whose known `variance` may have a time axis."""
+
+    def _read_variances(self, given: Sequence[Value]) -> tuple[Held, ...]:
+        """The members of `variance`. Their indexes are kept, to match them to y by."""
+        indexes = tuple(index_of(indexed(x)) for x in given)
+        if any(index is not None for index in indexes):
+            self._set(_labels=self._labels.updated(variances=indexes))
+        return tuple(read_variance(x, f"{type(self).__name__}'s variance") for x in given)
+
+    def _constant_sizes(self, width: int) -> tuple[int, ...]:
+        """The lengths that a constant vector of variances may have."""
+        return (self._copies(width),)
+
+    def _is_input(self, field: str, value: Tensor, width: int) -> bool:
+        if field != "variance":
+            return super()._is_input(field, value, width)
+        return has_time_axis(value.shape, self._constant_sizes(width))
+
+    def _varies(self, field: str, value: Tensor, width: int) -> bool:
+        return value.ndim < 3 or len(value) != 1
+
+    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
+        return over_time(value)
 
 
 class Sum(eqx.Module):

@@ -9,17 +9,17 @@ from jaxtyping import Array
 
 from .._base.linalg import matmul
 from .._inputs.checks import check
-from .._unknowns.free import Unknown, is_unknown, to_parameter, to_variance
+from .._unknowns.free import Unknown, is_unknown, to_parameter
 from .._unknowns.part import Param
 from .._unknowns.roles import Breadth, Role, Scale, pooled, share
-from .component import Block, Component
+from .component import Block, WithVariance
 from .damping import damping_role, each_series, read_damping
 
 # A free period starts from the highest peak of all, and from the highest in each of these bands.
 _BANDS = (2, 3.5, 5, 7, 10, 14, 20, 30, 45, 70, 120, 501)
 
 
-class Cycle(Component):
+class Cycle(WithVariance):
     """A stochastic sine wave.
 
     Attributes:
@@ -40,7 +40,7 @@ class Cycle(Component):
         check(period, "Cycle's period", lambda x: (x >= 2) & (x < np.inf), "at least 2")
         damping, damped = read_damping(self, self.damping)
         self._set(period=each_series(period), damping=damping, _damped=damped)
-        self._set(variance=to_variance(self.variance, "Cycle's variance"))
+        self._set(variance=self._read_variances([self.variance])[0])
 
     def block(self) -> Block:
         """The matrices for one series."""

@@ -3,12 +3,11 @@
 import equinox as eqx
 import numpy as np
 
-from .._unknowns.free import to_variance
 from .._unknowns.part import Param
-from .component import Block, Component
+from .component import Block, WithVariance
 
 
-class Noise(Component):
+class Noise(WithVariance):
     """White noise in the signal, which gives counts overdispersion.
 
     Attributes:
@@ -19,7 +18,7 @@ class Noise(Component):
 
     def __post_init__(self) -> None:
         self._remember_order(self.variance)
-        self._set(variance=to_variance(self.variance, "Noise's variance"))
+        self._set(variance=self._read_variances([self.variance])[0])
 
     def block(self) -> Block:
         """The matrices for one series."""

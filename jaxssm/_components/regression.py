@@ -3,6 +3,7 @@
 from collections.abc import Container, Mapping, Sequence
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -20,9 +21,9 @@ from .._unknowns.roles import Role, Scale, given_shape, pooled
 from .component import (
     Block,
     Choice,
-    Component,
     Flags,
     Prior,
+    WithVariance,
     flags,
     to_covariance,
     to_mean,
@@ -32,7 +33,7 @@ from .component import (
 _INTERCEPT = "Intercept"
 
 
-class Regression(Component):
+class Regression(WithVariance):
     """Regressors, with one state for each coefficient.
 
     Args:
@@ -45,12 +46,15 @@ class Regression(Component):
             mapping with one a column.
         prior_cov: Makes the coefficients random effects with this covariance, instead of
             diffuse. A number or `Free()` is one variance for independent effects.
+        profile: Maximise the likelihood over the coefficients instead of integrating them out.
+            It is then the ordinary one and not the restricted one, so AIC can choose regressors.
         name: As for every `Component`, like the remaining arguments.
     """
 
     x: Tensor | PerSeries
     variance: Held | tuple[Held, ...]
     prior_cov: Held | None
+    profile: bool = eqx.field(static=True, default=False, kw_only=True)
     _variance_by_state: ClassVar[bool] = True
 
     def __init__(
@@ -60,6 +64,7 @@ class Regression(Component):
         variance: Value | Mapping[str, Value] = 0,
         prior_cov: Value = None,
         *,
+        profile: bool = False,
         name: str | None = None,
         series: Choice = None,
         common: bool = False,
@@ -72,6 +77,12 @@ class Regression(Component):
         self._set(name=name, series=to_series(series), common=common, diffuse=flags(diffuse))
         self._set(a1=to_mean(a1), P1=to_covariance(P1))
         self.prior_cov = None if prior_cov is None else to_variance(prior_cov, "prior_cov")
+        self.profile = bool(profile)
+        if profile and not np.any(self._prior() is None if diffuse is None else diffuse):
+            raise ValueError(
+                "profile=True is for coefficients without a prior. Drop it, or drop prior_cov, P1 "
+                "and diffuse=False. Random effects need a Regression of their own."
+            )
         several = is_listed(x) or isinstance(data, list | tuple)
         count = len(x) if is_listed(x) else len(data) if isinstance(data, list | tuple) else 1
         xs: Sequence[Regressors] = x if is_listed(x) else [x] * count
@@ -84,7 +95,9 @@ class Regression(Component):
         self.x = PerSeries(matrices) if several else matrices[0]
         self._set(_labels=Labels(columns=columns))
         self._remember_order(variance)
-        self.variance = _variances(variance, columns)
+        given = _by_column(variance, columns) if isinstance(variance, Mapping) else variance
+        members = self._read_variances(given if isinstance(given, tuple) else [given])
+        self.variance = members if isinstance(given, tuple) else members[0]
 
     def block(self) -> Block:
         """The matrices for one series."""
@@ -94,6 +107,9 @@ class Regression(Component):
 
     def _prior(self) -> Prior:
         return self.P1 if self.prior_cov is None else self.prior_cov
+
+    def _profiled(self, m: int) -> np.ndarray:
+        return np.full(m, self.profile)
 
     def _designs(self) -> tuple[Tensor, ...]:
         return self.x.values if isinstance(self.x, PerSeries) else (self.x,)
@@ -110,7 +126,7 @@ class Regression(Component):
                 "a diffuse level. Remove one of them."
             )
         matrices = tuple(to_leaf(np.asarray(x)[:, 1:], "x") for x in self._designs())
-        variance = self.variance
+        variance, indexes = self.variance, self._labels["variances"]
         if isinstance(variance, tuple) and len(variance) == len(columns[0].names):
             if may_matter(variance[0]):
                 tell(
@@ -118,22 +134,30 @@ class Regression(Component):
                     "component's diffuse level takes the intercept's place. Set it to 0, and give "
                     "the variance to that component."
                 )
-            variance = variance[1:]
+            variance, indexes = variance[1:], indexes and indexes[1:]
         return replace(
             self,
             x=PerSeries(matrices) if isinstance(self.x, PerSeries) else matrices[0],
             variance=variance,
-            _labels=Labels(columns=tuple(c._replace(names=c.names[1:]) for c in columns)),
+            _labels=Labels(
+                columns=tuple(c._replace(names=c.names[1:]) for c in columns), variances=indexes
+            ),
         )
 
     def _inputs(self) -> Container[str]:
         return ("x",)
 
     def _varies(self, field: str, value: Tensor, width: int) -> bool:
-        return value.ndim == 2
+        return value.ndim == 2 if field == "x" else super()._varies(field, value, width)
 
     def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
+        if field != "x":
+            return super()._timed(field, value, width)
         return value.reshape(-1, value.shape[-1])
+
+    def _constant_sizes(self, width: int) -> tuple[int, ...]:
+        sets = self._copies(width)
+        return (sets, self._designs()[0].shape[-1]) if sets == 1 else (sets,)
 
     def _brief(self, field: str, value: object) -> str:
         if field == "x" and self._labels["columns"]:
@@ -183,19 +207,13 @@ def _has_intercept(columns: Columns) -> bool:
     return columns.coding is not None and columns.names[0] == _INTERCEPT
 
 
-def _variances(
-    given: Value | Mapping[str, Value], columns: Sequence[Columns]
-) -> Held | tuple[Held, ...]:
-    if isinstance(given, Mapping):
-        names = columns[0].names
-        for name in given:
-            choose("regressor in variance", name, names)
-            if any(name in c.names and c.names.index(name) != names.index(name) for c in columns):
-                raise ValueError(
-                    f"Regression's variance names {name!r}, which is not at the same position "
-                    "for every series. Give each series its columns in the same order."
-                )
-        given = tuple(given.get(name, 0) for name in names)
-    if isinstance(given, tuple):
-        return tuple(to_variance(v, "Regression's variance") for v in given)
-    return to_variance(given, "Regression's variance")
+def _by_column(given: Mapping[str, Value], columns: Sequence[Columns]) -> tuple[Value, ...]:
+    names = columns[0].names
+    for name in given:
+        choose("regressor in variance", name, names)
+        if any(name in c.names and c.names.index(name) != names.index(name) for c in columns):
+            raise ValueError(
+                f"Regression's variance names {name!r}, which is not at the same position "
+                "for every series. Give each series its columns in the same order."
+            )
+    return tuple(given.get(name, 0) for name in names)

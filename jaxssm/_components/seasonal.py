@@ -9,13 +9,13 @@ import numpy as np
 
 from .._base.labels import choose
 from .._inputs.arrays import to_count
-from .._unknowns.free import Unknown, to_variance
+from .._unknowns.free import Unknown
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import Role, share
-from .component import Block, Component
+from .component import Block, WithVariance
 
 
-class Seasonal(Component):
+class Seasonal(WithVariance):
     """A pattern that repeats, and sums to zero over a period apart from its noise.
 
     Attributes:
@@ -52,7 +52,7 @@ class Seasonal(Component):
                 "kind='trigonometric'."
             )
         self._set(period=int(period) if period.is_integer() else period, kind=kind)
-        self._set(variance=to_variance(self.variance, "Seasonal's variance"))
+        self._set(variance=self._read_variances([self.variance])[0])
         if self.harmonics is not None:
             self._set(harmonics=_harmonics(self.harmonics, period))
 

@@ -7,10 +7,10 @@ from jaxtyping import PyTree
 
 from .._base.trees import Tensor, is_traced
 from .._inputs.arrays import to_count
-from .._unknowns.free import Unknown, is_unknown, to_variance
+from .._unknowns.free import Unknown, is_unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Breadth, Role, share
-from .component import Block, Component
+from .component import Block, WithVariance
 from .damping import damping_role, read_damping
 
 # The starts: mostly a random walk, a smooth trend, a slope that soon fades, and a constant one.
@@ -18,7 +18,7 @@ _DAMPINGS = (0.85, 0.85, 0.3, 0.998)
 _SHARES = ((0.3, 0.01, 0.03, 0.3), (0.003, 0.1, 0.3, 0.0005))
 
 
-class Trend(Component):
+class Trend(WithVariance):
     """A polynomial trend whose level, slope and so on are random walks.
 
     Attributes:
@@ -46,7 +46,7 @@ class Trend(Component):
                 f"Trend's variance has {len(given)} entries, but degree={degree} needs {degree}: "
                 "one for the level, one for the slope, and so on."
             )
-        variances = tuple(to_variance(v, "Trend's variance") for v in given)
+        variances = self._read_variances(given)
         damping, damped = read_damping(self, 1 if self.damping is None else self.damping)
         self._set(degree=degree, variance=variances if degree > 1 else variances[0])
         self._set(damping=damping if damped else None)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
+from .._base.control import while_loop
+
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 
 
@@ -88,4 +90,4 @@ def poisson(key: PRNGKeyArray, mean: Array) -> Array:
     root = jnp.sqrt(jnp.where(small, 1, mean))
     large = mean + root * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * root)
     large += (3 * z**4 + 7 * z**2 - 16) / (810 * root**2)
-    return jnp.where(small, jax.lax.while_loop(going, add, start)[3], jnp.floor(large))
+    return jnp.where(small, while_loop(going, add, start)[3], jnp.floor(large))

@@ -58,7 +58,7 @@ def flags_of(names: Names, found: Uncertainty) -> dict[str, str]:
 
 def entries(labels: Labels, values: PyTree, found: Uncertainty) -> list[Entry]:
     """The estimates of a fit."""
-    listed, columns = [], [flat_names(labels["parameters"], x) for x in (values, *found)]
+    listed, columns = [], [flat_names(labels["parameters"], x) for x in (values, *found[:3])]
     for row in zip(*columns, strict=True):
         value, error, boundary, lost = (np.asarray(x) for _, x in row)
         for label, i in places(row[0][0], value, labels["series"]):

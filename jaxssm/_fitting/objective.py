@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._base.labels import Labels
 from .._base.system import System
-from .._base.trees import Key, Tensor, is_traced, module_of
+from .._base.trees import Key, Tensor, held, is_traced, module_of
 from .._binding.alignment import align
 from .._binding.binding import strip
 from .._binding.checks import refuse_unknowns
@@ -149,13 +149,13 @@ class Objective:
         self.p = y.shape[1]
         if task.built:
             init, self.y = in_common_precision(task.init, y)
-            self._flat, self._unflatten = ravel_pytree(init)
+            self._flat, self._unflatten = ravel_pytree(held(init))
             self._unit = first_units(self._flat) if task.units is None else task.units
             self._sizes, self.guesses = [x.size for x in jax.tree.leaves(init)], []
         else:
             self.template, self.y = in_common_precision(cast(Form, task.model), y)
             self.plan = plan(self._patched(self.template), self.p)
-            self.guesses = self._guess() if guesses is None else guesses
+            self.guesses = held(self._guess()) if guesses is None else guesses
             self.maps = build_maps(self.plan, self.guesses)
             self._sizes = [each.size for each in self.maps.maps]
             self._shears = shears(
@@ -171,7 +171,7 @@ class Objective:
 
     @functools.cached_property
     def _scale(self) -> Scale:
-        return scale_of(self._families(), self.y)
+        return scale_of(*held((self._families(), self.y)))
 
     @property
     def _common(self) -> tuple[bool, ...]:
@@ -180,10 +180,7 @@ class Objective:
     def _plain(self) -> list[bool]:
         """The parameters that are real numbers of this series and of one place alone."""
         pairs = zip(self.maps.maps, self._common, strict=True)
-        return [
-            m.form == "real" and not (pooled or m.parameter.free.name or m.parameter.free.shared)
-            for m, pooled in pairs
-        ]
+        return [m.form == "real" and not (pooled or m.parameter.is_tied) for m, pooled in pairs]
 
     def _candidates(self, guessed: list[bool]) -> Float[Array, "count size"]:
         """The coordinates of the starts."""

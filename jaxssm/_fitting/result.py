@@ -1,12 +1,11 @@
 """The result of a fit."""
 
-import dataclasses
 import functools
 import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._base.extras import Figure, Frame
 from .._base.status import Status
@@ -26,17 +25,22 @@ from .._results.result import Result
 from .._unknowns.part import brief
 from .._verbs.diagnostics import diagnose_bound
 from .._verbs.smoothing import smooth_bound
+from .coefficients import coefficients, fixed_effects
+from .confidence import covariance, intervals, listed
 from .estimates import Entry, entries, flags_of, flat_names, named
 from .general import padded_at
 from .objective import Task
 from .routing import uncertainty_of
 from .search import Optimum
-from .summary import coefficient_table, fixed_effects, overview, parameter_table, time_table
+from .summary import coefficient_table, overview, parameter_table, time_table
 from .uncertainty import Uncertainty
 
 
 class Fit(Result):
     """A fitted model.
+
+    `model`, `params`, `loglik` and the criteria can be differentiated in the data and in the
+    model's fixed arrays. The derivatives of a fit that did not converge are NaN.
 
     Attributes:
         model: The model with its estimates in place, ready for any verb.
@@ -46,7 +50,8 @@ class Fit(Result):
         converged: Whether the search ended at an optimum.
         status: How it ended.
         aic: -2 loglik + 2 k. Here k counts the estimated numbers, and the diffuse states that
-            the data determine. Compare only models with the same diffuse states.
+            the data determine. Compare only models with the same diffuse states, apart from
+            profiled coefficients.
         bic: -2 loglik + k log N, for N values of y that carry information.
         iterations: The number of steps, over all starts.
         ess: The effective sample size at the optimum, if draws were used.
@@ -97,6 +102,27 @@ class Fit(Result):
         """The parameters that are on a `"boundary"` or `"unidentified"`, wholly or in part."""
         return flags_of(self._labels["parameters"], self._uncertainty())
 
+    def conf_int(self, level: Level = 0.95) -> PyTree:
+        """Like `params`, with the lower and upper ends of an interval in place of each array.
+
+        It is a normal interval on the log scale of a parameter with one bound, and on the logit
+        scale of one with two. An estimate whose standard error is infinite gets its whole range.
+        With a list of levels, each end has a last axis for them.
+        """
+        values, errors = self._optimum.values, self._uncertainty().errors
+        with one_off(True):
+            found = intervals(self._task, values, errors, read_level(level), self.loglik.ndim)
+        return named(self._labels["parameters"], found)
+
+    def cov_params(self) -> Float[Array, "*batch k k"]:
+        """The covariance of the estimates, in the order of the rows of `to_frame`.
+
+        An estimate whose standard error is infinite has NaN for its covariances.
+        """
+        found = self._uncertainty()
+        with one_off(True):
+            return covariance(found, listed(self._task, self._optimum.values, self.loglik.ndim))
+
     def summary(self, *, diagnostics: bool | None = None) -> Summary:
         """A table of the estimates and regression coefficients, for a terminal or a notebook.
 
@@ -118,10 +144,10 @@ class Fit(Result):
         bound = self._bound()
         with one_off(self._small):
             if fixed := fixed_effects(self.model):
-                method = dataclasses.replace(task.method, marginal=False)
-                summary += coefficient_table(smooth_bound(bound, method, task.key), fixed)
+                found = coefficients(task, optimum.values, self._uncertainty(), bound, fixed)
+                summary += coefficient_table(found)
             if task.gaussian if diagnostics is None else diagnostics:
-                summary += diagnose_bound(bound)._summary()
+                summary += diagnose_bound(bound, Method(expected=task.method.expected))._summary()
         return summary
 
     def _entries(self) -> list[Entry]:

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.trees import Tree, replace
+from .._base.trees import Tree, held, replace
 from .._compilation.executables import is_array
 from .._compilation.programs import program
 from .._compilation.routes import Account
 from .._compilation.waiting import waiting
 from .general import General, with_units
+from .implicit import following
 from .objective import Objective, Task
 from .search import Optimum, Settings, criteria, search
 from .uncertainty import Uncertainty, from_hessian, uncertainty
@@ -49,7 +50,7 @@ def optimise(task: Task, settings: Settings) -> tuple[Task, Optimum, Outcome]:
     """The task with its units, and the end of its search."""
     with waiting("fit"):
         if (surface := _general_surface(task, settings)) is None:
-            task = replace(task, units=units_for(task))
+            task = replace(task, units=units_for(held(task)))
             return task, *_specialised(task, settings)
         optimum = search(surface, settings)
         found = outcome(surface.stage(optimum.x).filling, optimum)
@@ -63,9 +64,9 @@ def _on_device(tree: Tree) -> Tree:
 
 @program
 def _specialised(task: Task, settings: Settings) -> tuple[Optimum, Outcome]:
-    objective = Objective(task)
-    optimum = search(objective, settings)
-    return optimum, outcome(objective.filling(optimum.values), optimum)
+    objective = Objective(held(task))
+    optimum = following(task, search(objective, settings))
+    return optimum, outcome(Objective(task, objective.guesses).filling(optimum.values), optimum)
 
 
 def uncertainty_of(task: Task, x: Array) -> Uncertainty:

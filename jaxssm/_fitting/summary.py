@@ -10,13 +10,9 @@ from .._base.labels import Labels
 from .._base.notices import show
 from .._base.status import Status
 from .._calendars.inference import name_of
-from .._components.regression import Regression
 from .._display.tables import Summary, TextTable, number, probability
 from .._inputs.series import only_counts, reordered
 from .._nongaussian.laplace import Method
-from .._results.smoothed import SmoothResult
-from .._structure.forms import Form
-from .._structure.leaves import component_names
 from .estimates import Entry
 from .search import Optimum
 
@@ -76,26 +72,19 @@ def parameter_table(estimates: Sequence[Entry], optimum: Optimum) -> Summary:
     return Summary("", [TextTable(("parameter", "estimate", "std. error", ""), rows)], notes)
 
 
-def fixed_effects(model: Form) -> list[str]:
-    """The names of the regression components whose coefficients have no prior."""
-    pairs = zip(getattr(model, "components", ()), component_names(model), strict=False)
-    return [name for part, name in pairs if isinstance(part, Regression) and part._prior() is None]
-
-
-def coefficient_table(smoothed: SmoothResult, components: Sequence[str]) -> Summary:
-    """The states of these components, at the last time point."""
-    labels, rows = smoothed._labels, []
-    mean, std = np.asarray(smoothed.state.mean)[-1], np.asarray(smoothed.state.std)[-1]
-    chosen = [j for name in components for j in labels["groups"][name]]
-    for j in chosen[:_MOST_ROWS]:
-        estimate, error = float(mean[j]), float(std[j])
+def coefficient_table(coefficients: Sequence[Entry]) -> Summary:
+    """Regression coefficients, with their tests."""
+    rows = []
+    for name, estimate, error, _ in coefficients[:_MOST_ROWS]:
         z = estimate / error if error > 0 else math.nan
         shown = "undetermined" if math.isnan(estimate) else number(estimate)
         score, p = "-" if math.isnan(z) else f"{z:.2f}", math.erfc(abs(z) / math.sqrt(2))
-        rows.append((labels["states"][j], shown, number(error), score, probability(p)))
+        rows.append((name, shown, number(error) if error else "fixed", score, probability(p)))
     notes = ["Coefficients are at the last time point, given the estimated parameters."]
-    if len(chosen) > _MOST_ROWS:
-        notes.append(f"{len(chosen) - _MOST_ROWS} more coefficients are in smooth(...).state.")
+    if len(coefficients) > _MOST_ROWS:
+        notes.append(
+            f"{len(coefficients) - _MOST_ROWS} more coefficients are in smooth(...).state."
+        )
     return Summary(
         "", [TextTable(("coefficient", "estimate", "std. error", "z", "P>|z|"), rows)], notes
     )

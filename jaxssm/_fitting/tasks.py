@@ -1,5 +1,6 @@
 """Read the arguments of a fit into a task and its settings."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
@@ -10,16 +11,18 @@ from jaxtyping import PyTree
 
 from .._base.labels import Labels
 from .._base.notices import tell
-from .._base.trees import Key, Tree
+from .._base.trees import Key
 from .._binding.alignment import own_index
 from .._binding.binding import Bound, bind
 from .._binding.checks import check_model, warn_of_precision
+from .._compilation.closures import as_pytree
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
 from .._inputs.kinds import Series
 from .._inputs.series import read_data
 from .._model.models import AnyModel
-from .._search.optimizers import Optimizer
+from .._resolution.resolution import common_precision
+from .._search.optimizers import Optimizer, check_optimizer
 from .._structure.assignment import check_params, check_sharing
 from .._structure.forms import is_gaussian
 from .._structure.leaves import inputs
@@ -62,9 +65,14 @@ def bind_to_fit(model: AnyModel | Build, y: Series, init: PyTree) -> Bound:
     return Bound(example, values, labels, example)
 
 
-def _as_pytree(function: Callable[[PyTree], Tree]) -> Callable[[PyTree], Tree]:
-    """A function that can leave `jit` and `vmap` as part of a result."""
-    return function if isinstance(function, eqx.Module) else jax.tree_util.Partial(function)
+def _example(like: PyTree, model: PyTree, bound: Bound) -> PyTree:
+    """The shapes of some parameters, in the precision that the search has."""
+    dtype = common_precision(model, bound.y)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, dtype), like)
+
+
+def _penalty(penalty: Penalty | None, example: Callable[[], PyTree]) -> Penalty | None:
+    return None if penalty is None else as_pytree(penalty, example)
 
 
 def make_task(
@@ -72,7 +80,6 @@ def make_task(
 ) -> tuple[Task, Labels]:
     """The task, and the labels of its result."""
     method, key = read_method(bound.model, *options)
-    penalty = None if penalty is None else _as_pytree(penalty)
     gaussian, series = is_gaussian(bound.model), bound.labels["series"]
     if callable(model):
         parts = getattr(bound.model, "components", ())
@@ -83,16 +90,10 @@ def make_task(
             own_index(leaf) is not None for leaf in inputs(bound.model, bound.p, series)
         )
         labels = bound.labels if labelled else None
-        task = Task(
-            _as_pytree(model),
-            bound.y,
-            read_init(init),
-            method,
-            key,
-            gaussian,
-            penalty,
-            labels=labels,
-        )
+        init = read_init(init)
+        example = functools.partial(_example, init, init, bound)
+        build, penalty = as_pytree(model, example), _penalty(penalty, example)
+        task = Task(build, bound.y, init, method, key, gaussian, penalty, labels=labels)
         return task, bound.labels
     check_sharing(found := plan(bound.source, bound.p, series))
     names = found.names
@@ -104,6 +105,8 @@ def make_task(
     for parameter, value in zip(found.parameters, start, strict=True):
         for message in unused_start(parameter, value):
             tell(message)
+    shapes = {each.name: np.empty(each.shape) for each in found.parameters}
+    penalty = _penalty(penalty, lambda: _example(shapes, bound.model, bound))
     shown = None if penalty is None else names
     task = Task(bound.model, bound.y, start, method, key, gaussian, penalty, names=shown)
     return task, bound.labels.updated(parameters=names)
@@ -113,8 +116,8 @@ def read_settings(
     task: Task, bound: Bound, starts: int | None, max_steps: int, optimizer: Optimizer | None
 ) -> Settings:
     """Checked settings."""
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be from optax, such as optax.lbfgs(), not {optimizer!r}.")
+    if optimizer is not None:
+        check_optimizer(optimizer)
     chosen = 1
     if not callable(task.model) and all(value is None for value in task.init):
         chosen = searches(plan(task.model, bound.p))

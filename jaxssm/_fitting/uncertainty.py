@@ -1,5 +1,6 @@
 """Standard errors from the autodiff Hessian, and flags where there are none."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._base.control import map_rows
+from .._base.kernel import slope
 from .._base.linalg import epsilon, outer
 from .._base.trees import Tensor, module_of
 from .._compilation.programs import program
@@ -16,16 +19,18 @@ from .objective import Objective, Task, method_of
 
 
 class Uncertainty(NamedTuple):
-    """Arrays shaped like the parameters.
+    """Arrays shaped like the parameters, apart from the last.
 
     Attributes:
         errors: Infinite for an entry on its bound or not identified.
         boundary: Entries on a bound, and all those of a singular covariance matrix.
+        root: A square root of the covariance of all entries, given those that have no error.
     """
 
     errors: PyTree
     boundary: PyTree
     unidentified: PyTree
+    root: Float[Tensor, "*batch values size"]
 
 
 def hessian(objective: Objective, x: Float[Array, " size"]) -> Float[Array, "size size"]:
@@ -35,10 +40,8 @@ def hessian(objective: Objective, x: Float[Array, " size"]) -> Float[Array, "siz
     def function(x: Array) -> Array:
         return objective(x, None, method)[0]
 
-    def row(direction: Array) -> Array:
-        return jax.jvp(jax.grad(function), (x,), (direction,))[1]
-
-    rows = jax.lax.map(row, jnp.eye(len(x), dtype=x.dtype))
+    row = functools.partial(slope, jax.grad(function), x)
+    rows = map_rows(row, jnp.eye(len(x), dtype=x.dtype))
     return (rows + rows.T) / 2
 
 
@@ -55,23 +58,50 @@ def is_flat(
     return (curvatures < eps**0.8) | (curvatures < eps**0.3) & (curvatures < lengths)
 
 
-def propagate(
-    H: Float[Tensor, "size size"], J: Float[Tensor, "values size"], fixed: Bool[Array, " size"]
-) -> tuple[Array, Array]:
-    """The delta method over the coordinates that are not fixed: errors, and what has none."""
-    xp, tolerance = module_of(H), epsilon(H) ** 0.3
-    curved = ~fixed & (H.diagonal() > tolerance)
+class Axes(NamedTuple):
+    """The principal axes of a Hessian that is scaled to a unit diagonal.
+
+    Attributes:
+        scale: Of each coordinate, and 0 if it is fixed or has no curvature.
+        weak: The directions that the data do not identify.
+    """
+
+    scale: Float[Tensor, " size"]
+    directions: Float[Tensor, "size size"]
+    curvatures: Float[Tensor, " size"]
+    weak: Bool[Tensor, " size"]
+
+    @property
+    def errors(self) -> Float[Tensor, " size"]:
+        """The standard error along each direction, and 0 for a weak one."""
+        xp = module_of(self.scale)
+        return xp.where(self.weak, 0, xp.where(self.weak, 1, self.curvatures) ** -0.5)
+
+
+def axes_of(H: Float[Tensor, "size size"], fixed: Bool[Tensor, " size"]) -> Axes:
+    """The axes over the coordinates that are not fixed."""
+    xp = module_of(H)
+    curved = ~fixed & (H.diagonal() > epsilon(H) ** 0.3)
     scale = xp.where(curved, xp.where(curved, H.diagonal(), 1) ** -0.5, 0)
     scaled = xp.where(xp.diag(~curved), 1, xp.nan_to_num(H) * outer(scale, scale))
     curvatures, directions = xp.linalg.eigh(scaled)
+    weak = is_flat(curvatures, directions, xp.where(curved, scale, 1))
+    return Axes(scale, directions, curvatures, weak)
+
+
+def propagate(
+    H: Float[Tensor, "size size"], J: Float[Tensor, "values size"], fixed: Bool[Array, " size"]
+) -> tuple[Array, Array, Array]:
+    """The delta method: errors, what has none, and a square root of the covariance."""
+    xp, axes = module_of(H), axes_of(H, fixed)
     # Each row is brought to size 1, so that its squares cannot overflow.
     sizes = xp.max(xp.abs(J), axis=1)
-    rows = J / xp.where(sizes > 0, sizes, 1)[:, None] * scale[None]
-    squares = (rows[:, :, None] * directions[None]).sum(axis=1) ** 2
-    weak = is_flat(curvatures, directions, xp.where(curved, scale, 1))[None]
-    errors = xp.sqrt(xp.where(weak, 0, squares / xp.where(weak, 1, curvatures[None])).sum(axis=1))
-    lost = xp.where(weak, squares, 0).sum(axis=1) > 1e-4 * squares.sum(axis=1)
-    return sizes * errors, lost | ((J != 0) & (~curved & ~fixed)[None]).any(axis=1)
+    rows = J / xp.where(sizes > 0, sizes, 1)[:, None] * axes.scale[None]
+    along = (rows[:, :, None] * axes.directions[None]).sum(axis=1)
+    root, squares = along * axes.errors[None], along**2
+    lost = xp.where(axes.weak[None], squares, 0).sum(axis=1) > 1e-4 * squares.sum(axis=1)
+    lost |= ((J != 0) & ((axes.scale == 0) & ~fixed)[None]).any(axis=1)
+    return sizes * xp.sqrt((root**2).sum(axis=1)), lost, sizes[:, None] * root
 
 
 class Edges(NamedTuple):
@@ -126,7 +156,7 @@ def chart(objective: Objective, x: Float[Array, " size"]) -> Chart:
 def from_hessian(at: Chart, H: Tensor) -> Uncertainty:
     """The uncertainty of the parameters, from the Hessian in their coordinates."""
     xp, (leaves, tree) = module_of(H), jax.tree.flatten(at.values)
-    errors, lost = propagate(H, at.J, at.edges.fixed)
+    errors, lost, root = propagate(H, at.J, at.edges.fixed)
     errors = xp.where(lost | (at.edges.boundary & (errors == 0)), np.inf, errors)
     failed = xp.isnan(xp.concatenate([x.reshape(-1) for x in leaves])).any()
 
@@ -136,14 +166,16 @@ def from_hessian(at: Chart, H: Tensor) -> Uncertainty:
             tree, [a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True)]
         )
 
-    return Uncertainty(*map(shaped, (xp.where(failed, np.nan, errors), at.edges.boundary, lost)))
+    errors, root = (xp.where(failed, np.nan, x) for x in (errors, root))
+    return Uncertainty(shaped(errors), shaped(at.edges.boundary), shaped(lost), root)
 
 
 def measure(task: Task, x: Array) -> Uncertainty:
     """The uncertainty of the parameters at an optimum."""
     objective = Objective(task)
     if not len(x):
-        return Uncertainty(*(objective.values(x),) * 3)
+        values = objective.values(x)
+        return Uncertainty(values, values, values, x.reshape(0, 0))
     H = hessian(objective, x)
     if task.pooling is not None and task.pooling.curvature is not None:
         H += task.pooling.curvature

@@ -6,9 +6,9 @@ the objective, on the scale of each start, tells which.
 
 import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._base.control import map_rows
 from .._base.linalg import epsilon
 from .._base.trees import Tensor, concrete, module_of
 from .._compilation.programs import program
@@ -46,5 +46,5 @@ def units_for(task: Task) -> Array | None:
 @program
 def _measure(task: Task) -> Array:
     objective = Objective(task)
-    values = lax.map(lambda x: objective(x, None, Method())[0], probes(objective.terrain.start))
+    values = map_rows(lambda x: objective(x, None, Method())[0], probes(objective.terrain.start))
     return grown(objective._unit, values)

@@ -11,8 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base.control import cond, map_rows, scan
 from .._base.kernel import fused
 from .._base.linalg import epsilon, matmul, outer, safe_divide, safe_sqrt
+from .._base.trees import Tensor
 from .forward import Gains, innovations
 from .problem import Problem
 
@@ -59,8 +61,8 @@ def _orthogonalise(X: Array, q: int, tolerance: float) -> tuple[Array, ...]:
         return carry, (jnp.where(dependent, 0, products[k]), weights)
 
     def sweeps() -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        norms = jnp.sqrt(lax.map(lambda x: matmul(x, x), lax.stop_gradient(X)))
-        return lax.scan(sweep, (X, jnp.eye(len(index), dtype=X.dtype), norms), jnp.arange(q))
+        norms = jnp.sqrt(map_rows(lambda x: matmul(x, x), lax.stop_gradient(X)))
+        return scan(sweep, (X, jnp.eye(len(index), dtype=X.dtype), norms), jnp.arange(q))
 
     (X, B, norms), (squares, weights) = fused(sweeps)
     # An entry of a null vector that is within rounding error of 0 is 0.
@@ -96,6 +98,22 @@ def weighted_innovations(gains: Gains, delta: Estimate) -> Float[Array, "n p col
     return delta.columns.T.reshape(gains.fitted.shape) * safe_sqrt(gains.w)[..., None]
 
 
+def given_profiled(delta: Estimate, integrated: Bool[Tensor, " q"] | None) -> Estimate:
+    """The posterior of the other diffuse states, with the profiled ones at their estimates.
+
+    Those come last in a triangular basis, so it is enough to drop their columns.
+    """
+    if integrated is None:
+        return delta
+    kept = jnp.append(integrated, True)
+    return delta._replace(
+        basis=jnp.where(kept[None], delta.basis, 0),
+        null=jnp.where(integrated[None], delta.null, 0),
+        columns=jnp.where(kept[:, None], delta.columns, 0),
+        pivots=jnp.where(integrated, delta.pivots, 0),
+    )
+
+
 def null_space(delta: Estimate) -> tuple[Float[Array, "q columns"], Float[Array, ""]]:
     """An orthonormal basis of the undetermined directions, in rows, and their log volume."""
     q = delta.pivots.shape[0]
@@ -112,7 +130,7 @@ def null_space(delta: Estimate) -> tuple[Float[Array, "q columns"], Float[Array,
     # With a single state, the only possible null vector has length 1 already.
     if q <= 1:
         return delta.null.T, nothing()[1]
-    return lax.cond(delta.rank < q, orthonormalise, nothing)
+    return cond(delta.rank < q, orthonormalise, nothing)
 
 
 def log_determinant(delta: Estimate) -> Float[Array, ""]:

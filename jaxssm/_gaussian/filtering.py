@@ -11,7 +11,7 @@ from .._base.gaussians import Normal
 from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
 from .._base.loops import scan_series, scan_some
 from .._base.system import System
-from .diffuse import drifts, least_squares, log_determinant, standardised, unit_null
+from .diffuse import drifts, given_profiled, least_squares, log_determinant, standardised, unit_null
 from .forward import State, before_update, forward, initial_state, keep_all
 from .likelihood import assemble, pass_status
 from .problem import Problem, prepare
@@ -129,14 +129,17 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
         start.steps + (len(y) if system.steps is None else system.steps),
         jnp.maximum(start.diffuse_steps, jnp.max(jnp.where(grew.any(axis=1), times, 0))),
     )
-    excess = checkpoint.observations - known.rank
+    rank, log_det = known.rank, known.log_det
+    if system.integrated is not None:
+        rest = given_profiled(least_squares(known.U.T), system.integrated)
+        rank, log_det = rest.rank, log_determinant(rest)
     return Filtered(
         predicted=moments(before, np.s_[:], problem.state_units),
         filtered=moments(after, np.s_[1:], problem.state_units),
         signal=signal._replace(mean=signal.mean + system.d),
         sequential=marginalise(columns[:, :, None], F[..., None, None], grew[..., None]),
         Finf=jnp.where(grew, F * jnp.exp(2 * growth), 0),
-        loglik=assemble(checkpoint.log_w, known.log_det, known.squares, excess),
+        loglik=assemble(checkpoint.log_w, log_det, known.squares, checkpoint.observations - rank),
         checkpoint=checkpoint,
         part=part,
         status=pass_status(problem, gains, known.basis),

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._base.control import cond, in_any_mode
 from .._base.linalg import diagonal, epsilon, gram, matmul, product
 from .._base.loops import scan_time
 from .._base.status import Status, first_failure, unless
@@ -19,6 +19,7 @@ from .backward import Backward, Sums, backward
 from .diffuse import (
     Estimate,
     estimate,
+    given_profiled,
     least_squares,
     log_determinant,
     null_space,
@@ -64,15 +65,20 @@ def pass_status(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
 
 
 def _evaluate(problem: Problem, gains: Gains, delta: Estimate) -> Likelihood:
-    excess = jnp.sum(gains.w > 0, dtype=jnp.int32) - delta.rank
+    count, rest = (
+        jnp.sum(gains.w > 0, dtype=jnp.int32),
+        given_profiled(delta, problem.system.integrated),
+    )
     log_w = jnp.sum(jnp.log(jnp.where(gains.w == 0, 1, gains.w)))
     squares = jnp.sum(delta.columns[-1] ** 2)
     exact = squares <= (64 * epsilon(squares)) ** 2 * jnp.sum(gains.w * problem.size**2)
-    value = assemble(log_w, log_determinant(delta), squares, excess)
-    return Likelihood(value, pass_status(problem, gains, delta.basis), excess, delta.rank, exact)
+    value = assemble(log_w, log_determinant(rest), squares, count - rest.rank)
+    status = pass_status(problem, gains, delta.basis)
+    return Likelihood(value, status, count - delta.rank, delta.rank, exact)
 
 
 @jax.custom_jvp
+@in_any_mode
 def likelihood(system: System, y: Float[Array, "n p"]) -> Likelihood:
     """The diffuse log-likelihood of `y`."""
     problem = prepare(system, y)
@@ -80,6 +86,7 @@ def likelihood(system: System, y: Float[Array, "n p"]) -> Likelihood:
     return _evaluate(problem, gains, estimate(problem, gains))
 
 
+@in_any_mode
 def _likelihood_jvp(primals: tuple[System, Array], tangents: PyTree) -> tuple[Likelihood, PyTree]:
     """The tangent is the inner product with the gradient, so both modes of autodiff work."""
     system, y = primals
@@ -94,7 +101,7 @@ def _likelihood_jvp(primals: tuple[System, Array], tangents: PyTree) -> tuple[Li
     passed = forward(problem, keep_all if moving.keys() & {"T", "Z"} else None)
     delta = estimate(problem, passed.gains)
     result = _evaluate(problem, passed.gains, delta)
-    change = jnp.zeros_like(result.value)
+    change, delta = jnp.zeros_like(result.value), given_profiled(delta, system.integrated)
     for name, gradient in _gradients(system, problem, passed, delta, set(moving)).items():
         tangent = moving[name]
         if name == "W" and system.structure.independent:
@@ -162,7 +169,7 @@ def _gradients(
         if system.extent is None or name not in system.extent.moves:
             return formulas[name]()
         nothing = functools.partial(jnp.zeros_like, getattr(system, name))
-        return lax.cond(system.extent.moves[name], formulas[name], nothing)
+        return cond(system.extent.moves[name], formulas[name], nothing)
 
     return {name: gradient(name) for name in formulas if name in names}
 
@@ -194,7 +201,7 @@ def marginal_correction(system: System, counted: Array) -> Float[Array, ""]:
     It is half the log-determinant of X' X, where X holds the loadings of the signal on the
     diffuse states at the `counted` time points.
     """
-    selection = jnp.asarray(system.selection)
+    selection = jnp.asarray(system.given_profiled().selection)
 
     def step(A: Array, inputs: tuple[Array, Transition]) -> tuple[Array, Array]:
         Z, T = inputs

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax, vmap
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._base.control import cond
 from .._base.gaussians import Normal, determined
 from .._base.linalg import (
     diagonal,
@@ -95,7 +96,7 @@ def _with_covariances(system: System, factors: Factors, mixture: Array) -> tuple
         return back, back.kept[1] if in_loop else vmap(moments)(back.kept[1], filtered)
 
     back, (mean, V, drift, cancelled) = run(False)
-    V, (r, N) = lax.cond(cancelled.any(), lambda: run(True)[1][1], lambda: V), back.kept[0]
+    V, (r, N) = cond(cancelled.any(), lambda: run(True)[1][1], lambda: V), back.kept[0]
     return (
         mean,
         V,

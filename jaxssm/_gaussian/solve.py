@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._base.control import varying
 from .._base.linalg import dot, einsum, matmul, outer
 from .._base.loops import scan_series, scan_time
 from .._base.system import System
@@ -96,7 +97,7 @@ def solve(
     return unpack(
         lax.custom_linear_solve(
             lambda x: pack(multiply(unpack(x))),
-            pack(target),
+            varying(pack(target)),
             lambda _, b: pack(_substitute(factors, unpack(b))),
             symmetric=True,
         )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._base.control import map_rows, scan
 from .._base.trees import Tree
 from .._gaussian.problem import prepare
 from .._gaussian.simulation import (
@@ -117,7 +118,7 @@ class Sampler:
         if self.chunks == 1:
             results = run(0)
         else:
-            results = lax.map(jax.checkpoint(run), jnp.arange(self.chunks))
+            results = map_rows(jax.checkpoint(run), jnp.arange(self.chunks))
             results = jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), results)
         return jax.tree.map(lambda x: x[: self.draws], results)
 
@@ -146,7 +147,7 @@ class Sampler:
         else:
             top, nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums, 0))
             start = top + jnp.finfo(top.dtype).min, nothing
-            (_, (totals, weight, squares)), _ = lax.scan(add, start, jnp.arange(self.chunks))
+            (_, (totals, weight, squares)), _ = scan(add, start, jnp.arange(self.chunks))
         return jax.tree.map(lambda x: x / weight, totals), weight**2 / squares
 
 

@@ -82,7 +82,8 @@ def evaluate(
         value += _density_ratio(resolved, at)
         exact = jnp.array(False)
         if method.draws and key is not None:
-            sampler = Sampler(resolved, at, key, method.draws, method.antithetic, steps=steps)
+            given = at._replace(system=at.system.given_profiled())
+            sampler = Sampler(resolved, given, key, method.draws, method.antithetic, steps=steps)
             _, log_weights = sampler.collect(lambda _: None)
             value += jax.nn.logsumexp(log_weights) - math.log(method.draws)
             ess = effective_size(log_weights)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from .._base.control import in_any_mode, while_loop
 from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
@@ -126,7 +127,7 @@ def _step_length(
         return length, (gain(length) >= needed) | (length <= 0.5**_MOST_HALVINGS)
 
     start = jnp.where(near, 1, 2).astype(step.dtype), near
-    return lax.while_loop(lambda carry: ~carry[1], halve, start)[0]
+    return while_loop(lambda carry: ~carry[1], halve, start)[0]
 
 
 def _newton(system: System, observations: Observations, y: Cells, start: Cells) -> Mode:
@@ -175,18 +176,20 @@ def _newton(system: System, observations: Observations, y: Cells, start: Cells) 
         iterations=jnp.int32(0),
         status=jnp.int32(Status.NOT_CONVERGED.value),
     )
-    search = lax.while_loop(going, iterate, search)
+    search = while_loop(going, iterate, search)
     unfinished = search.status == Status.NOT_CONVERGED.value
     status = jnp.where(unfinished, jnp.int32(Status.NO_MODE.value), search.status)
     return Mode(search.signal, search.iterations, status)
 
 
 @eqx.filter_custom_jvp
+@in_any_mode
 def _mode(model: tuple[System, Observations, Cells], *, start: Cells | Mode) -> Mode:
     return start if isinstance(start, Mode) else _newton(*model, start)
 
 
 @_mode.def_jvp
+@in_any_mode
 def _mode_jvp(
     primals: tuple[tuple[System, Observations, Cells]], tangents: PyTree, *, start: Cells | Mode
 ) -> tuple[Mode, Mode]:

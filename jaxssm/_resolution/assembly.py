@@ -1,14 +1,13 @@
 """Assemble the blocks of components, over all their series, into one system."""
 
 from collections.abc import Sequence
-from types import ModuleType
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import diagonal_matrix, first_reach, matmul, sandwich, symmetric
 from .._base.system import Structure, System
@@ -17,7 +16,9 @@ from .._components.component import Block, Component, Flags, Stationary, for_ser
 from .._components.matrices import matrix_block
 from .._inputs.matrices import timed
 from .._structure.leaves import Stateful
-from .._unknowns.free import PerSeries, Value
+from .._unknowns.free import PerSeries
+from .blocks import as_array, block_diagonal, join, module_for
+from .disturbances import disturbances
 from .stationary import stationary_covariance
 
 # The names of one set of states. One that starts with a dot follows the component's name, and
@@ -40,105 +41,28 @@ class Piece(NamedTuple):
     c: Tensor
     a1: Tensor | None
     P1: Tensor | None
-    variances: Array | None
+    variances: Tensor | None
     pattern: np.ndarray
     diffuse: tuple[bool, ...]
+    profiled: tuple[bool, ...]
     disturbed: np.ndarray
     independent: bool
     names: tuple[StateNames, ...]
 
 
-def _module(arrays: Sequence[Tensor]) -> ModuleType:
-    return np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
-
-
-def _join(arrays: Sequence[Tensor], axis: int) -> Tensor:
-    """Concatenate arrays whose first axes are 1 or n."""
-    xp, n = _module(arrays), max(len(x) for x in arrays)
-    return xp.concatenate([xp.broadcast_to(x, (n, *x.shape[1:])) for x in arrays], axis)
-
-
-def block_diagonal(arrays: Sequence[Tensor]) -> Array:
-    """Put matrices, with first axes 1 or n, along a diagonal."""
-    ends = np.cumsum([x.shape[2] for x in arrays])
-    rows = [
-        _module([x]).pad(x, ((0, 0), (0, 0), (end - x.shape[2], ends[-1] - end)))
-        for x, end in zip(arrays, ends, strict=True)
-    ]
-    return cast(Array, _join(rows, 1))
-
-
-def _array(value: Value, dtype: DTypeLike) -> Tensor:
-    traced = any(isinstance(x, jax.Array) for x in jax.tree.leaves(value))
-    return (jnp if traced else np).asarray(value, dtype)
-
-
 def _matrices(block: Block, title: str, dtype: np.dtype) -> tuple[Tensor, ...]:
     """Z, T, R, c and the pattern of T."""
-    Z, T = (timed(field, _array(getattr(block, field), dtype)) for field in "ZT")
+    Z, T = (timed(field, as_array(getattr(block, field), dtype)) for field in "ZT")
     m = T.shape[2]
-    R = timed("R", _array(np.eye(m) if block.R is None else block.R, dtype))
-    c = timed("c", _array(0 if block.c is None else block.c, dtype))
+    R = timed("R", as_array(np.eye(m) if block.R is None else block.R, dtype))
+    c = timed("c", as_array(0 if block.c is None else block.c, dtype))
     if (T.shape[1], Z.shape[2], R.shape[1]) != (m,) * 3 or c.shape[1] not in (1, m):
         shapes = {name: x.shape[1:] for name, x in zip("ZTRc", (Z, T, R, c), strict=True)}
         raise ValueError(f"The matrices of {title} disagree on the number of states: {shapes}.")
     pattern = block.pattern
     if pattern is None:
         pattern = T[0] if isinstance(T, np.ndarray) and len(T) == 1 else np.full((m, m), np.nan)
-    return Z, T, R, _module([c]).broadcast_to(c, (len(c), m)), np.asarray(pattern, float)[None]
-
-
-def _noise(
-    component: Stateful, blocks: list[Block], ks: list[int], dtype: np.dtype
-) -> tuple[Array, Array | None]:
-    """Q, and its diagonal if that is all of it. Disturbances are ordered series by series."""
-    sets, title, given = len(blocks), type(component).__name__, blocks[0].variance
-    if isinstance(given, tuple) and any(len(given) != k for k in ks):
-        raise ValueError(f"{title} has {len(given)} variances for {ks[0]} disturbances.")
-    groups = [
-        [
-            jnp.asarray(v, dtype)
-            for v in (b.variance if isinstance(b.variance, tuple) else [b.variance])
-        ]
-        for b in blocks
-    ]
-    first = groups[0][0] if groups[0] else jnp.zeros(())
-    if component._variance_by_state and sets == 1 and first.shape[:1] == (ks[0],):
-        return (first[None], None) if first.ndim == 2 else (diagonal_matrix(first)[None], first)
-    for v in groups[0]:
-        if v.shape != (sets,) * v.ndim or v.ndim > 2:
-            raise ValueError(
-                f"{title}'s variance has shape {v.shape}, but the component has {sets} set(s) "
-                "of states. Give a number, one value a series, or a covariance across them."
-            )
-    if any(v.ndim == 2 for v in groups[0]) and sets > 1:
-        if len(set(ks)) > 1:
-            raise ValueError(f"{title} needs equally many states a series to correlate them.")
-        across = [
-            v
-            if v.ndim == 2
-            else v * jnp.eye(sets, dtype=dtype)
-            if not v.ndim
-            else diagonal_matrix(v)
-            for v in groups[0]
-        ]
-        within = _within(blocks[0], ks[0], dtype)
-        Q = jnp.stack(across, axis=1)[None, :, :, :, None] * within[:, None, :, None, :]
-        return Q.reshape(-1, sets * ks[0], sets * ks[0]), None
-    each = [
-        jnp.broadcast_to(jnp.array([v.reshape(-1)[i % v.size] for v in group], dtype), (k,))
-        for i, (group, k) in enumerate(zip(groups, ks, strict=True))
-    ]
-    if blocks[0].Q is None:
-        return diagonal_matrix(jnp.concatenate(each))[None], jnp.concatenate(each)
-    Q = block_diagonal(
-        [v[None, None] * _within(b, len(v), dtype) for v, b in zip(each, blocks, strict=True)]
-    )
-    return Q, Q[0, 0] if Q.shape == (1, 1, 1) else None
-
-
-def _within(block: Block, k: int, dtype: np.dtype) -> Tensor:
-    return timed("Q", _array(np.eye(k) if block.Q is None else block.Q, dtype))
+    return Z, T, R, module_for([c]).broadcast_to(c, (len(c), m)), np.asarray(pattern, float)[None]
 
 
 def _over_states(
@@ -147,7 +71,7 @@ def _over_states(
     """A vector or matrix for all states, from a number, one for a set, or one for all."""
     total, parts = sum(ms), []
     for value, m in zip(values, ms, strict=True):
-        value = _array(value, dtype)
+        value = as_array(value, dtype)
         size = total if value.shape[:1] == (total,) else m
         if value.shape != (size,) * value.ndim or value.ndim > 1 + square:
             raise ValueError(
@@ -155,11 +79,11 @@ def _over_states(
                 f"{f' a series, {total} in all' * (total > m)}. Give a number or match that size."
             )
         if value.ndim < 2:
-            value = _module([value]).broadcast_to(value, (size,))
+            value = module_for([value]).broadcast_to(value, (size,))
         parts.append(timed("Q", value) if square else value[None])
         if size == total:
             break
-    return (block_diagonal(parts) if square else _join(parts, 1))[0]
+    return (block_diagonal(parts) if square else join(parts, 1))[0]
 
 
 def _start(parts: Sequence[Stateful], blocks: list[Block], piece: Piece, dtype: np.dtype) -> Piece:
@@ -194,12 +118,15 @@ def _start(parts: Sequence[Stateful], blocks: list[Block], piece: Piece, dtype: 
     elif prior is not None and not isinstance(prior, Stationary):
         P1 = _over_states([part._prior() for part in parts], ms, f"{title}'s P1", dtype, True)
         P1 = jnp.where(diffuse[:, None] | diffuse[None, :], 0, symmetric(jnp.asarray(P1)))
-    return piece._replace(a1=a1[None], P1=P1[None], diffuse=tuple(diffuse.tolist()))
+    profiled = diffuse & first._profiled(len(diffuse))
+    return piece._replace(
+        a1=a1[None], P1=P1[None], diffuse=tuple(diffuse.tolist()), profiled=tuple(profiled.tolist())
+    )
 
 
-def expand(component: Stateful, series: Sequence[int], p: int, dtype: np.dtype) -> Piece:
-    """The states of one component, which loads on `series` among p."""
-    title, width = type(component).__name__, len(series)
+def expand(component: Stateful, series: Sequence[int], y: Float[Array, "n p"]) -> Piece:
+    """The states of one component, which loads on these series of y."""
+    title, width, (n, p), dtype = type(component).__name__, len(series), y.shape, y.dtype
     sets = component._copies(width)
     nodes = jax.tree.leaves(component, is_leaf=lambda x: isinstance(x, PerSeries))
     parts: Sequence[Stateful]
@@ -210,7 +137,7 @@ def expand(component: Stateful, series: Sequence[int], p: int, dtype: np.dtype) 
         block = component.block() if isinstance(component, Component) else matrix_block(component)
         parts, blocks = [component] * sets, [block] * sets
     Zs, *others = zip(*(_matrices(block, title, dtype) for block in blocks), strict=True)
-    Z = block_diagonal(Zs) if sets > 1 else _join(Zs, 1)
+    Z = block_diagonal(Zs) if sets > 1 else join(Zs, 1)
     if Z.shape[1] not in (1, width):
         raise ValueError(
             f"{title}'s Z has {Z.shape[1]} rows, but it loads on {width} series. Give it one row "
@@ -219,19 +146,20 @@ def expand(component: Stateful, series: Sequence[int], p: int, dtype: np.dtype) 
     row_of = {s: i % Z.shape[1] for i, s in enumerate(series)}
     if [row_of.get(s) for s in range(p)] != list(range(Z.shape[1])):
         empty = np.zeros((1, 1, Z.shape[2]), dtype)
-        Z = _join([Z[:, row_of[s], None] if s in row_of else empty for s in range(p)], 1)
+        Z = join([Z[:, row_of[s], None] if s in row_of else empty for s in range(p)], 1)
     parts, blocks = parts[:sets], blocks[:sets]
     Ts, Rs, cs, patterns = (x[:sets] for x in others)
     R = block_diagonal(Rs)
-    Q, variances = _noise(component, blocks, [x.shape[2] for x in Rs], dtype)
+    Q, variances = disturbances(component, blocks, [x.shape[2] for x in Rs], n, dtype)
     reached = np.asarray(
         np.any(R != 0, axis=0) if isinstance(R, np.ndarray) else np.ones(R.shape[1:], bool)
     )
     names = tuple(_names(b, T.shape[1], title) for b, T in zip(blocks, Ts, strict=True))
     piece = Piece(
-        *(Z, block_diagonal(Ts), R, symmetric(Q), _join(cs, 1), None, None, variances),
+        *(Z, block_diagonal(Ts), R, symmetric(jnp.asarray(Q)), join(cs, 1), None, None, variances),
         pattern=np.asarray(block_diagonal(patterns)),
         diffuse=(),
+        profiled=(),
         disturbed=reached.sum(axis=1) > 0,
         independent=variances is not None and bool(np.all(reached.sum(axis=0) <= 1)),
         names=names,
@@ -260,12 +188,12 @@ def combine(pieces: Sequence[Piece], H: Array, d: Array) -> System:
         disturbed=tuple(np.flatnonzero(np.concatenate(gather("disturbed"))).tolist()),
         independent=all(gather("independent")),
         independent_eta=all(v is not None for v in gather("variances")),
+        profiled=tuple(np.flatnonzero(sum(gather("profiled"), ())).tolist()),
     )
     if structure.independent:
-        variances = jnp.concatenate(gather("variances"))
-        W = diagonal_matrix(jnp.sum(R**2 * variances[None, None], axis=2))
+        W = diagonal_matrix(jnp.sum(R**2 * join(gather("variances"), 1)[:, None], axis=2))
     else:
         W = symmetric(sandwich(R, Q))
-    Z, c, a1 = (jnp.asarray(_join(gather(field), -1)) for field in ("Z", "c", "a1"))
-    reach = jnp.asarray(_join([first_reach(piece.Z, piece.T) for piece in pieces], 1))
+    Z, c, a1 = (jnp.asarray(join(gather(field), -1)) for field in ("Z", "c", "a1"))
+    reach = jnp.asarray(join([first_reach(piece.Z, piece.T) for piece in pieces], 1))
     return System(Z, T, R, Q, W, H, c, d, a1[0], P1[0], reach, structure)

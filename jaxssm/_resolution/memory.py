@@ -4,11 +4,20 @@ from .._base.memory import reserve
 from .resolution import Resolved
 
 
+def _covariances(resolved: Resolved) -> int:
+    (n, p), (m,) = resolved.y.shape, resolved.system.a1.shape
+    return n * (4 * m * (m + sum(resolved.system.structure.diffuse)) + 3 * p * p)
+
+
+def peak_bytes(resolved: Resolved, draws: int) -> int:
+    """Roughly the most that any verb takes. Only the shapes of the model are used."""
+    (n, p), (m,) = resolved.y.shape, resolved.system.a1.shape
+    return (_covariances(resolved) + 2 * draws * n * (m + p)) * resolved.y.dtype.itemsize
+
+
 def reserve_covariances(resolved: Resolved, what: str, remedy: str) -> None:
     """Refuse to store a covariance for every time point if they cannot fit."""
-    (n, p), m = resolved.y.shape, len(resolved.system.a1)
-    q = sum(resolved.system.structure.diffuse)
-    reserve(n * (4 * m * (m + q) + 3 * p * p), resolved.y.dtype, what, remedy)
+    reserve(_covariances(resolved), resolved.y.dtype, what, remedy)
 
 
 def reserve_gains(resolved: Resolved) -> None:

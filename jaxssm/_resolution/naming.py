@@ -1,14 +1,21 @@
 """Readable names for states, disturbances and series."""
 
 from collections import Counter
+from collections.abc import Sequence
 
-from .._base.labels import Labels
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool
+
+from .._base.control import in_any_mode
+from .._base.labels import Labels, choose
+from .._base.trees import Tensor
 from .._binding.binding import Bound
 from .._components.matrices import HoldsMatrices
 from .._structure.forms import Form
 from .._structure.leaves import component_names, owners
 from .._unknowns.part import Part
-from .resolution import Layout
+from .resolution import Layout, resolve
 
 
 def series_names(labels: Labels, p: int) -> tuple[str, ...]:
@@ -78,3 +85,26 @@ def _name(part: Part, component: str, state: str | int, member: int) -> str:
 def labels_of(bound: Bound, layout: Layout) -> Labels:
     """All the names that a result can show."""
     return describe(bound.source, layout, bound.labels, bound.p)
+
+
+def states_named(labels: Labels, names: str | Sequence[str]) -> Bool[np.ndarray, " m"]:
+    """The states that are named, or belong to a named component, in the labels of a model."""
+    groups, states = labels["groups"], np.zeros(len(labels["states"]), bool)
+    for name in [names] if isinstance(names, str) else names:
+        choose("component", name, groups)
+        states[list(groups[name])] = True
+    return states
+
+
+def states_of(bound: Bound, names: str | Sequence[str] | None) -> Bool[np.ndarray, " m"] | None:
+    """`states_named`, before anything has run. None stands for all."""
+    if names is None:
+        return None
+    layout = eqx.filter_eval_shape(_layout, bound.model, bound.y)
+    return states_named(labels_of(bound, layout), names)
+
+
+@eqx.filter_jit
+@in_any_mode
+def _layout(model: Form, y: Tensor) -> Layout:
+    return resolve(model, y).layout

@@ -114,6 +114,8 @@ def padded(resolved: Resolved, sizes: Sizes, steps: Array) -> Resolved:
     R, Q, W = (over_time(_widened(x, m, m), noisy) for x in (system.R, system.Q, system.W))
     selection = np.zeros((m, m), bool)
     selection[: sizes.m, : sizes.q] = system.structure.selection
+    flags = system.structure.integrated
+    integrated = None if flags is None else _widened(jnp.asarray(flags), m)
     moves: dict[str, Tensor] = dict.fromkeys("TZ", np.array(True))
     system = System(
         Z=over_time(_widened(system.Z, m)),
@@ -128,7 +130,9 @@ def padded(resolved: Resolved, sizes: Sizes, steps: Array) -> Resolved:
         P1=_widened(system.P1, m, m),
         reach=_widened(system.reach, m),
         structure=_unknown_structure(m),
-        extent=Extent(steps, jnp.int32(sizes.m), jnp.int32(sizes.k), jnp.asarray(selection), moves),
+        extent=Extent(
+            steps, jnp.int32(sizes.m), jnp.int32(sizes.k), jnp.asarray(selection), integrated, moves
+        ),
     )
     return resolved._replace(
         system=system,

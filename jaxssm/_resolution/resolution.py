@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.linalg import diagonal, is_covariance
 from .._base.status import Status, first_failure, unless
@@ -30,11 +30,6 @@ class Layout:
 
     names: tuple[tuple[StateNames, ...], ...]
     disturbances: tuple[int, ...]
-
-    def mask(self, components: tuple[int, ...]) -> np.ndarray:
-        """The states that belong to some components."""
-        counts = [sum(map(len, sets)) for sets in self.names]
-        return np.repeat(np.isin(np.arange(len(counts)), components), counts)
 
 
 # The arguments of `StateSpace`, by name.
@@ -106,9 +101,15 @@ def _is_floating(x: object) -> bool:
     return isinstance(x, jax.Array | np.ndarray) and jnp.issubdtype(x.dtype, jnp.floating)
 
 
+def common_precision(model: PyTree, y: Tensor | type[float]) -> np.dtype:
+    """The dtype that JAX's standard promotion gives a model and its data."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(y, *filter(_is_floating, jax.tree.leaves(model)))
+
+
 def in_common_precision(model: Tree, y: Tensor) -> tuple[Tree, Array]:
     """The model and the data in the dtype that JAX's promotion gives them."""
-    dtype = jnp.result_type(y, *filter(_is_floating, jax.tree.leaves(model)))
+    dtype = common_precision(model, y)
     model = jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_floating(x) else x, model)
     return model, jnp.asarray(y, dtype)
 
@@ -130,7 +131,7 @@ def resolve(model: Form, y: Tensor) -> Resolved:
     y = as_columns(data)
     p, dtype = y.shape[1], y.dtype
     parts = owners(model, p)[: len(model.components) if isinstance(model, ByComponents) else 1]
-    pieces = [expand(cast(Stateful, owner.part), owner.series, p, dtype) for owner in parts]
+    pieces = [expand(cast(Stateful, owner.part), owner.series, y) for owner in parts]
     observations = observations_of(model, p)
     d = getattr(model, "d", None)
     d = jnp.zeros((1, p), dtype) if d is None else timed("d", d)
@@ -190,9 +191,10 @@ def matrices_of(system: System, absent: Array | bool = False) -> Matrices:
     matrices = without_constant_axes(
         Z=jnp.where(absent, jnp.nan, system.Z), H=full_H(system), **timed
     )
-    return {**matrices, "a1": system.a1, "P1": system.P1, "diffuse": system.structure.diffuse}
+    start = {"diffuse": system.structure.diffuse, "_maximised": system.structure.profiled}
+    return {**matrices, "a1": system.a1, "P1": system.P1, **start}
 
 
 def precision_of(model: Form) -> np.dtype:
     """The dtype that a model has without data."""
-    return jnp.result_type(float, *filter(_is_floating, jax.tree.leaves(model)))
+    return common_precision(model, float)

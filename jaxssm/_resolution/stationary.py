@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._base.control import varying, while_loop
 from .._base.linalg import epsilon, matmul, sandwich, symmetric
 
 _MOST_DOUBLINGS = 50
@@ -20,7 +21,7 @@ def stationary_covariance(T: Float[Array, "m m"], W: Float[Array, "m m"]) -> Flo
     fixed = lax.stop_gradient(T)
     solution = lax.custom_linear_solve(
         lambda P: P - sandwich(T, P),
-        W,
+        varying(W),
         solve=lambda _, b: _doubling(fixed, b),
         transpose_solve=lambda _, b: _doubling(fixed.T, b),
     )
@@ -35,7 +36,7 @@ def _doubling(T: Array, W: Array) -> Array:
         i, power, P = carry
         return i + 1, matmul(power, power), P + sandwich(power, P)
 
-    _, power, P = lax.while_loop(
+    _, power, P = while_loop(
         lambda carry: remains(carry[1]) & (carry[0] < _MOST_DOUBLINGS), double, (jnp.int32(0), T, W)
     )
     return jnp.where(remains(power), jnp.nan, P)

@@ -52,7 +52,8 @@ class Diagnostics:
             first, with a two-sided p-value.
         outliers: The observations with large auxiliary residuals, largest first.
         breaks: Likewise for the disturbances, each dated by the first time point it moves.
-            Of a run of neighbours, only the largest is listed.
+            Of a run of neighbours, only the largest is listed, and a break is not listed again
+            under the fixed states of its series.
     """
 
     residuals: np.ndarray

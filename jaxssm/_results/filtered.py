@@ -10,11 +10,10 @@ from .._base.trees import Tensor
 from .._display.figures import Drawing
 from .._display.frames import Fields
 from .._gaussian.filtering import Checkpoint
-from .moments import Moments
-from .result import Result
+from .moments import Moments, WithMoments
 
 
-class FilterResult(Result):
+class FilterResult(WithMoments):
     """Moments given the past.
 
     Attributes:

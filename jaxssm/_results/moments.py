@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Float
 
+from .._base.extras import Frame
 from .._base.gaussians import Normal
 from .._base.linalg import diagonal, safe_sqrt
 from .._base.trees import Tensor, leading, replace
@@ -33,7 +34,21 @@ class Link(eqx.Module):
     std: Float[Array, "n p"]
 
 
-class Moments(Result):
+class WithMoments(Result):
+    """A result that can give intervals for what it holds."""
+
+    def to_frame(self, *, level: Level | None = None) -> Frame:
+        """The result as a pandas data frame, with the index and names of the data.
+
+        Args:
+            level: Add the ends of intervals with this coverage, or with each of a list.
+        """
+        if level is None:
+            return super().to_frame()
+        return self._labelled(self._labels.updated(ends=np.asarray(read_level(level)))).to_frame()
+
+
+class Moments(WithMoments):
     """Means and covariances at each time point.
 
     What the data do not determine has mean NaN and infinite variance.
@@ -60,7 +75,11 @@ class Moments(Result):
         return _interval(self.mean, self.std, self._link, read_level(level))
 
     def _fields(self, rank: int) -> Fields:
-        return spread({"mean": self.mean, "std": self.std}, self._labels["columns"], rank)
+        fields: dict[str, Tensor | None] = {"mean": self.mean, "std": self.std}
+        if (level := self._labels["ends"]) is not None:
+            lower, upper = self.interval(level)
+            fields |= by_level(level, lower=lower, upper=upper)
+        return spread(fields, self._labels["columns"], rank)
 
     def _fields_as(self, name: str, rank: int) -> Fields:
         """Its columns as a field of a larger result, over the series."""
@@ -141,4 +160,6 @@ def linked(mean: Moments, signal: Normal, observations: Observations) -> Moments
     """The moments of E[y | signal], tied to the signal's."""
     if observations.gaussian.all() or mean.std is None:
         return mean
-    return replace(mean, _link=Link(observations, *mean_and_std(signal)))
+    n, width = len(signal.mean), observations.width
+    cells = observations.map(lambda x: jnp.broadcast_to(x, (n, *(width,) * (x.ndim - 1))))
+    return replace(mean, _link=Link(cells, *mean_and_std(signal)))

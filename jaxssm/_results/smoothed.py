@@ -1,5 +1,6 @@
 """The result of `smooth`."""
 
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.gaussians import Normal
-from .._base.labels import choose
 from .._base.linalg import matmul, sandwich
 from .._base.status import Status
 from .._base.trees import Tensor, extended
@@ -20,9 +20,10 @@ from .._display.figures import Drawing, Panel, by_series
 from .._display.frames import Fields
 from .._display.marks import Mark, Observed, Ribbon
 from .._gaussian.diffuse import drifts
+from .._resolution.naming import states_named
 from .._resolution.padding import length_class
-from .moments import Moments, moments
-from .result import Result, time_name, timeline
+from .moments import Moments, WithMoments, moments
+from .result import time_name, timeline
 
 
 class Loadings(NamedTuple):
@@ -44,7 +45,7 @@ class Loadings(NamedTuple):
         return Normal(mean, cov if self.cov is None else sandwich(Z, self.cov), open_)
 
 
-class SmoothResult(Result):
+class SmoothResult(WithMoments):
     """Moments given all the data.
 
     Attributes:
@@ -79,12 +80,9 @@ class SmoothResult(Result):
         lost = np.isnan(np.asarray(self.state.mean)).reshape(-1, len(self.state_names)).any(axis=0)
         return tuple(name for name, flag in zip(self.state_names, lost, strict=True) if flag)
 
-    def component(self, name: str) -> Moments:
-        """The part of the signal that comes from one component, or from one named state."""
-        groups = self._labels["groups"]
-        choose("component", name, groups)
-        states = np.isin(np.arange(len(self.state_names)), groups[name])
-        result = _part(self._loadings, states, self._labels["single"])
+    def component(self, name: str | Sequence[str]) -> Moments:
+        """The part of the signal that comes from a component or a named state, or from a list."""
+        result = _part(self._loadings, states_named(self._labels, name), self._labels["single"])
         return result._labelled(self._labels.updated(columns=self._labels["series_names"]))
 
     def _fields(self, rank: int) -> Fields:

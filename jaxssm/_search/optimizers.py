@@ -5,10 +5,12 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._base.control import in_any_mode, while_loop
 from .._families.family import Cells
+from .._inputs.arrays import default_float
 from .._nongaussian.laplace import Evaluation
 from . import bfgs
 from .bfgs import Point, Search, select
@@ -25,15 +27,41 @@ class Optimizer(Protocol):
     def update(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
 
 
+def _update(
+    optimizer: Optimizer, function: Callable[[Array], Array], at: Point, state: PyTree
+) -> tuple[Array, PyTree]:
+    """One step, with all the extra arguments that optax's optimisers may ask for."""
+    import optax
+
+    extras = {"value": at.value, "grad": at.gradient, "value_fn": function, "obj_fn": function}
+    return optax.with_extra_args_support(optimizer).update(at.gradient, state, at.x, **extras)
+
+
+def check_optimizer(optimizer: Optimizer) -> None:
+    """Refuse anything that cannot take a step on a vector, given an objective and its gradient."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be from optax, such as optax.lbfgs(), not {optimizer!r}.")
+
+    def step(x: Array) -> Array:
+        at = Point(x, jnp.sum(x**2), 2 * x, None)
+        return x + _update(optimizer, lambda x: jnp.sum(x**2), at, optimizer.init(x))[0]
+
+    try:
+        jax.eval_shape(in_any_mode(step), np.ones(2, default_float()))
+    except (AssertionError, AttributeError, TypeError, ValueError) as error:
+        name = getattr(optimizer.init, "__qualname__", "").partition(".")[0]
+        raise TypeError(
+            f"The optimizer {name!r} needs more than the value and gradient at one vector of "
+            f"parameters ({error}). Use another, such as optax.lbfgs(), or leave optimizer= out."
+        ) from error
+
+
 def with_optax(
     function: Callable[[Array, Cells | None], tuple[Array, Evaluation]],
     size: Array,
-    chosen: Optimizer,
+    optimizer: Optimizer,
 ) -> Descend:
     """Descents by an optax optimiser, until the gradient is as small as at a BFGS optimum."""
-    import optax
-
-    optimizer = optax.with_extra_args_support(chosen)
 
     def descend(
         search: Search, going: Callable[[Search], Array], tolerance: Callable[[Search], Array]
@@ -43,29 +71,22 @@ def with_optax(
             x, mode = search.trial, search.point.extra.mode
             (value, extra), gradient = jax.value_and_grad(function, has_aux=True)(x, mode)
             finite, first = jnp.isfinite(value) & jnp.isfinite(gradient).all(), search.trials < 0
-            updates, state = optimizer.update(
-                gradient,
-                state,
-                x,
-                value=value,
-                grad=gradient,
-                value_fn=lambda x: function(x, mode)[0],
-            )
+            point = Point(x, value, gradient, extra)
+            updates, state = _update(optimizer, lambda x: function(x, mode)[0], point, state)
             flat = jnp.sum(gradient**2) / size <= tolerance(search)
             outcome = jnp.select(
                 [~finite & first, ~finite, flat], [bfgs.FAILED, bfgs.STALLED, bfgs.CONVERGED]
             )
             search = search._replace(
                 trial=x + updates,
-                point=select(finite | first, Point(x, value, gradient, extra), search.point),
+                point=select(finite | first, point, search.point),
                 trials=jnp.zeros_like(search.trials),
                 steps=search.steps + ~first,
                 outcome=outcome.astype(jnp.int32),
             )
             return search, state
 
-        return lax.while_loop(lambda c: going(c[0]), step, (search, optimizer.init(search.trial)))[
-            0
-        ]
+        start = search, optimizer.init(search.trial)
+        return while_loop(lambda carry: going(carry[0]), step, start)[0]
 
     return descend

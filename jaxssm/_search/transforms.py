@@ -16,10 +16,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._base.linalg import gram, ldl, outer, safe_sqrt
 from .._base.trees import Tensor
 from .._families.observations import Observations
-from .._structure.parameters import Limit, Plan, tighter
+from .._structure.parameters import Plan
 from .._structure.places import Parameter
+from .._unknowns.free import Limit, tighter
 from .._unknowns.partials import from_partial, to_partial
-from .._unknowns.roles import Scale
+from .._unknowns.roles import RANGES, Scale
 from .terrain import AR, FACTOR, FOLD, LOG, MA, PIVOT, REAL, SINE
 
 # Below this share of its typical size a variance is quadratic in its coordinate, and above
@@ -27,12 +28,6 @@ from .terrain import AR, FACTOR, FOLD, LOG, MA, PIVOT, REAL, SINE
 _KNEE = 0.3
 # A start on a fold has no gradient, so starts keep this far from it.
 _OFF_FOLD = 0.05
-_LIMITS: dict[str, tuple[Limit, Limit]] = {
-    "variance": (0, None),
-    "positive": (0, None),
-    "damping": (0, 1),
-    "period": (2, None),
-}
 
 
 def measure(signal: Float[Array, "n p"], seen: Bool[Array, "n p"]) -> Scale:
@@ -234,7 +229,9 @@ def build_maps(plan: Plan, guesses: Sequence[tuple[ArrayLike, ArrayLike]]) -> Ma
         unknown, kind = parameter.free, parameter.kind
         shape = parameter.shape[:1] if kind == "covariance" else parameter.shape
         start, unit = (jnp.broadcast_to(x, shape) for x in guess)
-        lower, upper = _LIMITS.get(kind, (None, None))
+        lower: Limit
+        upper: Limit
+        lower, upper = RANGES.get(kind, (None, None))
         if kind in ("ar", "ma"):
             lower, upper = -_short_of_one(unit), 1
         upper = None if upper is None else _short_of_one(unit)

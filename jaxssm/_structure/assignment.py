@@ -17,8 +17,8 @@ from .forms import ByMatrices, Form, SomeForm
 from .parameters import Plan, plan
 
 
-def implied_width(model: Form) -> int:
-    """The fewest series that a model can describe."""
+def implied_width(model: Form, n: int | None = None) -> int:
+    """The fewest series that a model can describe, if a variance of n rows is over time."""
     if isinstance(model.family, tuple):
         return len(model.family)
     if isinstance(model, ByMatrices):
@@ -34,7 +34,9 @@ def implied_width(model: Form) -> int:
         if not part._variance_by_state:
             variances = getattr(part, "variance", ())
             variances = variances if isinstance(variances, tuple) else (variances,)
-            widths += [v.shape[0] for v in variances if getattr(v, "shape", ())]
+            for shape in (getattr(v, "shape", ()) for v in variances):
+                timed = len(shape) == 3 or len(set(shape)) > 1 or shape == (n,)
+                widths += shape[timed:][:1]
     for field in model.family._inputs():
         shape = getattr(getattr(model.family, field), "shape", ())
         widths += shape[-1:] if len(shape) > 1 else ()
@@ -50,8 +52,11 @@ def with_params(model: SomeForm, params: Mapping[str, Numbers], y: Series | None
     # The number of series is the first that gives the values their shapes.
     least = implied_width(model)
     lengths = {value.shape[0] for value in values.values() if value.ndim}
+    # The longest vector of variances may run over time instead.
+    fewest = implied_width(model, least)
+    fewer = sorted(p for p in {fewest, *lengths} if fewest <= p < least)
     errors = []
-    for p in sorted({least} | {size for size in lengths if size > least}):
+    for p in sorted({least} | {size for size in lengths if size > least}) + fewer:
         try:
             return _assign(model, values, p, None)
         except ValueError as error:

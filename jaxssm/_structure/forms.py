@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
 
 import equinox as eqx
+import numpy as np
 
 from .._components.component import Component, Flags, Prior, flags
 from .._components.matrices import HoldsMatrices, to_names
@@ -43,6 +44,7 @@ class ByMatrices(HoldsMatrices):
     state_names: str | Sequence[str] | None = eqx.field(
         static=True, default=None, converter=to_names
     )
+    _maximised: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     # Assembly treats this as a single component that is common to all series.
     _variance_by_state = False
@@ -52,6 +54,9 @@ class ByMatrices(HoldsMatrices):
 
     def _prior(self) -> Prior:
         return self.P1
+
+    def _profiled(self, m: int) -> np.ndarray:
+        return np.isin(np.arange(m), self._maximised)
 
     def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
         return matrix_role(self, field, unknown, width, 1)

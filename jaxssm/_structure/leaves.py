@@ -13,6 +13,7 @@ from .._families.family import Family
 from .._inputs.kinds import Names
 from .._unknowns.free import Held, PerSeries, is_unknown
 from .._unknowns.part import Part
+from .._unknowns.roles import Role
 from .forms import ByComponents, ByMatrices, Form, SomeForm
 
 # A part that has states.
@@ -126,7 +127,7 @@ def inputs(model: Form, p: int, names: Names = None) -> Iterator[Leaf]:
         nested = leaf.member is not None and isinstance(leaf.owner.part, Family)
         if hasattr(leaf.value, "dtype") and not (leaf.wrapped or nested):
             part: Part = leaf.owner.part
-            if leaf.field in part._inputs():
+            if part._is_input(leaf.field, leaf.value, leaf.width):
                 yield leaf
 
 
@@ -147,3 +148,16 @@ def title(leaf: Leaf) -> str:
     """An input, for a message."""
     part = leaf.owner.part
     return leaf.field if isinstance(part, ByMatrices) else f"{type(part).__name__}'s {leaf.field}"
+
+
+def is_state_variance(leaf: Leaf) -> bool:
+    """Whether an input is the `variance` of a component."""
+    return leaf.field == "variance" and isinstance(leaf.owner.part, Component)
+
+
+def full_name(leaf: Leaf, role: Role) -> str:
+    """What the parameter in this place is called."""
+    owner = leaf.owner
+    # A role may carry its own prefix, which stands alone in a part with its default name.
+    plain = owner.name == type(owner.part).__name__.lower() and "." in role.name
+    return role.name if plain or not owner.name else f"{owner.name}.{role.name}"

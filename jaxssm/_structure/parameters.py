@@ -1,20 +1,17 @@
 """The parameters behind a model's unknowns: their names, shapes and constraints."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.trees import Tensor, concrete, namespace
+from .._base.trees import Tensor, concrete, is_traced, replace
 from .._inputs.kinds import Names
-from .._unknowns.free import Free, FreeCovariance, Held, is_unknown
+from .._unknowns.free import Free, FreeCovariance, Held, is_unknown, tighter
 from .forms import Form, SomeForm
 from .leaves import leaves, substitute
 from .places import Fill, Parameter, parameters_at
 from .unused import unused_at
-
-# A bound of a parameter, if it has one.
-Limit: TypeAlias = Tensor | float | None
 
 
 class Site(NamedTuple):
@@ -108,6 +105,7 @@ def _with_twin(parameter: Parameter) -> Parameter:
     if twin is None:
         return parameter
     lost = [f"name={twin.name!r}"] * (twin.name not in (None, own.name))
+    lost += ["Another factor or shift"] * (not is_traced((twin, own)) and twin.affine != own.affine)
     lost += ["shared=True"] * (twin.shared and bool(parameter.shape))
     unused = _second_start(parameter, twin) + tuple(
         f"{argument} has no effect above the diagonal, where the entry mirrors {parameter.name}. "
@@ -121,7 +119,7 @@ def _joined(a: Free, b: Free) -> Free:
     """The first unknown within the bounds of both, and with the second's start if it has none."""
     start = b.start if a.start is None else a.start
     lower, upper = tighter(a.lower, b.lower, "maximum"), tighter(a.upper, b.upper, "minimum")
-    return Free(start, a.name, lower, upper, a.shared)
+    return replace(Free(start, a.name, lower, upper, a.shared), affine=a.affine)
 
 
 def _second_start(parameter: Parameter, other: Free | FreeCovariance) -> tuple[str, ...]:
@@ -135,10 +133,3 @@ def _second_start(parameter: Parameter, other: Free | FreeCovariance) -> tuple[s
         f"{parameter.name} is one parameter with two values for start, {a} and {b}. The second "
         "has no effect. Give it one start.",
     )
-
-
-def tighter(a: Limit, b: Limit, pick: str) -> Limit:
-    """The maximum or minimum of two bounds, either of which may be None."""
-    if a is None or b is None:
-        return b if a is None else a
-    return getattr(namespace(a, b), pick)(a, b)

@@ -8,14 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._base.trees import Shape
-from .._unknowns.free import Free, FreeCovariance, PartlyFree, PerSeries
+from .._base.trees import Shape, Tensor, is_traced, replace
+from .._inputs.arrays import to_leaf
+from .._unknowns.affine import Affine
+from .._unknowns.free import Free, FreeCovariance, Limit, PartlyFree, PerSeries, tighter
 from .._unknowns.partials import to_partial
-from .._unknowns.roles import Breadth, Guess, Kind, Role, Scale
-from .leaves import Leaf
+from .._unknowns.roles import RANGES, Breadth, Guess, Kind, Role, Scale
+from .leaves import Leaf, full_name
 
 # Makes the value of an unknown from those of its parameters.
 Fill: TypeAlias = Callable[..., Array | PerSeries]
+
+# The largest damping or root that a scaled unknown may give.
+_NEARLY_ONE = 1 - 1e-7
 
 
 class Parameter(NamedTuple):
@@ -51,6 +56,11 @@ class Parameter(NamedTuple):
         return cast(Free, self.unknown)
 
     @property
+    def is_tied(self) -> bool:
+        """Whether it may be other than the value of one place."""
+        return bool(self.free.name or self.free.shared or self.free.affine)
+
+    @property
     def rank(self) -> int:
         """The largest rank of a covariance."""
         return cast(FreeCovariance, self.unknown).rank or self.shape[0]
@@ -60,17 +70,57 @@ def parameters_at(leaf: Leaf) -> tuple[list[Parameter], Fill]:
     """The parameters of an unknown, and what makes its value of theirs."""
     role = leaf.owner.part._role(leaf.field, leaf.member, leaf.value, leaf.width)
     found, fill = _parameters(leaf, role)
+    if any(each.unknown.affine for each in found):
+        fill = functools.partial(_through, fill, [each.unknown.affine for each in found])
+        found = list(map(_behind, found))
     inert = role.kind in ("variance", "positive", "ma")
     inert |= role.kind in ("ar", "damping") and getattr(leaf.owner.part, "diffuse", True) is None
     part = leaf.owner.name
     return [each._replace(part=part, breadth=role.breadth, inert=inert) for each in found], fill
 
 
+def _through(fill: Fill, maps: Sequence[Affine | None], *values: Tensor) -> Array | PerSeries:
+    return fill(*(x if f is None else f(x) for f, x in zip(maps, values, strict=True)))
+
+
+def _behind(place: Parameter) -> Parameter:
+    """The parameter that is scaled or shifted into a place, bounded so that it suits that."""
+    unknown, affine = place.unknown, place.unknown.affine
+    if affine is None:
+        return place
+
+    def guess(scale: Scale) -> tuple[ArrayLike, ArrayLike]:
+        start, unit = place.guess(scale)
+        return affine.parameter_for(jnp.asarray(start)), unit / jnp.abs(affine.scale)
+
+    found = place._replace(guess=guess)
+    if (
+        affine.rising
+        and affine.shift is None
+        and place.kind in ("variance", "covariance", "positive")
+    ):
+        return found
+    if not isinstance(unknown, Free):
+        raise ValueError(f"{place.name} is {unknown}. A covariance only takes a positive factor.")
+    lowest, highest = (
+        (-_NEARLY_ONE, 1) if place.kind in ("ar", "ma") else RANGES.get(place.kind, (None, None))
+    )
+    limits: list[Limit] = [
+        None if x is None else to_leaf(affine.parameter_for(x), place.name)
+        for x in (lowest, highest and _NEARLY_ONE)
+    ]
+    lower, upper = limits if affine.rising else limits[::-1]
+    lower, upper = (
+        tighter(unknown.lower, lower, "maximum"),
+        tighter(unknown.upper, upper, "minimum"),
+    )
+    if not is_traced((lower, upper)) and lower is not None and upper is not None and lower >= upper:
+        raise ValueError(f"No value of {unknown} suits {place.name}. Change its bounds.")
+    return found._replace(kind="real", unknown=replace(unknown, lower=lower, upper=upper))
+
+
 def _parameters(leaf: Leaf, role: Role) -> tuple[list[Parameter], Fill]:
-    owner, unknown = leaf.owner, leaf.value
-    # A role may carry its own prefix, which stands alone in a part with its default name.
-    plain = owner.name == type(owner.part).__name__.lower() and "." in role.name
-    name = role.name if plain or not owner.name else f"{owner.name}.{role.name}"
+    owner, unknown, name = leaf.owner, leaf.value, full_name(leaf, role)
 
     def guess(scale: Scale) -> tuple[Array, Array]:
         if owner.series != tuple(range(len(scale.spread))):
@@ -89,7 +139,7 @@ def _parameters(leaf: Leaf, role: Role) -> tuple[list[Parameter], Fill]:
     if unknown.shared and role.spans == "rows":
         return _shared_by_rows(parameter)
     parameter = parameter._replace(idle=unknown.shared and role.spans == "nothing")
-    bounded = unknown.lower is not None or unknown.upper is not None
+    bounded = any(x is not None for x in (unknown.lower, unknown.upper, unknown.affine))
     if role.kind in ("ar", "ma") and bounded and role.shape != (1,):
         parameter = parameter._replace(kind="real")
 

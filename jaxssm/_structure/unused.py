@@ -9,10 +9,9 @@ from .._base.trees import Tensor, concrete
 from .._components.component import Component, has_stationary_states
 from .._components.matrices import HoldsMatrices
 from .._families.family import Family
+from .._unknowns.roles import RANGES
 from .leaves import Leaf, Stateful, title
 from .places import Parameter
-
-_RANGES = {"variance": (0, np.inf), "damping": (0, 1), "period": (2, np.inf)}
 
 
 def unused_at(leaf: Leaf, parameters: Sequence[Parameter], p: int) -> Iterator[str]:
@@ -67,7 +66,7 @@ def _outside(start: np.ndarray, kind: str) -> str | None:
         if any(np.any(abs(np.roots([1, *row])) > 1 + 1e-3) for row in rows):
             return "stationary" if kind == "ar" else "invertible"
         return None
-    lower, upper = _RANGES.get(kind, (-np.inf, np.inf))
-    if np.all((start >= lower) & (start <= upper)):
+    lower, upper = RANGES.get(kind, (None, None))
+    if lower is None or np.all((start >= lower) & (start <= (upper or np.inf))):
         return None
-    return f"at least {lower}" if upper == np.inf else f"between {lower} and {upper}"
+    return f"at least {lower}" if upper is None else f"between {lower} and {upper}"

@@ -8,15 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.trees import Tensor, concrete
+from .._base.trees import Tensor, concrete, namespace
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check, check_finite, check_variance
 from .._inputs.kinds import Numbers
+from .affine import Scalable
 
 
 @final
-class Free(eqx.Module):
+class Free(Scalable):
     """A parameter to estimate. Where it stands decides its constraint.
+
+    It can be scaled and shifted by numbers, as in `1 - 0.5 * Free(name="g")`. Its arguments and
+    its estimate then belong to the parameter, and the constraint to the whole expression.
 
     Args:
         start: Where the search begins. By default this comes from the data.
@@ -41,7 +45,7 @@ class Free(eqx.Module):
         upper: Numbers | None = None,
         shared: bool = False,
     ) -> None:
-        self.name, self.shared = _name(name), bool(shared)
+        self.name, self.shared, self.affine = _name(name), bool(shared), None
         self.start = None if start is None else to_leaf(start, "Free's start")
         self.lower, self.upper = _bound(lower, "lower", -np.inf), _bound(upper, "upper", np.inf)
         check_finite(self.start, "Free's start")
@@ -56,12 +60,15 @@ class Free(eqx.Module):
         given = {"start": self.start, "lower": self.lower, "upper": self.upper}
         parts = [f"{key}={value}" for key, value in given.items() if value is not None]
         parts += [f"name={self.name!r}"] * bool(self.name) + ["shared=True"] * self.shared
-        return f"Free({', '.join(parts)})"
+        text = f"Free({', '.join(parts)})"
+        return text if self.affine is None else self.affine.around(text)
 
 
 @final
-class FreeCovariance(eqx.Module):
+class FreeCovariance(Scalable):
     """A full covariance matrix to estimate. The estimate may be singular.
+
+    It can be multiplied by a positive number.
 
     Args:
         rank: The largest rank it may have.
@@ -78,13 +85,14 @@ class FreeCovariance(eqx.Module):
     ) -> None:
         self.rank = None if rank is None else to_count(rank, "FreeCovariance's rank", 1)
         self.start = None if start is None else to_leaf(start, "FreeCovariance's start")
-        self.name = _name(name)
+        self.name, self.affine = _name(name), None
         check_variance(self.start, "FreeCovariance's start")
 
     def __repr__(self) -> str:
         given = {"rank": self.rank, "name": self.name}
         parts = [f"{key}={value!r}" for key, value in given.items() if value is not None]
-        return f"FreeCovariance({', '.join(parts)})"
+        text = f"FreeCovariance({', '.join(parts)})"
+        return text if self.affine is None else self.affine.around(text)
 
 
 def _name(name: str | None) -> str | None:
@@ -136,6 +144,9 @@ Unknown: TypeAlias = Free | FreeCovariance | PartlyFree
 # A parameter: numbers, an unknown, or a list that mixes them. None leaves it to its default.
 Value: TypeAlias = Numbers | Unknown | PerSeries | Sequence["Value"] | None
 
+# A bound of a parameter, if it has one.
+Limit: TypeAlias = Tensor | float | None
+
 # A parameter as a part holds it, once it has been read.
 Held: TypeAlias = Tensor | Unknown | PerSeries
 
@@ -185,3 +196,10 @@ def to_variance(value: Value, name: str) -> Held:
     else:
         check_variance(variance, name)
     return variance
+
+
+def tighter(a: Limit, b: Limit, pick: str) -> Limit:
+    """The maximum or minimum of two bounds, either of which may be None."""
+    if a is None or b is None:
+        return b if a is None else a
+    return getattr(namespace(a, b), pick)(a, b)

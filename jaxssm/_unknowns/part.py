@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.labels import Labels
-from .._base.trees import Tensor, concrete
+from .._base.trees import Restorable, Tensor, concrete
 from .._inputs.arrays import index_of
 from .free import PartlyFree, PerSeries, Unknown, Value, is_unknown
 from .roles import Role
@@ -31,7 +31,7 @@ class Converted(Protocol[Given, Kept]):
 Param: TypeAlias = Converted[Value, Array]
 
 
-class Part(eqx.Module):
+class Part(Restorable):
     """A piece of a model that holds arrays and unknowns.
 
     `_labels` holds what must not reach a compiled program: the pandas index of each field,
@@ -50,6 +50,10 @@ class Part(eqx.Module):
     def _inputs(self) -> Container[str]:
         """The fields that may vary in time."""
         return ()
+
+    def _is_input(self, field: str, value: Tensor, width: int) -> bool:
+        """Whether this array is matched to the rows of y, and can be given for other rows."""
+        return field in self._inputs()
 
     def _varies(self, field: str, value: Tensor, width: int) -> bool:
         """Whether an input was given a time axis."""

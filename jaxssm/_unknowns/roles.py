@@ -90,3 +90,12 @@ def share(fraction: float | Sequence[float], copies: int, rank: int = 0) -> Gues
         return variance, variance
 
     return guess
+
+
+# The bounds that a kind of number has of itself.
+RANGES: dict[str, tuple[float | None, float | None]] = {
+    "variance": (0, None),
+    "positive": (0, None),
+    "damping": (0, 1),
+    "period": (2, None),
+}

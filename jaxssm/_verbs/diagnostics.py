@@ -9,6 +9,7 @@ from .._base.extras import Index
 from .._base.status import settle
 from .._base.trees import Key, is_traced
 from .._binding.binding import Bound, bind
+from .._components.regression import Regression
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
@@ -16,9 +17,14 @@ from .._nongaussian.laplace import Method, passes
 from .._resolution.naming import labels_of
 from .._results.diagnostics import Diagnostics, Event, Test, correlations
 from .._structure.forms import is_gaussian
-from .options import read_key
-from .residuals import checks
+from .options import read_key, read_method
+from .residuals import Checks, checks
 from .running import Job, run
+
+_AXES = {"state": "nk", "fixed": "k", "reached": "k"}
+# Breaks within so many time points may be one. To be named for it, a fixed state must beat one
+# that moves, and a coefficient any other, by this much in t squared.
+_NEARBY, _HANDICAP = 2, 4.0
 
 
 def diagnose(
@@ -28,6 +34,7 @@ def diagnose(
     lags: int | None = None,
     threshold: float = 3.0,
     key: PRNGKeyArray | None = None,
+    information: str = "observed",
 ) -> Diagnostics:
     """Test a model's residuals, and look for outliers and breaks. It cannot be traced.
 
@@ -38,20 +45,22 @@ def diagnose(
         threshold: List the auxiliary residuals larger than this.
         key: For a non-Gaussian model, test randomised quantile residuals, which are normal if
             the model is right. Without a key it gets recursive residuals, which are not.
+        information: `"observed"` or `"expected"`, for the approximating model.
     """
     if is_traced((model, y)):
         raise TypeError("diagnose cannot be traced. Under jit or vmap, use residuals.")
     bound = bind(model, y)
     key = None if key is None or is_gaussian(model) else read_key(key, "diagnose")
-    return diagnose_bound(bound, lags, threshold, key)
+    method, _ = read_method(model, 0, None, information=information)
+    return diagnose_bound(bound, method, lags, threshold, key)
 
 
 def diagnose_bound(
-    bound: Bound, lags: int | None = None, threshold: float = 3.0, key: Key = None
+    bound: Bound, method: Method, lags: int | None = None, threshold: float = 3.0, key: Key = None
 ) -> Diagnostics:
     """`diagnose`, for a model that is bound to its data."""
-    cost = 2 * passes(bound.model, Method(), len(bound.y))
-    found, layout = run(Job("diagnose", checks, (key,), {"state": "nk"}, passes=cost), bound)
+    cost = 2 * passes(bound.model, method, len(bound.y))
+    found, layout = run(Job("diagnose", checks, (method, key), _AXES, passes=cost), bound)
     settle(found.status, True)
     errors, observation, state = (np.asarray(x, float) for x in found[:3])
     labels = labels_of(bound, layout)
@@ -63,7 +72,10 @@ def diagnose_bound(
         labels["index"] if labels["index"] is not None else range(len(errors)),
     )
     outliers = _events(observation, times, labels["series_names"], threshold)
-    breaks = _events(_peaks(state[:-1]), times[1:], labels["disturbances"], threshold)
+    parts = getattr(bound.model, "components", [None])
+    coefficients = np.repeat([isinstance(x, Regression) for x in parts], layout.disturbances)
+    state = _without_echoes(_peaks(state[:-1]), found, coefficients, threshold)
+    breaks = _events(state, times[1:], labels["disturbances"], threshold)
     serial, normal, even = (Test(*(map(float, test[:, 0]) if single else test)) for test in tests)
     return Diagnostics(
         errors[:, 0] if single else errors, lags, serial, normal, even, outliers, breaks, labels
@@ -95,6 +107,21 @@ def _peaks(scores: np.ndarray) -> np.ndarray:
     return np.where(
         (size[1:-1] >= size[:-2] * (1 - 1e-9)) & (size[1:-1] > size[2:] * (1 + 1e-9)), scores, 0
     )
+
+
+def _without_echoes(
+    scores: np.ndarray, found: Checks, coefficients: np.ndarray, threshold: float
+) -> np.ndarray:
+    """A break also shows in each fixed state of its series. Those get a score of 0."""
+    fixed, reached, kept = np.asarray(found.fixed), np.asarray(found.reached), scores.copy()
+    rank = scores**2 - _HANDICAP * fixed * (1 + coefficients)
+    events = sorted(np.argwhere(abs(scores) > threshold).tolist(), key=lambda x: -rank[*x])
+    for i, (t, j) in enumerate(events):
+        if fixed[j] and any(
+            abs(t - s) <= _NEARBY and np.any(reached[j] & reached[k]) for s, k in events[:i]
+        ):
+            kept[t, j] = 0
+    return kept
 
 
 def _events(

@@ -27,7 +27,7 @@ from .._inputs.checks import check_finite, check_variance
 from .._inputs.kinds import Numbers, Series
 from .._inputs.matrices import timed
 from .._model.models import AnyModel, StateSpace, from_matrices
-from .._resolution.assembly import block_diagonal
+from .._resolution.blocks import block_diagonal
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Matrices, Resolved, matrices_of, without_constant_axes
 from .._resolution.specialising import specialised
@@ -126,5 +126,6 @@ def _augmented(system: System, cross_cov: Array | None, n: int) -> tuple[Matrice
         "a1": jnp.pad(system.a1, (0, p)),
         "P1": block_diagonal([system.P1[None], H[:1]])[0],
         "diffuse": system.structure.diffuse + (False,) * p,
+        "_maximised": system.structure.profiled,
     }
     return matrices | start, joint

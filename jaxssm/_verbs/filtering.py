@@ -37,6 +37,7 @@ def filter(
     draws: int = 0,
     key: PRNGKeyArray | None = None,
     antithetic: bool = True,
+    information: str = "observed",
     start: FilterResult | None = None,
     throw: bool = True,
 ) -> FilterResult:
@@ -51,12 +52,13 @@ def filter(
             approximation.
         key: Needed with `draws`.
         antithetic: Balance the draws in location and scale.
+        information: `"observed"` or `"expected"`, for the approximating model.
         start: An earlier result for a Gaussian model, to go on from. Then y holds only the new
             rows, as do the model's inputs unless they are indexed.
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound = bind_after(model, y, start)
-    method, key = read_method(model, draws, key, antithetic)
+    method, key = read_method(model, draws, key, antithetic, information)
     after, cost = resumption(start), passes(model, method, len(bound.y))
     job = Job("filter", _filter, (method, key, after), _AXES, passes=cost)
     job = job._replace(general=lambda sizes: (method, key, padded_resumption(after, sizes)))

@@ -19,7 +19,7 @@ from .._nongaussian.importance import Chunk, Sampler, effective_size
 from .._nongaussian.laplace import Method, approximation
 from .._nongaussian.posterior import Window, through
 from .._resolution.padding import Sizes
-from .._resolution.resolution import Layout, Resolved
+from .._resolution.resolution import Resolved
 from .._results.moments import Ends, mean_and_std, normal_interval, transformed
 
 TARGETS = ("signal", "rate", "mean", "observation")
@@ -27,29 +27,22 @@ DEFAULT_DRAWS = 4000
 
 
 class Request(eqx.Module):
-    """What to predict.
-
-    Attributes:
-        components: The positions of those that make up the signal, or None for all.
-        states: The states of those components, in their place once the model is padded.
-    """
+    """What to predict. `states` marks those that make up the signal, unless all do."""
 
     target: str = eqx.field(static=True)
     method: Method
-    components: tuple[int, ...] | None = eqx.field(static=True)
-    states: Tensor | None = None
+    states: Bool[Tensor, " m"] | None = None
 
-    def chosen(self, layout: Layout) -> Bool[Tensor, "1 1 m"] | None:
-        """The states that make up the signal, or None for all."""
-        states = self.states if self.components is None else layout.mask(self.components)
-        return None if states is None else states[None, None]
+    @property
+    def chosen(self) -> Bool[Tensor, "1 1 m"] | None:
+        """`states`, to broadcast against Z."""
+        return None if self.states is None else self.states[None, None]
 
     def padded(self, sizes: Sizes) -> "Request":
         """The same for the model's size class."""
-        if self.components is None:
+        if self.states is None:
             return self
-        states = np.pad(sizes.layout.mask(self.components), (0, sizes.width - sizes.m))
-        return Request(self.target, self.method, None, states)
+        return Request(self.target, self.method, np.pad(self.states, (0, sizes.width - sizes.m)))
 
 
 class Band(NamedTuple):
@@ -70,7 +63,7 @@ def band(
     method, system = request.method, resolved.system
     at, mode = approximation(resolved, method.expected)
     Z, d, holes = system.Z, system.d, resolved.holes
-    if (states := request.chosen(resolved.layout)) is not None:
+    if (states := request.chosen) is not None:
         Z, d, holes = jnp.where(states, Z, 0), 0 * d, jnp.any(resolved.absent & states, axis=2)
     if ahead:
         inside = jnp.arange(len(at.y))[:, None] >= window.start

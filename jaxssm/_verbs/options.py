@@ -20,13 +20,18 @@ def read_method(
     marginal: bool | None = False,
 ) -> tuple[Method, Key]:
     """The method, and the key if it needs one. Gaussian models are exact without draws."""
-    choose("information", information, ("observed", "expected"))
-    draws = to_count(draws, "draws")
+    draws, expected = to_count(draws, "draws"), is_expected(information)
     marginal = None if marginal is None else bool(marginal)
     if is_gaussian(model):
         return Method(marginal=marginal), None
-    method = Method(draws, bool(antithetic), information == "expected", marginal)
+    method = Method(draws, bool(antithetic), expected, marginal)
     return method, read_key(key, f"draws={draws}") if draws else None
+
+
+def is_expected(information: str) -> bool:
+    """Whether the approximating model takes the expected information."""
+    choose("information", information, ("observed", "expected"))
+    return information == "expected"
 
 
 def read_key(key: Key, purpose: str) -> PRNGKeyArray:

@@ -26,14 +26,13 @@ from .._nongaussian.filtering import OneStep, gaussian_steps
 from .._nongaussian.laplace import passes
 from .._nongaussian.posterior import Window, before
 from .._resolution.memory import reserve_covariances, reserve_gains
-from .._resolution.naming import series_names
+from .._resolution.naming import series_names, states_of
 from .._resolution.padding import Sizes, length_class
 from .._resolution.resolution import Resolved
 from .._results.filtered import FilterResult
 from .._results.prediction import Prediction
 from .._results.result import finish, void_if_failed
 from .._structure.forms import Form, is_gaussian
-from .._structure.leaves import component_names
 from .intervals import DEFAULT_DRAWS, TARGETS, Band, Request, band, from_normal
 from .options import read_key, read_method
 from .resuming import Resumption, bind_after, padded_resumption, resumed, resumption
@@ -45,15 +44,16 @@ _AXES = {"level": "."}
 def read_request(
     model: Form,
     target: str,
-    components: str | Sequence[str] | None,
+    states: np.ndarray | None,
     draws: int | None,
     key: Key,
     antithetic: bool,
+    information: str,
 ) -> tuple[Request, Key]:
     """What is to be predicted, and the key if that needs one."""
     choose("target", target, TARGETS)
     draws = (0 if key is None else DEFAULT_DRAWS) if draws is None else draws
-    method, used = read_method(model, draws, key, antithetic)
+    method, used = read_method(model, draws, key, antithetic, information)
     if target == "observation" and not is_gaussian(model):
         if key is None:
             raise ValueError(
@@ -61,13 +61,7 @@ def read_request(
                 "key=jax.random.key(0), or target='mean' for a result without simulation."
             )
         used = read_key(key, "Simulating observations")
-    if components is None:
-        return Request(target, method, None), used
-    names = component_names(model)
-    chosen = [components] if isinstance(components, str) else list(components)
-    for name in chosen:
-        choose("component", name, names)
-    return Request(target, method, tuple(sorted({names.index(name) for name in chosen}))), used
+    return Request(target, method, states), used
 
 
 def forecast(
@@ -82,6 +76,7 @@ def forecast(
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
     antithetic: bool = True,
+    information: str = "observed",
     start: FilterResult | None = None,
     throw: bool = True,
 ) -> Prediction:
@@ -97,16 +92,19 @@ def forecast(
             (E[y | signal]) or `"observation"`.
         level: The coverage of the intervals. With a list, `lower` and `upper` get a last axis
             for the levels.
-        components: Build the signal from only these components.
+        components: Build the signal from only these components or named states.
         draws: How many importance draws a non-Gaussian model gets: by default 4000 with a key
             and 0, the Laplace approximation, without.
         key: Needed for draws, and for non-Gaussian observations.
         antithetic: Balance the draws in location and scale.
+        information: `"observed"` or `"expected"`, for the approximating model.
         start: A result of `filter` that y continues. Then y may be empty.
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound, steps = bind_after(model, y, start, empty=True), to_count(steps, "steps", 1)
-    request, key = read_request(model, target, components, draws, key, antithetic)
+    request, key = read_request(
+        model, target, states_of(bound, components), draws, key, antithetic, information
+    )
     labels, n = bound.labels, len(bound.y)
     index = horizon(labels, n, steps)
     reader = Reader(bound.source, bound.p, labels["series"], "future", complete=True)
@@ -169,6 +167,7 @@ def predict(
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
     antithetic: bool = True,
+    information: str = "observed",
     throw: bool = True,
 ) -> Prediction:
     """Predict within the sample. An observation is a new one, with noise of its own.
@@ -180,7 +179,9 @@ def predict(
         target: As in `forecast`, like the remaining arguments.
     """
     bound = bind(model, y)
-    request, key = read_request(model, target, components, draws, key, antithetic)
+    request, key = read_request(
+        model, target, states_of(bound, components), draws, key, antithetic, information
+    )
     options = read_level(level), key, bool(filtered)
     cost = passes(model, request.method, len(bound.y) if filtered else 1)
     job = Job("predict", _predict, (request, *options), _AXES, passes=cost)
@@ -209,7 +210,7 @@ def _from_filter(
     resolved: Resolved, steps: OneStep, request: Request, window: Window, level: Tensor
 ) -> Band:
     signal = steps.signal
-    if (states := request.chosen(resolved.layout)) is not None and steps.exact is not None:
+    if (states := request.chosen) is not None and steps.exact is not None:
         signal = steps.exact.part(jnp.where(states, resolved.system.Z, 0))
         absent = jnp.any(resolved.absent & states, axis=2)
         signal = signal._replace(undetermined=signal.undetermined | absent)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy import special
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._base.control import scan
 from .._base.gaussians import Normal
 from .._base.labels import choose
 from .._base.linalg import (
@@ -52,6 +52,7 @@ def residuals(
     standardize: str | None = "marginal",
     draws: int = 0,
     key: PRNGKeyArray | None = None,
+    information: str = "observed",
     throw: bool = True,
 ) -> Array:
     """Residuals like y, with NaN where one does not exist.
@@ -72,12 +73,13 @@ def residuals(
         draws: How many importance draws for the moments of a non-Gaussian model. Observation
             and state residuals are always those of the approximating model.
         key: Needed with `draws`, and for quantile residuals of a non-Gaussian model.
+        information: `"observed"` or `"expected"`, for the approximating model.
         throw: When called eagerly, raise on a bad status instead of returning NaN.
     """
     choose("kind of residual", kind, _KINDS)
     choose("way to standardize", way := standardize or "raw", _WAYS)
     bound = bind(model, y)
-    method, used = read_method(model, draws, key)
+    method, used = read_method(model, draws, key, information=information)
     _warn_of_unused(kind, way, method.draws)
     if kind == "quantile" and not is_gaussian(model):
         used = read_key(key, "A randomised quantile residual")
@@ -113,7 +115,7 @@ def _residuals(
     else:
         reserve_covariances(resolved, "Residuals", "Use smooth(..., covariances=False).")
         auxiliary = kind in ("observation", "state")
-        found = posterior(resolved, Method() if auxiliary else method, key)
+        found = posterior(resolved, Method(expected=method.expected) if auxiliary else method, key)
         result = (_auxiliary if auxiliary else _smoothed)(resolved, found, kind, way)
         status = found.status
     if resolved.single and result.ndim == 2 and kind != "state":
@@ -122,21 +124,31 @@ def _residuals(
 
 
 class Checks(NamedTuple):
-    """The standardised residuals that `diagnose` looks at."""
+    """The standardised residuals that `diagnose` looks at.
+
+    Attributes:
+        fixed: The disturbances whose variance is always 0.
+        reached: The series that each disturbance moves.
+    """
 
     one_step: Float[Array, "n p"]
     observation: Float[Array, "n p"]
     state: Float[Array, "n k"]
+    fixed: Bool[Array, " k"]
+    reached: Bool[Array, "k p"]
     status: Int[Array, ""]
 
 
-def checks(resolved: Resolved, key: Key) -> Checks:
+def checks(resolved: Resolved, method: Method, key: Key) -> Checks:
     """With a key, the one-step residuals are quantile residuals."""
-    steps, found = one_step(resolved, Method(), key), posterior(resolved, Method(), None)
+    steps, found = one_step(resolved, method, key), posterior(resolved, method, None)
+    system = resolved.system
     return Checks(
         _recursive(resolved, steps, "recursive" if key is None else "quantile", "marginal", key),
         _auxiliary(resolved, found, "observation", "marginal"),
         _auxiliary(resolved, found, "state", "marginal"),
+        jnp.all(diagonal(system.Q) == 0, axis=0),
+        matmul(system.reach, jnp.max(abs(system.R), axis=0)).T > 0,
         first_failure(steps.status, found.status),
     )
 
@@ -179,7 +191,7 @@ def _normal_scores(resolved: Resolved, signal: Normal, key: PRNGKeyArray) -> Arr
         return total + node[1] * jnp.stack(bounds), None
 
     nodes = jnp.asarray(np.stack([_NODES, weights / weights.sum()], axis=1), y.dtype)
-    (below, upto), _ = lax.scan(add, jnp.zeros((2, *y.shape), y.dtype), nodes)
+    (below, upto), _ = scan(add, jnp.zeros((2, *y.shape), y.dtype), nodes)
     share = jax.random.uniform(jax.random.fold_in(key, 2**31), y.shape, y.dtype)
     return special.ndtri(jnp.clip(below + share * (upto - below), epsilon(y), 1 - epsilon(y)))
 
@@ -213,7 +225,9 @@ def _auxiliary(resolved: Resolved, found: Posterior, kind: str, way: str) -> Arr
     return _standardised(Normal(error, cov, absent), way)
 
 
-def hat_values(model: AnyModel, y: Series, *, throw: bool = True) -> Array:
+def hat_values(
+    model: AnyModel, y: Series, *, information: str = "observed", throw: bool = True
+) -> Array:
     """The leverage of each observation on its own smoothed signal, like y.
 
     For a non-Gaussian model they are those of its approximating model. A missing observation
@@ -222,17 +236,20 @@ def hat_values(model: AnyModel, y: Series, *, throw: bool = True) -> Array:
     Args:
         model: A model without unknowns.
         y: `(n,)` or `(n, p)`, with NaN where it is missing.
+        information: `"observed"` or `"expected"`, for the approximating model.
         throw: When called eagerly, raise on a bad status instead of returning NaN.
     """
     bound = bind(model, y)
-    (result, status), _ = run(Job("hat_values", _hat_values, passes=passes(model, Method())), bound)
+    method, _ = read_method(model, 0, None, information=information)
+    job = Job("hat_values", _hat_values, (method,), passes=passes(model, method))
+    (result, status), _ = run(job, bound)
     settle(status, throw)
     return result
 
 
-def _hat_values(resolved: Resolved) -> tuple[Array, Array]:
+def _hat_values(resolved: Resolved, method: Method) -> tuple[Array, Array]:
     reserve_covariances(resolved, "Hat values", "Use fewer states or a shorter series.")
-    found = posterior(resolved, Method(), None)
+    found = posterior(resolved, method, None)
     leverage = 1 - diagonal(matmul(full_H(found.at.system), found.smoothed.D))
     leverage = jnp.where(jnp.isnan(resolved.y), jnp.nan, leverage).reshape(resolved.data.shape)
     return void_if_failed(leverage, found.status), found.status

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._base.control import map_rows
 from .._base.linalg import matmul, square_root
 from .._base.memory import reserve
 from .._base.status import Status, first_failure
@@ -29,7 +30,7 @@ from .._resolution.specialising import specialised
 from .._results.draws import Draw, Draws, Keep
 from .._results.result import finish, void_if_failed
 from .._structure.assignment import implied_width
-from .options import read_key
+from .options import is_expected, read_key
 
 
 def sample(
@@ -39,6 +40,7 @@ def sample(
     draws: int,
     key: PRNGKeyArray,
     antithetic: bool = False,
+    information: str = "observed",
     filtered: bool = False,
     keep: Keep | None = None,
     throw: bool = True,
@@ -51,6 +53,7 @@ def sample(
         draws: How many, antithetic ones included.
         key: A JAX random key.
         antithetic: Give groups of four draws that are balanced in location and scale.
+        information: `"observed"` or `"expected"`, for the approximating model.
         filtered: Draw each time point, independently of the others, from its distribution given
             the data before it. A Gaussian model's antithetic draws then come in pairs.
         keep: A function of one draw, as in `Draws.expectation`. Only its values are stored,
@@ -58,7 +61,7 @@ def sample(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound, key = bind(model, y), read_key(key, "sample")
-    method = Method(to_count(draws, "draws", 1), bool(antithetic))
+    method = Method(to_count(draws, "draws", 1), bool(antithetic), is_expected(information))
     result, layout = specialised(_sample, bound, method, key, bool(filtered), keep)
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
@@ -84,7 +87,7 @@ def simulate(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     check_model(model)
-    p = implied_width(model) if series is None else to_count(series, "series", 1)
+    p = implied_width(model, n) if series is None else to_count(series, "series", 1)
     shape = (to_count(n, "n", 1), p)[: 1 if series is None and p == 1 else 2]
     bound, draws = bind(model, np.full(shape, np.nan, np.float32)), to_count(draws, "draws", 1)
     bound = bound._replace(y=bound.y.astype(precision_of(bound.model)))
@@ -123,7 +126,7 @@ def _given_data(
     resolved: Resolved, window: Window, method: Method, key: PRNGKeyArray, finish: Keep
 ) -> tuple[PyTree, Array, Array]:
     """`finish` of each draw within a window, the log-weights, and the status."""
-    at, mode = approximation(resolved)
+    at, mode = approximation(resolved, method.expected)
     factors = lax.stop_gradient(at).filtered()
     smoothed = smoother.smooth(at.system, factors, covariances=False)
     lost = smoother.signal(smoothed, at.system.Z).undetermined | resolved.holes
@@ -156,7 +159,7 @@ def _given_each_past(
         )
         return void_if_failed(draws, status), jnp.where(status == 0, log_weights, 0), status
 
-    draws, log_weights, status = lax.map(one, jnp.arange(len(resolved.y)))
+    draws, log_weights, status = map_rows(one, jnp.arange(len(resolved.y)))
     status = jnp.max(jnp.where(status == Status.NO_MODE.value, 0, status))
     return jax.tree.map(lambda x: x[:, :, 0].swapaxes(0, 1), draws), log_weights.T, status
 

@@ -1,0 +1,48 @@
+"""A component's known variance, when it has a value for each time point.
+
+With a time axis it is held as (n, 1, 1) for a number, (n, i, 1) for a vector, and (n, i, i) for a
+covariance. Here i counts the sets of states, or the columns of one regression.
+"""
+
+from typing import cast
+
+import numpy as np
+
+from .._base.trees import Tensor, namespace
+from .._inputs.checks import check_variance
+from .._inputs.tables import indexed
+from .._unknowns.free import Held, Value, is_unknown, to_parameter, to_variance
+
+
+def read_variance(value: Value, name: str) -> Held:
+    """`to_variance`, which also takes one number or vector for each time point."""
+    held = None if value is None else to_parameter(indexed(value), name)
+    if held is None or is_unknown(held) or len(getattr(held, "shape", ())) < 2:
+        return to_variance(held, name)
+    check_timed(cast(Tensor, held), name)
+    return held
+
+
+def check_timed(value: Tensor, name: str) -> None:
+    """Refuse bad variances or covariances, with or without a time axis."""
+    if value.ndim > 3:
+        raise ValueError(f"{name} has shape {value.shape}, but can have at most (n, p, p).")
+    rows = value.ndim > 1 and value.shape[-1] != value.shape[-2]
+    check_variance(value.reshape(-1) if rows else value, name)
+
+
+def has_time_axis(shape: tuple[int, ...], sizes: tuple[int, ...]) -> bool:
+    """Whether a variance is other than a constant over one of these numbers of entries."""
+    return len(shape) == 3 or all(shape != (size,) * len(shape) for size in sizes)
+
+
+def over_time(value: Tensor) -> Tensor:
+    """A variance that has a time axis, with all three axes."""
+    return value.reshape(value.shape + (1,) * (3 - value.ndim))
+
+
+def as_covariance(value: Tensor, size: int) -> Tensor:
+    """A variance with three axes, as (n, size, size)."""
+    if value.shape[2] > 1:
+        return value
+    return namespace(value).where(np.eye(size, dtype=bool)[None], value, 0)

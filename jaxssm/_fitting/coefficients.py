@@ -1,0 +1,94 @@
+"""The regression coefficients of a fit, with their standard errors."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._base.trees import replace
+from .._binding.binding import Bound
+from .._compilation.programs import program
+from .._components.regression import Regression
+from .._structure.forms import Form
+from .._structure.leaves import component_names, leaves, owners, with_parts
+from .._structure.parameters import plan
+from .._verbs.smoothing import smooth_bound
+from .estimates import Entry
+from .objective import Objective, Task
+from .uncertainty import Uncertainty
+
+# The share of a standard error by which parameters are moved, to find their effect.
+_STEP = 0.01
+
+
+def fixed_effects(model: Form) -> list[str]:
+    """The names of the regression components whose coefficients have no prior."""
+    pairs = zip(getattr(model, "components", ()), component_names(model), strict=False)
+    return [name for part, name in pairs if isinstance(part, Regression) and part._prior() is None]
+
+
+def coefficients(
+    task: Task, values: PyTree, found: Uncertainty, bound: Bound, components: Sequence[str]
+) -> list[Entry]:
+    """The states of these components at the last time point.
+
+    Their errors take the estimated parameters as known, except for those that set a first state.
+    """
+    method = dataclasses.replace(task.method, marginal=False)
+    smoothed = smooth_bound(bound, method, task.key)
+    labels, state = smoothed._labels, smoothed.state
+    mean, variance = np.asarray(state.mean)[-1], np.asarray(state.std, float)[-1] ** 2
+
+    def with_starts(values: PyTree) -> np.ndarray:
+        moved = _with_starts(bound, _model_at(task, values))
+        return np.asarray(smooth_bound(moved, method, task.key, throw=False).state.mean)[-1]
+
+    if shifts := list(_shifts(task, values, found, bound)):
+        centre = with_starts(values)
+        for moved, size in shifts:
+            change = with_starts(moved) - centre
+            variance += (np.where(change == 0, 0, size) * change) ** 2
+    chosen = [j for name in components for j in labels["groups"][name]]
+    return [
+        Entry(labels["states"][j], float(mean[j]), float(variance[j] ** 0.5), "") for j in chosen
+    ]
+
+
+@program
+def _model_at(task: Task, values: PyTree) -> Form:
+    return Objective(task).model(values)
+
+
+def _with_starts(bound: Bound, other: Form) -> Bound:
+    """The bound model with the other's first states."""
+    pairs = zip(owners(bound.model, bound.p), owners(other, bound.p), strict=True)
+    parts = [replace(a.part, a1=getattr(b.part, "a1", None)) for a, b in pairs]
+    return bound._replace(model=with_parts(bound.model, parts), padded=None)
+
+
+def _shifts(
+    task: Task, values: PyTree, found: Uncertainty, bound: Bound
+) -> Iterator[tuple[PyTree, float]]:
+    """Parameters moved along independent directions, each with a standard error in such moves."""
+    arrays, tree = jax.tree.flatten(values)
+    if callable(task.model):
+        given = any(leaf.field == "a1" for leaf in leaves(bound.model, bound.p))
+        starts = set(range(len(arrays) * given))
+    else:
+        places = {leaf.position for leaf in leaves(task.model, bound.p) if leaf.field == "a1"}
+        sites = plan(task.model, bound.p).sites
+        starts = {i for site in sites if site.position in places for i in site.parameters}
+    if not starts:
+        return
+    sizes, flat = [x.size for x in arrays], np.concatenate([np.ravel(x) for x in arrays])
+    own = np.repeat([i in starts for i in range(len(arrays))], sizes)
+    lost = own & np.isinf(np.concatenate([np.ravel(x) for x in jax.tree.leaves(found.errors)]))
+    moves = [(_STEP * own * column, 1 / _STEP) for column in np.asarray(found.root).T]
+    moves += [(row * (1 + abs(flat)), np.inf) for row in np.eye(len(flat))[lost]]
+    for move, size in moves:
+        if move.any():
+            parts = np.split((flat + move).astype(flat.dtype), np.cumsum(sizes[:-1]))
+            shaped = [a.reshape(b.shape) for a, b in zip(parts, arrays, strict=True)]
+            yield jax.tree.unflatten(tree, shaped), size

@@ -1,0 +1,71 @@
+"""Derivatives of an optimum, by the implicit function theorem.
+
+The gradient g in the coordinates x is 0 there, so H dx = -dg. That holds on a bound too: a bound
+is a fold of its map, at which x is an ordinary minimum and stays where it is.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._base.control import in_any_mode, varying
+from .._base.linalg import gram, matmul
+from .objective import Objective, Task, method_of
+from .search import Optimum
+from .uncertainty import axes_of, hessian
+
+
+class _Moving(NamedTuple):
+    """The fields of an `Optimum` that have derivatives."""
+
+    x: Float[Array, " size"]
+    values: PyTree
+    loglik: Float[Array, ""]
+
+
+def following(task: Task, optimum: Optimum) -> Optimum:
+    """The optimum of the `held` task, made to follow the arrays of the task itself."""
+    return optimum._replace(**_follow(task, optimum=optimum)._asdict())
+
+
+@eqx.filter_custom_jvp
+def _follow(task: Task, *, optimum: Optimum) -> _Moving:
+    return _Moving(optimum.x, optimum.values, optimum.loglik)
+
+
+@_follow.def_jvp
+@in_any_mode
+def _follow_jvp(
+    primals: tuple[Task], tangents: tuple[Task], *, optimum: Optimum
+) -> tuple[_Moving, _Moving]:
+    (task,), found = primals, _follow(*primals, optimum=optimum)
+    objective = Objective(task)
+    method, guesses, x = method_of(objective), objective.guesses, found.x
+
+    def gradient(task: Task) -> Array:
+        return Objective(task, guesses).point(x, None, method).gradient
+
+    def results(x: Array, task: Task) -> tuple[PyTree, Array]:
+        own = Objective(task, guesses)
+        at = own(x, None, method)[1]
+        return own.values(x), at.value if task.method.marginal else at.value - at.correction
+
+    step = jnp.zeros_like(x)
+    if len(x):
+        step = -_solve(hessian(objective, x), eqx.filter_jvp(gradient, primals, tangents)[1])
+    change = _Moving(step, *eqx.filter_jvp(results, (x, task), (step, *tangents))[1])
+    valid = jnp.where(optimum.status == 0, 1, jnp.nan).astype(x.dtype)
+    return found, jax.tree.map(lambda each: valid * each, change)
+
+
+def _solve(H: Float[Array, "size size"], b: Float[Array, " size"]) -> Float[Array, " size"]:
+    """H \\ b, with no move along the directions that the data do not identify."""
+    axes = axes_of(lax.stop_gradient(H), jnp.zeros(len(b), bool))
+    inverse = gram(axes.scale[:, None] * axes.directions * axes.errors[None])
+    return lax.custom_linear_solve(
+        lambda v: matmul(H, v), varying(b), lambda _, v: matmul(inverse, v), symmetric=True
+    )

@@ -1,0 +1,108 @@
+"""`Trainable`."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._base.labels import Labels
+from .._base.trees import is_traced
+from .._binding.alignment import for_these_series
+from .._binding.binding import bind, strip
+from .._compilation.programs import one_off, program
+from .._inputs.kinds import Series
+from .._model.models import AnyModel
+from .._search.transforms import build_maps
+from .._structure.forms import Form
+from .._structure.leaves import substitute
+from .._structure.parameters import plan
+from .objective import Guesses, Objective, Task
+from .tasks import make_task
+
+
+class Trainable(eqx.Module):
+    """A model with unknowns, as a module to train with your own optimiser.
+
+    Its only floating-point leaves are `coordinates`. They are unconstrained, of order 1 whatever
+    the units of y, and begin at the default starts. The model's other arrays are frozen.
+
+    Args:
+        model: A model with unknowns.
+        y: Data from which to take the starts and the typical size of each parameter.
+
+    Attributes:
+        coordinates: A vector for each parameter, by name.
+    """
+
+    coordinates: dict[str, Float[Array, " _"]]
+    _traced: PyTree = eqx.field(repr=False)
+    _known: Labels = eqx.field(static=True, repr=False)
+
+    def __init__(self, model: AnyModel, y: Series) -> None:
+        bound = bind(model, y, unknowns=True)
+        task, labels = make_task(model, bound, None, None, (0, None, True, "observed", False))
+        names, series = labels["parameters"], labels["series"]
+        with one_off(True):
+            guesses, coordinates = _beginning(task)
+        self.coordinates = dict(zip(names, coordinates, strict=True))
+        # What is known is static, and what is traced is held by its bits. So no optimiser moves it.
+        leaves, tree = jax.tree.flatten((for_these_series(model, bound.p, series), guesses))
+        self._traced = [_bits(x) if is_traced(x) else None for x in leaves]
+        known = tuple(map(_known, leaves))
+        self._known = Labels(
+            frozen=jax.tree.unflatten(tree, known), p=bound.p, series=series, names=names
+        )
+
+    def _thawed(self) -> tuple[AnyModel, Guesses]:
+        leaves, tree = jax.tree.flatten(self._known["frozen"])
+        pairs = zip(leaves, self._traced, strict=True)
+        thawed = [x if bits is None else lax.bitcast_convert_type(bits, x) for x, bits in pairs]
+        return jax.tree.unflatten(tree, thawed)
+
+    def _evaluated(self) -> tuple[AnyModel, list[Array], PyTree]:
+        (model, guesses), known = self._thawed(), self._known
+        coordinates = [self.coordinates[name] for name in known["names"]]
+        bare = strip(model, known["p"], known["series"])
+        with one_off(True):
+            return model, *_constrained(bare, known["p"], guesses, coordinates)
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The parameters on their natural scale, named as in `Fit.params`."""
+        return dict(zip(self._known["names"], self._evaluated()[1], strict=True))
+
+    @property
+    def model(self) -> AnyModel:
+        """The model with those in place, ready for any verb."""
+        model, _, fillings = self._evaluated()
+        return substitute(model, fillings)
+
+
+def _bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
+
+
+def _known(x: PyTree) -> PyTree:
+    """A leaf that can be static. A traced one gives way to its dtype, and a weak one stays weak."""
+    if not isinstance(x, jax.Array):
+        return x
+    return x.dtype if is_traced(x) else x.item() if x.weak_type and not x.ndim else np.asarray(x)
+
+
+@program
+def _beginning(task: Task) -> tuple[Guesses, list[Array]]:
+    objective = Objective(task)
+    maps, starts = objective.maps
+    return objective.guesses, [m.coordinates(x) for m, x in zip(maps, starts, strict=True)]
+
+
+@program
+def _constrained(
+    model: Form, p: int, guesses: Guesses, coordinates: list[Array]
+) -> tuple[list[Array], PyTree]:
+    """The parameters, and what replaces each unknown."""
+    found = plan(model, p)
+    maps = build_maps(found, guesses).maps
+    values = [m.value(x) for m, x in zip(maps, coordinates, strict=True)]
+    return values, found.fillings(values)
