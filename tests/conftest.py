@@ -35,6 +35,13 @@ def either_route(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def strict_when_quick(request):
+    quick = request.node.get_closest_marker("quick")
+    with jax.numpy_dtype_promotion("strict" if quick else "standard"):
+        yield
+
+
 @pytest.fixture(autouse=True, scope="session")
 def own_cache(tmp_path_factory):
     """A cache for this run alone, which its workers share."""

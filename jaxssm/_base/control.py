@@ -1,7 +1,7 @@
 """JAX's control flow, made to work in all of JAX's modes.
 
-Inside `shard_map` an array's type says over which mesh axes it varies, and a loop's carry or a
-branch must keep its type. Here they all vary over the axes that any input of the program does.
+Inside `shard_map` an array's type says over which mesh axes it varies, and a loop's carry
+must keep its type. Here all carries vary over the axes that any input of the program does.
 """
 
 import contextvars
@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .trees import Tree
 
@@ -101,7 +102,29 @@ def cond(
     otherwise: Callable[..., Tree],
     *operands: PyTree,
 ) -> Tree:
-    """`lax.cond`."""
-    return lax.cond(
-        condition, lambda *x: varying(then(*x)), lambda *x: varying(otherwise(*x)), *operands
+    """`lax.cond`. Inside `shard_map`, `vmap` would mix up its types, so both branches run."""
+    if not is_sharded():
+        return lax.cond(condition, then, otherwise, *operands)
+    return jax.tree.map(
+        functools.partial(jnp.where, condition), then(*operands), otherwise(*operands)
+    )
+
+
+def linear_solve(
+    multiply: Callable[[Array], Array],
+    b: Array,
+    solve: Callable[[Array], Array],
+    transposed: Callable[[Array], Array] | None = None,
+) -> Array:
+    """`lax.custom_linear_solve`, symmetric unless `transposed` is given.
+
+    The traced arrays that the functions close over must be `varying`. `jit` hides the others.
+    """
+    seal = jax.jit if is_sharded() else lambda function: function
+    return lax.custom_linear_solve(
+        seal(multiply),
+        varying(b),
+        lambda _, x: seal(solve)(x),
+        transposed and (lambda _, x: seal(transposed)(x)),
+        symmetric=transposed is None,
     )

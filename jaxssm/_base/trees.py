@@ -1,6 +1,7 @@
 """Arrays and pytrees, whether they are known or traced."""
 
 import dataclasses
+from collections.abc import Sequence
 from types import ModuleType
 from typing import TypeAlias, TypeVar, cast
 
@@ -75,6 +76,12 @@ def extended(value: Tensor, n: int, fill: float | None = None) -> Array:
     value = xp.asarray(value)
     last = value[-1:] if fill is None and len(value) else xp.asarray(fill or 0, value.dtype)
     return xp.concatenate([value, xp.broadcast_to(last, shape)])
+
+
+def stack(arrays: Sequence[Tensor], axis: int = 0) -> Array:
+    """`jnp.stack`, which fails if `vmap` runs over a sharded axis of only some of the arrays."""
+    xp = jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+    return xp.concatenate([xp.expand_dims(x, axis) for x in arrays], axis)
 
 
 def rows_of(x: Array, start: Array | np.integer | int, size: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.extras import Frame
 from .._base.labels import unknown_name
 from .._base.notices import tell
-from .._base.trees import Tensor, concrete, is_traced, namespace, replace
+from .._base.trees import Tensor, concrete, is_traced, namespace, replace, stack
 from .._calendars.matching import Wanted
 from .._components.variances import as_covariance, check_timed, over_time
 from .._inputs.arrays import index_of, is_frame, to_numbers
@@ -209,7 +209,7 @@ class Reader:
             xp.broadcast_to(arrays.get(name, np.float32(0)), (rows,)) for name in columns.names
         ]
         return Patch(
-            xp.stack(matrix, axis=1), np.isin(columns.names, present) if len(present) < k else None
+            stack(matrix, axis=1), np.isin(columns.names, present) if len(present) < k else None
         )
 
     def _for_member(self, value: Numbers, name: str, leaf: Leaf, rows: int) -> Numbers:

@@ -12,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from .._base.control import in_any_mode
+from .meshes import explicit_mesh, with_automatic_axes
 from .waiting import explain, is_watched, waiting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,7 +48,9 @@ def program(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> PyTree:
-        if not is_eager():
+        if (mesh := explicit_mesh(arguments, eager := is_eager())) is not None:
+            return with_automatic_axes(call, arguments, mesh)
+        if not eager:
             return nested(*arguments)
         chosen = unoptimised if _one_off.get() else lean
         with waiting(""):

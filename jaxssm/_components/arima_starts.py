@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.linalg import regress
-from .._base.trees import Tensor
+from .._base.trees import Tensor, stack
 from .._unknowns.partials import to_partial
 from .._unknowns.roles import Breadth, Scale
 
@@ -102,7 +102,7 @@ def _estimates(process: Process, known: Array, scale: Scale) -> Float[Array, "p 
     x = jnp.where(seen, x, jnp.nan)[:, :_MOST_ROWS]
     for lag in process.differences:
         x -= _lagged(x, [lag], np.nan)[:, 0]
-    x = jnp.stack([x - jnp.nanmean(x, axis=1, keepdims=True), x], axis=1)
+    x = stack([x - jnp.nanmean(x, axis=1, keepdims=True), x], axis=1)
     found = _regressed(process, known.astype(x.dtype), x)
     parts = jnp.split(found, np.cumsum(process.orders[:-1]), axis=-1)
     for i, part in enumerate(parts):
@@ -116,7 +116,7 @@ def _lagged(
 ) -> Float[Array, "*batch lags n"]:
     most, n = max(lags), x.shape[-1]
     padded = lax.pad(x, np.array(fill, x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(most, 0, 0)])
-    return jnp.stack(
+    return stack(
         [lax.slice_in_dim(padded, most - lag, most - lag + n, axis=-1) for lag in lags], axis=-2
     )
 

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.linalg import diagonal, first_reach, matmul, outer, regress, safe_divide
+from .._base.trees import stack
 from .._inputs.matrices import AXES, COVARIANCES, PRIOR_AXES, timed
 from .._unknowns.free import PartlyFree, Unknown, is_unknown
 from .._unknowns.roles import Breadth, Kind, Role, Scale, given_shape
@@ -117,7 +118,7 @@ def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, cop
     def guess(scale: Scale) -> tuple[Array, Array]:
         groups = (x.reshape(copies, size["p"], -1).mean(-1) for x in (scale.centre, scale.spread))
         pairs = [one(scale._replace(centre=a, spread=b)) for a, b in zip(*groups, strict=True)]
-        start, unit = (jnp.stack(x).reshape(copies, *shape) for x in zip(*pairs, strict=True))
+        start, unit = (stack(x).reshape(copies, *shape) for x in zip(*pairs, strict=True))
         return start, unit
 
     kind: Kind = "variance" if field in COVARIANCES else "real"

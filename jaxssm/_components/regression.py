@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from .._base.labels import Labels, choose
 from .._base.linalg import safe_divide
 from .._base.notices import tell
-from .._base.trees import Tensor, replace
+from .._base.trees import Tensor, replace, stack
 from .._inputs.arrays import to_leaf
 from .._inputs.columns import Columns
 from .._inputs.kinds import Regressors, Table
@@ -200,7 +200,7 @@ class Regression(WithVariance):
             squares = jnp.sum(jnp.where(seen, x.reshape(-1, x.shape[-1]), 0) ** 2, axis=0)
             squares = squares if by_column else jnp.sum(squares)
             units.append(safe_divide(spread * jnp.sum(seen), squares, spread))
-        return jnp.stack(units)
+        return stack(units)
 
 
 def _has_intercept(columns: Columns) -> bool:

@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._base.extras import Frame
 from .._base.trees import Tensor, is_traced
-from .._inputs.arrays import to_count
+from .._inputs.arrays import is_frame, to_count
+from .._inputs.tables import indexed
 from .._unknowns.free import Unknown, is_unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Breadth, Role, share
@@ -37,8 +39,9 @@ class Trend(WithVariance):
         self._remember_order(self.variance, self.damping)
         degree = to_count(self.degree, "Trend's degree", 1)
         given: PyTree = self.variance
-        if not isinstance(given, list | tuple) and getattr(given, "shape", ()) == (degree,):
-            given = given if degree == 1 else tuple(_rows(given))
+        shape = getattr(given := indexed(given), "shape", ())
+        if degree > 1 and shape[-1:] == (degree,) and len(shape) < 3 and shape != (degree,) * 2:
+            given = _columns(given)
         if not isinstance(given, list | tuple) or (degree == 1 and len(given) > 1):
             given = (given,) * degree
         if len(given) != degree:
@@ -86,8 +89,10 @@ class Trend(WithVariance):
         return Role(f"{_degree_name(i)}.variance", "variance", guess, (), copies, False, breadth)
 
 
-def _rows(array: Tensor) -> Tensor:
-    return array if is_traced(array) else np.asarray(array)
+def _columns(table: Tensor | Frame) -> tuple[Tensor | Frame, ...]:
+    if is_frame(table):
+        return tuple(table[name] for name in table.columns)
+    return tuple((table if is_traced(table) else np.asarray(table)).T)
 
 
 def _degree_name(i: int) -> str:

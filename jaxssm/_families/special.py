@@ -10,6 +10,7 @@ from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from .._base.control import while_loop
+from .._base.trees import stack
 
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 
@@ -39,7 +40,7 @@ def binomial_kernel(successes: Array, failures: Array, logit: Array) -> Array:
 def binomial_constant(successes: Array, failures: Array) -> Array:
     """The value that `binomial_kernel` leaves out."""
     a, b = jnp.broadcast_arrays(successes + 1, failures + 1)
-    errors = stirling_error(jnp.stack([a + b, a, b]))
+    errors = stirling_error(stack([a + b, a, b]))
     logs = jnp.log((a + b) / (a + b - 1)) + jnp.log(1 / a + 1 / b) / 2
     return logs - HALF_LOG_TAU + errors[0] - errors[1] - errors[2]
 
@@ -55,7 +56,7 @@ def stirling_error(x: Array) -> Array:
 
 def count_cdf(at_most: Callable[[Array], Array], y: Array) -> tuple[Array, Array]:
     """P(Y < y) and P(Y <= y) for a count, from P(Y <= k) at k >= 0."""
-    below, upto = jax.vmap(at_most)(jnp.stack([jnp.maximum(y - 1, 0), y]))
+    below, upto = jax.vmap(at_most)(stack([jnp.maximum(y - 1, 0), y]))
     return jnp.where(y > 0, below, 0), upto
 
 

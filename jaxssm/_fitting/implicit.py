@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._base.control import in_any_mode, varying
+from .._base.control import in_any_mode, linear_solve, varying
 from .._base.linalg import gram, matmul
 from .objective import Objective, Task, method_of
 from .search import Optimum
@@ -66,6 +66,5 @@ def _solve(H: Float[Array, "size size"], b: Float[Array, " size"]) -> Float[Arra
     """H \\ b, with no move along the directions that the data do not identify."""
     axes = axes_of(lax.stop_gradient(H), jnp.zeros(len(b), bool))
     inverse = gram(axes.scale[:, None] * axes.directions * axes.errors[None])
-    return lax.custom_linear_solve(
-        lambda v: matmul(H, v), varying(b), lambda _, v: matmul(inverse, v), symmetric=True
-    )
+    H, inverse = varying((H, inverse))
+    return linear_solve(lambda v: matmul(H, v), b, lambda v: matmul(inverse, v))

@@ -109,8 +109,8 @@ def _likelihood_jvp(primals: tuple[System, Array], tangents: PyTree) -> tuple[Li
         if gradient.shape != tangent.shape:
             gradient = jnp.sum(gradient, axis=0, keepdims=True)
         change += jnp.sum(gradient * tangent)
-    nothing = np.zeros((), jax.dtypes.float0)
-    return result, Likelihood(change, *(nothing,) * 4)  # type: ignore[arg-type]
+    nothing = (SymbolicZero(jax.typeof(x).to_tangent_aval()) for x in result[1:])
+    return result, Likelihood._make((change, *nothing))
 
 
 likelihood.defjvp(_likelihood_jvp, symbolic_zeros=True)

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._base.control import varying
+from .._base.control import linear_solve, varying
 from .._base.linalg import dot, einsum, matmul, outer
 from .._base.loops import scan_series, scan_time
 from .._base.system import System
@@ -68,7 +68,7 @@ def solve(
     shocks: Float[Array, "n m draws"],
 ) -> Solution:
     """Solve the system above, differentiably in `problem`, `y` and `shocks`."""
-    system, factors = problem.system, lax.stop_gradient(factors)
+    system, factors = varying((problem.system, lax.stop_gradient(factors)))
     used = (factors.gains.w > 0)[..., None]
     E = system.selection
 
@@ -95,11 +95,10 @@ def solve(
         return Solution(*(a.reshape(b.shape) for a, b in zip(parts, target, strict=True)))
 
     return unpack(
-        lax.custom_linear_solve(
+        linear_solve(
             lambda x: pack(multiply(unpack(x))),
-            varying(pack(target)),
-            lambda _, b: pack(_substitute(factors, unpack(b))),
-            symmetric=True,
+            pack(target),
+            lambda b: pack(_substitute(factors, unpack(b))),
         )
     )
 

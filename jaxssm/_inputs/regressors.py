@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.extras import Frame
 from .._base.notices import tell
-from .._base.trees import Tensor, is_traced
+from .._base.trees import Tensor, is_traced, stack
 from .._calendars.clock import is_dated
 from .._calendars.spellings import read_time
 from .arrays import index_of, is_frame, to_leaf, to_numbers
@@ -79,7 +79,7 @@ def _from_columns(given: Mapping[str, Numbers]) -> tuple[Tensor, Columns]:
     columns = [
         xp.broadcast_to(xp.asarray(a, dtype if shapes else None), shape) for a in arrays.values()
     ]
-    matrix = xp.stack(columns, axis=-1) if columns else np.zeros(0)
+    matrix = stack(columns, axis=-1) if columns else np.zeros(0)
     constant = tuple(name for name in arrays if name not in shapes)
     return matrix, Columns(tuple(arrays), common_index(given), constant)
 

@@ -14,6 +14,7 @@ from .._base.control import in_any_mode, while_loop
 from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
+from .._base.trees import held
 from .._compilation.executables import portable
 from .._families.family import Cells
 from .._families.observations import Observations
@@ -183,37 +184,37 @@ def _newton(system: System, observations: Observations, y: Cells, start: Cells) 
 
 
 @eqx.filter_custom_jvp
-@in_any_mode
-def _mode(model: tuple[System, Observations, Cells], *, start: Cells | Mode) -> Mode:
-    return start if isinstance(start, Mode) else _newton(*model, start)
+def _at_mode(model: tuple[System, Observations, Cells], *, signal: Cells) -> Cells:
+    """The mode, which has been found, as a function of the model."""
+    return signal
 
 
-@_mode.def_jvp
+@_at_mode.def_jvp
 @in_any_mode
-def _mode_jvp(
-    primals: tuple[tuple[System, Observations, Cells]], tangents: PyTree, *, start: Cells | Mode
-) -> tuple[Mode, Mode]:
+def _at_mode_jvp(
+    primals: tuple[tuple[System, Observations, Cells]], tangents: PyTree, *, signal: Cells
+) -> tuple[Cells, Cells]:
     """A Newton step has zero derivative in the signal at the mode, so one step's is the mode's."""
-    mode = _mode(*primals, start=start)
+    mode = _at_mode(*primals, signal=signal)
 
     def step(model: tuple[System, Observations, Cells]) -> Cells:
-        at = linearise(*model, mode.signal)
+        at = linearise(*model, mode)
         problem = prepare(at.system, at.y)
         data, shocks = problem.y[..., None], intercepts(problem)[..., None]
         alpha = solve(problem, factorise(lax.stop_gradient(problem)), data, shocks).alpha
         return apply(at.system.Z, alpha)[..., 0] + at.system.d
 
-    return mode, Mode(eqx.filter_jvp(step, primals, tangents)[1], None, None)  # type: ignore[arg-type]
+    return mode, eqx.filter_jvp(step, primals, tangents)[1]
 
 
 def find_mode(resolved: Resolved, start: Cells | None = None) -> Mode:
     """The mode, differentiated implicitly. Its search starts at the data where `start` is NaN."""
-    model = resolved.system, resolved.observations, resolved.y
-    if resolved.mode is not None:
-        return _mode(model, start=resolved.mode)
-    fresh = resolved.observations.where_seen("initial_signal", resolved.y)
-    start = fresh if start is None else jnp.where(jnp.isnan(start), fresh, start)
-    return _mode(model, start=lax.stop_gradient(start))
+    model, mode = (resolved.system, resolved.observations, resolved.y), resolved.mode
+    if mode is None:
+        fresh = resolved.observations.where_seen("initial_signal", resolved.y)
+        start = fresh if start is None else jnp.where(jnp.isnan(start), fresh, start)
+        mode = _newton(*held(model), held(start))
+    return mode._replace(signal=_at_mode(model, signal=mode.signal))
 
 
 def with_mode(padded: Resolved, start: Cells | None = None) -> Resolved:

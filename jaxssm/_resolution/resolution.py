@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._base.linalg import diagonal, is_covariance
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
-from .._base.trees import Tensor, Tree, extended, replace
+from .._base.trees import Tensor, Tree, extended, replace, stack
 from .._families.family import Cells, Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
@@ -177,7 +177,7 @@ def _is_valid(system: System, observations: Observations) -> Array:
         span = slice(proper[0], proper[-1] + 1)
         checks.append(is_covariance(system.P1[span, span]))
     checks += [jnp.all(family._valid()) for family in observations.families]
-    return jnp.all(jnp.stack(checks))
+    return jnp.all(stack(checks))
 
 
 def without_constant_axes(**timed: Array) -> Matrices:

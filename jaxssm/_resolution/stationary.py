@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.control import varying, while_loop
+from .._base.control import linear_solve, varying, while_loop
 from .._base.linalg import epsilon, matmul, sandwich, symmetric
 
 _MOST_DOUBLINGS = 50
@@ -18,12 +18,12 @@ def stationary_covariance(T: Float[Array, "m m"], W: Float[Array, "m m"]) -> Flo
     """
     if T.shape[0] == 1:
         return W / jnp.where(abs(T) < 1, (1 - T) * (1 + T), jnp.nan)
-    fixed = lax.stop_gradient(T)
-    solution = lax.custom_linear_solve(
+    fixed = lax.stop_gradient(T := varying(T))
+    solution = linear_solve(
         lambda P: P - sandwich(T, P),
-        varying(W),
-        solve=lambda _, b: _doubling(fixed, b),
-        transpose_solve=lambda _, b: _doubling(fixed.T, b),
+        W,
+        lambda b: _doubling(fixed, b),
+        lambda b: _doubling(fixed.T, b),
     )
     return symmetric(solution)
 

@@ -23,7 +23,7 @@ from .._base.linalg import (
 )
 from .._base.notices import tell
 from .._base.status import first_failure, settle
-from .._base.trees import Key
+from .._base.trees import Key, stack
 from .._binding.binding import bind
 from .._gaussian.smoother import full_H, smooth
 from .._inputs.kinds import Series
@@ -188,7 +188,7 @@ def _normal_scores(resolved: Resolved, signal: Normal, key: PRNGKeyArray) -> Arr
 
     def add(total: Array, node: Array) -> tuple[Array, None]:
         bounds = resolved.observations.at("cdf", y, signal.mean + node[0] * std)
-        return total + node[1] * jnp.stack(bounds), None
+        return total + node[1] * stack(bounds), None
 
     nodes = jnp.asarray(np.stack([_NODES, weights / weights.sum()], axis=1), y.dtype)
     (below, upto), _ = scan(add, jnp.zeros((2, *y.shape), y.dtype), nodes)

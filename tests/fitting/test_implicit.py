@@ -27,7 +27,7 @@ def unknown(x, counts):
 
 
 def outputs(model, y):
-    ahead = ssm.forecast(model, y, 1, future={"x0": 1}, target="mean")
+    ahead = ssm.forecast(model, y, 1, future={"x": 1}, target="mean")
     return jnp.concatenate([ahead.mean, ahead.std])
 
 

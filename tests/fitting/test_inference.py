@@ -132,16 +132,16 @@ def test_the_covariance_lists_each_entry_of_a_matrix_once():
 
 G = Free(name="g")
 TIED = {
-    "ratio": (lambda g: Model(Trend(variance=g / 4), Gaussian(g)), np.geomspace(0.5, 5, 200)),
-    "shares": (lambda g: Model(Trend(variance=2 * g), Gaussian(2 - 2 * g)), np.linspace(0, 1, 200)),
-    "edge": (lambda g: Model(Trend(variance=9), Gaussian(1 - g)), np.linspace(0, 1, 200)),
+    "ratio": (lambda g: Model(Trend(variance=g / 4), Gaussian(g)), np.geomspace(0.5, 5, 25)),
+    "shares": (lambda g: Model(Trend(variance=2 * g), Gaussian(2 - 2 * g)), np.linspace(0, 1, 25)),
+    "edge": (lambda g: Model(Trend(variance=9), Gaussian(1 - g)), np.linspace(0, 1, 25)),
     "root": (
         lambda g: Model(ARIMA(ar=[1 - g], variance=1), Gaussian(1)),
-        np.geomspace(1e-3, 1, 200),
+        np.geomspace(1e-3, 1, 25),
     ),
     "entries": (
         lambda g: StateSpace(Z=[g, 1 - g], T=np.diag([0.99, 0]), Q=[4, 4], H=0, P1="stationary"),
-        np.linspace(0.2, 0.8, 200),
+        np.linspace(0.2, 0.8, 25),
     ),
 }
 
@@ -150,7 +150,7 @@ TIED = {
 def test_scaled_and_shifted_unknowns_reach_the_best_of_a_grid(name):
     build, grid = TIED[name]
     fit = ssm.fit(build(G), WALK)
-    values = [ssm.loglik(build(g), WALK) for g in grid[::8].tolist() + [float(fit.params["g"])]]
+    values = [ssm.loglik(build(g), WALK) for g in [*grid.tolist(), fit.params["g"].item()]]
     assert_allclose(values[-1], fit.loglik, rtol=1e-10)
     assert fit.loglik >= max(values) - 1e-8
     assert fit.flags == ({"g": "boundary"} if name == "edge" else {})
