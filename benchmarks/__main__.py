@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 
-from . import batch, cold, gaussian, optima, poisson, precision, report, scaling
+from . import batch, cold, gaussian, implicit, optima, poisson, precision, report, scaling
 from .options import Options
 
 GROUPS = {
@@ -22,6 +22,7 @@ GROUPS = {
     "poisson": poisson,
     "batch": batch,
     "optima": optima,
+    "implicit": implicit,
     "scaling": scaling,
     "cold": cold,
     "precision": precision,

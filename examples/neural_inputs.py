@@ -28,14 +28,17 @@ level = rng.normal(2.5, 0.5, (shops, 1)) + rng.normal(0, level_std, (shops, days
 sales = rng.poisson(np.exp(level + true_effect(temperature)))
 
 
+def shop(effect):
+    return ssm.StateSpace(Z=1, T=1, Q=ssm.Free(name="variance"), d=effect, family=ssm.Poisson())
+
+
 class Demand(eqx.Module):
     network: eqx.nn.MLP
-    log_std: jax.Array
+    level: ssm.Trainable
 
     def __call__(self, temperature):
         """The state space model of one shop."""
-        effect = jax.vmap(self.network)(temperature)
-        return ssm.StateSpace(Z=1, T=1, Q=jnp.exp(2 * self.log_std), d=effect, family=ssm.Poisson())
+        return shop(jax.vmap(self.network)(temperature)).with_params(self.level.params)
 
 
 def loss(demand, temperature, sales):
@@ -55,7 +58,7 @@ def step(demand, state, temperature, sales):
 
 
 network = eqx.nn.MLP("scalar", 1, 16, depth=2, activation=jnp.tanh, key=jax.random.key(0))
-demand = Demand(network, log_std=jnp.log(np.float64(0.5)))
+demand = Demand(network, ssm.Trainable(shop(0), sales[0]))
 state = optimizer.init(eqx.filter(demand, eqx.is_array))
 for i in range(steps):
     batch = rng.choice(shops, batch_size, replace=False)
@@ -67,6 +70,6 @@ for i in range(steps):
 grid = np.linspace(-2, 2, 41)
 error = np.ravel(jax.vmap(demand.network)(grid)) - true_effect(grid)
 curve_error = np.abs(error - error.mean()).max()
-learnt_std = np.exp(demand.log_std)
+learnt_std = np.sqrt(demand.level.params["variance"])
 print(f"largest error in the curve {curve_error:.3f}, for a true curve from -0.6 to 0.6")
 print(f"standard deviation of the level's steps {learnt_std:.3f}, true {level_std}")

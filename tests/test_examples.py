@@ -148,6 +148,19 @@ def test_neural_inputs(run):
     assert found["learnt_std"] == approx(found["level_std"], rel=0.1)
 
 
+def test_learnt_regressor(run):
+    found = run()
+    assert found["correlation"] > 0.995
+    assert np.mean(found["losses"][-20:]) < found["losses"][0] / 2
+
+
+def test_influence(run):
+    found = run()
+    t = np.argmax(abs(found["influence"]))
+    up, down = (found["level_variance"](found["flow"] + h * np.eye(100)[t]) for h in (5, -5))
+    np.testing.assert_allclose(found["slopes"][t], (up - down) / 10, rtol=2e-3)
+
+
 def test_bayesian(run):
     found = run()
     posterior, paths = found["posterior"], np.asarray(found["paths"])

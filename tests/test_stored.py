@@ -1,4 +1,4 @@
-"""Files written by the first release, which every later one must open."""
+"""Files written by each release, which every later one must open."""
 
 import json
 import pickle
@@ -106,3 +106,30 @@ def test_a_stored_formula_keeps_its_dates_and_its_coding():
         for parts, _ in (stored, fresh)
     )
     assert_allclose(found, expected)
+
+
+def with_later_fields():
+    """What the first release lacks: scaled unknowns, a profile, and a variance over time."""
+    g, dates = Free(name="g"), pd.period_range("2001", periods=12, freq="M")
+    parts = ssm.Trend(2, (pd.Series(1 + X**2, dates), g / 4)) + ssm.Regression(X, profile=True)
+    return ssm.Model(parts, ssm.Gaussian(1 - g))
+
+
+def test_models_of_the_second_format_open(unoptimised):
+    stored = pickle.loads((FOLDER / "models-2.pickle").read_bytes())
+    assert_same(stored, (unknown(), by_matrices(), *with_every_class(), with_later_fields()))
+    found, expected = (x.with_params({"g": 0.3}) for x in (stored[-1], with_later_fields()))
+    assert ssm.loglik(found, Y[:, 0]) == ssm.loglik(expected, Y[:, 0])
+
+
+def test_stored_coordinates_keep_their_meaning(unoptimised):
+    trainable = eqx.tree_deserialise_leaves(FOLDER / "trainable.eqx", ssm.Trainable(unknown(), Y))
+    expected = json.loads((FOLDER / "trainable.json").read_text())
+    assert list(trainable.params) == list(expected)
+    for name, value in expected.items():
+        assert_allclose(trainable.params[name], value, rtol=1e-12)
+
+
+def test_a_first_release_model_has_the_structure_of_a_new_one():
+    stored = pickle.loads((FOLDER / "models.pickle").read_bytes())[1:]
+    assert jax.tree.structure(stored) == jax.tree.structure((by_matrices(), unknown()))
