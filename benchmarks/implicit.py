@@ -40,7 +40,7 @@ def _row(row, quick):
     functions = {"fit": total, "both": jax.value_and_grad(total)}
     arms = {name: timing.jitted_arm(function, case.y) for name, function in functions.items()}
     fit, both = timing.race(arms, quick).values()
-    step = 0.02 * np.diff(case.y).std() * np.random.default_rng(0).normal(size=len(case.y))
+    step = 0.002 * np.diff(case.y).std() * np.random.default_rng(0).normal(size=len(case.y))
     expected = (total(case.y + step) - total(case.y - step)) / 2
     error = abs(arms["both"].answer()[1] @ step / expected - 1)
     check = agreement.Check(error <= TOLERANCE, f"{error:.0e}")

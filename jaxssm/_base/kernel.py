@@ -67,15 +67,16 @@ def fused(loop: Callable[[], Output]) -> Output:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def slope(function: Callable[[Array], Array], x: Array, direction: Array) -> Array:
+def slope(function: Callable[[Array], Output], x: Array, direction: Array) -> Output:
     """The derivative along a direction, with its loops as kernels too. It cannot be transposed."""
     # Reverse mode inside the function must be over before the loops' rule changes.
-    closed = jax.make_jaxpr(function)(x)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     token = _forward_only.set(True)
     try:
-        return jax.jvp(core.jaxpr_as_fun(closed), (x,), (direction,))[1][0]
+        _, tangents = jax.jvp(core.jaxpr_as_fun(closed), (x,), (direction,))
     finally:
         _forward_only.reset(token)
+    return jax.tree.unflatten(jax.tree.structure(shapes), tangents)
 
 
 def _constant(x: Tensor) -> Tensor | None:

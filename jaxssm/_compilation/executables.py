@@ -16,7 +16,7 @@ from .._base.control import in_any_mode
 from .._base.trees import Tree
 from . import cache
 from .fingerprints import fingerprint, settings
-from .programs import LEAN, UNOPTIMISED
+from .programs import LIGHT, UNOPTIMISED
 from .waiting import waiting
 
 # Each loaded program holds memory maps, of which a process has a limited number.
@@ -55,7 +55,7 @@ def outline(leaves: Sequence[PyTree]) -> tuple[object, ...]:
 def portable(function: Callable[..., Tree], *arguments: PyTree, hot: bool = False) -> Tree:
     """`function(*arguments)` on the CPU, with NumPy arrays in the result.
 
-    Only a `hot` program is optimised, which doubles the time to compile it.
+    Only a `hot` program is optimised, which takes longer to compile.
     """
     leaves, tree = jax.tree.flatten(arguments)
     signature = function, hot, tree, outline(leaves), settings()
@@ -79,7 +79,7 @@ def unload() -> None:
 def _obtain(
     function: Callable[..., PyTree], hot: bool, leaves: list[PyTree], tree: jax.tree_util.PyTreeDef
 ) -> _Executable:
-    options = LEAN if hot else UNOPTIMISED
+    options = LIGHT if hot else UNOPTIMISED
     name = fingerprint(
         function,
         options,

@@ -20,6 +20,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # On JAX 0.10 these halve the time to compile for a CPU, and cost no time at run.
 _QUICKER = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 LEAN: dict[str, Any] = _QUICKER if jax.__version_info__[:2] == (0, 10) else {}
+# A program of a size class runs as fast with these as fully optimised, and compiles sooner.
+LIGHT = {**LEAN, "xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 UNOPTIMISED = {**LEAN, "xla_backend_optimization_level": 0}
 
 with jax.core.eval_context():

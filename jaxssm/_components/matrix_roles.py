@@ -117,7 +117,8 @@ def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, cop
 
     def guess(scale: Scale) -> tuple[Array, Array]:
         groups = (x.reshape(copies, size["p"], -1).mean(-1) for x in (scale.centre, scale.spread))
-        pairs = [one(scale._replace(centre=a, spread=b)) for a, b in zip(*groups, strict=True)]
+        first = scale.of(tuple(range(size["p"])))
+        pairs = [one(first._replace(centre=a, spread=b)) for a, b in zip(*groups, strict=True)]
         start, unit = (stack(x).reshape(copies, *shape) for x in zip(*pairs, strict=True))
         return start, unit
 

@@ -4,6 +4,7 @@ The gradient g in the coordinates x is 0 there, so H dx = -dg. That holds on a b
 is a fold of its map, at which x is an ordinary minimum and stays where it is.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,11 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._base.control import in_any_mode, linear_solve, varying
-from .._base.linalg import gram, matmul
+from .._base.control import in_any_mode, linear_solve, map_rows, varying
+from .._base.kernel import slope
+from .._base.linalg import gram, matmul, symmetric
 from .objective import Objective, Task, method_of
 from .search import Optimum
-from .uncertainty import axes_of, hessian
+from .uncertainty import axes_of
 
 
 class _Moving(NamedTuple):
@@ -46,8 +48,8 @@ def _follow_jvp(
     objective = Objective(task)
     method, guesses, x = method_of(objective), objective.guesses, found.x
 
-    def gradient(task: Task) -> Array:
-        return Objective(task, guesses).point(x, None, method).gradient
+    def value(x: Array, moving: Task) -> Array:
+        return Objective(eqx.combine(moving, task), guesses)(x, None, method)[0]
 
     def results(x: Array, task: Task) -> tuple[PyTree, Array]:
         own = Objective(task, guesses)
@@ -56,7 +58,13 @@ def _follow_jvp(
 
     step = jnp.zeros_like(x)
     if len(x):
-        step = -_solve(hessian(objective, x), eqx.filter_jvp(gradient, primals, tangents)[1])
+        # One pass for each coordinate gives its row of H, and of the mixed derivatives.
+        moving = jax.tree.map(lambda a, b: None if b is None else a, task, *tangents)
+        row = functools.partial(slope, lambda x: jax.grad(value, (0, 1))(x, moving), x)
+        H, mixed = map_rows(row, jnp.eye(len(x), dtype=x.dtype))
+        pairs = zip(jax.tree.leaves(mixed), jax.tree.leaves(tangents), strict=True)
+        pulls = (matmul(rows.reshape(len(x), -1), each.reshape(-1)) for rows, each in pairs)
+        step = -_solve(symmetric(H), sum(pulls, step).astype(x.dtype))
     change = _Moving(step, *eqx.filter_jvp(results, (x, task), (step, *tangents))[1])
     valid = jnp.where(optimum.status == 0, 1, jnp.nan).astype(x.dtype)
     return found, jax.tree.map(lambda each: valid * each, change)
