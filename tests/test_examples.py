@@ -154,7 +154,7 @@ def test_learnt_regressor(run):
     assert np.mean(found["losses"][-20:]) < found["losses"][0] / 2
 
 
-def test_influence(run):
+def test_influence(run, unoptimised):
     found = run()
     t = np.argmax(abs(found["influence"]))
     up, down = (found["level_variance"](found["flow"] + h * np.eye(100)[t]) for h in (5, -5))

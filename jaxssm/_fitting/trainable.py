@@ -49,16 +49,13 @@ class Trainable(eqx.Module):
         # What is known is static, and what is traced is held by its bits. So no optimiser moves it.
         leaves, tree = jax.tree.flatten((for_these_series(model, bound.p, series), guesses))
         self._traced = [_bits(x) if is_traced(x) else None for x in leaves]
-        known = tuple(map(_known, leaves))
-        self._known = Labels(
-            frozen=jax.tree.unflatten(tree, known), p=bound.p, series=series, names=names
-        )
+        frame, known = jax.tree.unflatten(tree, [0] * len(leaves)), tuple(map(_known, leaves))
+        self._known = Labels(frame=frame, leaves=known, p=bound.p, series=series, names=names)
 
     def _thawed(self) -> tuple[AnyModel, Guesses]:
-        leaves, tree = jax.tree.flatten(self._known["frozen"])
-        pairs = zip(leaves, self._traced, strict=True)
+        pairs = zip(self._known["leaves"], self._traced, strict=True)
         thawed = [x if bits is None else lax.bitcast_convert_type(bits, x) for x, bits in pairs]
-        return jax.tree.unflatten(tree, thawed)
+        return jax.tree.unflatten(jax.tree.structure(self._known["frame"]), thawed)
 
     def _evaluated(self) -> tuple[AnyModel, list[Array], PyTree]:
         (model, guesses), known = self._thawed(), self._known

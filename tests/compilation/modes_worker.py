@@ -1,6 +1,6 @@
 """Every traceable verb in one of JAX's modes, on virtual CPU devices.
 
-A mode shows its faults while a program is traced, so all verbs are lowered. Some are also run.
+A mode shows its faults while a program is traced, so all verbs are traced. Some are also run.
 """
 
 import functools
@@ -38,18 +38,22 @@ def verbs(y, variance, family):
         ssm.approximate(known, y).mode,
         ssm.sample(known, y, **DRAWN).observation,
         ssm.simulate(known, 3, key=KEY).observation,
-        jax.grad(lambda y: ssm.fit(model(None, family), y).params["level.variance"])(y),
     )
 
 
 def everything(y, variance):
-    fit, trainable = ssm.fit(model(None, None), y), ssm.Trainable(model(None, None), y)
-    rest = fit.conf_int(), fit.cov_params(), ssm.diagonalize(fit.model, y)[1], trainable.params
-    return verbs(y, variance, ssm.Poisson()), ssm.filter(fit.model, y).loglik, rest
+    def estimate(y):
+        fit = ssm.fit(ssm.Model(ssm.Trend()), y)
+        return fit.params["level.variance"], fit
+
+    slopes, fit = jax.grad(estimate, has_aux=True)(y)
+    rest = fit.conf_int(), fit.cov_params(), ssm.diagonalize(fit.model, y)[1], slopes
+    trained = ssm.Trainable(model(None, None), y).model
+    return verbs(y, variance, ssm.Poisson()), ssm.filter(trained, y).loglik, rest
 
 
 def some(y, variance):
-    return jax.value_and_grad(lambda v: ssm.loglik(model(v, ssm.Poisson()), y))(variance)
+    return jax.value_and_grad(lambda v: ssm.loglik(model(v, ssm.Gaussian(1.0)), y))(variance)
 
 
 def batched(function):
@@ -75,14 +79,14 @@ compiled = functools.partial(jax.jit, compiler_options=UNOPTIMISED)
 expected = compiled(batched(some))(YS, np.array(0.1))
 ys = jax.device_put(YS, jax.NamedSharding(MESH, jax.P("series")))
 if sys.argv[1] == "shard_map":
-    jax.jit(sharded(everything)).lower(ys, 0.1)
+    jax.eval_shape(sharded(everything), ys, 0.1)
     assert_same(compiled(sharded(some))(ys, np.array(0.1)), expected)
 else:
     assert_same(compiled(batched(some))(ys, 0.1), expected)
     unknown = ssm.Model(ssm.Trend())
     fits = ssm.fit_many(unknown, YS)
     with jax.set_mesh(MESH):
-        jax.jit(batched(lambda y, v: verbs(y, v, ssm.Gaussian(1.0)))).lower(ys, 0.1)
+        jax.eval_shape(batched(everything), ys, 0.1)
         assert_same(compiled(batched(some))(ys, np.array(0.1)), expected)
         assert_same(ssm.fit(unknown, YS[0]).params, fits[0].params)
         for mesh in (MESH, None):

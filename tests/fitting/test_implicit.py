@@ -1,5 +1,7 @@
 """Derivatives of a fit, against differences of tightly converged refits."""
 
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -120,6 +122,9 @@ def test_a_trainable_model_begins_at_the_starts_and_trains_to_the_fit():
     assert [x.shape for x in jax.tree.leaves(trainable)] == [(1,), (1,)]
     assert_allclose(trainable.params["level.variance"], 0.3 * np.diff(y).var())
     assert trainable.model.family.variance == trainable.params["observation.variance"]
+    for other in (pickle.loads(pickle.dumps(trainable)), ssm.Trainable(model, y)):
+        assert jax.tree.structure(other) == jax.tree.structure(trainable)
+    assert jax.tree.structure(ssm.Trainable(model, 2 * y)) != jax.tree.structure(trainable)
     optimizer = optax.adam(0.05)
 
     @program
