@@ -93,7 +93,8 @@ def advance(
     # Before a cliff the slope stays steep. A search that gains nothing there must run out.
     settling = (search.trials >= _MOST_TRIALS // 2) & (gain > noise**0.5)
     enough = (end_slope >= 0.9 * slope) | far | settling
-    accepted = first | (lower & enough)
+    still = ~first & xp.all(abs(new.x - old.x) <= 64 * eps * abs(old.x))
+    accepted = first | (lower & enough & ~still)
 
     # The next length: longer if the slope is still steep, else the minimum of a parabola.
     short = xp.where(lower, search.length, search.short)
@@ -103,7 +104,7 @@ def advance(
     length = xp.where(long < xp.inf, xp.where(lower, (short + long) / 2, within), 4 * short)
 
     inverse = xp.where(accepted & ~first, _updated(search.inverse, old, new), search.inverse)
-    exhausted = ~accepted & (search.trials >= _MOST_TRIALS)
+    exhausted = ~accepted & (still | (search.trials >= _MOST_TRIALS))
     inverse = xp.where(exhausted, xp.diag(~frozen) / size, inverse)
     point, fresh = select(accepted, new, old), accepted | exhausted
     direction = xp.where(fresh, -_times(inverse, point.gradient), search.direction)
