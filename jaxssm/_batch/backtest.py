@@ -13,10 +13,7 @@ from .._binding.binding import bind
 from .._binding.patches import with_future
 from .._compilation.routes import Account
 from .._compilation.waiting import waiting
-from .._fitting.general import General
-from .._fitting.objective import Objective, Task
 from .._fitting.one import warn_of_failures
-from .._fitting.search import Settings, search
 from .._fitting.tasks import make_task, read_settings
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
@@ -24,6 +21,9 @@ from .._inputs.kinds import Level, Series
 from .._model.models import AnyModel
 from .._nongaussian.laplace import passes
 from .._nongaussian.posterior import Window
+from .._optimum.general import General
+from .._optimum.objective import Objective, Task
+from .._optimum.search import Settings, search
 from .._resolution.naming import series_names
 from .._resolution.resolution import resolve
 from .._results.backtest import Backtest

@@ -26,13 +26,9 @@ from .._display.frames import frame
 from .._display.marks import Histogram
 from .._display.tables import Summary, TextTable, number
 from .._fitting.estimates import flags_of, flat_names, named, places
-from .._fitting.objective import Objective, Task
 from .._fitting.one import make_fit
 from .._fitting.result import Fit
-from .._fitting.routing import Outcome, outcome
-from .._fitting.search import Optimum, criteria
 from .._fitting.summary import calendar_rows
-from .._fitting.uncertainty import Uncertainty, measure
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Names, Table
@@ -40,6 +36,10 @@ from .._inputs.series import Data, horizon, wanted
 from .._model.models import AnyModel
 from .._nongaussian.laplace import Method
 from .._nongaussian.posterior import Window
+from .._optimum.objective import Objective, Task
+from .._optimum.routing import Outcome, outcome
+from .._optimum.search import Optimum, criteria
+from .._optimum.uncertainty import Uncertainty, measure
 from .._resolution.naming import describe, series_names, states_named
 from .._resolution.resolution import Layout, resolve
 from .._results.prediction import Prediction

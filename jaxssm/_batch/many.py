@@ -17,13 +17,13 @@ from .._binding.binding import Bound, strip
 from .._binding.checks import check_model, warn_of_precision
 from .._binding.patches import placeholders
 from .._fitting.estimates import flat_names
-from .._fitting.objective import Build, Penalty
 from .._fitting.one import warn_of_failures
-from .._fitting.search import Optimum
 from .._fitting.tasks import make_task, probe, read_init, read_settings
-from .._fitting.units import units_for
 from .._inputs.arrays import to_count
 from .._model.models import AnyModel
+from .._optimum.objective import Build, Penalty
+from .._optimum.search import Optimum
+from .._optimum.units import units_for
 from .._results.result import warn_of_weights
 from .._search.optimizers import Optimizer
 from .._structure.parameters import plan

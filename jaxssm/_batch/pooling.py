@@ -16,9 +16,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._base.control import in_any_mode
 from .._base.status import Status
 from .._base.trees import Tensor, replace
-from .._fitting.objective import Guesses, Objective, Pooling, Task
-from .._fitting.search import Optimum, Settings, search
-from .._fitting.uncertainty import hessian
+from .._optimum.objective import Guesses, Objective, Pooling, Task
+from .._optimum.search import Optimum, Settings, search
+from .._optimum.uncertainty import hessian
 from .._resolution.memory import peak_bytes
 from .._resolution.resolution import Resolved, resolve
 from .._search import bfgs

@@ -1,1 +1,1 @@
-"""Maximum likelihood for one series: the objective, the search and the uncertainty."""
+"""`fit` and `Trainable`: their arguments, and what a fit shows."""

@@ -11,13 +11,13 @@ from .._base.trees import replace
 from .._binding.binding import Bound
 from .._compilation.programs import program
 from .._components.regression import Regression
+from .._optimum.objective import Objective, Task
+from .._optimum.uncertainty import Uncertainty
 from .._structure.forms import Form
 from .._structure.leaves import component_names, leaves, owners, with_parts
 from .._structure.parameters import plan
 from .._verbs.smoothing import smooth_bound
 from .estimates import Entry
-from .objective import Objective, Task
-from .uncertainty import Uncertainty
 
 # The share of a standard error by which parameters are moved, to find their effect.
 _STEP = 0.01

@@ -14,13 +14,13 @@ from .._base.linalg import gram, outer
 from .._base.trees import Tensor, concrete, leading
 from .._compilation.programs import program
 from .._inputs.series import as_columns
+from .._optimum.objective import Task
+from .._optimum.uncertainty import Uncertainty
 from .._structure.parameters import plan
 from .._structure.places import Parameter
 from .._unknowns.free import Limit, tighter
 from .._unknowns.roles import RANGES
 from .estimates import places
-from .objective import Task
-from .uncertainty import Uncertainty
 
 
 def _range(parameter: Parameter) -> tuple[Limit, Limit]:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from .._base.labels import Labels
 from .._base.trees import Tensor
 from .._inputs.kinds import Names
-from .uncertainty import Uncertainty
+from .._optimum.uncertainty import Uncertainty
 
 
 class Entry(NamedTuple):

@@ -12,15 +12,15 @@ from .._binding.alignment import for_these_series
 from .._inputs.kinds import Series
 from .._inputs.series import Data
 from .._model.models import AnyModel
+from .._optimum.objective import Build, Penalty, Task
+from .._optimum.routing import Outcome, optimise
+from .._optimum.search import Optimum
 from .._results.result import warn_of_weights
 from .._search.optimizers import Optimizer
 from .._structure.forms import Form
 from .._structure.leaves import substitute
 from .estimates import named
-from .objective import Build, Penalty, Task
 from .result import Fit
-from .routing import Outcome, optimise
-from .search import Optimum
 from .tasks import bind_to_fit, make_task, read_settings
 
 # The statuses of a fit that is still worth returning.

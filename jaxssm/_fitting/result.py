@@ -20,6 +20,11 @@ from .._inputs.kinds import Level
 from .._inputs.series import Data
 from .._model.models import AnyModel
 from .._nongaussian.laplace import Method
+from .._optimum.general import padded_at
+from .._optimum.objective import Task
+from .._optimum.routing import uncertainty_of
+from .._optimum.search import Optimum
+from .._optimum.uncertainty import Uncertainty
 from .._results.prediction import Prediction
 from .._results.result import Result
 from .._unknowns.part import brief
@@ -28,12 +33,7 @@ from .._verbs.smoothing import smooth_bound
 from .coefficients import coefficients, fixed_effects
 from .confidence import covariance, intervals, listed
 from .estimates import Entry, entries, flags_of, flat_names, named
-from .general import padded_at
-from .objective import Task
-from .routing import uncertainty_of
-from .search import Optimum
 from .summary import coefficient_table, overview, parameter_table, time_table
-from .uncertainty import Uncertainty
 
 
 class Fit(Result):

@@ -13,8 +13,8 @@ from .._calendars.inference import name_of
 from .._display.tables import Summary, TextTable, number, probability
 from .._inputs.series import only_counts, reordered
 from .._nongaussian.laplace import Method
+from .._optimum.search import Optimum
 from .estimates import Entry
-from .search import Optimum
 
 _MOST_ROWS = 40
 _MARGINAL = (

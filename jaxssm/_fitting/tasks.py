@@ -21,6 +21,9 @@ from .._inputs.checks import check_finite
 from .._inputs.kinds import Series
 from .._inputs.series import read_data
 from .._model.models import AnyModel
+from .._optimum.objective import Build, Penalty, Task
+from .._optimum.search import Settings
+from .._optimum.starts import searches
 from .._resolution.resolution import common_precision
 from .._search.optimizers import Optimizer, check_optimizer
 from .._structure.assignment import check_params, check_sharing
@@ -29,9 +32,6 @@ from .._structure.leaves import inputs
 from .._structure.parameters import plan
 from .._structure.unused import unused_start
 from .._verbs.options import read_method
-from .objective import Build, Penalty, Task
-from .search import Settings
-from .starts import searches
 
 # The arguments of `read_method` that follow the model.
 Options: TypeAlias = tuple[int, Key, bool, str, bool | None]

@@ -13,11 +13,11 @@ from .._binding.binding import bind, strip
 from .._compilation.programs import one_off, program
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
+from .._optimum.objective import Guesses, Objective, Task
 from .._search.transforms import build_maps
 from .._structure.forms import Form
 from .._structure.leaves import substitute
 from .._structure.parameters import plan
-from .objective import Guesses, Objective, Task
 from .tasks import make_task
 
 

@@ -135,7 +135,7 @@ def test_the_accelerator_schedule_agrees_and_lowers_for_cuda(monkeypatch):
     monkeypatch.setattr(chunks.Schedule, "vectorised", True)
     fits = ssm.fit_many(model, YS, chunk_size=32)
     assert_allclose(fits.loglik, expected.loglik, atol=1e-8)
-    from jaxssm._fitting.search import Settings
+    from jaxssm._optimum.search import Settings
 
     shared = fits._task, Settings(1, 1, True, np.int32(100), None)
     run = jax.jit(lambda items: chunks.run_chunk(fit_one, shared, items, True, None).loglik)
