@@ -35,9 +35,8 @@ def _range(parameter: Parameter) -> tuple[Limit, Limit]:
         order = (1, *parameter.shape)[-1]
         upper = np.array([math.comb(order, lag + 1) for lag in range(order)], float).squeeze()
         lower = -upper
-    return tighter(lower, parameter.free.lower, "maximum"), tighter(
-        upper, parameter.free.upper, "minimum"
-    )
+    free = parameter.free
+    return tighter(lower, free.lower, "maximum"), tighter(upper, free.upper, "minimum")
 
 
 def _end(value: Array, step: Array, lower: Array, upper: Array) -> Array:

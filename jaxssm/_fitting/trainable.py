@@ -11,6 +11,7 @@ from .._base.trees import is_traced
 from .._binding.alignment import for_these_series
 from .._binding.binding import bind, strip
 from .._compilation.programs import one_off, program
+from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
 from .._optimum.objective import Guesses, Objective, Task
@@ -54,7 +55,7 @@ class Trainable(eqx.Module):
 
     def _thawed(self) -> tuple[AnyModel, Guesses]:
         pairs = zip(self._known["leaves"], self._traced, strict=True)
-        thawed = [x if bits is None else lax.bitcast_convert_type(bits, x) for x, bits in pairs]
+        thawed = [_leaf(x, bits) for x, bits in pairs]
         return jax.tree.unflatten(jax.tree.structure(self._known["frame"]), thawed)
 
     def _evaluated(self) -> tuple[AnyModel, list[Array], PyTree]:
@@ -85,6 +86,13 @@ def _known(x: PyTree) -> PyTree:
     if not isinstance(x, jax.Array):
         return x
     return x.dtype if is_traced(x) else x.item() if x.weak_type and not x.ndim else np.asarray(x)
+
+
+def _leaf(known: PyTree, bits: Array | None) -> PyTree:
+    """The inverse of `_known` and `_bits`."""
+    if bits is not None:
+        return lax.bitcast_convert_type(bits, known)
+    return to_leaf(known, "") if type(known) is float else known
 
 
 @program

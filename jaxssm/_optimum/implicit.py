@@ -71,7 +71,7 @@ def _follow_jvp(
 
 
 def _solve(H: Float[Array, "size size"], b: Float[Array, " size"]) -> Float[Array, " size"]:
-    """H \\ b, with no move along the directions that the data do not identify."""
+    """The x with H x = b, with no move along the directions that the data do not identify."""
     axes = axes_of(lax.stop_gradient(H), jnp.zeros(len(b), bool))
     inverse = gram(axes.scale[:, None] * axes.directions * axes.errors[None])
     H, inverse = varying((H, inverse))

@@ -125,6 +125,7 @@ def test_a_trainable_model_begins_at_the_starts_and_trains_to_the_fit():
     for other in (pickle.loads(pickle.dumps(trainable)), ssm.Trainable(model, y)):
         assert jax.tree.structure(other) == jax.tree.structure(trainable)
     assert jax.tree.structure(ssm.Trainable(model, 2 * y)) != jax.tree.structure(trainable)
+    assert ssm.Trainable(Model(Trend(), Gaussian(2)), y).model.family.variance.weak_type
     optimizer = optax.adam(0.05)
 
     @program
