@@ -1,14 +1,19 @@
+import gc
 import os
 import sys
 
 import jax
+import jaxtyping
 import pytest
-from jaxtyping import install_import_hook
+import shapes
 
-with install_import_hook("jaxssm", "shapes.check"):
+jaxtyping.jaxtyped = shapes.where_needed
+with jaxtyping.install_import_hook("jaxssm", "shapes.check"):
     from jaxssm._compilation.programs import one_off
     from jaxssm._compilation.routes import forget, route
 
+# Tracing makes many small objects that last, so frequent collections find little.
+gc.set_threshold(50_000, 20, 20)
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.pop("JAXSSM_CACHE", None)
 jax.config.update("jax_enable_x64", True)

@@ -9,6 +9,7 @@ import types
 import typing
 
 import jaxtyping
+from jaxtyping import jaxtyped
 
 # The axes of a named tuple are its own, so each combination of types needs checking only once.
 passed = set()
@@ -38,7 +39,7 @@ def verify(name, value, annotation):
     shapes, tuples = members(annotation)
     if type(value) in tuples:
         if (seen := outline(value)) not in passed:
-            with jaxtyping.jaxtyped("context"):
+            with jaxtyped("context"):
                 for field, own in type(value).__annotations__.items():
                     verify(f"{name}.{field}", getattr(value, field), own)
             passed.add(seen)
@@ -64,3 +65,19 @@ def check(function):
         return result
 
     return checked
+
+
+def has_shapes(annotation):
+    inner = typing.get_args(annotation) if typing.get_origin(annotation) is tuple else ()
+    return isinstance(annotation, str) or any(members(annotation)) or any(map(has_shapes, inner))
+
+
+def where_needed(typechecker):
+    """`jaxtyped`, for the import hook. Wrapping what has no shapes would only cost time."""
+
+    def decorate(target):
+        if inspect.isfunction(target) and not any(map(has_shapes, target.__annotations__.values())):
+            return target
+        return jaxtyped(target, typechecker=typechecker)
+
+    return decorate

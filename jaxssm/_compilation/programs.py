@@ -38,11 +38,11 @@ def is_eager() -> bool:
 def program(function: Function) -> Function:
     """`eqx.filter_jit`. Inside a transformation, the outer program's options apply."""
 
-    @functools.wraps(function)
     def traced(*arguments: PyTree) -> PyTree:
         explain("compiling for this model and size")
         return in_any_mode(function)(*arguments)
 
+    traced.__name__ = traced.__qualname__ = function.__name__
     jit: Any = eqx.filter_jit
     nested = jit(traced)
     lean = jit(traced, compiler_options=LEAN) if LEAN else nested

@@ -33,8 +33,15 @@ def _update(
     """One step, with all the extra arguments that optax's optimisers may ask for."""
     import optax
 
-    extras = {"value": at.value, "grad": at.gradient, "value_fn": function, "obj_fn": function}
-    return optax.with_extra_args_support(optimizer).update(at.gradient, state, at.x, **extras)
+    update = optax.with_extra_args_support(optimizer).update
+    extras = {"value": at.value, "grad": at.gradient, "value_fn": function}
+    try:
+        return update(at.gradient, state, at.x, **extras)
+    except ValueError as error:
+        # Some need the objective under this name, and line searches refuse it.
+        if "obj_fn" not in str(error):
+            raise
+    return update(at.gradient, state, at.x, **extras, obj_fn=function)
 
 
 def check_optimizer(optimizer: Optimizer) -> None:
