@@ -259,8 +259,9 @@ class Fits:
 
     def _described(self, layout: Layout | None = None) -> Labels:
         """The labels of the batch, and those of its model."""
-        first = jax.tree.map(operator.itemgetter(0), self._items)
-        layout = layout or outline(own_task(self._task, first)).layout
+        if layout is None:
+            first = jax.tree.map(operator.itemgetter(0), self._items)
+            layout = outline(own_task(self._task, first)).layout
         return describe(self._source, layout, self._labels(), self._p)
 
     def _labels(self) -> Labels:

@@ -1,5 +1,6 @@
 """Any optax optimiser, in place of BFGS."""
 
+import functools
 from collections.abc import Callable
 from typing import Protocol
 
@@ -19,6 +20,8 @@ from .descent import Descend
 
 class Optimizer(Protocol):
     """An optax optimiser."""
+
+    def __hash__(self) -> int: ...
 
     @property
     def init(self) -> Callable[..., PyTree]: ...
@@ -48,6 +51,12 @@ def check_optimizer(optimizer: Optimizer) -> None:
     """Refuse anything that cannot take a step on a vector, given an objective and its gradient."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be from optax, such as optax.lbfgs(), not {optimizer!r}.")
+    _try_a_step(optimizer)
+
+
+@functools.lru_cache(maxsize=32)
+def _try_a_step(optimizer: Optimizer) -> None:
+    """Trace one step. That takes longer than a warm fit, so an optimiser is tried only once."""
 
     def step(x: Array) -> Array:
         at = Point(x, jnp.sum(x**2), 2 * x, None)
