@@ -14,13 +14,14 @@ from pathlib import Path
 
 import jax
 
-from . import batch, cold, gaussian, implicit, optima, poisson, precision, report, scaling
+from . import batch, cold, gaussian, implicit, large, optima, poisson, precision, report, scaling
 from .options import Options
 
 GROUPS = {
     "gaussian": gaussian,
     "poisson": poisson,
     "batch": batch,
+    "large": large,
     "optima": optima,
     "implicit": implicit,
     "scaling": scaling,

@@ -46,3 +46,31 @@ def count_batch(size):
         signal = walk(rng, 144, level) + dummy_seasonal(rng, 144, 12, seasonal, 0.3)
         y[:] = rng.poisson(np.exp(rng.uniform(2, 4) + signal))
     return ys
+
+
+def factor_panel(n=360, p=90, count=3, missing=0.05):
+    """Series on common AR(1) factors, with noise that leaves 20% to 80% of each one's variance."""
+    rng = np.random.default_rng(5)
+    factors, persistence = np.zeros((n + 50, count)), np.linspace(0.9, 0.5, count)
+    for t in range(1, n + 50):
+        factors[t] = persistence * factors[t - 1] + rng.normal(size=count)
+    common = factors[50:] @ rng.normal(size=(count, p))
+    share = rng.uniform(0.2, 0.8, p)
+    y = common + rng.normal(size=(n, p)) * common.std(axis=0) * np.sqrt(share / (1 - share))
+    y[rng.random(y.shape) < missing] = np.nan
+    return y
+
+
+def levels(p, n=100):
+    """Series with a level each, and the regressor whose effect they share."""
+    rng = np.random.default_rng(6)
+    x = rng.normal(size=n)
+    return rng.normal(0, 0.5, (n, p)).cumsum(axis=0) + 2 * x[:, None] + rng.normal(size=(n, p)), x
+
+
+def weekly_arima(n=312):
+    """ARIMA(1, 1, 1)(0, 1, 1, 52)."""
+    errors = np.random.default_rng(7).normal(size=n + 104)
+    ma = np.convolve([1, 0.3], np.r_[1, np.zeros(51), -0.6])
+    ar = np.convolve(np.convolve([1, -0.5], [1, -1]), np.r_[1, np.zeros(51), -1])
+    return lfilter(ma, ar, errors)[-n:]

@@ -20,12 +20,15 @@ from ._families.gaussian import Gaussian
 from ._fitting.one import ConvergenceWarning, fit
 from ._fitting.result import Fit
 from ._fitting.trainable import Trainable
+from ._joint.factors import Factors
+from ._joint.var import VAR
 from ._model.models import Model, StateSpace
 from ._results.moments import Moments
 from ._unknowns.free import Free, FreeCovariance
 from ._verbs.diagnostics import diagnose
 from ._verbs.diagonalizing import diagonalize
 from ._verbs.filtering import filter
+from ._verbs.impulses import impulse_responses, variance_decomposition
 from ._verbs.likelihood import approximate, loglik
 from ._verbs.prediction import forecast, predict
 from ._verbs.residuals import hat_values, residuals
@@ -38,12 +41,14 @@ _stored.keep_released_paths()
 
 __all__ = [
     "ARIMA",
+    "VAR",
     "Binomial",
     "Block",
     "Component",
     "ConvergenceWarning",
     "Custom",
     "Cycle",
+    "Factors",
     "Family",
     "Fit",
     "Fits",
@@ -73,10 +78,12 @@ __all__ = [
     "fit_many",
     "forecast",
     "hat_values",
+    "impulse_responses",
     "loglik",
     "predict",
     "residuals",
     "sample",
     "simulate",
     "smooth",
+    "variance_decomposition",
 ]

@@ -14,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import numpy as np
+from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.sarimax import SARIMAX
@@ -102,6 +103,30 @@ def _add_arm(kind, y, details, theta, task, proper):
     return len(_arms) - 1
 
 
+def _add_large_arm(row, y):
+    def factors():
+        model = DynamicFactorMQ(y, factors=3, idiosyncratic_ar1=False, standardize=False)
+        model.update(model.fit(return_params=True))
+        names = {
+            "Z": "design",
+            "T": "transition",
+            "Q": "state_cov",
+            "R": "selection",
+            "H": "obs_cov",
+        }
+        return {ours: np.array(model[theirs]) for ours, theirs in names.items()}
+
+    def weekly():
+        with warnings.catch_warnings(action="ignore"):
+            fit = SARIMAX(y, order=(1, 1, 1), seasonal_order=(0, 1, 1, 52)).fit(disp=False)
+        str(fit.summary())
+        names = "arima.ar", "arima.ma", "arima.seasonal_ma", "arima.variance"
+        return dict(zip(names, fit.params, strict=True))
+
+    _arms.append(python_arm(factors if row == "factors" else weekly))
+    return len(_arms) - 1
+
+
 def _seconds(number, count):
     return _arms[number].seconds(count)
 
@@ -123,7 +148,14 @@ def _ask(function, *arguments):
 
 
 def arm(case, task, proper=False):
-    number = _ask(_add_arm, case.kind, case.y, case.details, case.theta, task, proper)
+    return _arm(_ask(_add_arm, case.kind, case.y, case.details, case.theta, task, proper))
+
+
+def large_arm(row, y):
+    return _arm(_ask(_add_large_arm, row, y))
+
+
+def _arm(number):
     return Arm(functools.partial(_ask, _seconds, number), functools.partial(_ask, _answer, number))
 
 

@@ -1,5 +1,6 @@
 """Print the time and peak memory of one task at one size, as JSON."""
 
+import functools
 import json
 import re
 import resource
@@ -33,6 +34,15 @@ def many(size):
     return time.perf_counter() - start, (ys, fits.params, fits.loglik, fits.status)
 
 
+def hourly(n):
+    y = series.structural(np.random.default_rng(9), n, 168, [1, 0.1, 0, 0.01])
+    model = ssm.Model(ssm.Trend(variance=0.1) + ssm.Seasonal(168, 0.01), ssm.Gaussian(1))
+    start = time.perf_counter()
+    found = ssm.smooth(model, y, covariances="marginal")
+    bands = jax.block_until_ready([found.component(x).interval() for x in ("trend", "seasonal")])
+    return time.perf_counter() - start, bands
+
+
 def long(task, n):
     case = cases.seasonal(12, n)
 
@@ -51,7 +61,7 @@ def long(task, n):
 def main(task, size):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    seconds, held = many(size) if task == "many" else long(task, size)
+    seconds, held = {"many": many, "hourly": hourly}.get(task, functools.partial(long, task))(size)
     peak, arrays = peak_bytes(), jax.tree.leaves(held)
     finite = all(np.isfinite(array).all() for array in arrays)
     size = sum(array.nbytes for array in arrays)

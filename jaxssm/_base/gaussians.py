@@ -3,9 +3,27 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .linalg import diagonal, diagonal_matrix
+from .linalg import diagonal, diagonal_matrix, safe_sqrt
+
+
+class Marginal(NamedTuple):
+    """Like `Normal`, with a variance for each entry and no covariances."""
+
+    mean: Float[Array, "*n i"]
+    variance: Float[Array, "*n i"]
+    undetermined: Bool[Array, "*n i"]
+
+    def masked(self) -> tuple[Array, Array]:
+        """The mean and standard deviation, which are NaN and infinite where undetermined."""
+        mean, variance, flags = self
+        finite = jnp.isfinite(variance)
+        std = jnp.where(
+            finite, safe_sqrt(jnp.where(finite, variance, 1)), lax.stop_gradient(variance)
+        )
+        return jnp.where(flags, jnp.nan, mean), jnp.where(flags, jnp.inf, std)
 
 
 class Normal(NamedTuple):
@@ -23,6 +41,11 @@ class Normal(NamedTuple):
         """The diagonal of the covariance."""
         return diagonal(self.cov)
 
+    @property
+    def marginal(self) -> Marginal:
+        """The moments of each entry alone."""
+        return Marginal(self.mean, self.variance, self.undetermined)
+
     def masked(self) -> tuple[Array, Array]:
         """The mean and covariance, with NaN mean and infinite variance where undetermined."""
         flags = self.undetermined
@@ -37,3 +60,8 @@ class Normal(NamedTuple):
 def determined(mean: Array, cov: Array) -> Normal:
     """Moments without any flag."""
     return Normal(mean, cov, jnp.zeros(mean.shape, bool))
+
+
+def certain(mean: Array, variance: Array) -> Marginal:
+    """Likewise, with variances alone."""
+    return Marginal(mean, variance, jnp.zeros(mean.shape, bool))

@@ -31,8 +31,8 @@ Output = TypeVar("Output")
 ENABLED = jax.__version_info__[:2] == (0, 10)
 
 _NAMES = """abs add add_any and broadcast_in_dim concatenate cond convert_element_type copy div
-    dynamic_slice eq ge gt integer_pow iota jit le log lt max min mul ne neg not or pad
-    reshape rev rsqrt scan select_n sign slice split sqrt square squeeze stack
+    dynamic_slice dynamic_update_slice eq ge gt integer_pow iota jit le log lt max min mul ne neg
+    not or pad reshape rev rsqrt scan select_n sign slice split sqrt square squeeze stack
     stop_gradient sub transpose while"""
 _ACCEPTED = frozenset(_NAMES.split())
 # From this size on XLA hands a reduction to a library, which a kernel cannot call.
@@ -42,8 +42,8 @@ _forward_only = contextvars.ContextVar("forward_only", default=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Loop:
-    """A traced loop with its constants. Each None among them is an argument."""
+class Traced:
+    """A traced computation with its constants. Each None among them is an argument."""
 
     jaxpr: core.Jaxpr
     constants: Sequence[Tensor | None]
@@ -55,16 +55,35 @@ class _Loop:
         )
 
 
+def trace(function: Callable[[], object]) -> tuple[Traced, list[Array], jax.tree_util.PyTreeDef]:
+    """A function as one of the arrays that it closes over, those arrays, and its result's tree."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    constants = [_constant(x) for x in closed.consts]
+    inputs = [x for x, known in zip(closed.consts, constants, strict=True) if known is None]
+    return Traced(closed.jaxpr, constants), inputs, jax.tree.structure(shapes)
+
+
 def fused(loop: Callable[[], Output]) -> Output:
     """Return `loop()`, computed by one kernel where that is possible."""
     if not ENABLED or is_sharded() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return loop()
-    closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    constants = [_constant(x) for x in closed.consts]
-    inputs = [x for x, known in zip(closed.consts, constants, strict=True) if known is None]
-    traced = _Loop(closed.jaxpr, constants)
-    outputs = _fused_p.bind(*inputs, loop=traced) if _is_accepted(closed.jaxpr) else traced(*inputs)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    traced, inputs, tree = trace(loop)
+    outputs = _fused_p.bind(*inputs, loop=traced) if _is_accepted(traced.jaxpr) else traced(*inputs)
+    return jax.tree.unflatten(tree, outputs)
+
+
+def fused_both_ways(loop: Callable[..., Output]) -> Callable[..., Output]:
+    """A loop whose reverse-mode derivative is a kernel too. It has no forward mode of its own."""
+
+    @jax.custom_vjp
+    def run(*inputs: Array) -> Output:
+        return fused(lambda: loop(*inputs))
+
+    run.defvjp(
+        lambda *inputs: fused(lambda: jax.vjp(loop, *inputs)),
+        lambda pull, cotangent: fused(lambda: pull(cotangent)),
+    )
+    return run
 
 
 def slope(function: Callable[[Array], Output], x: Array, direction: Array) -> Output:
@@ -104,11 +123,11 @@ def _is_accepted(jaxpr: core.Jaxpr) -> bool:
     return True
 
 
-def _run(*inputs: Array, loop: _Loop) -> list[Array]:
+def _run(*inputs: Array, loop: Traced, **_: object) -> list[Array]:
     return loop(*inputs)
 
 
-def _run_as_kernel(*inputs: Array, loop: _Loop) -> list[Array]:
+def _run_as_kernel(*inputs: Array, loop: Traced) -> list[Array]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     # XLA aborts the process if simplification leaves a kernel with an unused argument. So no
@@ -121,7 +140,7 @@ def _run_as_kernel(*inputs: Array, loop: _Loop) -> list[Array]:
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, loop: _Loop
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, loop: Traced, **_: object
 ) -> tuple[list[Array], list[Array]]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
@@ -136,18 +155,23 @@ def _jvp(
 
 
 def _batch(
-    inputs: Sequence[Array], axes: Sequence[int | None], *, loop: _Loop
+    inputs: Sequence[Array], axes: Sequence[int | None], *, loop: Traced, **_: object
 ) -> tuple[list[Array], list[int]]:
     outputs = jax.vmap(loop, tuple(axes))(*inputs)
     return outputs, [0] * len(outputs)
 
 
-if ENABLED:
-    _fused_p = core.Primitive("jaxssm_fused")
-    _fused_p.multiple_results = True
-    _fused_p.def_impl(_run)
-    _fused_p.def_abstract_eval(lambda *_, loop: [v.aval for v in loop.jaxpr.outvars])
-    ad.primitive_jvps[_fused_p] = _jvp
-    batching.primitive_batchers[_fused_p] = _batch
-    mlir.register_lowering(_fused_p, mlir.lower_fun(_run))
-    mlir.register_lowering(_fused_p, mlir.lower_fun(_run_as_kernel), platform="cpu")
+def on_cpu(name: str, run: Callable[..., list[Array]]) -> core.Primitive:
+    """A primitive that stands for its parameter `loop`, and that a CPU computes by `run`."""
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(_run)
+    primitive.def_abstract_eval(lambda *_, loop, **__: [v.aval for v in loop.jaxpr.outvars])
+    ad.primitive_jvps[primitive] = _jvp
+    batching.primitive_batchers[primitive] = _batch
+    mlir.register_lowering(primitive, mlir.lower_fun(_run))
+    mlir.register_lowering(primitive, mlir.lower_fun(run), platform="cpu")
+    return primitive
+
+
+_fused_p = on_cpu("jaxssm_fused", _run_as_kernel)

@@ -1,9 +1,11 @@
 """Small linear algebra that survives singular matrices, and their derivatives."""
 
 import functools
+import math
 import operator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +21,7 @@ matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 # Up to these sizes plain arithmetic in a loop body beats a call to a library.
 _LARGEST_UNROLLED = 24
 _LARGEST_SUMMED = 1024
+_FEWEST_GROUPED, _GROUP = 2048, 8
 
 
 def epsilon(x: Tensor) -> float:
@@ -88,6 +91,24 @@ def safe_divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0) -> Array:
     return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
 
 
+@jax.custom_jvp
+def log_product(x: Float[Array, "*shape"]) -> Float[Array, ""]:
+    """The sum of the logarithms of positive numbers, of which a long series takes only a few."""
+    if x.size < _FEWEST_GROUPED:
+        return jnp.sum(jnp.log(x))
+    bits = jnp.finfo(x.dtype)
+    flat = jnp.pad(x.reshape(-1), (0, -x.size % _GROUP), constant_values=1)
+    whole = lax.bitcast_convert_type(flat, f"int{bits.bits}")
+    powers = (whole >> bits.nmant) - (bits.maxexp - 1)
+    fractions = lax.bitcast_convert_type(whole - (powers << bits.nmant), x.dtype)
+    products = functools.reduce(operator.mul, fractions.reshape(_GROUP, -1))
+    logs = jnp.log(products) + jnp.asarray(sum(powers.reshape(_GROUP, -1)), x.dtype) * math.log(2)
+    return jnp.sum(logs + 0 * sum(flat.reshape(_GROUP, -1)))
+
+
+log_product.defjvps(lambda tangent, _, x: jnp.sum(tangent / x))
+
+
 class LDL(NamedTuple):
     """S = L diag(pivots) L', with L unit lower triangular."""
 
@@ -121,7 +142,9 @@ def ldl(S: Float[Array, "*batch i i"]) -> LDL:
     return LDL(identity + jnp.moveaxis(columns, 0, -1), inverse, jnp.moveaxis(pivots, 0, -1))
 
 
-def regress(X: Float[Array, "*batch k n"], y: Float[Array, "*batch n"]) -> Float[Array, "*batch k"]:
+def regress(
+    X: Float[Array, "*#batch k n"], y: Float[Array, "*#batch n"]
+) -> Float[Array, "*#batch k"]:
     """Rough least squares of y on the rows of X. A row that depends on earlier ones gets 0."""
     _, inverse, pivots = ldl(gram(X))
     scaled = safe_divide(matmul(inverse, matmul(X, y[..., None])), pivots[..., None])
@@ -132,6 +155,13 @@ def square_root(S: Float[Array, "*batch i i"]) -> Float[Array, "*batch i i"]:
     """A factor C with C C' = S, differentiable wherever the rank of S does not change."""
     L, _, pivots = ldl(S)
     return L * safe_sqrt(pivots)[..., None, :]
+
+
+def cholesky(S: Float[Array, "i i"]) -> tuple[Float[Array, "i i"], Float[Array, "i i"]]:
+    """The lower triangular `square_root`, and its inverse on what has any variance."""
+    L, inverse, pivots = ldl(S)
+    root = safe_sqrt(pivots)
+    return L * root[None], safe_divide(1, root)[:, None] * inverse
 
 
 def is_covariance(S: Float[Array, "*batch i i"]) -> Bool[Array, ""]:

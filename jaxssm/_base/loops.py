@@ -8,6 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .control import Carry, Step, cond, scan, while_loop
@@ -47,6 +48,17 @@ def scan_some(
 def map_times(function: Callable[[Array], Tree], n: int, steps: Array | None) -> Tree:
     """`function` of each time point that is not padding."""
     return scan_some(lambda _, t: (None, function(t)), None, jnp.arange(n), n, steps)[1]
+
+
+def at_time(inputs: Tree, t: Array) -> Tree:
+    """The inputs of one time point."""
+
+    def row(x: Array) -> Array:
+        if len(x) == 1:
+            return x[0]
+        return lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(row, inputs)
 
 
 def scan_time(

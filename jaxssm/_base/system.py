@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .panels import Membership
 from .trees import Tensor
 
 
@@ -23,6 +24,7 @@ class Structure:
         independent: Whether R Q R' is diagonal whatever the parameters.
         independent_eta: Whether Q is.
         profiled: The diffuse states that the likelihood maximises out instead of integrating.
+        common: The diffuse states that all members of a panel have in common. They are constant.
     """
 
     diffuse: tuple[bool, ...]
@@ -31,6 +33,7 @@ class Structure:
     independent: bool
     independent_eta: bool
     profiled: tuple[int, ...] = ()
+    common: tuple[int, ...] = ()
 
     @property
     def span(self) -> slice:
@@ -39,9 +42,10 @@ class Structure:
 
     @property
     def selection(self) -> np.ndarray:
-        """The m x q matrix that places the q diffuse states among all m. Profiled ones are last."""
-        integrated = [j for j, flag in enumerate(self.diffuse) if flag and j not in self.profiled]
-        return np.eye(len(self.diffuse))[:, np.array([*integrated, *self.profiled], int)]
+        """The m x q matrix that places the diffuse states. Profiled and common ones are last."""
+        states = np.flatnonzero(self.diffuse).tolist()
+        states.sort(key=lambda j: (j in self.profiled, j in self.common))
+        return np.eye(len(self.diffuse))[:, np.array(states, int)]
 
     @property
     def integrated(self) -> np.ndarray | None:
@@ -72,7 +76,8 @@ class System(NamedTuple):
 
     W is R Q R'. H has rank 2 when it is diagonal by construction. P1 is zero in the rows and
     columns of diffuse states. `reach` is `first_reach` of Z and T, which sets scales. A system
-    that is padded to a size class has an `extent`, and a structure that knows nothing.
+    that is padded to a size class has an `extent`, and a structure that knows nothing. One that
+    is a single series of a panel has its number as `member`.
     """
 
     Z: Float[Array, "#n p m"]
@@ -88,6 +93,13 @@ class System(NamedTuple):
     reach: Float[Array, "p m"]
     structure: Structure
     extent: Extent | None = None
+    member: Int[Array, ""] | None = None
+
+    @property
+    def panel(self) -> Membership:
+        """The panel that it belongs to, if any."""
+        diffuse, common = self.structure.diffuse, self.structure.common
+        return Membership(self.member, sum(diffuse) - sum(diffuse[j] for j in common))
 
     @property
     def correlated(self) -> bool:

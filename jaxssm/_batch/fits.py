@@ -49,9 +49,9 @@ from .._structure.forms import Form
 from .._structure.leaves import inputs, owners, substitute, varies, with_parts
 from .._unknowns.part import Part
 from .._verbs.intervals import Request
-from .._verbs.options import read_method
+from .._verbs.options import Covariances, read_covariances, read_method
 from .._verbs.prediction import ahead, read_request
-from .._verbs.smoothing import smoothed
+from .._verbs.smoothing import MOMENTS, smoothed
 from .chunks import PerItem, Schedule, gather
 from .pooling import Item, borrowed_curvature, outline, own_task
 from .reading import Batch, Each, per_series, stack
@@ -247,14 +247,14 @@ class Fits:
         key: PRNGKeyArray | None = None,
         antithetic: bool = True,
         information: str = "observed",
-        covariances: bool = True,
+        covariances: Covariances = True,
     ) -> SmoothResult:
         """Smooth every series, as `jaxssm.smooth` does.
 
         The result has a leading batch axis, and is NaN past the end of a shorter series.
         """
         method, key = read_method(self._source, draws, key, antithetic, information)
-        result, layout = self._over(_smooth, (method, key, bool(covariances)))
+        result, layout = self._over(_smooth, (method, key, read_covariances(covariances)))
         return self._finish(result, self._described(layout), method.draws)
 
     def _described(self, layout: Layout | None = None) -> Labels:
@@ -358,17 +358,16 @@ def _forecast(shared: tuple[Task, tuple[int, Request, Tensor, Key]], item: Item)
 
 
 def _smooth(
-    shared: tuple[Task, tuple[Method, Key, bool]], item: Item
+    shared: tuple[Task, tuple[Method, Key, Covariances]], item: Item
 ) -> tuple[SmoothResult, Layout]:
     resolved = resolve(_model(shared, item), item["y"])
     result = smoothed(resolved, *shared[1])
     inside = jnp.arange(len(item["y"])) < item["length"]
 
-    def cut(x: Array) -> Array:
+    def cut(x: Tensor) -> Array:
         return jnp.where(inside.reshape(-1, *(1,) * (x.ndim - 1)), x, jnp.nan)
 
-    fields = "state", "signal", "mean", "state_noise", "observation_noise"
-    shown = {name: getattr(result, name) for name in fields}
+    shown = {name: getattr(result, name) for name in MOMENTS}
     for name, each in shown.items():
         mean, cov, std = jax.tree.map(cut, (each.mean, each.cov, each.std))
         shown[name] = replace(each, mean=mean, cov=cov, std=std)

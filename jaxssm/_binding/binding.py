@@ -17,6 +17,7 @@ from .._structure.leaves import Owner, owners, with_parts
 from .._unknowns.part import Part
 from .alignment import align, unfilled
 from .checks import check_model, check_values, refuse_unknowns, warn_of_precision
+from .marks import marks
 
 
 class Bound(NamedTuple):
@@ -56,10 +57,10 @@ def bind(model: Form, y: Series | Data, *, unknowns: bool = False, empty: bool =
 
 
 def strip(model: SomeForm, p: int, names: Names) -> SomeForm:
-    """The model as compiled programs take it: no labels, and no numbers that are static."""
+    """The model as compiled programs take it: no labels but `marks`, and no static numbers."""
 
-    def bare(owner: Owner) -> Part:
-        part, fields = owner.part, dict[str, Any](_labels=Labels())
+    def bare(owner: Owner, labels: Labels) -> Part:
+        part, fields = owner.part, dict[str, Any](_labels=labels)
         if getattr(part, "series", None) is not None:
             fields["series"] = owner.series
         if isinstance(part, HoldsMatrices):
@@ -67,7 +68,8 @@ def strip(model: SomeForm, p: int, names: Names) -> SomeForm:
             fields["_pattern"] = sparsity(vars(part)["T"])
         return replace(part, **fields)
 
-    stripped = with_parts(model, [bare(owner) for owner in owners(model, p, names)])
+    found = owners(model, p, names)
+    stripped = with_parts(model, list(map(bare, found, marks([x.part for x in found], p))))
     if any(type(x) is float for x in jax.tree.leaves(stripped)):
         return jax.tree.map(lambda x: to_leaf(x, "") if type(x) is float else x, stripped)
     return stripped

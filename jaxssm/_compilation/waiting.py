@@ -25,8 +25,11 @@ def is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def waiting(reason: str) -> Iterator[None]:
-    """Show the reason, after those of the waits around it, once the outermost has grown long."""
+def waiting(reason: str, shown: bool | None = None) -> Iterator[None]:
+    """Show the reason, after those of the waits around it, once the outermost has grown long.
+
+    If the outermost is told whether it is `shown`, that holds at once and on any stream.
+    """
     if (reasons := _reasons.get()) is not None:
         depth = len(reasons)
         reasons.append(reason)
@@ -34,9 +37,10 @@ def waiting(reason: str) -> Iterator[None]:
             yield
         finally:
             del reasons[depth:]
-    elif is_watched():
+    elif shown is not None or is_watched():
         token, done = _reasons.set(reasons := [reason]), threading.Event()
-        watcher = threading.Thread(target=_watch, args=(reasons, done), daemon=True)
+        patience = PATIENCE_SECONDS if shown is None else 0 if shown else None
+        watcher = threading.Thread(target=_watch, args=(reasons, done, patience), daemon=True)
         watcher.start()
         try:
             yield
@@ -54,8 +58,14 @@ def explain(reason: str) -> None:
         reasons.append(reason)
 
 
-def _watch(reasons: list[str], done: threading.Event) -> None:
-    start, width, pause = time.monotonic(), 0, PATIENCE_SECONDS
+def retitle(reason: str) -> None:
+    """Replace the reason of the outermost wait, if that is a fit."""
+    if (reasons := _reasons.get()) and reasons[0].startswith("fit"):
+        reasons[0] = reason
+
+
+def _watch(reasons: list[str], done: threading.Event, pause: float | None) -> None:
+    start, width = time.monotonic(), 0
     with contextlib.suppress(OSError, ValueError):
         while not done.wait(pause):
             line = (

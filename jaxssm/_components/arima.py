@@ -105,12 +105,29 @@ class ARIMA(WithVariance):
         value = getattr(self, field)
         return None if value is None else jnp.broadcast_to(value, (self._count(field),))
 
+    def _multiplied(self) -> tuple[Tensor, Tensor]:
+        """The AR and MA coefficients, with the seasonal ones multiplied in."""
+        s = (self.seasonal_order or (0,))[-1]
+        ar = _multiply(self._coefficients("ar"), self._coefficients("seasonal_ar"), s, -1)
+        return ar, _multiply(self._coefficients("ma"), self._coefficients("seasonal_ma"), s, 1)
+
+    def _differences(self) -> tuple[int, ...]:
+        """The lag of each difference."""
+        _, D, _, s = self.seasonal_order or (0,) * 4
+        return (1,) * self.order[1] + (s,) * D
+
+    def _lags(self) -> tuple[int, ...]:
+        """The lags at which the multiplied AR coefficients may be other than 0."""
+        P, _, _, s = self.seasonal_order or (0,) * 4
+        return tuple(sorted({i + s * j for i in range(self.order[0] + 1) for j in range(P + 1)}))[
+            1:
+        ]
+
     def block(self) -> Block:
         """The matrices for one series: the differences first, then the ARMA states."""
-        _, D, _, s = self.seasonal_order or (0,) * 4
-        ar = _multiply(self._coefficients("ar"), self._coefficients("seasonal_ar"), s, -1)
-        ma = _multiply(self._coefficients("ma"), self._coefficients("seasonal_ma"), s, 1)
-        first = self.order[1] + D * s
+        s = (self.seasonal_order or (0,))[-1]
+        ar, ma = self._multiplied()
+        first = sum(self._differences())
         m = first + max(len(ar), len(ma) + 1)
         # Each row of `sums` adds up a partly differenced series from the states after it.
         sums = [(i, i) for i in range(self.order[1])]
@@ -139,9 +156,8 @@ class ARIMA(WithVariance):
     def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
         if field == "variance":
             return Role(field, "variance", share(0.5, copies), (), copies, wrapped=False)
-        _, D, _, s = self.seasonal_order or (0,) * 4
         polynomials, known = zip(*map(self._polynomial, _POLYNOMIALS), strict=True)
-        process = Process(polynomials, (1,) * self.order[1] + (s,) * D, self.stationary)
+        process = Process(polynomials, self._differences(), self.stationary)
         first, count = sum(process.orders[: _POLYNOMIALS.index(field)]), self._count(field)
 
         def guess(scale: Scale) -> tuple[Array, float]:

@@ -27,7 +27,7 @@ from .._unknowns.free import (
     to_variance,
 )
 from .._unknowns.part import Converted, Part
-from .._unknowns.roles import Role, Scale, given_shape, pooled, share
+from .._unknowns.roles import Role, Scale, Survey, given_shape, pooled, share
 from .variances import has_time_axis, over_time, read_variance
 
 
@@ -101,6 +101,8 @@ class Component(Part):
 
     # Whether, with one set of states, a vector or matrix `variance` runs over its states.
     _variance_by_state: ClassVar[bool] = False
+    # Whether its block is for all its series at once. Its first states then take the disturbances.
+    _joint: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         title = type(self).__name__
@@ -126,7 +128,24 @@ class Component(Part):
 
     def _copies(self, width: int) -> int:
         """How many sets of states it has on `width` series."""
-        return 1 if self.common else width
+        if self._width() not in (None, width):
+            raise ValueError(
+                f"{type(self).__name__} has values for {self._width()} series, but loads on "
+                f"{width}. Give it that many, or choose them with series=."
+            )
+        return 1 if self.common or self._joint else width
+
+    def _width(self) -> int | None:
+        """The number of series that a joint component's values are for, if they show it."""
+        return None
+
+    def _state_count(self, width: int) -> int:
+        """The number of states in one set."""
+        return state_count(self)
+
+    def _survey(self, scale: Scale) -> Survey | None:
+        """What it finds in its series before a fit, for its own starts and for the noise's."""
+        return None
 
     def _has_level(self) -> bool:
         """Whether it has a diffuse state that shifts the whole signal."""
@@ -148,7 +167,7 @@ class Component(Part):
     def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
         copies = self._copies(width)
         if field in ("a1", "P1"):
-            shape = getattr(unknown, "shape", None) or (state_count(self),)
+            shape = getattr(unknown, "shape", None) or (self._state_count(width),)
             if field == "P1":
                 return Role(field, "variance", share(1.0, copies, 1), shape[:1], copies)
             first = np.arange(shape[0])[None] == 0
@@ -158,10 +177,10 @@ class Component(Part):
                 return centre, jnp.sqrt(pooled(scale.spread, copies))[:, None]
 
             return Role(field, "real", guess, shape, copies)
-        return self._own_role(field, member, unknown, copies)
+        return self._own_role(field, member, unknown, width if self._joint else copies)
 
     def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
-        """`_role` for the fields of a subclass."""
+        """`_role` for the fields of a subclass. A joint one is told its width for `copies`."""
         name = field if member is None else f"{field}[{member}]"
         if field.endswith("variance"):
             return Role(name, "variance", share(0.1, copies), (), copies, wrapped=False)
@@ -265,7 +284,7 @@ def warn_of_unused_prior(name: str, prior: Prior, diffuse: Flags) -> None:
         tell(f"{name} has no effect, because diffuse= makes every state diffuse. Drop one of them.")
 
 
-def for_series(component: Component, i: int, count: int) -> Component:
+def for_series(component: Component, i: Array | int, count: int) -> Component:
     """The component with its values for the i-th of its `count` series."""
 
     def pick(value: Held) -> Held:

@@ -1,9 +1,11 @@
 """Fixed, random and time-varying regression effects."""
 
+import itertools
 from collections.abc import Container, Mapping, Sequence
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -193,14 +195,17 @@ class Regression(WithVariance):
 
     def _units(self, scale: Scale, column: int | None, by_column: bool) -> Array:
         """For each series, the squared coefficient that would move its signal by a typical step."""
-        units = []
-        for i, spread in enumerate(scale.spread):
-            x, seen = self._designs()[i % len(self._designs())], scale.seen[:, i : i + 1]
+
+        def unit(x: Tensor, seen: Array, spread: Array) -> Array:
             x = x if column is None else x[..., column : column + 1]
-            squares = jnp.sum(jnp.where(seen, x.reshape(-1, x.shape[-1]), 0) ** 2, axis=0)
+            squares = jnp.sum(jnp.where(seen[:, None], x.reshape(-1, x.shape[-1]), 0) ** 2, axis=0)
             squares = squares if by_column else jnp.sum(squares)
-            units.append(safe_divide(spread * jnp.sum(seen), squares, spread))
-        return stack(units)
+            return safe_divide(spread * jnp.sum(seen), squares, spread)
+
+        xs = self._designs() * (len(scale.spread) // len(self._designs()))
+        if len({x.shape for x in xs}) == 1 and len(xs) == len(scale.spread):
+            return jax.vmap(unit)(stack(xs), scale.seen.T, scale.spread)
+        return stack(list(map(unit, itertools.cycle(self._designs()), scale.seen.T, scale.spread)))
 
 
 def _has_intercept(columns: Columns) -> bool:

@@ -52,6 +52,7 @@ _STYLES: dict[str, dict[str, object]] = {
     "paths": {"linewidth": 0.5, "alpha": 0.5},
     "series": {"marker": ".", "markersize": 3, "linewidth": 0.5},
     "points": {"marker": ".", "markersize": 3, "linestyle": ""},
+    "line": {"linewidth": 1.5},
     "scores": {"marker": "o"},
 }
 
@@ -61,7 +62,7 @@ class Curve(NamedTuple):
 
     x: np.ndarray
     y: np.ndarray
-    style: Literal["paths", "series", "points", "scores"]
+    style: Literal["paths", "series", "points", "line", "scores"]
     color: str = BLUE
 
     def draw(self, ax: Axes) -> None:
@@ -98,6 +99,19 @@ class Bars(NamedTuple):
         ax.axhspan(-self.limit, self.limit, color=INK, alpha=0.12, linewidth=0)
 
 
+class Layers(NamedTuple):
+    """Named columns, stacked as bars. Only those that show at all are in the legend."""
+
+    x: np.ndarray
+    heights: np.ndarray
+    names: Sequence[str]
+
+    def draw(self, ax: Axes) -> None:
+        tops = np.cumsum(self.heights, axis=1)
+        for height, top, name in zip(self.heights.T, tops.T, self.names, strict=True):
+            ax.bar(self.x, height, bottom=top - height, label=name if height.any() else None)
+
+
 class Histogram(NamedTuple):
     """The distribution of some values."""
 
@@ -107,4 +121,4 @@ class Histogram(NamedTuple):
         ax.hist(self.values, bins=30, color=BLUE)
 
 
-Mark: TypeAlias = Observed | Ribbon | Curve | Rule | Diagonal | Bars | Histogram
+Mark: TypeAlias = Observed | Ribbon | Curve | Rule | Diagonal | Bars | Layers | Histogram

@@ -4,14 +4,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy import special
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._base.notices import tell
 from .._base.trees import Tensor
 from .._inputs.matrices import timed
 from .._unknowns.free import Free, FreeCovariance, Unknown, Value, to_variance
 from .._unknowns.part import Converted, Param
-from .._unknowns.roles import Role, share
+from .._unknowns.roles import Role, Scale, share
 from .family import Cells, Family, read_parameter
 from .special import HALF_LOG_TAU
 
@@ -96,4 +96,11 @@ class Gaussian(Family):
     def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
         if field == "cov" and isinstance(unknown, Free) and width > 1:
             raise ValueError("Write Gaussian(cov=FreeCovariance()), or Gaussian(variance=Free()).")
-        return Role(field, "variance", share(0.3, width), (), width, wrapped=False)
+
+        def guess(scale: Scale) -> tuple[ArrayLike, ArrayLike]:
+            usual = share(0.3, width)(scale)
+            if scale.noise is None:
+                return usual
+            return (jnp.where(scale.noise > 0, scale.noise, usual[0]),) * 2
+
+        return Role(field, "variance", guess, (), width, wrapped=False)

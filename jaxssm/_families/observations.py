@@ -84,6 +84,15 @@ class Observations(eqx.Module):
             self, families=tuple(f._map(lambda _, x: function(x)) for f in self.families)
         )
 
+    def in_full(self, n: int | None = None) -> "Observations":
+        """The families with a value in every column of their arrays, and in n rows if given."""
+
+        def full(x: Array) -> Array:
+            shape = (n or len(x), *(self.width,) * (x.ndim - 1))
+            return jnp.broadcast_to(x, shape).astype(x.dtype)
+
+        return self.map(full)
+
     def rows(self, start: Array | np.integer | int, size: int) -> "Observations":
         """The families over `size` time points from `start`."""
         return self.map(lambda x: x if len(x) == 1 else rows_of(x, start, size))

@@ -37,13 +37,13 @@ def coefficients(
     Their errors take the estimated parameters as known, except for those that set a first state.
     """
     method = dataclasses.replace(task.method, marginal=False)
-    smoothed = smooth_bound(bound, method, task.key)
+    smoothed = smooth_bound(bound, method, task.key, "marginal")
     labels, state = smoothed._labels, smoothed.state
     mean, variance = np.asarray(state.mean)[-1], np.asarray(state.std, float)[-1] ** 2
 
     def with_starts(values: PyTree) -> np.ndarray:
         moved = _with_starts(bound, _model_at(task, values))
-        return np.asarray(smooth_bound(moved, method, task.key, throw=False).state.mean)[-1]
+        return np.asarray(smooth_bound(moved, method, task.key, "marginal", False).state.mean)[-1]
 
     if shifts := list(_shifts(task, values, found, bound)):
         centre = with_starts(values)

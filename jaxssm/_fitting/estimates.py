@@ -23,14 +23,15 @@ class Entry(NamedTuple):
 
 
 def places(name: str, value: np.ndarray, series: Names) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """The name and index of each distinct entry. Variances over series take their names."""
+    """The name and index of each distinct entry. Axes over series take their names."""
     square = value.ndim == 2 and np.array_equal(value, value.T, equal_nan=True)
-    by_series = name.endswith(("variance", ".cov", "shape", "dispersion"))
+    by_series = 2 * name.endswith(("variance", ".cov", "shape", "dispersion"))
+    by_series = by_series or name.endswith("loadings")
     for place in np.ndindex(value.shape):
         if not (square and place[0] < place[1]):
             parts = [
-                series[i] if by_series and series and len(series) == len(value) else i
-                for i in place
+                series[i] if axis < by_series and series and len(series) == len(value) else i
+                for axis, i in enumerate(place)
             ]
             yield (f"{name}[{','.join(map(str, parts))}]" if place else name), place
 

@@ -45,6 +45,7 @@ def fit(
     marginal: bool | None = None,
     antithetic: bool = True,
     information: str = "observed",
+    progress: bool | None = None,
     throw: bool = True,
 ) -> Fit:
     """Estimate a model's unknowns by maximum likelihood.
@@ -67,6 +68,8 @@ def fit(
             diffuse one is reported, and is maximised unless an unknown changes how diffuse states
             reach the signal.
         antithetic: As in `loglik`, like `information`.
+        progress: Show how the search stands: by default on a terminal or in a notebook, once it
+            has taken a few seconds. A long search stops at Ctrl-C either way.
         throw: When called eagerly, raise if the model or data allow no fit at all. A fit that
             merely did not converge warns and returns.
     """
@@ -74,7 +77,7 @@ def fit(
     options = draws, key, antithetic, information, marginal
     task, labels = make_task(model, bound, init, penalty, options)
     settings = read_settings(task, bound, starts, max_steps, optimizer)
-    task, optimum, extras = optimise(task, settings)
+    task, optimum, extras = optimise(task, settings, bound, progress)
     result = make_fit(model, task, optimum, extras, Data(bound.y, labels))
     if isinstance(result.status, Status):
         if throw and result.status not in USABLE:

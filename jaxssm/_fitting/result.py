@@ -72,7 +72,7 @@ class Fit(Result):
 
     def _bound(self) -> Bound:
         bound = bind(self.model, Data(self._y, self._labels))
-        if self._task.length is not None:
+        if self._task.length is not None or self._task.stepped:
             return bound
         return bound._replace(padded=functools.partial(padded_at, self._task, self._optimum.x))
 
@@ -160,7 +160,7 @@ class Fit(Result):
     def plot(self, *, level: Level | None = None, forecast: Prediction | None = None) -> Figure:
         """The data with the smoothed mean and its band, and a `forecast` result if given."""
         level = read_level(0.95 if level is None else level)
-        mean = smooth_bound(self._bound(), Method(), None).mean
+        mean = smooth_bound(self._bound(), Method(), None, "marginal").mean
         names = mean._labels["series_names"]
         drawing = mean._bands(names, self._y, mean._curves(level), "smoothed mean", level)
         return draw(drawing if forecast is None else forecast._added_to(drawing))

@@ -14,6 +14,7 @@ from .._compilation.programs import one_off, program
 from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
+from .._optimum.factoring import with_signs
 from .._optimum.objective import Guesses, Objective, Task
 from .._search.transforms import build_maps
 from .._structure.forms import Form
@@ -110,4 +111,5 @@ def _constrained(
     found = plan(model, p)
     maps = build_maps(found, guesses).maps
     values = [m.value(x) for m, x in zip(maps, coordinates, strict=True)]
+    values = with_signs(values, model, found, p)
     return values, found.fillings(values)

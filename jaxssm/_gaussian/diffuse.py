@@ -6,17 +6,24 @@ skip a column that depends on earlier ones and still be differentiated.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._base.control import cond, map_rows, scan
 from .._base.kernel import fused
 from .._base.linalg import epsilon, matmul, outer, safe_divide, safe_sqrt
+from .._base.panels import ALONE, Membership
+from .._base.shortcuts import shortcut
 from .._base.trees import Tensor
-from .forward import Gains, innovations
+from .forward import Gains, in_last_column, innovations
 from .problem import Problem
+from .steady import may_settle
+
+# With fewer diffuse states, least squares is a small part of the work.
+_FEWEST_SKIPPED = 4
 
 
 class Estimate(NamedTuple):
@@ -31,6 +38,7 @@ class Estimate(NamedTuple):
             residual, are orthonormal.
         U: The first q rows of the triangular factor of X.
         pivots: The diagonal of U, 0 for a column that depends on earlier ones.
+        squares: The sum of squares of the residual.
     """
 
     basis: Float[Array, "columns columns"]
@@ -38,48 +46,59 @@ class Estimate(NamedTuple):
     columns: Float[Array, "columns rows"]
     U: Float[Array, "q columns"]
     pivots: Float[Array, " q"]
+    squares: Float[Array, ""]
 
-    @property
-    def rank(self) -> Int[Array, ""]:
-        """How many diffuse states the data determine."""
-        return jnp.sum(self.pivots > 0, dtype=jnp.int32)
+    def rank(self, panel: Membership = ALONE) -> Int[Array, ""]:
+        """How many diffuse states the data determine, or a member's share of them."""
+        return jnp.sum(panel.once(self.pivots) > 0, dtype=jnp.int32)
 
 
-def _orthogonalise(X: Array, q: int, tolerance: float) -> tuple[Array, ...]:
-    """Sweep the first q rows of X out of the later ones, and do the same to an identity."""
-    index = np.arange(X.shape[0])
+def _orthogonalise(X: Array, q: int, tolerance: float, panel: Membership) -> tuple[Array, ...]:
+    """Sweep the first q rows of X out of the later ones, and do the same to an identity.
+
+    A member of a panel holds its own stretch of each common row.
+    """
+    index, common = np.arange(len(X)), panel.common(len(X))
+
+    def size(parts: Array, common: ArrayLike) -> Array:
+        """The sum of the parts of a combination of rows, over all the members that it spans."""
+        if not panel:
+            return jnp.sum(parts, axis=-1)
+        shares = jnp.broadcast_to(panel.shares(len(X), X.dtype), parts.shape)
+        return panel.joined(jnp.sum(parts * shares, axis=-1), common)
 
     def sweep(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         X, B, norms = carry
         x, b = X[k], B[k]
-        products = matmul(X, x)
+        products = panel.joined(matmul(X, x), k >= panel.own)
         # Rounding leaves a dependent column as large as eps times what was cancelled in it.
-        dependent = products[k] <= (tolerance * jnp.sum(abs(b) * norms)) ** 2
+        dependent = products[k] <= (tolerance * size(abs(b) * norms, k >= panel.own)) ** 2
         weights = jnp.where((index > k) & ~dependent, products, 0)
         weights /= jnp.where(dependent, 1, products[k])
         carry = X - outer(weights, x), B - outer(weights, b), norms
         return carry, (jnp.where(dependent, 0, products[k]), weights)
 
     def sweeps() -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        norms = jnp.sqrt(map_rows(lambda x: matmul(x, x), lax.stop_gradient(X)))
+        squares = map_rows(lambda x: matmul(x, x), lax.stop_gradient(X))
+        norms = jnp.sqrt(panel.joined(squares, common))
         return scan(sweep, (X, jnp.eye(len(index), dtype=X.dtype), norms), jnp.arange(q))
 
     (X, B, norms), (squares, weights) = fused(sweeps)
     # An entry of a null vector that is within rounding error of 0 is 0.
-    shares = lax.stop_gradient(abs(B) * norms[None])
-    noise = (shares < tolerance * jnp.sum(shares, axis=1, keepdims=True))[:q]
+    parts = lax.stop_gradient(abs(B) * norms[None])
+    noise = (parts < tolerance * size(parts, common)[:, None])[:q]
     null = jnp.where((squares > 0)[:, None] | (noise & (np.eye(q, len(index)) == 0)), 0, B[:q])
     return X, B, null, squares, weights
 
 
-def least_squares(X: Float[Array, "columns rows"]) -> Estimate:
+def least_squares(X: Float[Array, "columns rows"], panel: Membership = ALONE) -> Estimate:
     """Minimise the norm of (delta, 1)' X over delta."""
     q = X.shape[0] - 1
-    X, B, null, squares, weights = _orthogonalise(X, q, epsilon(X) ** 0.75)
+    X, B, null, squares, weights = _orthogonalise(X, q, epsilon(X) ** 0.75, panel)
     pivots = safe_sqrt(squares)
     scale = jnp.append(safe_divide(1, pivots), 1)[:, None]
     U = pivots[:, None] * (weights + np.eye(q, q + 1, dtype=X.dtype))
-    return Estimate((B * scale).T, null.T, X * scale, U, pivots)
+    return Estimate((B * scale).T, null.T, X * scale, U, pivots, jnp.sum(X[-1] ** 2))
 
 
 def standardised(problem: Problem, gains: Gains) -> Float[Array, "n p columns"]:
@@ -89,8 +108,26 @@ def standardised(problem: Problem, gains: Gains) -> Float[Array, "n p columns"]:
 
 def estimate(problem: Problem, gains: Gains) -> Estimate:
     """The posterior of delta given all the data."""
-    rows = standardised(problem, gains)
-    return least_squares(rows.reshape(-1, rows.shape[-1]).T)
+    (n, _, columns), system = gains.fitted.shape, problem.system
+    head = n // 4
+
+    def of_first(steps: int) -> Estimate:
+        rows = standardised(problem, gains)[:steps]
+        return least_squares(rows.reshape(-1, columns).T, system.panel)
+
+    def of_head() -> Estimate:
+        """After a steady state, the rows have nothing in the columns of delta."""
+        delta = of_first(head)
+        tail = ((problem.y - gains.fitted[..., -1]) * safe_sqrt(gains.w))[head:].reshape(-1)
+        joined = jnp.hstack([delta.columns, in_last_column(tail, columns).T])
+        return delta._replace(columns=joined, squares=delta.squares + jnp.sum(tail**2))
+
+    if columns <= _FEWEST_SKIPPED or not may_settle(system, n):
+        return of_first(n)
+    # What no series sees for m time points in a row, none ever sees again.
+    gone = jnp.all(gains.fitted[head : head + len(system.a1), :, :-1] == 0)
+    whole = jax.jit(lambda: of_first(n))
+    return shortcut(whole, lambda: cond(gone, of_head, whole))
 
 
 def weighted_innovations(gains: Gains, delta: Estimate) -> Float[Array, "n p columns"]:
@@ -114,15 +151,18 @@ def given_profiled(delta: Estimate, integrated: Bool[Tensor, " q"] | None) -> Es
     )
 
 
-def null_space(delta: Estimate) -> tuple[Float[Array, "q columns"], Float[Array, ""]]:
+def null_space(
+    delta: Estimate, panel: Membership
+) -> tuple[Float[Array, "q columns"], Float[Array, ""]]:
     """An orthonormal basis of the undetermined directions, in rows, and their log volume."""
     q = delta.pivots.shape[0]
 
     def orthonormalise() -> tuple[Array, Array]:
-        rows, _, _, squares, _ = _orthogonalise(delta.null.T, q, 0.0)
+        weights = panel.shares(q + 1, delta.null.dtype)[None] ** 0.5
+        rows, _, _, squares, _ = _orthogonalise(delta.null.T * weights, q, 0.0, panel)
         lengths = safe_sqrt(squares)
-        volume = jnp.sum(jnp.log(jnp.where(lengths > 0, lengths, 1)))
-        return rows * safe_divide(1, lengths)[:, None], volume
+        volume = jnp.sum(panel.once(jnp.log(jnp.where(lengths > 0, lengths, 1))))
+        return rows * safe_divide(1, lengths)[:, None] / weights, volume
 
     def nothing() -> tuple[Array, Array]:
         return jnp.zeros_like(delta.null.T), jnp.zeros((), delta.null.dtype)
@@ -130,12 +170,21 @@ def null_space(delta: Estimate) -> tuple[Float[Array, "q columns"], Float[Array,
     # With a single state, the only possible null vector has length 1 already.
     if q <= 1:
         return delta.null.T, nothing()[1]
-    return cond(delta.rank < q, orthonormalise, nothing)
+    return cond(panel.all(delta.pivots > 0), nothing, orthonormalise)
 
 
-def log_determinant(delta: Estimate) -> Float[Array, ""]:
+def least_norm(delta: Estimate, panel: Membership) -> Estimate:
+    """The estimate whose basis has no part along the undetermined directions."""
+    null, columns = null_space(delta, panel)[0], len(delta.basis)
+    common, shares = panel.common(columns), panel.shares(columns, null.dtype)
+    parts = panel.joined(matmul(null * shares[None], delta.basis), np.outer(common[:-1], common))
+    return delta._replace(basis=delta.basis - matmul(null.T, parts))
+
+
+def log_determinant(delta: Estimate, panel: Membership = ALONE) -> Float[Array, ""]:
     """Half the log of the product of the nonzero eigenvalues of the information on delta."""
-    return jnp.sum(jnp.log(jnp.where(delta.pivots == 0, 1, delta.pivots))) + null_space(delta)[1]
+    logs = jnp.log(jnp.where(delta.pivots == 0, 1, delta.pivots))
+    return jnp.sum(panel.once(logs)) + null_space(delta, panel)[1]
 
 
 def unit_null(null: Float[Array, "columns q"], problem: Problem) -> Float[Array, "columns q"]:

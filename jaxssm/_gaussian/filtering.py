@@ -80,8 +80,8 @@ def _learn(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array,
     """Add one row to the least-squares problem."""
     delta = least_squares(jnp.concatenate([known.U, row[None]]).T)
     log_det = log_determinant(delta)
-    squares = known.squares + jnp.sum(delta.columns[-1] ** 2)
-    now = Knowledge(delta.U, delta.basis, delta.null, delta.rank, log_det, squares)
+    squares = known.squares + delta.squares
+    now = Knowledge(delta.U, delta.basis, delta.null, delta.rank(), log_det, squares)
     return now, (matmul(row, known.basis), now.rank > known.rank, log_det - known.log_det)
 
 
@@ -132,7 +132,7 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
     rank, log_det = known.rank, known.log_det
     if system.integrated is not None:
         rest = given_profiled(least_squares(known.U.T), system.integrated)
-        rank, log_det = rest.rank, log_determinant(rest)
+        rank, log_det = rest.rank(), log_determinant(rest)
     return Filtered(
         predicted=moments(before, np.s_[:], problem.state_units),
         filtered=moments(after, np.s_[1:], problem.state_units),

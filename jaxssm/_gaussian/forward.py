@@ -4,6 +4,7 @@ The q diffuse states are unknown constants, delta. In place of a state mean the 
 carries an m x (q + 1) matrix A, such that the mean given delta is A (delta, 1) (DK 5.7).
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.linalg import diagonal, dot, epsilon, matmul, matvec, outer, safe_divide
 from .._base.loops import scan_series, scan_time
 from .problem import Problem
+from .steady import Settling, Steady, everywhere, may_settle, repeats, scan_settling, unchanged
 from .transition import Transition
 
 
@@ -71,10 +73,10 @@ def initial_state(problem: Problem) -> tuple[State, Float[Array, " m"]]:
 
 def innovations(y: Float[Array, "*shape"], fitted: Float[Array, "*shape columns"]) -> Array:
     """V, such that the innovation given delta is V (delta, 1)."""
-    return _in_last_column(y, fitted.shape[-1]) - fitted
+    return in_last_column(y, fitted.shape[-1]) - fitted
 
 
-def _in_last_column(x: Array, columns: int) -> Array:
+def in_last_column(x: Array, columns: int) -> Array:
     last = (np.arange(columns) == columns - 1).reshape((1,) * x.ndim + (columns,))
     return jnp.where(last, x[..., None], 0)
 
@@ -111,10 +113,14 @@ def forward(
     keep: KeepState | None = None,
     extras: PyTree = None,
     start: tuple[State, Float[Array, " m"]] | None = None,
+    predicted: bool = False,
 ) -> Forward:
-    """Run the filter, storing `keep(filtered state, extras[t])` at each time."""
+    """Run the filter, storing `keep(state, extras[t])` of each filtered or `predicted` state."""
     system, (n, p), m = problem.system, problem.y.shape, len(problem.system.a1)
     rounding = 64 * epsilon(problem.y)
+
+    def kept(before: State, after: State, extra: PyTree) -> PyTree:
+        return keep(before if predicted else after, extra) if keep else None
 
     def step(carry: tuple[State, Array], inputs: PyTree) -> tuple[PyTree, tuple[Gains, PyTree]]:
         (state, peaks), (z, h, y, (least, most), fading, T, W, c, extra) = carry, inputs
@@ -130,17 +136,59 @@ def forward(
             state, h = State(problem.joined(state.A), P), jnp.zeros_like(y)
         (A, P), gains = scan_series(_observe, state, (z, h, y, least))
         state = State(A[:m], P[:m, :m])
-        A = T.left(state.A) + _in_last_column(c, state.A.shape[1])
+        A = T.left(state.A) + in_last_column(c, state.A.shape[1])
         ahead = State(A, T.right(T.left(state.P)) + W)
-        return (ahead, peaks * fading), (gains, keep(state, extra) if keep else None)
+        return (ahead, peaks * fading), (gains, kept(carry[0], state, extra))
+
+    def steady(carry: tuple[State, Array], last: tuple[Gains, PyTree]) -> Steady:
+        """Only the mean moves, and it no longer depends on delta."""
+        ((A, P), peaks), gains, columns = carry, last[0], carry[0].A.shape[1]
+        K = gains.M * gains.w[:, None]
+        filtered = scan_series(lambda P, x: (P - outer(*x), None), P, (K[:, :m], gains.M[:, :m]))[0]
+
+        def step(a: Array, inputs: PyTree) -> tuple[Array, tuple[Gains, PyTree]]:
+            z, _, y, _, _, T, _, c, extra = inputs
+            b, fitted = scan_series(_observe_mean, problem.joined(a[:, None])[:, 0], (z, K, y))
+            before, after, fitted = (in_last_column(x, columns) for x in (a, b[:m], fitted))
+            states = State(before, P), State(after, filtered)
+            output = gains._replace(fitted=fitted), kept(*states, extra)
+            return T.left(b[:m, None])[:, 0] + c, output
+
+        return Steady(A[:, -1], step, lambda a: (State(in_last_column(a, columns), P), peaks))
 
     H = jnp.where(jnp.isnan(system.H), 0, system.H)
     fading = jnp.minimum(jnp.sum(lax.stop_gradient(system.T) ** 2, axis=2), 1)
     floors, T = lax.stop_gradient(_floors(problem)), Transition(system)
     inputs = problem.rows, H, problem.y, floors, fading, T, system.W, system.c, extras
     start = start or initial_state(problem)
-    (last, peaks), (gains, kept) = scan_time(step, start, inputs, n, system.steps)
-    return Forward(gains, kept, last, peaks)
+    if may_settle(system, n):
+        judge, nothing = functools.partial(_judge, problem.state_units), 0 * start[0].A[0, :-1]
+        settling = Settling(repeats(problem.seen), nothing, judge, steady)
+        (last, peaks), outputs = scan_settling(step, start, inputs, settling)
+    else:
+        (last, peaks), outputs = scan_time(step, start, inputs, n, system.steps)
+    return Forward._make((*outputs, last, peaks))
+
+
+def _observe_mean(a: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    z, K, y = inputs
+    fitted = jnp.sum(z * a)
+    return a + K * (y - fitted), fitted
+
+
+def _judge(
+    units: Float[Array, " m"],
+    old: tuple[State, Array],
+    new: tuple[State, Array],
+    last: tuple[Gains, PyTree],
+    effects: Float[Array, " q"],
+) -> tuple[Array, Array]:
+    """Whether P has settled, and delta moves the state by a mere rounding of its past `effects`."""
+    (A, P), gains = new[0], last[0]
+    sizes = abs(gains.fitted[:, :-1]) * jnp.sqrt(gains.w)[:, None]
+    effects = scan_series(lambda a, b: (jnp.maximum(a, b), None), effects, sizes)[0]
+    forgotten = everywhere(abs(A[:, :-1]) <= epsilon(A) * outer(units, effects))
+    return unchanged(old[0].P, P) & forgotten, effects
 
 
 def before_update(problem: Problem, gains: Gains, filtered: State) -> State:

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.control import cond, in_any_mode
-from .._base.linalg import diagonal, epsilon, gram, matmul, product
+from .._base.linalg import diagonal, epsilon, gram, log_product, matmul, product
 from .._base.loops import scan_time
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
@@ -20,9 +20,9 @@ from .diffuse import (
     Estimate,
     estimate,
     given_profiled,
+    least_norm,
     least_squares,
     log_determinant,
-    null_space,
     weighted_innovations,
 )
 from .forward import Forward, Gains, State, before_update, forward, keep_all
@@ -65,22 +65,19 @@ def pass_status(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
 
 
 def _evaluate(problem: Problem, gains: Gains, delta: Estimate) -> Likelihood:
-    count, rest = (
-        jnp.sum(gains.w > 0, dtype=jnp.int32),
-        given_profiled(delta, problem.system.integrated),
-    )
-    log_w = jnp.sum(jnp.log(jnp.where(gains.w == 0, 1, gains.w)))
-    squares = jnp.sum(delta.columns[-1] ** 2)
-    exact = squares <= (64 * epsilon(squares)) ** 2 * jnp.sum(gains.w * problem.size**2)
-    value = assemble(log_w, log_determinant(rest), squares, count - rest.rank)
-    status = pass_status(problem, gains, delta.basis)
-    return Likelihood(value, status, count - delta.rank, delta.rank, exact)
+    panel, rest = problem.system.panel, given_profiled(delta, problem.system.integrated)
+    count, rank = jnp.sum(gains.w > 0, dtype=jnp.int32), delta.rank(panel)
+    log_w = log_product(jnp.where(gains.w == 0, 1, gains.w))
+    squares, size = delta.squares, jnp.sum(gains.w * problem.size**2)
+    exact = panel.total(squares) <= (64 * epsilon(squares)) ** 2 * panel.total(size)
+    value = assemble(log_w, log_determinant(rest, panel), squares, count - rest.rank(panel))
+    return Likelihood(value, pass_status(problem, gains, delta.basis), count - rank, rank, exact)
 
 
 @jax.custom_jvp
 @in_any_mode
 def likelihood(system: System, y: Float[Array, "n p"]) -> Likelihood:
-    """The diffuse log-likelihood of `y`."""
+    """The diffuse log-likelihood of `y`. A member of a panel gives its share of the sums."""
     problem = prepare(system, y)
     gains = forward(problem).gains
     return _evaluate(problem, gains, estimate(problem, gains))
@@ -94,7 +91,7 @@ def _likelihood_jvp(primals: tuple[System, Array], tangents: PyTree) -> tuple[Li
     moving = {
         name: tangent
         for name, tangent in moving.items()
-        if name not in ("R", "Q", "reach", "structure", "extent")
+        if name not in ("R", "Q", "reach", "structure", "extent", "member")
         and not isinstance(tangent, SymbolicZero)
     }
     problem = prepare(system, y)
@@ -123,8 +120,7 @@ def _gradients(
     weighted = weighted_innovations(passed.gains, delta)
     if names & {"T", "Z"}:
         # With T or Z moving, the determinant needs the pseudo-inverse and no other inverse.
-        null, _ = null_space(delta)
-        delta = delta._replace(basis=delta.basis - matmul(null.T, matmul(null, delta.basis)))
+        delta = least_norm(delta, system.panel)
     span, m = system.structure.span, len(system.a1)
     timed_W = "W" in names and len(system.W) > 1
 
@@ -139,15 +135,18 @@ def _gradients(
         r = later.r if names & {"T", "Z", "c"} else None
         return Sums(r, later.N if "T" in names else None), score(later) if timed_W else None  # type: ignore[arg-type]
 
-    cross = "Z" in names or ("H" in names and system.correlated)
+    # With many series, the covariances of their smoothing errors would cost O(p^2).
+    many = "Z" in names and not system.correlated and problem.y.shape[1] > m
+    cross = ("Z" in names and not many) or ("H" in names and system.correlated)
     add = score if "W" in names and not timed_W else None
-    back = backward(problem, passed.gains, weighted, keep, add=add, cross=cross)
+    P = passed.kept.P if many else None
+    back = backward(problem, passed.gains, weighted, keep, add=add, cross=cross, filtered=P)
     sums, first = back.kept[0], back.first
 
     def in_H() -> Array:
         if system.correlated:
             return (gram(back.u) - back.D) / 2
-        return (jnp.sum(back.u**2, axis=-1) - (diagonal(back.D) if "Z" in names else back.D)) / 2
+        return (jnp.sum(back.u**2, axis=-1) - (diagonal(back.D) if cross else back.D)) / 2
 
     def in_W() -> Array:
         scores = back.kept[1] if timed_W else back.total[None]
@@ -192,7 +191,7 @@ def _in_Z(problem: Problem, passed: Forward, delta: Estimate, back: Backward) ->
     A, P = before_update(problem, passed.gains, passed.kept)
     r = jnp.concatenate([back.first.r[None], back.kept[0].r[:-1]])
     states = matmul(A, delta.basis[None]) + matmul(P, r)
-    return matmul(back.u, states.mT) - matmul(back.C, P)
+    return matmul(back.u, states.mT) - (matmul(back.C, P) if back.CP is None else back.CP)
 
 
 def marginal_correction(system: System, counted: Array) -> Float[Array, ""]:
@@ -201,7 +200,8 @@ def marginal_correction(system: System, counted: Array) -> Float[Array, ""]:
     It is half the log-determinant of X' X, where X holds the loadings of the signal on the
     diffuse states at the `counted` time points.
     """
-    selection = jnp.asarray(system.given_profiled().selection)
+    system = system.given_profiled()
+    selection, panel = jnp.asarray(system.selection), system.panel
 
     def step(A: Array, inputs: tuple[Array, Transition]) -> tuple[Array, Array]:
         Z, T = inputs
@@ -210,4 +210,4 @@ def marginal_correction(system: System, counted: Array) -> Float[Array, ""]:
     n = counted.shape[0]
     _, X = scan_time(step, selection, (system.Z, Transition(system)), n, system.steps)
     X = jnp.where(counted[:, None, None], X, 0).reshape(n * X.shape[1], X.shape[2])
-    return log_determinant(least_squares(jnp.pad(X.T, ((0, 1), (0, 0)))))
+    return log_determinant(least_squares(jnp.pad(X.T, ((0, 1), (0, 0))), panel), panel)

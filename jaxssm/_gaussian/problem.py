@@ -1,7 +1,8 @@
 """Prepare a system and its data for the sequential filter.
 
 The diffuse states get a small proper variance on top of their infinite one, unless they are
-profiled. It changes no result, but makes F positive wherever the paper's Finf is, even with H = 0.
+profiled or common to a panel. It changes no result, but makes F positive wherever the paper's Finf
+is, even with H = 0.
 
 With a full H, the noises of a time point join its state while its observations are taken in.
 So H is never factorised, and neither the order of the series nor a singular H matters.
@@ -76,9 +77,9 @@ def prepare(system: System, y: Float[Array, "n p"]) -> Problem:
     # gradient, but only when the observations are nearly exact.
     exact = jnp.any(seen & (1e-3 * spread[None] > own))
     share = jnp.where(exact, epsilon(y) ** 0.2, epsilon(y) ** 0.5).astype(y.dtype)
-    added = jnp.where(
-        system.given_profiled().selection.any(axis=1), safe_divide(share, reach**2), 0
-    )
+    own_states = ~np.isin(np.arange(len(reach)), system.structure.common)
+    widened = system.given_profiled().selection.any(axis=1) & own_states
+    added = jnp.where(widened, safe_divide(share, reach**2), 0)
     return Problem(
         system._replace(d=jnp.zeros_like(system.d[:1]), P1=system.P1 + diagonal_matrix(added)),
         jnp.where(seen, y - system.d, 0),

@@ -14,7 +14,7 @@ from .._base.linalg import diagonal, matmul, safe_divide, safe_sqrt, square_root
 from .._base.loops import scan_time
 from .._base.system import System
 from .problem import Problem
-from .solve import Factors, apply, intercepts, solve, times_H
+from .solve import Factorised, apply, intercepts, solve, times_H
 from .transition import Transition
 
 ANTITHETIC_GROUP = 4
@@ -101,20 +101,20 @@ def prior_paths(system: System, noise: Randomness) -> Paths:
     return Paths(alpha, apply(system.Z, alpha) + system.d[..., None], noise.eta, noise.epsilon)
 
 
-def _paths(system: System, problem: Problem, factors: Factors, y: Array, pushed: Array) -> Paths:
+def _paths(system: System, problem: Problem, factors: Factorised, y: Array, pushed: Array) -> Paths:
     u, r, alpha, _ = solve(problem, factors, y, pushed)
     later = jnp.concatenate([r[1:], jnp.zeros_like(r[:1])])
     eta = apply(matmul(system.Q, system.R.mT), later)
     return Paths(alpha, apply(system.Z, alpha), eta, times_H(system, u))
 
 
-def mean_path(system: System, problem: Problem, factors: Factors) -> Paths:
+def mean_path(system: System, problem: Problem, factors: Factorised) -> Paths:
     """The posterior mean, as a single draw."""
     paths = _paths(system, problem, factors, problem.y[..., None], intercepts(problem)[..., None])
     return paths._replace(signal=paths.signal + system.d[..., None])
 
 
-def deviations(system: System, problem: Problem, factors: Factors, noise: Randomness) -> Paths:
+def deviations(system: System, problem: Problem, factors: Factorised, noise: Randomness) -> Paths:
     """Draws from the posterior, less its mean."""
     y = jnp.where(problem.seen[..., None], -noise.epsilon, 0)
     paths = _paths(system, problem, factors, y, shocks(system, noise))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, vmap
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.control import cond
-from .._base.gaussians import Normal, determined
+from .._base.gaussians import Marginal, Normal, certain, determined
 from .._base.linalg import (
     diagonal,
     diagonal_matrix,
@@ -21,11 +21,11 @@ from .._base.linalg import (
 )
 from .._base.system import System
 from .backward import Backward, Sums, backward
-from .diffuse import drifts, unit_null, weighted_innovations
+from .diffuse import Estimate, drifts, unit_null, weighted_innovations
 from .forward import State, forward
 from .likelihood import pass_status
 from .problem import Problem
-from .solve import Factors, apply
+from .solve import Factorised, apply
 
 _LARGEST_BATCHED = 24
 
@@ -54,18 +54,38 @@ def marginalise(columns: Array, cov: Array, undetermined: Array) -> Normal:
     return Normal(columns[..., -1], symmetric(cov + gram(columns[..., :-1])), undetermined)
 
 
-def smooth(system: System, factors: Factors, covariances: bool = True) -> Smoothed:
+def each_alone(columns: Array, variance: Array, undetermined: Array | None = None) -> Marginal:
+    """`marginalise`, for variances alone."""
+    spread = jnp.sum(columns[..., :-1] ** 2, axis=-1)
+    found = certain(columns[..., -1], variance + spread)
+    return found if undetermined is None else found._replace(undetermined=undetermined)
+
+
+def null_mixture(problem: Problem, delta: Estimate) -> Float[Array, " columns"]:
+    """One direction that moves everything that any of the undetermined directions moves.
+
+    Its weights cannot cancel by design or by chance.
+    """
+    weights = np.sqrt(np.arange(len(delta.pivots)) + np.pi).astype(problem.y.dtype)
+    return matmul(unit_null(delta.null, problem), weights)
+
+
+def cancels(problem: Problem, filtered: State, variances: Float[Array, " m"]) -> Bool[Array, ""]:
+    """Whether smoothed variances are so small beside large filtered ones as to have lost digits."""
+    before = diagonal(filtered.P)
+    return jnp.any(
+        (before > problem.state_units**2) & (variances < epsilon(before) ** 0.25 * before)
+    )
+
+
+def smooth(system: System, factors: Factorised, covariances: bool = True) -> Smoothed:
     """Run the smoother after the filter. Without `covariances`, zeros stand in for them.
 
     Nor need the filter then have kept its states: a second pass recomputes each P in turn.
     """
     problem, gains, _, delta = factors
-    # One mixture of the undetermined directions, with weights that cannot cancel by design
-    # or by chance, moves everything that any of them moves.
-    weights = np.sqrt(np.arange(len(delta.pivots)) + np.pi).astype(problem.y.dtype)
-    mixture = matmul(unit_null(delta.null, problem), weights)
     run = _with_covariances if covariances else _means
-    mean, cov, drift, u, D, r, N = run(system, factors, mixture)
+    mean, cov, drift, u, D, r, N = run(system, factors, null_mixture(problem, delta))
     R, drift = system.R[:, system.structure.span].mT, drift[..., None]
     state, r = Normal(mean, cov, drifts(drift, problem.state_units)), apply(R, r[..., None])[..., 0]
     return Smoothed(
@@ -73,7 +93,7 @@ def smooth(system: System, factors: Factors, covariances: bool = True) -> Smooth
     )
 
 
-def _with_covariances(system: System, factors: Factors, mixture: Array) -> tuple[Array, ...]:
+def _with_covariances(system: System, factors: Factorised, mixture: Array) -> tuple[Array, ...]:
     problem, gains, filtered, delta = factors
     span, weighted = system.structure.span, weighted_innovations(gains, delta)
     # Large matrices are multiplied while they are in the cache, and small ones all at once.
@@ -83,9 +103,7 @@ def _with_covariances(system: System, factors: Factors, mixture: Array) -> tuple
         """From the filtered state, not the predicted one: less cancels when H is small."""
         columns = matmul(state.A, delta.basis) + matmul(state.P, moved.r)
         V = symmetric(state.P - sandwich(state.P, moved.N) + gram(columns[:, :-1]))
-        large = diagonal(state.P) > problem.state_units**2
-        cancelled = jnp.any(large & (diagonal(V) < epsilon(V) ** 0.25 * diagonal(state.P)))
-        return columns[:, -1], V, matvec(state.A, mixture), cancelled
+        return columns[:, -1], V, matvec(state.A, mixture), cancels(problem, state, diagonal(V))
 
     def keep(later: Sums, moved: Sums, state: State) -> tuple[Sums, PyTree]:
         return Sums(later.r[span], later.N[span, span]), moments(moved, state) if in_loop else moved
@@ -108,7 +126,7 @@ def _with_covariances(system: System, factors: Factors, mixture: Array) -> tuple
     )
 
 
-def _means(system: System, factors: Factors, mixture: Array) -> tuple[Array, ...]:
+def _means(system: System, factors: Factorised, mixture: Array) -> tuple[Array, ...]:
     problem, gains, filtered, delta = factors
     span, weighted = system.structure.span, weighted_innovations(gains, delta)[..., -1:]
 
@@ -170,16 +188,16 @@ def full_H(system: System) -> Float[Array, "#n p p"]:
     return system.H if system.correlated else diagonal_matrix(system.H)
 
 
-def signal_at_gaps(system: System, factors: Factors) -> tuple[Normal, Int[Array, ""]]:
+def signal_at_gaps(system: System, factors: Factorised) -> tuple[Marginal, Int[Array, ""]]:
     """The signal given all the data, right only at the time points after the last observation.
 
     Its flags, and the status, are right at all of them.
     """
     problem, gains, _, delta = factors
     drift = matmul(gains.fitted, unit_null(delta.null, problem)[None])
-    result = marginalise(
+    result = each_alone(
         matmul(gains.fitted, delta.basis[None]),
-        matmul(gains.M[..., : len(system.a1)], system.Z.mT),
+        jnp.sum(gains.M[..., : len(system.a1)] * system.Z, axis=-1),
         drifts(drift, jnp.sqrt(problem.spread)),
     )
     return result._replace(mean=result.mean + system.d), pass_status(problem, gains, delta.basis)

@@ -10,6 +10,9 @@ The smoothing errors u, the sums r, the states alpha and the diffuse states delt
 where the second equation begins with P1 r[0] + E delta - alpha[0], and E selects the diffuse
 states. Filter and smoother are a factorisation of this system. Telling JAX so makes every
 derivative one more solve with the same gains: no covariance recursion is differentiated.
+
+In a panel, a common diffuse state is the mean of the members' copies of it. Their last equations
+are averaged, and hold each copy to that mean.
 """
 
 from typing import NamedTuple
@@ -30,7 +33,7 @@ from .problem import Problem
 from .transition import Transition
 
 
-class Factors(NamedTuple):
+class Factorised(NamedTuple):
     """The part of smoothing that does not depend on the data, shared by all draws."""
 
     problem: Problem
@@ -48,10 +51,10 @@ class Solution(NamedTuple):
     delta: Float[Array, "q draws"]
 
 
-def factorise(problem: Problem, keep: bool = True) -> Factors:
+def factorise(problem: Problem, keep: bool = True) -> Factorised:
     """Run the filter. `solve` and the smoother need it to `keep` every filtered state."""
     gains, filtered, *_ = forward(problem, keep_all if keep else None)
-    return Factors(problem, gains, filtered, estimate(problem, gains))
+    return Factorised(problem, gains, filtered, estimate(problem, gains))
 
 
 def intercepts(problem: Problem) -> Float[Array, "n m"]:
@@ -63,7 +66,7 @@ def intercepts(problem: Problem) -> Float[Array, "n m"]:
 
 def solve(
     problem: Problem,
-    factors: Factors,
+    factors: Factorised,
     y: Float[Array, "n p draws"],
     shocks: Float[Array, "n m draws"],
 ) -> Solution:
@@ -74,13 +77,14 @@ def solve(
 
     def multiply(x: Solution) -> Solution:
         u, later = jnp.where(used, x.u, 0), jnp.concatenate([x.r[1:], jnp.zeros_like(x.r[:1])])
-        first = matmul(system.P1, x.r[0]) + matmul(E, x.delta)
+        delta = _averaged(system, x.delta)
+        first = matmul(system.P1, x.r[0]) + matmul(E, delta)
         moved = apply(system.W, later) + apply(system.T, x.alpha)
         return Solution(
             jnp.where(used, times_H(system, u) + apply(system.Z, x.alpha), x.u),
             jnp.concatenate([first[None], moved[:-1]]) - x.alpha,
             apply(system.Z.mT, u) + apply(system.T.mT, later) - x.r,
-            matmul(E.T, x.r[0]),
+            _averaged(system, matmul(E.T, x.r[0])) + (x.delta - delta if system.panel else 0),
         )
 
     nothing = jnp.zeros((E.shape[1], y.shape[2]), y.dtype)
@@ -103,6 +107,14 @@ def solve(
     )
 
 
+def _averaged(system: System, delta: Float[Array, "q draws"]) -> Float[Array, "q draws"]:
+    """The diffuse states, with the mean over a panel's members for the common ones."""
+    if not (panel := system.panel):
+        return delta
+    shares = panel.shares(len(delta), delta.dtype)[:, None]
+    return panel.joined(delta * shares, panel.common(len(delta))[:, None])
+
+
 def apply(matrices: Float[Array, "#n i j"], X: Float[Array, "n j k"]) -> Float[Array, "n i k"]:
     """matrices[t] @ X[t], without repeating a matrix that is constant."""
     if matrices.shape[0] == 1:
@@ -115,7 +127,7 @@ def times_H(system: System, u: Float[Array, "n p k"]) -> Float[Array, "n p k"]:
     return apply(system.H, u) if system.correlated else system.H[..., None] * u
 
 
-def _substitute(factors: Factors, b: Solution) -> Solution:
+def _substitute(factors: Factorised, b: Solution) -> Solution:
     """One forward and one backward pass over the means, for any right-hand side."""
     problem, gains, (A, P), delta = factors
     system, n = problem.system, b.u.shape[0]
@@ -140,6 +152,7 @@ def _substitute(factors: Factors, b: Solution) -> Solution:
     loadings = matmul(A, root[None])
     gamma = -einsum("tiq,tik->qk", wV, v) - einsum("tjq,tjk->qk", loadings, b.alpha)
     gamma -= matmul(root[:-1].T, b.delta)
+    gamma = system.panel.joined(gamma, system.panel.common(len(gamma))[:, None])
     weighted = gains.w[..., None] * v + einsum("tiq,qk->tik", wV, gamma)
     back = backward(problem, gains, weighted, keep_sums, variances=False, source=b.alpha)
     alpha = a + einsum("tjq,qk->tjk", loadings, gamma) + matmul(P, apply(system.T.mT, back.kept.r))
@@ -147,5 +160,5 @@ def _substitute(factors: Factors, b: Solution) -> Solution:
         jnp.where((gains.w > 0)[..., None], back.u, b.u),
         jnp.concatenate([back.first.r[None], back.kept.r[:-1]]),
         alpha,
-        matmul(root[:-1], gamma),
+        matmul(root[:-1], gamma) + (b.delta - _averaged(system, b.delta) if system.panel else 0),
     )

@@ -21,6 +21,8 @@ from .._base.linalg import dot, matvec, product
 from .._base.system import System
 
 _MOST_TERMS = 2
+# With more bands than this, one band of all T's diagonals may compile sooner.
+_MOST_BANDS = 16
 
 Count = TypeVar("Count", int, np.ndarray)
 
@@ -29,14 +31,16 @@ class _Term(NamedTuple):
     """Which rows of X the i-th row of a band takes.
 
     shift: row start + i. fixed: row start. swap: the other row of the pair that holds
-    start + i. dense: all rows from start to stop.
+    start + i. dense: all rows from start to stop. wrap: row start + i, counted round the end.
     """
 
-    kind: Literal["shift", "fixed", "swap", "dense"]
+    kind: Literal["shift", "fixed", "swap", "dense", "wrap"]
     start: int
     stop: int = 0
 
     def column(self, i: Count) -> Count:
+        if self.kind == "wrap":
+            return (self.start + i) % self.stop
         return self.start + {"shift": i, "fixed": 0 * i, "swap": i ^ 1}[self.kind]
 
 
@@ -84,6 +88,9 @@ def _plan(pattern: bytes, m: int, transposed: bool) -> tuple[_Band, ...]:
     while row < m:
         bands.append(max(_candidates(used, row), key=lambda band: band.size))
         row += bands[-1].size
+    offsets = sorted({(j - i) % m for i, row in enumerate(used) for j in row})
+    if len(bands) > max(_MOST_BANDS, len(offsets)):
+        return (_Band(0, m, tuple(_Term("wrap", offset, m) for offset in offsets)),)
     return tuple(bands)
 
 
@@ -139,6 +146,8 @@ class Transition(eqx.Module):
 
 def _apply_term(term: _Term, weight: Array | None, X: Array, size: int, axis: int) -> Array:
     stop = {"dense": term.stop, "fixed": term.start + 1}.get(term.kind, term.start + size)
+    if term.kind == "wrap" and term.start:
+        X = jnp.concatenate([X, lax.slice_in_dim(X, 0, term.start, axis=axis)], axis)
     part = lax.slice_in_dim(X, term.start, stop, axis=axis)
     if term.kind == "swap":
         pairs = part.reshape(*part.shape[:axis], size // 2, 2, *part.shape[axis + 1 :])

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.gaussians import Normal
+from .._base.gaussians import Marginal, Normal
 from .._base.linalg import diagonal_matrix
 from .._base.loops import map_times
 from .._base.status import Status, first_failure
+from .._gaussian.errors import one_step_signal
 from .._gaussian.filtering import Checkpoint, Filtered, filter_
 from .._gaussian.smoother import full_H
 from .._resolution.resolution import Resolved
@@ -53,6 +54,13 @@ def gaussian_steps(resolved: Resolved, start: Checkpoint | None = None) -> OneSt
     status = first_failure(resolved.status, run.status)
     noise, steps = full_H(resolved.system), run.checkpoint.diffuse_steps
     return OneStep(run.predicted, run.filtered, signal, signal, noise, steps, None, run, status)
+
+
+def predicted_signal(resolved: Resolved) -> tuple[Marginal, Int[Array, ""]]:
+    """The one-step signal of a Gaussian model and its status, without any state's covariance."""
+    signal, status = one_step_signal(resolved.system, resolved.y)
+    signal = signal._replace(undetermined=signal.undetermined | resolved.holes)
+    return signal, first_failure(resolved.status, status)
 
 
 def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None) -> OneStep:

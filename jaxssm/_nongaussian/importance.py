@@ -19,7 +19,7 @@ from .._gaussian.simulation import (
     draw_noise,
     mean_path,
 )
-from .._gaussian.solve import Factors, factorise
+from .._gaussian.solve import Factorised, factorise
 from .._resolution.resolution import Resolved
 from .mode import Approximation
 
@@ -66,7 +66,7 @@ class Sampler:
         key: PRNGKeyArray,
         draws: int,
         antithetic: bool,
-        factors: Factors | None = None,
+        factors: Factorised | None = None,
         steps: Array | None = None,
     ) -> None:
         self.resolved, self.at, self.key, self.draws = resolved, at, key, draws

@@ -92,11 +92,15 @@ def evaluate(
         counted = jnp.arange(len(at.y)) < (len(at.y) if steps is None else steps)
         value += (correction := marginal_correction(resolved.system, counted))
     status = first_failure(mode.status, status)
+    signal = None if resolved.gaussian else mode.signal
+    return Evaluation(voided(value, status), status, signal, ess, excess, rank, exact, correction)
+
+
+def voided(value: Float[Array, ""], status: Int[Array, ""]) -> Float[Array, ""]:
+    """A log-likelihood that is NaN after a failure, or minus infinity for impossible data."""
     # Multiplying makes the gradient of a failure NaN too.
     value *= jnp.where(status == 0, 1, jnp.nan)
-    value = jnp.where(status == Status.IMPOSSIBLE_DATA.value, -jnp.inf, value)
-    signal = None if resolved.gaussian else mode.signal
-    return Evaluation(value, status, signal, ess, excess, rank, exact, correction)
+    return jnp.where(status == Status.IMPOSSIBLE_DATA.value, -jnp.inf, value)
 
 
 def _density_ratio(resolved: Resolved, at: Approximation) -> Array:

@@ -21,7 +21,7 @@ from .._families.observations import Observations
 from .._gaussian.backward import backward
 from .._gaussian.diffuse import weighted_innovations
 from .._gaussian.problem import prepare
-from .._gaussian.solve import Factors, apply, factorise, intercepts, solve
+from .._gaussian.solve import Factorised, apply, factorise, intercepts, solve
 from .._resolution.resolution import Mode, Resolved
 
 _MOST_ITERATIONS = 200
@@ -44,7 +44,7 @@ class Approximation(NamedTuple):
     curvature: Cells
     concave: Bool[Array, ""]
 
-    def filtered(self, keep: bool = True) -> Factors:
+    def filtered(self, keep: bool = True) -> Factorised:
         """The filter's pass over this model."""
         return factorise(prepare(self.system, self.y), keep)
 
@@ -113,15 +113,16 @@ def _step_length(
     Before the signal is feasible there is no posterior density to raise. The step must then
     keep the log-density of the data near its quadratic model.
     """
-    linear, quadratic = jnp.sum(at.slope * step), jnp.sum(at.curvature * step**2)
-    penalty, bend = jnp.sum(search.pull * step), jnp.sum((pull - search.pull) * step)
+    panel = at.system.panel
+    terms = at.slope, at.curvature * step, search.pull, pull - search.pull
+    linear, quadratic, penalty, bend = (panel.total(jnp.sum(x * step)) for x in terms)
     # Near the mode the gain is below rounding error, and the full step is safe.
-    near = (jnp.max(abs(step) / search.scale) <= 0.01) & (quadratic <= 1)
+    near = panel.all(abs(step) / search.scale <= 0.01) & (quadratic <= 1)
 
     def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         length = carry[0] / 2
         modelled = length * linear - length**2 * quadratic / 2
-        slack = abs(modelled) + jnp.sum(at.curvature > 0)
+        slack = abs(modelled) + panel.total(jnp.sum(at.curvature > 0))
         needed = jnp.where(
             search.feasible, length * (penalty + length * bend / 2), modelled - slack
         )
@@ -132,7 +133,7 @@ def _step_length(
 
 
 def _newton(system: System, observations: Observations, y: Cells, start: Cells) -> Mode:
-    active, eps = ~jnp.isnan(y) & ~observations.gaussian, epsilon(y)
+    active, eps, panel = ~jnp.isnan(y) & ~observations.gaussian, epsilon(y), system.panel
 
     def iterate(search: _Search) -> _Search:
         at = linearise(system, observations, y, search.signal)
@@ -145,16 +146,16 @@ def _newton(system: System, observations: Observations, y: Cells, start: Cells) 
 
         def gain(length: Array) -> Array:
             moved = search.signal + length * step
-            return jnp.sum(observations.where_seen("_signal_terms", y, moved) - before)
+            return panel.total(jnp.sum(observations.where_seen("_signal_terms", y, moved) - before))
 
         length = _step_length(search._replace(scale=size), at, gain, step, pull)
         # Without a mode, the information on some diffuse state fades away as it runs off.
         faded = jnp.any(pivots < eps ** (1 / 3) * search.pivots) & search.feasible
         status = first_failure(
-            unless(jnp.isfinite(target), Status.OVERFLOW),
-            unless(~faded, Status.NO_MODE),
-            unless(abs(step) <= eps**0.5 * size, Status.NOT_CONVERGED),
-            unless(at.concave, Status.NOT_CONCAVE),
+            unless(panel.all(jnp.isfinite(target)), Status.OVERFLOW),
+            unless(panel.all(~faded), Status.NO_MODE),
+            unless(panel.all(abs(step) <= eps**0.5 * size), Status.NOT_CONVERGED),
+            unless(panel.all(at.concave), Status.NOT_CONCAVE),
         )
         return _Search(
             jnp.where(active, search.signal + length * step, target),

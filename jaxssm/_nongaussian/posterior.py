@@ -1,13 +1,13 @@
 """Posterior moments of any model: exact, at the mode, or from weighted draws."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.gaussians import Normal, determined
+from .._base.gaussians import Marginal, Normal, determined
 from .._base.linalg import diagonal_matrix, einsum, outer
 from .._base.status import first_failure
 from .._base.trees import Tree, rows_of
@@ -19,6 +19,8 @@ from .._resolution.resolution import Resolved
 from .importance import Chunk, Sampler
 from .laplace import Method, approximation
 from .mode import Approximation
+
+Spread = TypeVar("Spread", Normal, Marginal)
 
 
 class Window(NamedTuple):
@@ -58,11 +60,12 @@ class Posterior(NamedTuple):
     status: Int[Array, ""]
 
 
-def through(observations: Observations, method: str, signal: Normal) -> Normal:
+def through(observations: Observations, method: str, signal: Spread) -> Spread:
     """A function of the signal, by its value and slope at the signal's mean."""
     ones = jnp.ones_like(signal.mean)
     value, slope = jax.jvp(lambda x: observations.at(method, x), (signal.mean,), (ones,))
-    return Normal(value, signal.cov * outer(slope, slope), signal.undetermined)
+    factor = outer(slope, slope) if isinstance(signal, Normal) else slope**2
+    return type(signal)(value, signal[1] * factor, signal.undetermined)
 
 
 def posterior(

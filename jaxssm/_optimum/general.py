@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base.dependence import watched
-from .._base.linalg import epsilon, outer
 from .._base.system import Extent
 from .._base.trees import Key, Tensor, replace
 from .._compilation.executables import portable
@@ -26,9 +24,10 @@ from .._resolution.padding import Sizes, in_time_class, resolve_and_pad
 from .._resolution.resolution import Matrices, Resolved
 from .._search.bfgs import Point
 from .._search.terrain import Terrain
-from .objective import Guesses, Objective, Task, blank_for, first_units, method_of
+from .dependence import watched
+from .hosted import Hosted, Look, look_at
+from .objective import Guesses, Objective, Task, blank_for, first_units
 from .search import Settings
-from .uncertainty import Chart, Edges, is_flat, on_boundary
 from .units import grown, in_doubt, probes
 
 # The arrays of a padded system that the likelihood depends on.
@@ -57,9 +56,7 @@ class Stage(NamedTuple):
     resolved: Resolved
     penalty: Float[Array, ""]
     gradient: Float[Array, " size"]
-    values: PyTree
-    filling: PyTree
-    edges: Edges
+    look: Look
 
 
 def _moving(resolved: Resolved) -> Moving:
@@ -106,14 +103,7 @@ def _stage(task: Task, guesses: Guesses, x: Array, slope: Moving) -> Stage:
     extent = cast(Extent, resolved.system.extent)
     extent = extent._replace(moves={name: np.array(name in moving) for name in extent.moves})
     resolved = resolved._replace(system=resolved.system._replace(extent=extent))
-    return Stage(
-        resolved,
-        penalty,
-        gradient,
-        values,
-        objective.filling(values),
-        on_boundary(objective, x, values),
-    )
+    return Stage(resolved, penalty, gradient, look_at(objective, x, values))
 
 
 def _slope(resolved: Resolved, method: Method, key: Key) -> tuple[Moving, Evaluation]:
@@ -129,8 +119,8 @@ def _slope(resolved: Resolved, method: Method, key: Key) -> tuple[Moving, Evalua
     return jax.grad(loglik, has_aux=True)(_moving(resolved))
 
 
-class General:
-    """A `Surface` whose arrays are NumPy."""
+class General(Hosted):
+    """The objective of a task, from the programs of its size class."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.n, model, y = task, len(task.y), task.model, task.y
@@ -139,7 +129,9 @@ class General:
         length = np.int32(self.n) if task.length is None else task.length
         method = Method(marginal=None if task.method.marginal is None else False)
         # The model's own program must not depend on how the likelihood is computed.
-        self._padded = replace(task, model=model, y=y, length=length, method=method, key=None)
+        self._padded = replace(
+            task, model=model, y=y, length=length, method=method, key=None, gapless=None
+        )
         opening = portable(_open, self._padded)
         self._guesses, self.terrain, self.marginal, self.sizes, self._nothing = opening
 
@@ -148,12 +140,12 @@ class General:
         x = np.asarray(x, self.terrain.start.dtype)
         return portable(_stage, self._padded, self._guesses, x, slope or self._nothing)
 
-    def values(self, x: Tensor) -> PyTree:
-        """As in `Surface`."""
-        return self.stage(x).values
+    def look(self, x: Tensor) -> Look:
+        """As in `Hosted`."""
+        return self.stage(x).look
 
-    def point(self, x: Tensor, mode: Cells | None, method: Method) -> Point:
-        """As in `Surface`."""
+    def evaluate(self, x: Tensor, mode: Cells | None, method: Method) -> Point:
+        """As in `Hosted`."""
         stage, key = self.stage(x), self.task.key if method.draws else None
         # Optimising the long non-Gaussian program would cost more than a few small fits save.
         hot = self.task.gaussian or method.draws > 0 or not self.sizes.smallest
@@ -178,46 +170,6 @@ class General:
         count, size = self.terrain.candidates.shape
         return self.seconds(count + settings.starts * (8 + 4 * size))
 
-    def chart(self, x: np.ndarray) -> Chart:
-        """The chart at x. The maps are smooth, so central differences give their derivatives."""
-
-        def flat(x: Tensor) -> np.ndarray:
-            return np.concatenate([np.ravel(each) for each in jax.tree.leaves(self.values(x))])
-
-        stage, size = self.stage(x), epsilon(x) ** (1 / 3)
-        J = [flat(x + step) - flat(x - step) for step in size * np.eye(len(x), dtype=x.dtype)]
-        return Chart(stage.values, np.transpose(J) / (2 * size), stage.edges)
-
-    def hessian(self, x: Tensor) -> np.ndarray | None:
-        """The Hessian from differences of exact gradients, or None if they cannot be trusted.
-
-        Its own asymmetry, and the change of the curvature over a step, bound its error. It is 0 in
-        the coordinates that sit on a bound.
-        """
-        eps, method, free = epsilon(x), method_of(self), ~np.asarray(self.stage(x).edges.fixed)
-        whole, size = np.zeros((len(x),) * 2, x.dtype), eps ** (1 / 3)
-        if not free.any():
-            return whole
-        centre = self.point(x, self.blank().mode, method)
-        steps = size * np.eye(len(x), dtype=x.dtype)[free]
-        ahead, behind = (
-            np.array(
-                [self.point(x + step, centre.extra.mode, method).gradient[free] for step in side]
-            )
-            - centre.gradient[free]
-            for side in (steps, -steps)
-        )
-        rows, bend = (ahead - behind) / (2 * size), (ahead + behind) / size
-        H = whole[np.ix_(free, free)] = (rows + rows.T) / 2
-        scale = np.maximum(H.diagonal(), eps**0.3) ** -0.5
-        units = outer(scale, scale)
-        error = np.max(abs(rows - H) * units + (bend * units) ** 2)
-        if not error < np.inf:
-            return None
-        curvatures, directions = np.linalg.eigh(H * units)
-        weakest = np.min(curvatures[~is_flat(curvatures, directions, scale)], initial=1)
-        return whole if error < min(eps**0.3, 0.01 * weakest) else None
-
 
 def with_units(task: Task) -> Task:
     """`units_for`, on the general route."""
@@ -230,7 +182,7 @@ def with_units(task: Task) -> Task:
     if not (in_doubt(task) and surface.sizes.width):
         return task
     mode = surface.blank().mode
-    values = [surface.point(x, mode, Method()).value for x in probes(surface.terrain.start)]
+    values = [surface.evaluate(x, mode, Method()).value for x in probes(surface.terrain.start)]
     with np.errstate(all="ignore"):
         return replace(task, units=grown(unit, np.array(values)).astype(unit.dtype))
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
@@ -24,16 +25,19 @@ from .._families.gaussian import Gaussian
 from .._families.observations import Observations
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns
+from .._large.likelihood import likelihood_of
+from .._large.panels import is_panel, over_members
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Evaluation, Method, evaluate
-from .._resolution.memory import reserve_gains
+from .._nongaussian.laplace import Evaluation, Method
 from .._resolution.resolution import in_common_precision, resolve
-from .._search.bfgs import Point
+from .._search.bfgs import Point, Search
+from .._search.optimizers import Optimizer, step_by_optax
 from .._search.terrain import REAL, Terrain
 from .._search.transforms import build_maps, scale_of
 from .._structure.forms import Form
 from .._structure.parameters import plan
 from .._unknowns.roles import Scale
+from .factoring import surveyed, with_signs
 from .poles import moves_diffuse
 from .starts import shears, variants
 
@@ -75,6 +79,8 @@ class Task(eqx.Module):
         names: The parameters' names, if the penalty needs them.
         gaussian: Whether all its series are.
         labels: Those of y, if the models that the function builds need them.
+        gapless: As in `likelihood_of`.
+        stepped: Whether its search called a specialised program for each evaluation.
     """
 
     model: Form | Build
@@ -90,6 +96,8 @@ class Task(eqx.Module):
     units: Array | None = None
     names: Names = eqx.field(static=True, default=None)
     labels: Labels | None = eqx.field(static=True, default=None)
+    gapless: bool | None = eqx.field(static=True, default=None)
+    stepped: bool = eqx.field(static=True, default=False)
 
     @property
     def built(self) -> bool:
@@ -171,7 +179,8 @@ class Objective:
 
     @functools.cached_property
     def _scale(self) -> Scale:
-        return scale_of(*held((self._families(), self.y)))
+        scale = scale_of(*held((self._families(), self.y)))
+        return surveyed(scale, self.template, self.p)
 
     @property
     def _common(self) -> tuple[bool, ...]:
@@ -218,13 +227,20 @@ class Objective:
         size = jnp.maximum(jnp.sum(~jnp.isnan(self.y)), 1).astype(self.y.dtype)
         if self.task.built:
             x, none = self._flat / self._unit, np.zeros(len(frozen), bool)
-            terrain = Terrain(x[None], none + REAL, 0 * x, none, frozen, none, size)
+            terrain = Terrain(x[None], none + REAL, 0 * x, none, frozen, none, size, none + 1)
         else:
             pairs, maps = zip(self.task.init, self.plan.parameters, strict=True), self.maps
             guessed = [given is None and p.unknown.start is None for given, p in pairs]
             rates, candidates = maps.rates(self.y.dtype), self._candidates(guessed)
             terrain = Terrain(
-                candidates, maps.forms, rates, maps.variances, frozen, maps.spread(guessed), size
+                candidates,
+                maps.forms,
+                rates,
+                maps.variances,
+                frozen,
+                maps.spread(guessed),
+                size,
+                maps.crowds(self.p),
             )
         return terrain if pooling is None or pooling.start is None else terrain.at(pooling.start)
 
@@ -233,7 +249,11 @@ class Objective:
         """As in `Surface`."""
 
         def system_at(x: Array) -> System:
-            return resolve(self.model(self.values(x)), self.y).system
+            if not is_panel(model := self.model(self.values(x)), self.p):
+                return resolve(model, self.y).system
+            # The members' matrices stand in for time points.
+            each = over_members(lambda member: member.system, model, self.y)[0]
+            return each._replace(Z=lax.collapse(each.Z, 0, 2), T=lax.collapse(each.T, 0, 2))
 
         inert = not self.task.built and all(parameter.inert for parameter in self.plan.parameters)
         if inert or self.task.method.marginal is not None or not self.terrain.start.size:
@@ -258,7 +278,8 @@ class Objective:
         if self.task.built:
             return self._unflatten(x * self._unit)
         values = self.maps.values(x)
-        return [a + b for a, b in zip(values, self._offsets(values), strict=True)]
+        values = [a + b for a, b in zip(values, self._offsets(values), strict=True)]
+        return with_signs(values, self.template, self.plan, self.p)
 
     def _offsets(self, values: list[Array]) -> list[Array | int]:
         offsets: list[Array | int] = [0] * len(values)
@@ -295,15 +316,20 @@ class Objective:
     def __call__(self, x: Array, mode: Cells | None, method: Method) -> tuple[Array, Evaluation]:
         """The value to minimise, with the search for a mode starting from `mode`."""
         values, task = self.values(x), self.task
-        resolved = resolve(self.model(values), self.y)
-        reserve_gains(resolved)
-        found = evaluate(resolved, method, task.key, mode, task.length)
+        model = self.model(values)
+        found = likelihood_of(model, self.y, method, task.key, mode, task.length, task.gapless)
         return jnp.asarray(-found.value + self.penalty(values), found.value.dtype), found
 
     def point(self, x: Array, mode: Cells | None, method: Method) -> Point:
         """As in `Surface`."""
         (value, extra), gradient = jax.value_and_grad(self, has_aux=True)(x, mode, method)
         return Point(x, value, gradient, extra)
+
+    def optax_step(
+        self, method: Method, optimizer: Optimizer, *carry: PyTree
+    ) -> tuple[Search, PyTree]:
+        """`step_by_optax` on this objective."""
+        return step_by_optax(functools.partial(self, method=method), optimizer, *carry)
 
     def blank(self) -> Evaluation:
         """As in `Surface`."""

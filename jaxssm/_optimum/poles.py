@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.dependence import watched
 from .._base.linalg import first_reach
 from .._base.system import System
+from .dependence import watched
 
 
 def moves_diffuse(

@@ -7,17 +7,23 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.trees import Tree, held, replace
+from .._base.trees import Tree, held, is_traced, replace
+from .._binding.binding import Bound
 from .._compilation.executables import is_array
-from .._compilation.programs import program
+from .._compilation.meshes import explicit_mesh
+from .._compilation.programs import is_eager, program
 from .._compilation.routes import Account
 from .._compilation.waiting import waiting
+from .._large.differenced import differenced
 from .general import General, with_units
+from .hosted import Hosted
 from .implicit import following
 from .objective import Objective, Task
 from .search import Optimum, Settings, criteria, search
+from .stepped import Stepped
 from .uncertainty import Uncertainty, from_hessian, uncertainty
 from .units import units_for
+from .workload import workload
 
 
 class Outcome(NamedTuple):
@@ -30,6 +36,8 @@ class Outcome(NamedTuple):
 
 
 _REPEATS = 10
+# A search that may take so long, at so many evaluations a start, runs on the host.
+_LONG_SECONDS, _EVALUATIONS = 2.0, 60
 
 
 def outcome(filled: PyTree, optimum: Optimum) -> Outcome:
@@ -37,23 +45,35 @@ def outcome(filled: PyTree, optimum: Optimum) -> Outcome:
     return Outcome(filled, *criteria(optimum), optimum.status == 0)
 
 
-def _general_surface(task: Task, settings: Settings) -> General | None:
-    """The objective on the general route, if the search should take that."""
-    account = Account((task, settings), _REPEATS)
-    if not account.open or settings.optimizer is not None:
+def _hosted(task: Task, settings: Settings, bound: Bound, shown: bool) -> Hosted | None:
+    """The objective, if its search should run on the host."""
+    if not is_eager() or is_traced(task) or explicit_mesh(task, True) is not None:
         return None
-    surface = General(with_units(task))
-    return surface if account.affords(surface.search_seconds(settings)) else None
+    account, work = Account((task, settings), _REPEATS), workload(bound, task.method, task.gapless)
+    early = account.open and settings.optimizer is None
+    if early and work.classed:
+        surface = General(with_units(task))
+        if surface.sizes.width and account.affords(surface.search_seconds(settings)):
+            return surface
+    evaluations = settings.starts * (_EVALUATIONS if settings.optimizer is None else 500)
+    long = shown or evaluations * work.seconds > _LONG_SECONDS
+    if long or (early and not work.classed and account.affords(0)):
+        return Stepped(replace(task, units=units_for(task), stepped=True))
+    return None
 
 
-def optimise(task: Task, settings: Settings) -> tuple[Task, Optimum, Outcome]:
-    """The task with its units, and the end of its search."""
-    with waiting("fit"):
-        if (surface := _general_surface(task, settings)) is None:
+def optimise(
+    task: Task, settings: Settings, bound: Bound, progress: bool | None
+) -> tuple[Task, Optimum, Outcome]:
+    """The task with what its search found out about it, and the end of that search."""
+    if not task.built and (short := differenced(bound.model, bound.y)) is not None:
+        task = replace(task, gapless=short.known_to_hold())
+    with waiting("fit", progress):
+        if (surface := _hosted(task, settings, bound, bool(progress))) is None:
             task = replace(task, units=units_for(held(task)))
             return task, *_specialised(task, settings)
         optimum = search(surface, settings)
-        found = outcome(surface.stage(optimum.x).filling, optimum)
+        found = outcome(surface.look(optimum.x).filling, optimum)
     return surface.task, *_on_device((optimum, found))
 
 
@@ -69,25 +89,25 @@ def _specialised(task: Task, settings: Settings) -> tuple[Optimum, Outcome]:
     return optimum, outcome(Objective(task, objective.guesses).filling(optimum.values), optimum)
 
 
+def _for_differences(task: Task, x: Array) -> Hosted | None:
+    """A surface whose programs the search has compiled, if the Hessian should come from those."""
+    if x.ndim != 1 or not x.size or task.pooling is not None or task.patches is not None:
+        return None
+    if task.stepped:
+        return Stepped(task) if is_eager() and not is_traced((task, x)) else None
+    if not (account := Account((task, x), 3 * _REPEATS)).open:
+        return None
+    surface = General(task)
+    return surface if account.affords(surface.seconds(2 * len(x) + 1)) else None
+
+
 def uncertainty_of(task: Task, x: Array) -> Uncertainty:
     """The uncertainty of the parameters at an optimum."""
-    account = Account((task, x), 3 * _REPEATS)
     with waiting("standard errors"):
-        if (
-            account.open
-            and x.ndim == 1
-            and x.size
-            and task.pooling is None
-            and task.patches is None
-        ):
-            surface, at = General(task), np.asarray(x)
-            if account.affords(surface.seconds(2 * len(x) + 1)):
-                with np.errstate(all="ignore"):
-                    H = (
-                        np.full((len(x),) * 2, np.nan, x.dtype)
-                        if np.isnan(at).any()
-                        else surface.hessian(at)
-                    )
-                    if H is not None:
-                        return _on_device(from_hessian(surface.chart(at), H))
+        if (surface := _for_differences(task, x)) is not None:
+            with np.errstate(all="ignore"):
+                at = np.asarray(x)
+                failed = np.full((len(x),) * 2, np.nan, x.dtype)
+                if (H := failed if np.isnan(at).any() else surface.hessian(at)) is not None:
+                    return _on_device(from_hessian(surface.chart(at), H))
         return uncertainty(task, x)

@@ -56,8 +56,8 @@ class Optimum(NamedTuple):
 def _run(surface: Surface, terrain: Terrain, method: Method, settings: Settings) -> Progress:
     optimizer, eps, steps = settings.optimizer, epsilon(terrain.start), settings.max_steps
     if optimizer is not None and terrain.start.size:
-        function = functools.partial(cast(Objective, surface), method=method)
-        descend = with_optax(function, terrain.size, optimizer)
+        step = functools.partial(cast(Objective, surface).optax_step, method, optimizer)
+        descend = with_optax(step, terrain.size, optimizer)
     else:
         descend = with_bfgs(functools.partial(surface.point, method=method), terrain)
     effort = Effort(settings.starts, settings.chosen, settings.widely, True, steps, eps**0.6)

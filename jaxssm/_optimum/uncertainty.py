@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.control import map_rows
 from .._base.kernel import slope
-from .._base.linalg import epsilon, outer
+from .._base.linalg import epsilon, matmul, outer
 from .._base.trees import Tensor, module_of
 from .._compilation.programs import program
 from .objective import Objective, Task, method_of
@@ -97,7 +97,7 @@ def propagate(
     # Each row is brought to size 1, so that its squares cannot overflow.
     sizes = xp.max(xp.abs(J), axis=1)
     rows = J / xp.where(sizes > 0, sizes, 1)[:, None] * axes.scale[None]
-    along = (rows[:, :, None] * axes.directions[None]).sum(axis=1)
+    along = (np.matmul if xp is np else matmul)(rows, axes.directions)
     root, squares = along * axes.errors[None], along**2
     lost = xp.where(axes.weak[None], squares, 0).sum(axis=1) > 1e-4 * squares.sum(axis=1)
     lost |= ((J != 0) & ((axes.scale == 0) & ~fixed)[None]).any(axis=1)
@@ -135,7 +135,9 @@ def on_boundary(objective: Objective, x: Array, parameters: PyTree) -> Edges:
         else:
             at_bound = each.folded & (abs(own) < near**2)
         coordinates.append(at_bound)
-        values.append(jnp.full(count, at_bound.any()) if each.form in ("ar", "ma") else at_bound)
+        values.append(
+            jnp.full(count, at_bound.any()) if each.form in ("ar", "ma", "loadings") else at_bound
+        )
     return Edges(jnp.concatenate(coordinates), jnp.concatenate(values))
 
 

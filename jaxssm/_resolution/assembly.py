@@ -16,8 +16,9 @@ from .._components.component import Block, Component, Flags, Stationary, for_ser
 from .._components.matrices import matrix_block
 from .._inputs.matrices import timed
 from .._structure.leaves import Stateful
+from .._structure.members import FEWEST_MEMBERS, is_separable, member_of
 from .._unknowns.free import PerSeries
-from .blocks import as_array, block_diagonal, join, module_for
+from .blocks import along_diagonal, as_array, block_diagonal, join, module_for
 from .disturbances import disturbances
 from .stationary import stationary_covariance
 
@@ -126,8 +127,51 @@ def _start(parts: Sequence[Stateful], blocks: list[Block], piece: Piece, dtype: 
 
 def expand(component: Stateful, series: Sequence[int], y: Float[Array, "n p"]) -> Piece:
     """The states of one component, which loads on these series of y."""
-    title, width, (n, p), dtype = type(component).__name__, len(series), y.shape, y.dtype
-    sets = component._copies(width)
+    width, (n, p) = len(series), y.shape
+    if (
+        isinstance(component, Component)
+        and width >= FEWEST_MEMBERS
+        and is_separable(component, width)
+    ):
+        piece = _all_at_once(component, width, n, y.dtype)
+    else:
+        piece = _one_by_one(component, width, n, y.dtype)
+    Z, count = piece.Z, piece.Z.shape[1]
+    rows = np.full(p, count)
+    rows[list(series)] = np.arange(width) % count
+    if not np.array_equal(rows, np.arange(count)):
+        Z = module_for([Z]).pad(Z, ((0, 0), (0, 1), (0, 0)))[:, rows]
+    return piece._replace(Z=Z)
+
+
+def _all_at_once(component: Component, width: int, n: int, dtype: np.dtype) -> Piece:
+    """`_one_by_one` for a separable component, by `vmap`."""
+    fields, pieces = Piece._fields[: Piece._fields.index("pattern")], []
+
+    def traced(i: Array) -> list[PyTree]:
+        pieces.append(piece := _one_by_one(member_of(component, i, width), 1, n, dtype))
+        return [x if isinstance(x, jax.Array) else None for x in piece[: len(fields)]]
+
+    found, sets = jax.vmap(traced)(jnp.arange(width)), component._copies(width)
+    one, arrays = pieces[0], dict[str, PyTree]()
+    for field, each, known in zip((*fields, "pattern"), (*found, None), one, strict=False):
+        stacked: PyTree = np.stack([known] * width) if isinstance(known, np.ndarray) else each
+        if field == "Z" and sets == 1:
+            arrays[field] = stacked[:, :, 0].swapaxes(0, 1)
+        else:
+            arrays[field] = None if stacked is None else along_diagonal(stacked[:sets])
+    return one._replace(
+        **arrays,
+        diffuse=one.diffuse * sets,
+        profiled=one.profiled * sets,
+        disturbed=np.tile(one.disturbed, sets),
+        names=one.names * sets,
+    )
+
+
+def _one_by_one(component: Stateful, width: int, n: int, dtype: np.dtype) -> Piece:
+    """The states of a component. Z has a row for each of its own series, or one for all."""
+    title, sets = type(component).__name__, component._copies(width)
     nodes = jax.tree.leaves(component, is_leaf=lambda x: isinstance(x, PerSeries))
     parts: Sequence[Stateful]
     if isinstance(component, Component) and any(isinstance(node, PerSeries) for node in nodes):
@@ -143,10 +187,6 @@ def expand(component: Stateful, series: Sequence[int], y: Float[Array, "n p"]) -
             f"{title}'s Z has {Z.shape[1]} rows, but it loads on {width} series. Give it one row "
             "a series, or pass a y with that many columns."
         )
-    row_of = {s: i % Z.shape[1] for i, s in enumerate(series)}
-    if [row_of.get(s) for s in range(p)] != list(range(Z.shape[1])):
-        empty = np.zeros((1, 1, Z.shape[2]), dtype)
-        Z = join([Z[:, row_of[s], None] if s in row_of else empty for s in range(p)], 1)
     parts, blocks = parts[:sets], blocks[:sets]
     Ts, Rs, cs, patterns = (x[:sets] for x in others)
     R = block_diagonal(Rs)

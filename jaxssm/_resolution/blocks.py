@@ -35,6 +35,16 @@ def block_diagonal(arrays: Sequence[Tensor]) -> Array:
     return cast(Array, join(rows, 1))
 
 
+def along_diagonal(stacked: Tensor) -> Tensor:
+    """Join vectors, or put matrices along a diagonal. Their axes are (member, time, ...)."""
+    count, n, *shape = stacked.shape
+    joined = stacked.swapaxes(0, 1)
+    if len(shape) == 2:
+        on = np.eye(count, dtype=bool)[None, :, None, :, None]
+        joined = module_for([stacked]).where(on, joined[:, :, :, None], 0)
+    return joined.reshape(n, *(count * size for size in shape))
+
+
 def as_array(value: Value, dtype: DTypeLike) -> Tensor:
     """A NumPy array, unless the value holds JAX arrays."""
     traced = any(isinstance(x, jax.Array) for x in jax.tree.leaves(value))

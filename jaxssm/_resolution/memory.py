@@ -3,10 +3,18 @@
 from .._base.memory import reserve
 from .resolution import Resolved
 
+# Covariances of more numbers than this are worth a second pass of the filter to avoid.
+_MOST_STORED = 2**22
+
 
 def _covariances(resolved: Resolved) -> int:
     (n, p), (m,) = resolved.y.shape, resolved.system.a1.shape
     return n * (4 * m * (m + sum(resolved.system.structure.diffuse)) + 3 * p * p)
+
+
+def is_large(resolved: Resolved) -> bool:
+    """Whether a covariance for every time point would take much memory."""
+    return resolved.system.extent is None and _covariances(resolved) > _MOST_STORED
 
 
 def peak_bytes(resolved: Resolved, draws: int) -> int:

@@ -1,5 +1,6 @@
 """Readable names for states, disturbances and series."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 
@@ -12,10 +13,13 @@ from .._base.labels import Labels, choose
 from .._base.trees import Tensor
 from .._binding.binding import Bound
 from .._components.matrices import HoldsMatrices
+from .._joint.var import VAR
 from .._structure.forms import Form
 from .._structure.leaves import component_names, owners
 from .._unknowns.part import Part
 from .resolution import Layout, resolve
+
+_MOST_COLUMNS = 8
 
 
 def series_names(labels: Labels, p: int) -> tuple[str, ...]:
@@ -46,10 +50,15 @@ def describe(model: Form, layout: Layout, labels: Labels, p: int) -> Labels:
                 if isinstance(owner.part, HoldsMatrices)
                 else None
             ) or each
-            own += [(name, _name(owner.part, name, state, i), suffix) for state in each]
+            stems = [_name(owner.part, name, state, i) for state in each]
+            if isinstance(owner.part, VAR):
+                ends = itertools.cycle(f"[{series[s]}]" for s in owner.series)
+                own += [(name, stem, next(ends) * (p > 1)) for stem in stems]
+            else:
+                own += [(name, stem, suffix) for stem in stems]
         entries += own
-        if k == len(own):
-            disturbances += [f"#{len(entries) - k + j}" for j in range(k)]
+        if k == len(own) or getattr(owner.part, "_joint", False):
+            disturbances += [f"#{len(entries) - len(own) + j}" for j in range(k)]
         elif k == len(sets):
             disturbances += [name + suffix for suffix in dict.fromkeys(e[2] for e in own)]
         else:
@@ -108,3 +117,12 @@ def states_of(bound: Bound, names: str | Sequence[str] | None) -> Bool[np.ndarra
 @in_any_mode
 def _layout(model: Form, y: Tensor) -> Layout:
     return resolve(model, y).layout
+
+
+def signal_groups(layout: Layout) -> Bool[np.ndarray, "groups m"]:
+    """The states of each component, and in a small regression those of each column."""
+    keys = []
+    for i, sets in enumerate(layout.names):
+        few = max(map(len, sets)) <= _MOST_COLUMNS
+        keys += [(i, x if few and isinstance(x, int) else -1) for each in sets for x in each]
+    return np.array([[key == group for key in keys] for group in dict.fromkeys(keys)])

@@ -71,13 +71,18 @@ class Sizes:
         return 1e-3 + 2e-9 * step * (n + self.rows / 2)
 
 
+def width_for(n: int, p: int, m: int) -> int:
+    """The padded number of states, or 0 if the model is too large for any class."""
+    rows = length_class(n)
+    # On a short series the smallest class would save less time than it takes to compile.
+    width = next((x for x in _STATE_CLASSES[rows <= _SHORT :] if x >= m), 0)
+    return width * (rows * (width + p) ** 2 <= _MOST_NUMBERS)
+
+
 def sizes_of(resolved: Resolved) -> Sizes:
     """The sizes of a model that is not padded, unless in time."""
     (n, p), (m, k) = resolved.y.shape, resolved.system.R.shape[1:]
-    rows = length_class(n)
-    # On a short series the smallest class would save less time than it takes to compile.
-    width = next((x for x in _STATE_CLASSES[rows <= _SHORT :] if x >= max(m, k)), 0)
-    width *= rows * (width + p) ** 2 <= _MOST_NUMBERS
+    rows, width = length_class(n), width_for(n, p, max(m, k))
     return Sizes(m, k, sum(resolved.system.structure.diffuse), p, rows, width, resolved.layout)
 
 
@@ -106,10 +111,6 @@ def padded(resolved: Resolved, sizes: Sizes, steps: Array) -> Resolved:
             return jnp.broadcast_to(x, (n if varies else 1, *x.shape[1:]))
         return jnp.asarray(extended(x, n))
 
-    def cells(x: Array) -> Array:
-        width = resolved.observations.width
-        return over_time(jnp.broadcast_to(x, (len(x), *(width,) * (x.ndim - 1))).astype(x.dtype))
-
     noisy = len(system.W) > 1
     R, Q, W = (over_time(_widened(x, m, m), noisy) for x in (system.R, system.Q, system.W))
     selection = np.zeros((m, m), bool)
@@ -136,7 +137,7 @@ def padded(resolved: Resolved, sizes: Sizes, steps: Array) -> Resolved:
     )
     return resolved._replace(
         system=system,
-        observations=_plain(resolved.observations).map(cells),
+        observations=_plain(resolved.observations).in_full().map(over_time),
         data=extended(resolved.data, n, np.nan),
         y=extended(resolved.y, n, np.nan),
         holes=over_time(resolved.holes),

@@ -54,6 +54,7 @@ class Resolved(NamedTuple):
         absent: The entries of Z that are NaN.
         status: What is wrong with the model or the data, if anything.
         mode: That of a non-Gaussian model, if it has been found already.
+        places: For a member of a panel, where its states stand among those of the whole.
     """
 
     system: System
@@ -65,6 +66,7 @@ class Resolved(NamedTuple):
     layout: Layout
     status: Int[Array, ""]
     mode: Mode | None = None
+    places: Int[Array, " m"] | None = None
 
     @property
     def gaussian(self) -> bool:

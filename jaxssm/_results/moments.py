@@ -6,13 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Float
 
 from .._base.extras import Frame
-from .._base.gaussians import Normal
-from .._base.linalg import diagonal, safe_sqrt
+from .._base.gaussians import Marginal, Normal
 from .._base.trees import Tensor, leading, replace
 from .._compilation.programs import program
 from .._display.figures import Drawing, by_series
@@ -55,7 +53,7 @@ class Moments(WithMoments):
 
     Attributes:
         mean: (n, i), or (n,) for a single series.
-        cov: (n, i, i), or (n,) for a single series.
+        cov: (n, i, i), or (n,) for a single series. None unless covariances were kept.
         std: Like `mean`.
     """
 
@@ -71,7 +69,7 @@ class Moments(WithMoments):
         series it is the signal's interval, transformed.
         """
         if self.std is None:
-            raise ValueError("Intervals need covariances. Smooth with covariances=True.")
+            raise ValueError("Intervals need covariances. Smooth with covariances='marginal'.")
         return _interval(self.mean, self.std, self._link, read_level(level))
 
     def _fields(self, rank: int) -> Fields:
@@ -138,28 +136,24 @@ def _interval(mean: Array, std: Array, link: Link | None, level: Tensor) -> tupl
     return jax.tree.map(lambda x: x.reshape(mean.shape + level.shape), ends(link))
 
 
-def mean_and_std(normal: Normal) -> tuple[Array, Array]:
-    """Means and standard deviations, which are NaN and infinite where undetermined."""
-    mean, cov = normal.masked()
-    variance = diagonal(cov)
-    finite = jnp.isfinite(variance)
-    return mean, jnp.where(
-        finite, safe_sqrt(jnp.where(finite, variance, 1)), lax.stop_gradient(variance)
-    )
-
-
 def moments(normal: Normal, single: bool = False, covariances: bool = True) -> Moments:
     """Public moments. With `single`, they lose their axis of length 1."""
-    (mean, std), cov = mean_and_std(normal), normal.masked()[1]
+    (mean, std), cov = normal.marginal.masked(), normal.masked()[1]
     if single:
         mean, cov, std = mean[..., 0], cov[..., 0, 0], std[..., 0]
     return Moments(mean, cov, std) if covariances else Moments(mean, None, None)
 
 
-def linked(mean: Moments, signal: Normal, observations: Observations) -> Moments:
+def marginal_moments(marginal: Marginal, single: bool = False) -> Moments:
+    """`moments`, without covariances."""
+    mean, std = (x[..., 0] if single else x for x in marginal.masked())
+    return Moments(mean, None, std)
+
+
+def linked(mean: Moments, signal: Normal | Marginal, observations: Observations) -> Moments:
     """The moments of E[y | signal], tied to the signal's."""
     if observations.gaussian.all() or mean.std is None:
         return mean
-    n, width = len(signal.mean), observations.width
-    cells = observations.map(lambda x: jnp.broadcast_to(x, (n, *(width,) * (x.ndim - 1))))
-    return replace(mean, _link=Link(cells, *mean_and_std(signal)))
+    cells = observations.in_full(len(signal.mean))
+    shown = Marginal(signal.mean, signal.variance, signal.undetermined).masked()
+    return replace(mean, _link=Link(cells, *shown))

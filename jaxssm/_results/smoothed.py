@@ -1,48 +1,21 @@
 """The result of `smooth`."""
 
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
-from .._base.gaussians import Normal
-from .._base.linalg import matmul, sandwich
 from .._base.status import Status
-from .._base.trees import Tensor, extended
-from .._compilation.executables import portable
-from .._compilation.programs import program
-from .._compilation.routes import is_plain
+from .._base.trees import Tensor
 from .._display.figures import Drawing, Panel, by_series
 from .._display.frames import Fields
 from .._display.marks import Mark, Observed, Ribbon
-from .._gaussian.diffuse import drifts
 from .._resolution.naming import states_named
-from .._resolution.padding import length_class
-from .moments import Moments, WithMoments, moments
+from .loadings import Loadings, Shares, part_of
+from .moments import Moments, WithMoments
 from .result import time_name, timeline
-
-
-class Loadings(NamedTuple):
-    """What it takes to find the part of the signal that comes from some states."""
-
-    Z: Float[Array, "*batch #n p m"]
-    holes: Bool[Array, "*batch #n p m"]
-    mean: Float[Array, "*batch n m"]
-    cov: Float[Array, "*batch n m m"] | None
-    drift: Float[Array, "*batch n m 1"]
-    units: Float[Array, "*batch p"]
-
-    def part(self, states: Bool[Tensor, " m"]) -> Normal:
-        """The moments of Z alpha over these states."""
-        Z = jnp.where(states[None, None], self.Z, 0)
-        mean = matmul(Z, self.mean[..., None])[..., 0]
-        cov = jnp.zeros(mean.shape + mean.shape[1:], Z.dtype)
-        open_ = drifts(matmul(Z, self.drift), self.units) | (self.holes & states[None, None]).any(2)
-        return Normal(mean, cov if self.cov is None else sandwich(Z, self.cov), open_)
 
 
 class SmoothResult(WithMoments):
@@ -66,7 +39,7 @@ class SmoothResult(WithMoments):
     ess: Array | None
     status: Status | Array
     _y: Array = eqx.field(repr=False)
-    _loadings: Loadings = eqx.field(repr=False)
+    _loadings: Loadings | Shares = eqx.field(repr=False)
     _columns: ClassVar[dict[str, str]] = {"state": "states", "state_noise": "disturbances"}
 
     @property
@@ -82,7 +55,7 @@ class SmoothResult(WithMoments):
 
     def component(self, name: str | Sequence[str]) -> Moments:
         """The part of the signal that comes from a component or a named state, or from a list."""
-        result = _part(self._loadings, states_named(self._labels, name), self._labels["single"])
+        result = part_of(self._loadings, states_named(self._labels, name), self._labels["single"])
         return result._labelled(self._labels.updated(columns=self._labels["series_names"]))
 
     def _fields(self, rank: int) -> Fields:
@@ -108,24 +81,3 @@ class SmoothResult(WithMoments):
                 panels.append(Panel(marks, xlabel, name * (j == 0), title * (i == 0)))
             rows.append(panels)
         return Drawing(rows, height=2, legend="figure")
-
-
-@program
-def _component(loadings: Loadings, states: Bool[Tensor, " m"], single: bool) -> Moments:
-    if loadings.mean.ndim > 2:
-        return jax.vmap(lambda each: _component(each, states, single))(loadings)
-    return moments(loadings.part(states), single, loadings.cov is not None)
-
-
-def _part(loadings: Loadings, states: np.ndarray, single: bool) -> Moments:
-    """`_component`, in a program that serves any length of a class where that is cheap."""
-    n, rows = len(loadings.mean), length_class(len(loadings.mean))
-    if (
-        loadings.mean.ndim > 2
-        or rows * len(states) ** 2 > 2**20
-        or not is_plain(jax.tree.leaves(loadings))
-    ):
-        return _component(loadings, states, single)
-    longer = jax.tree.map(lambda x: extended(x, rows), loadings[:-1])
-    found = portable(_component, Loadings._make((*longer, loadings.units)), states, single)
-    return jax.device_put(jax.tree.map(lambda x: x[:n], found))

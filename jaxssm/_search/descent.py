@@ -29,6 +29,8 @@ _ROUNDS = 3
 _LAST = _ROUNDS + 1
 # A descent that is not the best so far stops at this predicted gain.
 _LOOSE = 1e-4
+# The inverse curvature of one series' own parameter, for each of its observations.
+_CROWDED = 0.8
 
 
 class Effort(NamedTuple):
@@ -96,7 +98,8 @@ def _first_inverse(terrain: Terrain, x: Float[Array, " size"]) -> Float[Array, "
     """A guess at the inverse Hessian. A variance's curvature grows towards its fold."""
     xp = module_of(x)
     near = xp.where(terrain.variances & terrain.having(FOLD), xp.maximum(xp.tanh(x) ** 2, 0.1), 1)
-    return xp.diag(~terrain.frozen * near) * xp.minimum(10 / terrain.size, 1)
+    usual = xp.minimum(xp.maximum(terrain.crowds * _CROWDED, 10).astype(x.dtype) / terrain.size, 1)
+    return xp.diag(~terrain.frozen * near * usual)
 
 
 def _degenerate(found: Evaluation, progress: Progress, terrain: Terrain) -> tuple[Array, ...]:

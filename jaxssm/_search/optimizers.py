@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.control import in_any_mode, while_loop
+from .._base.control import in_any_mode
+from .._base.loops import repeat
+from .._base.trees import module_of
 from .._families.family import Cells
 from .._inputs.arrays import default_float
 from .._nongaussian.laplace import Evaluation
@@ -72,8 +74,35 @@ def _try_a_step(optimizer: Optimizer) -> None:
         ) from error
 
 
-def with_optax(
+def step_by_optax(
     function: Callable[[Array, Cells | None], tuple[Array, Evaluation]],
+    optimizer: Optimizer,
+    search: Search,
+    state: PyTree,
+    least: Array,
+) -> tuple[Search, PyTree]:
+    """One step. A sum of squares of the gradient that is at most `least` ends the search."""
+    x, mode = search.trial, search.point.extra.mode
+    (value, extra), gradient = jax.value_and_grad(function, has_aux=True)(x, mode)
+    finite, first = jnp.isfinite(value) & jnp.isfinite(gradient).all(), search.trials < 0
+    point = Point(x, value, gradient, extra)
+    updates, state = _update(optimizer, lambda x: function(x, mode)[0], point, state)
+    outcome = jnp.select(
+        [~finite & first, ~finite, jnp.sum(gradient**2) <= least],
+        [bfgs.FAILED, bfgs.STALLED, bfgs.CONVERGED],
+    )
+    search = search._replace(
+        trial=x + updates,
+        point=select(finite | first, point, search.point),
+        trials=jnp.zeros_like(search.trials),
+        steps=search.steps + ~first,
+        outcome=outcome.astype(jnp.int32),
+    )
+    return search, state
+
+
+def with_optax(
+    step: Callable[[Search, PyTree, Array], tuple[Search, PyTree]],
     size: Array,
     optimizer: Optimizer,
 ) -> Descend:
@@ -82,27 +111,8 @@ def with_optax(
     def descend(
         search: Search, going: Callable[[Search], Array], tolerance: Callable[[Search], Array]
     ) -> Search:
-        def step(carry: tuple[Search, PyTree]) -> tuple[Search, PyTree]:
-            search, state = carry
-            x, mode = search.trial, search.point.extra.mode
-            (value, extra), gradient = jax.value_and_grad(function, has_aux=True)(x, mode)
-            finite, first = jnp.isfinite(value) & jnp.isfinite(gradient).all(), search.trials < 0
-            point = Point(x, value, gradient, extra)
-            updates, state = _update(optimizer, lambda x: function(x, mode)[0], point, state)
-            flat = jnp.sum(gradient**2) / size <= tolerance(search)
-            outcome = jnp.select(
-                [~finite & first, ~finite, flat], [bfgs.FAILED, bfgs.STALLED, bfgs.CONVERGED]
-            )
-            search = search._replace(
-                trial=x + updates,
-                point=select(finite | first, point, search.point),
-                trials=jnp.zeros_like(search.trials),
-                steps=search.steps + ~first,
-                outcome=outcome.astype(jnp.int32),
-            )
-            return search, state
-
-        start = search, optimizer.init(search.trial)
-        return while_loop(lambda carry: going(carry[0]), step, start)[0]
+        state = optimizer.init(search.trial)
+        start = search, state if module_of(search.trial) is jnp else jax.device_get(state)
+        return repeat(lambda x: going(x[0]), lambda x: step(*x, size * tolerance(x[0])), start)[0]
 
     return descend

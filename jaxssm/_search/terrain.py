@@ -23,6 +23,7 @@ class Terrain(NamedTuple):
         frozen: Those that the search must not move.
         guessed: Those for which the user gave no start.
         size: The number of observations, which is the scale of the curvature.
+        crowds: Among how many coordinates of its parameter each one shares those observations.
     """
 
     candidates: Float[Array, "count size"]
@@ -32,6 +33,7 @@ class Terrain(NamedTuple):
     frozen: Bool[np.ndarray, " size"]
     guessed: Bool[np.ndarray, " size"]
     size: Float[Array, ""]
+    crowds: Int[np.ndarray, " size"]
 
     @property
     def start(self) -> Float[Array, " size"]:

@@ -21,6 +21,7 @@ from .._structure.places import Parameter
 from .._unknowns.free import Limit, tighter
 from .._unknowns.partials import from_partial, to_partial
 from .._unknowns.roles import RANGES, Scale
+from .autoregressions import stationary_from, unconstrained_from
 from .terrain import AR, FACTOR, FOLD, LOG, MA, PIVOT, REAL, SINE
 
 # Below this share of its typical size a variance is quadratic in its coordinate, and above
@@ -68,19 +69,31 @@ class Map(NamedTuple):
         if kind == "covariance":
             return "factor"
         bounded = unknown.lower is not None or unknown.upper is not None
-        if kind in ("ar", "ma", "positive", "real") and not bounded:
+        if kind in ("ar", "ma", "var", "loadings", "positive", "real") and not bounded:
             return kind
         return "fold"
 
     @property
     def places(self) -> tuple[np.ndarray, ...]:
-        """The free entries of a covariance's factor."""
-        return np.tril_indices(self.parameter.shape[0], 0, self.parameter.rank)
+        """The free entries of a covariance's factor, or of loadings."""
+        shape = self.parameter.shape
+        return np.tril_indices(
+            shape[0], 0, self.parameter.rank if self.form == "factor" else shape[1]
+        )
+
+    def _triangular(self, x: Float[Array, " size"]) -> Array:
+        where = np.zeros((self.parameter.shape[0], self.places[1].max() + 1), int)
+        where[self.places] = 1 + np.arange(len(x))
+        return jnp.pad(x, (1, 0))[where]
 
     @property
     def size(self) -> int:
         """The number of coordinates."""
-        return len(self.places[0]) if self.form == "factor" else math.prod(self.parameter.shape)
+        return (
+            len(self.places[0])
+            if self.form in ("factor", "loadings")
+            else math.prod(self.parameter.shape)
+        )
 
     @property
     def folded(self) -> np.ndarray:
@@ -95,8 +108,8 @@ class Map(NamedTuple):
         if self.form == "factor":
             return np.where(self.folded, PIVOT, FACTOR)
         fold = FOLD if self.width is None else SINE
-        named = {"real": REAL, "positive": LOG, "ar": AR, "ma": MA, "fold": fold}
-        return np.full(self.size, named[self.form])
+        named = {"positive": LOG, "ar": AR, "ma": MA, "fold": fold}
+        return np.full(self.size, named.get(self.form, REAL))
 
     @property
     def rate(self) -> Array | float:
@@ -109,10 +122,12 @@ class Map(NamedTuple):
         """The parameter."""
         form, shape = self.form, self.parameter.shape
         if form == "factor":
-            where = np.zeros((shape[0], self.parameter.rank), int)
-            where[self.places] = 1 + np.arange(len(x))
-            return gram(jnp.pad(x, (1, 0))[where] * jnp.sqrt(self.unit)[:, None])
+            return gram(self._triangular(x) * jnp.sqrt(self.unit)[:, None])
+        if form == "loadings":
+            return self.unit * self._triangular(x)
         x = x.reshape(shape)
+        if form == "var":
+            return self.unit * stationary_from(x)
         if form == "real":
             return self.centre + self.unit * x
         if form == "positive":
@@ -148,6 +163,10 @@ class Map(NamedTuple):
         if form == "factor":
             return self._factor(value)
         value = jnp.broadcast_to(value if value.ndim <= len(shape) else value[0], shape)
+        if form == "loadings":
+            return (value / self.unit)[self.places]
+        if form == "var":
+            return unconstrained_from(value / self.unit).reshape(-1)
         if form == "real":
             return ((value - self.centre) / self.unit).reshape(-1)
         if form == "positive":
@@ -210,6 +229,12 @@ class Maps(NamedTuple):
     def variances(self) -> np.ndarray:
         """The coordinates of variances and covariances."""
         return self.spread([m.parameter.kind in ("variance", "covariance") for m in self.maps])
+
+    def crowds(self, p: int) -> np.ndarray:
+        """As in `Terrain`."""
+        return np.repeat(
+            np.array([min(m.size, p) for m in self.maps], int), [m.size for m in self.maps]
+        )
 
     def values(self, x: Float[Array, " size"]) -> list[Array]:
         """The parameters."""

@@ -31,7 +31,8 @@ def implied_width(model: Form, n: int | None = None) -> int:
         nodes = jax.tree.leaves(part, is_leaf=lambda x: isinstance(x, PerSeries))
         widths += [len(node.values) for node in nodes if isinstance(node, PerSeries)]
         widths += getattr(getattr(part, "Z", None), "shape", ())[-2:-1]
-        if not part._variance_by_state:
+        widths.append(part._width() or 1)
+        if part._joint or not part._variance_by_state:
             variances = getattr(part, "variance", ())
             variances = variances if isinstance(variances, tuple) else (variances,)
             for shape in (getattr(v, "shape", ()) for v in variances):
@@ -51,7 +52,7 @@ def with_params(model: SomeForm, params: Mapping[str, Numbers], y: Series | None
         return _assign(model, values, as_columns(data).shape[1], labels["series"])
     # The number of series is the first that gives the values their shapes.
     least = implied_width(model)
-    lengths = {value.shape[0] for value in values.values() if value.ndim}
+    lengths = {size for value in values.values() for size in value.shape[:2]}
     # The longest vector of variances may run over time instead.
     fewest = implied_width(model, least)
     fewer = sorted(p for p in {fewest, *lengths} if fewest <= p < least)

@@ -19,6 +19,8 @@ from .leaves import Leaf, full_name
 # Makes the value of an unknown from those of its parameters.
 Fill: TypeAlias = Callable[..., Array | PerSeries]
 
+# The kinds that constrain several numbers together, which bounds or fixed entries would break.
+_JOINT = ("ar", "ma", "var", "loadings")
 # The largest damping or root that a scaled unknown may give.
 _NEARLY_ONE = 1 - 1e-7
 
@@ -74,7 +76,9 @@ def parameters_at(leaf: Leaf) -> tuple[list[Parameter], Fill]:
         fill = functools.partial(_through, fill, [each.unknown.affine for each in found])
         found = list(map(_behind, found))
     inert = role.kind in ("variance", "positive", "ma")
-    inert |= role.kind in ("ar", "damping") and getattr(leaf.owner.part, "diffuse", True) is None
+    inert |= (
+        role.kind in ("ar", "damping", "var") and getattr(leaf.owner.part, "diffuse", True) is None
+    )
     part = leaf.owner.name
     return [each._replace(part=part, breadth=role.breadth, inert=inert) for each in found], fill
 
@@ -125,6 +129,8 @@ def _parameters(leaf: Leaf, role: Role) -> tuple[list[Parameter], Fill]:
     def guess(scale: Scale) -> tuple[Array, Array]:
         if owner.series != tuple(range(len(scale.spread))):
             scale = scale.of(owner.series)
+        if scale.surveys:
+            scale = scale._replace(survey=scale.surveys.get(owner.name))
         shape = (role.copies, *role.shape)
         start, unit = (
             jnp.broadcast_to(x, shape).astype(scale.spread.dtype) for x in role.guess(scale)
@@ -140,7 +146,7 @@ def _parameters(leaf: Leaf, role: Role) -> tuple[list[Parameter], Fill]:
         return _shared_by_rows(parameter)
     parameter = parameter._replace(idle=unknown.shared and role.spans == "nothing")
     bounded = any(x is not None for x in (unknown.lower, unknown.upper, unknown.affine))
-    if role.kind in ("ar", "ma") and bounded and role.shape != (1,):
+    if role.kind in _JOINT and bounded and role.shape != (1,):
         parameter = parameter._replace(kind="real")
 
     def fill(value: Array) -> Array | PerSeries:
@@ -204,7 +210,7 @@ def _entries(
         if square and place[0] < place[1]:
             continue
         cross = square and place[0] != place[1]
-        kind = "real" if cross or role.kind in ("ar", "ma") else role.kind
+        kind = "real" if cross or role.kind in _JOINT else role.kind
         own = functools.partial(_entry_guess, guess, (copies, *expected), place, cross)
         label = f"{name}[{','.join(map(str, place))}]"
         twin = partly.unknowns[partly.places.index(place[::-1])] if cross else None

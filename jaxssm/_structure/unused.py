@@ -9,6 +9,7 @@ from .._base.trees import Tensor, concrete
 from .._components.component import Component, has_stationary_states
 from .._components.matrices import HoldsMatrices
 from .._families.family import Family
+from .._unknowns.partials import is_stable
 from .._unknowns.roles import RANGES
 from .leaves import Leaf, Stateful, title
 from .places import Parameter
@@ -66,6 +67,8 @@ def _outside(start: np.ndarray, kind: str) -> str | None:
         if any(np.any(abs(np.roots([1, *row])) > 1 + 1e-3) for row in rows):
             return "stationary" if kind == "ar" else "invertible"
         return None
+    if kind == "var" and start.ndim > 1:
+        return None if is_stable(start.reshape(-1, *start.shape[-2:])) else "stationary"
     lower, upper = RANGES.get(kind, (None, None))
     if lower is None or np.all((start >= lower) & (start <= (upper or np.inf))):
         return None

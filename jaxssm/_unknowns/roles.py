@@ -1,11 +1,19 @@
 """What an unknown means where it stands: its constraint, its shape and its start."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+
+class Survey(Protocol):
+    """What a part has found in the data."""
+
+    @property
+    def noise(self) -> Float[Array, " p"]:
+        """The variance of each of its series that it leaves to the noise."""
 
 
 class Scale(NamedTuple):
@@ -15,6 +23,9 @@ class Scale(NamedTuple):
         signal: A rough signal, less its centre, and 0 where y is missing.
         spread: The variance of its changes.
         variant: Which of a part's several starts is wanted, if not the default one.
+        surveys: By the name of each part that has made one.
+        survey: That of the part whose start is wanted.
+        noise: The variance that the surveys leave to each series' noise, and 0 if they do not say.
     """
 
     signal: Float[Array, "n p"]
@@ -22,11 +33,15 @@ class Scale(NamedTuple):
     centre: Float[Array, " p"]
     spread: Float[Array, " p"]
     variant: Int[Array, ""] | None = None
+    surveys: dict[str, Survey] | None = None
+    survey: PyTree = None
+    noise: Float[Array, " p"] | None = None
 
     def of(self, series: Sequence[int]) -> "Scale":
         """The scale of some of the series."""
         signal, seen, centre, spread = (x[..., np.array(series)] for x in self[:4])
-        return Scale(signal, seen, centre, spread, self.variant)
+        noise = None if self.noise is None else self.noise[np.array(series)]
+        return self._replace(signal=signal, seen=seen, centre=centre, spread=spread, noise=noise)
 
     def pick(self, variants: ArrayLike | Sequence[float]) -> Array:
         """The wanted row of a table whose first row is the default."""
@@ -41,7 +56,9 @@ class Breadth(NamedTuple):
     searches: int = 1
 
 
-Kind = Literal["variance", "covariance", "positive", "real", "damping", "period", "ar", "ma"]
+Kind = Literal[
+    "variance", "covariance", "positive", "real", "damping", "period", "ar", "ma", "var", "loadings"
+]
 
 
 Guess = Callable[[Scale], tuple[ArrayLike, ArrayLike]]

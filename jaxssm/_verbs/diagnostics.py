@@ -17,8 +17,8 @@ from .._nongaussian.laplace import Method, passes
 from .._resolution.naming import labels_of
 from .._results.diagnostics import Diagnostics, Event, Test, correlations
 from .._structure.forms import is_gaussian
+from .errors import Checks, checks, joined_checks
 from .options import read_key, read_method
-from .residuals import Checks, checks
 from .running import Job, run
 
 _AXES = {"state": "nk", "fixed": "k", "reached": "k"}
@@ -60,7 +60,8 @@ def diagnose_bound(
 ) -> Diagnostics:
     """`diagnose`, for a model that is bound to its data."""
     cost = 2 * passes(bound.model, method, len(bound.y))
-    found, layout = run(Job("diagnose", checks, (method, key), _AXES, passes=cost), bound)
+    job = Job("diagnose", checks, (method, key), _AXES, passes=cost)
+    found, layout = run(job._replace(join=joined_checks if key is None else None), bound)
     settle(found.status, True)
     errors, observation, state = (np.asarray(x, float) for x in found[:3])
     labels = labels_of(bound, layout)

@@ -8,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.gaussians import Normal
-from .._base.linalg import diagonal_matrix, matmul, safe_sqrt
+from .._base.gaussians import Marginal
+from .._base.linalg import matmul, safe_sqrt
 from .._base.status import first_failure
 from .._base.trees import Key, Tensor, leading
 from .._families.family import Cells
 from .._families.observations import Observations
 from .._gaussian import smoother
+from .._gaussian.marginal import smooth_marginally
 from .._nongaussian.importance import Chunk, Sampler, effective_size
 from .._nongaussian.laplace import Method, approximation
 from .._nongaussian.posterior import Window, through
+from .._resolution.memory import is_large
 from .._resolution.padding import Sizes
 from .._resolution.resolution import Resolved
-from .._results.moments import Ends, mean_and_std, normal_interval, transformed
+from .._results.moments import Ends, normal_interval, transformed
 
 TARGETS = ("signal", "rate", "mean", "observation")
 DEFAULT_DRAWS = 4000
@@ -33,10 +35,12 @@ class Request(eqx.Module):
     method: Method
     states: Bool[Tensor, " m"] | None = None
 
-    @property
-    def chosen(self) -> Bool[Tensor, "1 1 m"] | None:
+    def chosen(self, resolved: Resolved) -> Bool[Tensor, "1 1 m"] | None:
         """`states`, to broadcast against Z."""
-        return None if self.states is None else self.states[None, None]
+        if self.states is None:
+            return None
+        own = self.states if resolved.places is None else jnp.asarray(self.states)[resolved.places]
+        return own[None, None]
 
     def padded(self, sizes: Sizes) -> "Request":
         """The same for the model's size class."""
@@ -63,7 +67,7 @@ def band(
     method, system = request.method, resolved.system
     at, mode = approximation(resolved, method.expected)
     Z, d, holes = system.Z, system.d, resolved.holes
-    if (states := request.chosen) is not None:
+    if (states := request.chosen(resolved)) is not None:
         Z, d, holes = jnp.where(states, Z, 0), 0 * d, jnp.any(resolved.absent & states, axis=2)
     if ahead:
         inside = jnp.arange(len(at.y))[:, None] >= window.start
@@ -73,10 +77,14 @@ def band(
             seen_as = seen_as._replace(Z=Z_then, d=jnp.where(inside, d, system.d))
         factors = at._replace(system=seen_as).filtered(keep=method.draws > 0)
         signal, status = smoother.signal_at_gaps(seen_as, factors)
+    elif is_large(resolved) and not method.draws:
+        group = jnp.ones((1, len(system.a1)), bool) if states is None else states[0]
+        each = smooth_marginally(at.system, at.y, group)
+        signal, status = each.signal(Z, d, holes), each.status
     else:
         factors = at.filtered()
         smoothed = smoother.smooth(at.system, factors, covariances=not method.draws)
-        signal, status = smoother.signal(smoothed, Z), smoothed.status
+        signal, status = smoother.signal(smoothed, Z).marginal, smoothed.status
         signal = signal._replace(mean=signal.mean + d)
     signal = window.cut(signal._replace(undetermined=signal.undetermined | holes))
     observations, status = resolved.observations.rows(*window), first_failure(mode.status, status)
@@ -101,7 +109,7 @@ def band(
 
 
 def from_normal(
-    signal: Normal,
+    signal: Marginal,
     observations: Observations,
     target: str,
     level: Tensor,
@@ -126,11 +134,11 @@ def from_normal(
         return _unbounded(result, signal, observations, target)
     if target == "observation":
         noise = observations.at("conditional_variance", signal.mean)
-        signal = signal._replace(cov=signal.cov + diagonal_matrix(noise))
-    shown = mean_and_std(signal)
+        signal = signal._replace(variance=signal.variance + noise)
+    shown = signal.masked()
     ends = normal_interval(*shown, level)
     if target != "signal" and not gaussian:
-        shown = mean_and_std(through(observations, target, signal))
+        shown = through(observations, target, signal).masked()
         ends = transformed(observations, target, ends)
     return Band(*shown, *ends, none, ok)
 
@@ -177,7 +185,7 @@ def _from_draws(
     return Band(mean, jnp.sqrt(variance), *ends, effective_size(log_weights), jnp.int32(0))
 
 
-def _unbounded(result: Band, signal: Normal, observations: Observations, target: str) -> Band:
+def _unbounded(result: Band, signal: Marginal, observations: Observations, target: str) -> Band:
     """The result, with the whole range of the target where the signal is undetermined."""
     far = jnp.full_like(signal.mean, jnp.inf)
     ends = -far, far

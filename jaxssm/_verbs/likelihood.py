@@ -4,10 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.status import first_failure, settle
-from .._base.trees import Key, replace
+from .._base.trees import Key, Tensor, replace
 from .._binding.binding import bind
+from .._compilation.programs import program
+from .._compilation.waiting import waiting
 from .._gaussian import smoother
 from .._inputs.kinds import Series
+from .._large.likelihood import by_members, likelihood_of
 from .._model.models import AnyModel, from_matrices
 from .._nongaussian.laplace import Method, approximation, evaluate, passes
 from .._resolution.memory import reserve_gains
@@ -16,8 +19,9 @@ from .._resolution.resolution import Resolved, matrices_of
 from .._resolution.specialising import specialised
 from .._results.approximated import ApproximateResult
 from .._results.result import finish, void_if_failed, warn_of_weights
+from .._structure.forms import Form
 from .options import read_method
-from .running import Job, run
+from .running import Job, if_general
 
 
 def loglik(
@@ -50,7 +54,9 @@ def loglik(
     bound = bind(model, y)
     method, key = read_method(model, draws, key, antithetic, information, bool(marginal))
     job = Job("loglik", _loglik, (method, key), passes=passes(model, method) / 3)
-    (value, status, ess), _ = run(job, bound)
+    with waiting(job.title):
+        found = None if by_members(bound.model, bound.p, method) else if_general(job, bound)
+        value, status, ess = found[0] if found else _by_structure(bound.model, bound.y, method, key)
     if throw:
         settle(status, throw)
     if method.draws:
@@ -61,6 +67,12 @@ def loglik(
 def _loglik(resolved: Resolved, method: Method, key: Key) -> tuple[Array, Array, Array]:
     reserve_gains(resolved)
     found = evaluate(resolved, method, key)
+    return found.value, found.status, found.ess
+
+
+@program
+def _by_structure(model: Form, y: Tensor, method: Method, key: Key) -> tuple[Array, Array, Array]:
+    found = likelihood_of(model, y, method, key)
     return found.value, found.status, found.ess
 
 

@@ -1,5 +1,7 @@
 """Read the options that several verbs share."""
 
+from typing import Literal, TypeAlias
+
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -9,6 +11,8 @@ from .._base.trees import Key
 from .._inputs.arrays import to_count
 from .._nongaussian.laplace import Method
 from .._structure.forms import Form, is_gaussian
+
+Covariances: TypeAlias = bool | Literal["marginal"]
 
 
 def read_method(
@@ -40,3 +44,10 @@ def read_key(key: Key, purpose: str) -> PRNGKeyArray:
     if key is None or not (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
         raise ValueError(f"{purpose} needs a random key. Pass key=jax.random.key(0).")
     return key
+
+
+def read_covariances(covariances: Covariances) -> Covariances:
+    """A checked `covariances`."""
+    if isinstance(covariances, str) and covariances != "marginal":
+        raise ValueError(f"covariances must be True, False or 'marginal', but is {covariances!r}.")
+    return "marginal" if isinstance(covariances, str) else bool(covariances)

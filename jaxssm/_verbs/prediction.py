@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base.gaussians import Normal
+from .._base.gaussians import Marginal
 from .._base.labels import choose
-from .._base.linalg import diagonal_matrix
 from .._base.loops import map_times
 from .._base.memory import reserve
 from .._base.status import Status, first_failure
@@ -21,8 +20,9 @@ from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series, Table
 from .._inputs.series import horizon, wanted
+from .._large.panels import Places, as_series, worst
 from .._model.models import AnyModel
-from .._nongaussian.filtering import OneStep, gaussian_steps
+from .._nongaussian.filtering import OneStep, gaussian_steps, predicted_signal
 from .._nongaussian.laplace import passes
 from .._nongaussian.posterior import Window, before
 from .._resolution.memory import reserve_covariances, reserve_gains
@@ -136,7 +136,8 @@ def forecast_job(
         return window, request.padded(sizes), level, key, padded_resumption(start, sizes)
 
     arguments = Window(origin, steps), request, level, key, start
-    return Job("forecast", ahead, arguments, _AXES, steps, passes(model, request.method), general)
+    cost, join = passes(model, request.method), _joined if key is start is None else None
+    return Job("forecast", ahead, arguments, _AXES, steps, cost, general, join)
 
 
 def ahead(
@@ -185,6 +186,8 @@ def predict(
     options = read_level(level), key, bool(filtered)
     cost = passes(model, request.method, len(bound.y) if filtered else 1)
     job = Job("predict", _predict, (request, *options), _AXES, passes=cost)
+    alone = key is None and not (filtered and components is not None)
+    job = job._replace(join=_joined if alone else None)
     result, _ = run(job._replace(general=lambda sizes: (request.padded(sizes), *options)), bound)
     labels = bound.labels.updated(series_names=series_names(bound.labels, bound.p), target=target)
     return finish(result, labels, throw, request.method.draws)
@@ -194,11 +197,17 @@ def _predict(
     resolved: Resolved, request: Request, level: Tensor, key: Key, filtered: bool
 ) -> Prediction:
     y, everything = resolved.data, Window(0, len(resolved.y))
-    reserve_covariances(resolved, "Predicting", "Use smooth(..., covariances=False) for means.")
+    simple = filtered and resolved.gaussian and request.states is None
+    if request.method.draws or (filtered and not simple):
+        reserve_covariances(resolved, "Predicting", "Use smooth(..., covariances='marginal').")
     if not filtered:
         remedy = "Use fewer draws, or smooth, whose memory does not grow with them."
         reserve(4 * request.method.draws * y.size, resolved.y.dtype, "These intervals", remedy)
         found = band(resolved, request, everything, level, key, ahead=False)
+    elif simple:
+        signal, status = predicted_signal(resolved)
+        found = from_normal(signal, resolved.observations, request.target, level, None)
+        found = found._replace(status=status)
     elif resolved.gaussian:
         found = _from_filter(resolved, gaussian_steps(resolved), request, everything, level)
     else:
@@ -209,9 +218,9 @@ def _predict(
 def _from_filter(
     resolved: Resolved, steps: OneStep, request: Request, window: Window, level: Tensor
 ) -> Band:
-    signal = steps.signal
-    if (states := request.chosen) is not None and steps.exact is not None:
-        signal = steps.exact.part(jnp.where(states, resolved.system.Z, 0))
+    signal = steps.signal.marginal
+    if (states := request.chosen(resolved)) is not None and steps.exact is not None:
+        signal = steps.exact.part(jnp.where(states, resolved.system.Z, 0)).marginal
         absent = jnp.any(resolved.absent & states, axis=2)
         signal = signal._replace(undetermined=signal.undetermined | absent)
     observations = resolved.observations.rows(*window)
@@ -228,7 +237,7 @@ def _from_each_past(resolved: Resolved, request: Request, level: Tensor, key: Ke
 
     each = map_times(one, len(resolved.y), resolved.system.steps)
     lost, zero = each.status == Status.NO_MODE.value, jnp.zeros_like(resolved.y)
-    nothing = Normal(zero, diagonal_matrix(zero), jnp.ones(zero.shape, bool))
+    nothing = Marginal(zero, zero, jnp.ones(zero.shape, bool))
     target = "mean" if request.target == "observation" else request.target
     unknown = from_normal(nothing, resolved.observations, target, level, None)
     shown = (
@@ -246,3 +255,11 @@ def _prediction(found: Band, request: Request, level: Tensor, y: Array) -> Predi
     return Prediction(
         mean, std, lower, upper, jnp.asarray(level, found.mean.dtype), ess, found.status, y
     )
+
+
+def _joined(each: Prediction, _: Places) -> Prediction:
+    """The prediction for a panel, from those of its members."""
+    status = worst(jnp.asarray(each.status))
+    arrays = (as_series(x) for x in (each.mean, each.std, each.lower, each.upper))
+    mean, std, lower, upper = void_if_failed(tuple(arrays), status)
+    return Prediction(mean, std, lower, upper, each.level[0], None, status, as_series(each._y))

@@ -5,7 +5,7 @@ and pads the model in a small program of its own, and runs the program of its si
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import PyTree
@@ -13,8 +13,10 @@ from jaxtyping import PyTree
 from .._base.trees import Tensor
 from .._binding.binding import Bound
 from .._compilation.executables import portable
+from .._compilation.programs import program
 from .._compilation.routes import Account
 from .._compilation.waiting import waiting
+from .._large.panels import Places, is_panel, over_members
 from .._nongaussian.mode import with_mode
 from .._resolution.padding import Sizes, in_time_class, resolve_and_pad, trimmed
 from .._resolution.resolution import Layout, Resolved
@@ -22,6 +24,8 @@ from .._resolution.specialising import specialised
 from .._structure.forms import Form
 
 _REPEATS, _FEW_PASSES = 30, 5
+
+Join: TypeAlias = Callable[[PyTree, Places], PyTree]
 
 
 class Job(NamedTuple):
@@ -33,6 +37,7 @@ class Job(NamedTuple):
         rows: The length of the result's time axis, if it is not that of y.
         passes: Its cost, in passes over the data.
         general: The arguments for a padded model, if they differ.
+        join: Makes the result for a panel from those of its members, if that can be done.
     """
 
     title: str
@@ -42,20 +47,40 @@ class Job(NamedTuple):
     rows: int | None = None
     passes: float = 1
     general: Callable[[Sizes], tuple[PyTree, ...]] | None = None
+    join: Join | None = None
 
 
 def run(job: Job, bound: Bound) -> tuple[PyTree, Layout]:
     """`job.function(resolved, *job.arguments)`, and the layout of the states."""
+    with waiting(job.title):
+        if job.join is not None and is_panel(bound.model, bound.p):
+            return _by_members(job.function, job.join, bound.model, bound.y, job.arguments)
+        return if_general(job, bound) or specialised(job.function, bound, *job.arguments)
+
+
+def if_general(job: Job, bound: Bound) -> tuple[PyTree, Layout] | None:
+    """`run`, if the job should take the general route."""
     account, n = (
         Account((job.function, bound.model, bound.y, job.arguments), _REPEATS),
         len(bound.y),
     )
-    with waiting(job.title):
-        if account.open:
-            resolved, sizes = bound.padded() if bound.padded else _in_class(bound.model, bound.y)
-            if account.affords(job.passes * sizes.seconds(n)) and resolved is not None:
-                return in_general(job, resolved, sizes, n), sizes.layout
-        return specialised(job.function, bound, *job.arguments)
+    if account.open:
+        resolved, sizes = bound.padded() if bound.padded else _in_class(bound.model, bound.y)
+        if account.affords(job.passes * sizes.seconds(n)) and resolved is not None:
+            return in_general(job, resolved, sizes, n), sizes.layout
+    return None
+
+
+@program
+def _by_members(
+    function: Callable[..., PyTree],
+    join: Join,
+    model: Form,
+    y: Tensor,
+    arguments: tuple[PyTree, ...],
+) -> tuple[PyTree, Layout]:
+    each, places = over_members(lambda member: function(member, *arguments), model, y)
+    return join(each, places), places.layout
 
 
 def _in_class(model: Form, y: Tensor) -> tuple[Resolved | None, Sizes]:

@@ -1,23 +1,34 @@
 """`smooth`."""
 
+import functools
+from typing import cast
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.trees import Key
+from .._base.gaussians import Marginal
+from .._base.status import first_failure
+from .._base.trees import Key, replace
 from .._binding.binding import Bound, bind
+from .._gaussian.marginal import smooth_marginally
 from .._inputs.kinds import Series
+from .._large.panels import Places, as_series, placed, worst
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Method, passes
-from .._nongaussian.posterior import Posterior, observation_noise, posterior
-from .._resolution.memory import reserve_covariances, reserve_gains
-from .._resolution.naming import labels_of
-from .._resolution.resolution import Resolved
-from .._results.moments import linked, moments
+from .._nongaussian.laplace import Method, approximation, passes
+from .._nongaussian.posterior import observation_noise, posterior, through
+from .._resolution.memory import is_large, reserve_covariances, reserve_gains
+from .._resolution.naming import labels_of, signal_groups
+from .._resolution.resolution import Layout, Resolved
+from .._results.loadings import Loadings, Shares, as_shares
+from .._results.moments import linked, marginal_moments, moments
 from .._results.result import finish, void_if_failed
-from .._results.smoothed import Loadings, SmoothResult
-from .options import read_method
+from .._results.smoothed import SmoothResult
+from .options import Covariances, read_covariances, read_method
 from .running import Job, run
 
+MOMENTS = "state", "signal", "mean", "state_noise", "observation_noise"
 _AXES = {
     "state": "nmm",
     "state_noise": "nkk",
@@ -29,13 +40,6 @@ _AXES = {
 }
 
 
-def loadings(found: Posterior, holes: Array, covariances: bool = True) -> Loadings:
-    """The loadings of a posterior over all time points."""
-    Z, smoothed, state = found.at.system.Z, found.smoothed, found.state
-    units = jnp.sqrt(smoothed.problem.spread)
-    return Loadings(Z, holes, state.mean, state.cov if covariances else None, smoothed.drift, units)
-
-
 def smooth(
     model: AnyModel,
     y: Series,
@@ -44,7 +48,7 @@ def smooth(
     key: PRNGKeyArray | None = None,
     antithetic: bool = True,
     information: str = "observed",
-    covariances: bool = True,
+    covariances: Covariances = True,
     throw: bool = True,
 ) -> SmoothResult:
     """The states, signals and disturbances given all the data.
@@ -57,34 +61,53 @@ def smooth(
         key: Needed with `draws`.
         antithetic: Balance the draws in location and scale.
         information: `"observed"` or `"expected"`, for the approximating model.
-        covariances: If false, give only means, in O(n m) memory instead of O(n m^2).
+        covariances: `"marginal"` gives `std` and intervals, also for components, but no `cov`.
+            `False` gives only means. Either takes O(n m) memory instead of O(n m^2).
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound = bind(model, y)
     method, key = read_method(model, draws, key, antithetic, information)
-    return smooth_bound(bound, method, key, bool(covariances), throw)
+    return smooth_bound(bound, method, key, read_covariances(covariances), throw)
 
 
 def smooth_bound(
-    bound: Bound, method: Method, key: Key, covariances: bool = True, throw: bool = True
+    bound: Bound, method: Method, key: Key, covariances: Covariances, throw: bool = True
 ) -> SmoothResult:
     """`smooth`, for a model that is bound to its data."""
     job = Job(
-        "smooth", smoothed, (method, key, covariances), _AXES, passes=passes(bound.model, method)
+        *("smooth", smoothed, (method, key, covariances), _AXES),
+        passes=passes(bound.model, method),
+        general=lambda _: (method, key, bool(covariances)),
+        join=None if covariances is True or method.draws else _joined,
     )
     result, layout = run(job, bound)
+    if covariances == "marginal" and isinstance(result._loadings, Loadings):
+        result = jax.device_put(_without_covariances(result, layout))
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
-def smoothed(resolved: Resolved, method: Method, key: Key, covariances: bool) -> SmoothResult:
+def smoothed(
+    resolved: Resolved, method: Method, key: Key, covariances: Covariances
+) -> SmoothResult:
     """The smoothed moments, without labels."""
-    single = resolved.single
     reserve_gains(resolved)
+    if covariances == "marginal" and is_large(resolved) and not method.draws:
+        return _marginally(resolved, method)
     if covariances:
-        reserve_covariances(resolved, "Smoothing", "Pass covariances=False to get only the means.")
-    found = posterior(resolved, method, key, covariances=covariances)
+        remedy = "Pass covariances='marginal' and no draws, or False to get only the means."
+        reserve_covariances(resolved, "Smoothing", remedy)
+    result = _in_full(resolved, method, key, bool(covariances))
+    if covariances == "marginal" or resolved.places is not None:
+        return _without_covariances(result, resolved.layout, resolved.places)
+    return result
+
+
+def _in_full(resolved: Resolved, method: Method, key: Key, covariances: bool) -> SmoothResult:
+    found, single = posterior(resolved, method, key, covariances=covariances), resolved.single
+    state, units = found.state, jnp.sqrt(found.smoothed.problem.spread)
+    cov, Z = state.cov if covariances else None, found.at.system.Z
     result = SmoothResult(
-        state=moments(found.state, False, covariances),
+        state=moments(state, False, covariances),
         signal=moments(found.signal, single, covariances),
         mean=linked(moments(found.mean, single, covariances), found.signal, resolved.observations),
         state_noise=moments(found.state_noise, False, covariances),
@@ -92,6 +115,72 @@ def smoothed(resolved: Resolved, method: Method, key: Key, covariances: bool) ->
         ess=found.ess if method.draws else None,
         status=found.status,
         _y=resolved.data,
-        _loadings=loadings(found, resolved.absent, covariances),
+        _loadings=Loadings(Z, resolved.absent, state.mean, cov, found.smoothed.drift, units),
     )
     return void_if_failed(result, found.status)
+
+
+def _without_covariances(
+    result: SmoothResult, layout: Layout, places: Array | None = None
+) -> SmoothResult:
+    shown = {name: replace(getattr(result, name), cov=None) for name in MOMENTS}
+    shares = as_shares(cast(Loadings, result._loadings), signal_groups(layout), places)
+    return replace(result, **shown, _loadings=shares)
+
+
+def _marginally(resolved: Resolved, method: Method) -> SmoothResult:
+    (at, mode), groups = approximation(resolved, method.expected), signal_groups(resolved.layout)
+    found, observations, system = (
+        smooth_marginally(at.system, at.y, groups),
+        resolved.observations,
+        at.system,
+    )
+    signal = found.signal(system.Z, system.d, resolved.holes)
+    mean, noise, single = (
+        through(observations, "mean", signal),
+        found.observation_noise,
+        resolved.single,
+    )
+    if not resolved.gaussian:
+        seen, variance = (
+            ~jnp.isnan(resolved.y),
+            observations.at("conditional_variance", signal.mean),
+        )
+        error = jnp.where(seen, resolved.y - mean.mean, 0)
+        noise = Marginal(error, jnp.where(seen, mean.variance, variance), ~seen & mean.undetermined)
+    status, units = first_failure(mode.status, found.status), jnp.sqrt(found.problem.spread)
+    places = (
+        np.arange(len(system.a1), dtype=np.int32) if resolved.places is None else resolved.places
+    )
+    each = (x[:, None] for x in (*found.state[:2], found.drift))
+    result = SmoothResult(
+        state=marginal_moments(found.state),
+        signal=marginal_moments(signal, single),
+        mean=linked(marginal_moments(mean, single), signal, observations),
+        state_noise=marginal_moments(found.state_noise),
+        observation_noise=marginal_moments(noise, single),
+        ess=None,
+        status=status,
+        _y=resolved.data,
+        _loadings=Shares._make(
+            (system.Z, resolved.absent, *each, units, places[None], groups, found.parts)
+        ),
+    )
+    return void_if_failed(result, status)
+
+
+def _joined(each: SmoothResult, places: Places) -> SmoothResult:
+    """The result for a panel, from those of its members."""
+    own, status = cast(Shares, each._loadings), worst(jnp.asarray(each.status))
+    over_time = jax.tree.map(as_series, (*own[:5], own.parts))
+    shown = {x: jax.tree.map(as_series, getattr(each, x)) for x in MOMENTS if "state" not in x}
+    if (link := shown["mean"]._link) is not None:
+        link = replace(link, observations=replace(link.observations, width=len(places.states)))
+        shown["mean"] = replace(shown["mean"], _link=link)
+    for name, where in (("state", places.states), ("state_noise", places.disturbances)):
+        shown[name] = jax.tree.map(functools.partial(placed, places=where), getattr(each, name))
+    shares = Shares._make(
+        (*over_time[:5], own.units[:, 0], own.places[:, 0], own.groups[0], over_time[5])
+    )
+    result = replace(each, **shown, status=status, _y=as_series(each._y), _loadings=shares)
+    return void_if_failed(result, status)

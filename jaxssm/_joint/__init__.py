@@ -1,0 +1,1 @@
+"""Components whose states serve several series jointly."""

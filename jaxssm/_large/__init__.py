@@ -1,0 +1,1 @@
+"""Ways round the whole system of a large model, which its structure allows."""
