@@ -13,22 +13,23 @@ from . import agreement, peers, report, series, timing
 from .options import ROOT
 from .report import duration, figure, ratio
 
-ROWS = ["factors", "weekly-arima", "panel", "mixed", "hourly"]
+ROWS = ["factors", "weekly-arima", "weekly-arima-default", "panel", "mixed", "hourly"]
 
 
 def run(rows, options):
     failures, quick = [], options.quick
-    if raced := [row for row in rows if row in ROWS[:2]]:
+    if raced := [row for row in rows if row in ROWS[:3]]:
         report.paragraph(
             "`factors` fits 3 factors to 90 series with n = 360 and 5% missing, beside the EM "
             "algorithm of `DynamicFactorMQ`. `weekly-arima` fits ARIMA(1, 1, 1)(0, 1, 1, 52) with "
-            "n = 312 and prints its summary, beside `SARIMAX` with its defaults. A ratio is the "
+            "n = 312 and prints its summary, beside `SARIMAX` with exact diffuse initialisation, "
+            "and in `weekly-arima-default` with its default approximation to that. A ratio is the "
             "peer's time over ours. The check is our log-likelihood less that of its estimates. "
             + timing.METHOD
         )
         report.header("row", "warm", "first call", "statsmodels", "ratio", "first ratio", "check")
         failures += [row for row in raced if not _raced(row, quick)]
-    if grown := [row for row in rows if row in ROWS[2:4]]:
+    if grown := [row for row in rows if row in ROWS[3:5]]:
         report.paragraph(
             "`panel` has a level and two variances for each series and a common regressor, with "
             "n = 100. `mixed` is a Poisson regression with a random intercept for each series. "
@@ -52,7 +53,7 @@ def _raced(row, quick):
 
     def ours():
         fit = ssm.fit(model, y)
-        text = str(fit.summary()) if row == "weekly-arima" else ""
+        text = str(fit.summary()) if row != "factors" else ""
         return {"loglik": float(fit.loglik), "converged": fit.converged, "summary": text}
 
     arms = {"jaxssm": timing.python_arm(ours, compiles=True)._replace(settling=11)}

@@ -70,7 +70,7 @@ def levels(p, n=100):
 
 def weekly_arima(n=312):
     """ARIMA(1, 1, 1)(0, 1, 1, 52)."""
-    errors = np.random.default_rng(7).normal(size=n + 104)
+    errors = np.random.default_rng(0).normal(size=n + 104)
     ma = np.convolve([1, 0.3], np.r_[1, np.zeros(51), -0.6])
     ar = np.convolve(np.convolve([1, -0.5], [1, -1]), np.r_[1, np.zeros(51), -1])
     return lfilter(ma, ar, errors)[-n:]

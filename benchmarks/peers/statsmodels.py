@@ -118,7 +118,8 @@ def _add_large_arm(row, y):
 
     def weekly():
         with warnings.catch_warnings(action="ignore"):
-            fit = SARIMAX(y, order=(1, 1, 1), seasonal_order=(0, 1, 1, 52)).fit(disp=False)
+            orders = {"order": (1, 1, 1), "seasonal_order": (0, 1, 1, 52)}
+            fit = SARIMAX(y, **orders, use_exact_diffuse=row == "weekly-arima").fit(disp=False)
         str(fit.summary())
         names = "arima.ar", "arima.ma", "arima.seasonal_ma", "arima.variance"
         return dict(zip(names, fit.params, strict=True))

@@ -8,8 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._base.control import cond, scan
 from .._base.gaussians import Marginal, certain
-from .._base.linalg import epsilon, matmul, product
+from .._base.kernel import fused
+from .._base.linalg import diagonal, dot, epsilon, matmul, outer, product
 from .._base.loops import scan_some
 from .._base.system import System
 from .backward import Sums, backward
@@ -20,8 +22,8 @@ from .problem import Problem, prepare
 from .smoother import each_alone
 from .solve import Factorised
 
-# Up to so many disturbed states, their sums are stored and multiplied all at once.
-_LARGEST_STORED = 24
+# Up to so many states, the plainer way is quick enough.
+_FEW_STATES = 24
 
 
 def one_step_signal(system: System, y: Float[Array, "n p"]) -> tuple[Marginal, Int[Array, ""]]:
@@ -37,18 +39,50 @@ def one_step_signal(system: System, y: Float[Array, "n p"]) -> tuple[Marginal, I
     q = fitted.shape[-1] - 1
     shares = panel.shares(q, y.dtype)[:, None] ** 0.5
 
-    def step(known: tuple[Array, ...], now: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+    def anew(known: tuple[Array, ...], now: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         (U, basis, null), (fitted, rows) = known, now
         delta = least_squares(jnp.concatenate([U * shares, rows]).T, panel)
         drift = matmul(fitted, unit_null(null, problem))
         return (delta.U, delta.basis, delta.null), (matmul(fitted, basis), drift)
 
+    def rotated(known: tuple[Array, ...], now: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+        U, columns = _reflected(known[0], *now)
+        return (U, *known[1:]), (columns, jnp.zeros_like(columns[:, 1:]))
+
+    def step(known: tuple[Array, ...], now: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+        return cond(jnp.all(diagonal(known[0][:, :-1]) != 0), rotated, anew, known, now)
+
+    many = q > _FEW_STATES and system.extent is None and not panel
     basis = np.diag(np.arange(q + 1) == q).astype(y.dtype)
     nothing = jnp.zeros((q, q + 1), y.dtype), jnp.asarray(basis), jnp.eye(q + 1, q, dtype=y.dtype)
     inputs = fitted, standardised(problem, gains)
-    known, (columns, drift) = scan_some(step, nothing, inputs, len(y), system.steps)
+    known, (columns, drift) = scan_some(
+        step if many else anew, nothing, inputs, len(y), system.steps
+    )
     found = each_alone(columns, variance, drifts(drift, jnp.sqrt(problem.spread)))
-    return found._replace(mean=found.mean + system.d), pass_status(problem, gains, known[1])
+    last = least_squares(known[0].T).basis if many else known[1]
+    return found._replace(mean=found.mean + system.d), pass_status(problem, gains, last)
+
+
+def _reflected(
+    U: Float[Array, "q columns"], fitted: Float[Array, "p columns"], rows: Float[Array, "p columns"]
+) -> tuple[Float[Array, "q columns"], Float[Array, "p columns"]]:
+    """A factor of full rank with more rows reflected into it, and `fitted @ basis` before that.
+
+    It takes O(q^2) a row, where least squares anew would take O(q^3).
+    """
+    index = np.arange(U.shape[1])[None]
+
+    def column(carry: PyTree, now: tuple[Array, Array]) -> tuple[PyTree, Array]:
+        (fitted, rows), (k, u) = carry, now
+        solved, x = fitted[:, k] / u[k], rows[:, k]
+        fitted = jnp.where(index == k, solved[:, None], fitted - outer(solved, u))
+        pivot = jnp.sqrt(u[k] ** 2 + jnp.sum(x**2))
+        new = jnp.where(index[0] >= k, (u[k] * u + dot(x, rows)) / pivot, 0)
+        return (fitted, rows - outer(x / (u[k] + pivot), u + new)), new
+
+    (fitted, _), U = fused(lambda: scan(column, (fitted, rows), (jnp.arange(len(U)), U)))
+    return U, fitted
 
 
 class Errors(NamedTuple):
@@ -64,7 +98,7 @@ def smoothing_errors(factors: Factorised) -> Errors:
     problem, gains, _, delta = factors
     span = problem.system.structure.span
     R = problem.system.R[:, span]
-    in_loop = R.shape[1] > _LARGEST_STORED
+    in_loop = R.shape[1] > _FEW_STATES
 
     def through_R(later: Sums, R: Array) -> tuple[Array, Array]:
         return matmul(R.T, later.r), jnp.sum(R * matmul(later.N, R), axis=0)

@@ -72,7 +72,7 @@ class VAR(WithVariance):
         return self.order * width
 
     def _constant_sizes(self, width: int) -> tuple[int, ...]:
-        return 1, width
+        return self._copies(width), width
 
     def _own_role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
         if field == "variance":

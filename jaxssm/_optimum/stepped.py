@@ -63,7 +63,8 @@ class Stepped(Hosted):
 
     def evaluate(self, x: Tensor, mode: Cells | None, method: Method) -> Point:
         """As in `Hosted`."""
-        return _on_host(_point(self.task, self._guesses, self._typed(x), mode, method))
+        with one_off(False):
+            return _on_host(_point(self.task, self._guesses, self._typed(x), mode, method))
 
     def optax_step(self, *arguments: PyTree) -> tuple[Search, PyTree]:
         """As in `Objective`."""

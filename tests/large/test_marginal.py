@@ -8,6 +8,7 @@ from oracle import Dense, random_system
 
 import jaxssm as ssm
 from jaxssm import Gaussian, Model, Poisson, Regression, Seasonal, StateSpace, Trend
+from jaxssm._compilation.routes import route
 from jaxssm._resolution import memory
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -74,3 +75,11 @@ def test_segments_after_a_long_gap(request):
     request.getfixturevalue("in_segments")
     assert_allclose(ssm.smooth(model, y, covariances="marginal").state.std, whole.state.std, 1e-6)
     assert_allclose(ssm.predict(model, y, target="signal").std, whole.signal.std, 1e-6)
+
+
+def test_the_residuals_of_a_long_season():
+    """With many diffuse states, their estimate is updated instead of being found anew."""
+    y, model = np.tile(Y, 2), Model(Trend(variance=0.1) + Seasonal(28, 0.1), Gaussian(1))
+    innovation = ssm.filter(model, y).innovation
+    with route("specialised"):
+        assert_allclose(ssm.residuals(model, y), innovation.mean / innovation.std, rtol=1e-9)
