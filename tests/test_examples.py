@@ -172,3 +172,11 @@ def test_bayesian(run):
     variance = np.asarray(posterior["level_std"] ** 2 + 2 * posterior["noise_std"] ** 2)
     assert paths.shape == (1000, 10)
     assert np.mean(np.diff(paths) ** 2 / variance[:, None]) == approx(1, abs=0.06)
+
+
+def test_nowcasting(run):
+    found = run()
+    nowcasts, actual = found["nowcasts"], found["complete"]["growth"].iloc[-1]
+    assert found["fit"].params["factors.coefficients"].item() == approx(0.8, abs=0.06)
+    assert (nowcasts["upper"] - nowcasts["lower"]).is_monotonic_decreasing
+    assert ((nowcasts["lower"] < actual) & (actual < nowcasts["upper"])).all()

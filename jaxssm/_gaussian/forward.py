@@ -146,13 +146,15 @@ def forward(
         K = gains.M * gains.w[:, None]
         filtered = scan_series(lambda P, x: (P - outer(*x), None), P, (K[:, :m], gains.M[:, :m]))[0]
 
+        observe = _steady_update(problem, K)
+
         def step(a: Array, inputs: PyTree) -> tuple[Array, tuple[Gains, PyTree]]:
-            z, _, y, _, _, T, _, c, extra = inputs
-            b, fitted = scan_series(_observe_mean, problem.joined(a[:, None])[:, 0], (z, K, y))
-            before, after, fitted = (in_last_column(x, columns) for x in (a, b[:m], fitted))
+            _, _, y, _, _, T, _, c, extra = inputs
+            b, fitted = observe(a, y)
+            before, after, fitted = (in_last_column(x, columns) for x in (a, b, fitted))
             states = State(before, P), State(after, filtered)
             output = gains._replace(fitted=fitted), kept(*states, extra)
-            return T.left(b[:m, None])[:, 0] + c, output
+            return T.left(b[:, None])[:, 0] + c, output
 
         return Steady(A[:, -1], step, lambda a: (State(in_last_column(a, columns), P), peaks))
 
@@ -170,10 +172,30 @@ def forward(
     return Forward._make((*outputs, last, peaks))
 
 
-def _observe_mean(a: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-    z, K, y = inputs
-    fitted = jnp.sum(z * a)
-    return a + K * (y - fitted), fitted
+def _steady_update(
+    problem: Problem, K: Float[Array, "p joined"]
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """From a predicted mean and a row of y, the filtered mean and what each y was predicted by."""
+    _, p, m = problem.system.Z.shape
+
+    def observe(a: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        z, K, y = inputs
+        fitted = dot(z, a)
+        return a + outer(K, y - fitted), fitted
+
+    def in_turn(both: Array) -> Array:
+        a, fitted = scan_series(observe, problem.joined(both[:m]), (problem.rows[0], K, both[m:]))
+        return jnp.concatenate([a[:m], fitted])
+
+    # It is linear, and as one matrix no series has to wait for the one before.
+    matrix = in_turn(jnp.eye(m + p, dtype=K.dtype)) if 1 < p <= 4 * m else None
+
+    def update(a: Array, y: Array) -> tuple[Array, Array]:
+        both = jnp.concatenate([a, y])
+        found = in_turn(both[:, None])[:, 0] if matrix is None else matmul(matrix, both)
+        return found[:m], found[m:]
+
+    return update
 
 
 def _judge(
