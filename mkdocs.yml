@@ -14,6 +14,7 @@ nav:
   - Fitting: fitting.md
   - Workflow: workflow.md
   - Many series: many-series.md
+  - Large models: large-models.md
   - Embedding: embedding.md
   - Compilation: compilation.md
   - Method: method.md

@@ -1,4 +1,4 @@
-"""Nowcast a quarterly series from simulated monthly indicators that are published at other times."""
+"""Nowcast a quarterly series from simulated monthly indicators, each published in its own time."""
 
 import jax
 import numpy as np
