@@ -17,6 +17,7 @@ from ._families.counts import Binomial, NegativeBinomial, Poisson
 from ._families.family import Family
 from ._families.gamma import Gamma
 from ._families.gaussian import Gaussian
+from ._families.student import StudentT
 from ._fitting.one import ConvergenceWarning, fit
 from ._fitting.result import Fit
 from ._fitting.trainable import Trainable
@@ -66,6 +67,7 @@ __all__ = [
     "StateSpace",
     "Status",
     "StatusError",
+    "StudentT",
     "Trainable",
     "Trend",
     "approximate",

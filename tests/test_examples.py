@@ -176,7 +176,12 @@ def test_bayesian(run):
 
 def test_nowcasting(run):
     found = run()
-    nowcasts, actual = found["nowcasts"], found["complete"]["growth"].iloc[-1]
+    nowcasts, means = found["nowcasts"], np.array([2, 50, 0, 1, 1])
     assert found["fit"].params["factors.coefficients"].item() == approx(0.8, abs=0.06)
     assert (nowcasts["upper"] - nowcasts["lower"]).is_monotonic_decreasing
-    assert ((nowcasts["lower"] < actual) & (actual < nowcasts["upper"])).all()
+    factor = ssm.Factors(1, loadings=[0.5, 1, 0.8, 1.2, 0.7], coefficients=[[0.8]])
+    truth = ssm.Model(factor, ssm.Gaussian(np.square([0.2, 1.5, 0.8, 0.5, 0.7])))
+    for when, table in found["releases"].items():
+        best = ssm.predict(truth, table - means)
+        error = nowcasts.loc[when, "mean"] - 2 - best.mean[-1, 0]
+        assert abs(error) < best.std[-1, 0] / 2

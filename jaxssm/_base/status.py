@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     EXACT_FIT = 8
     NOT_CONVERGED = 9
     NOT_RUN = 10
+    EP_NOT_CONVERGED = 11
 
     @property
     def message(self) -> str:
@@ -58,8 +59,8 @@ _MESSAGES = {
         "that state a proper prior (P1= or prior_cov=), or remove it."
     ),
     Status.NOT_CONCAVE: (
-        "The family's log-density is not concave in the signal at the mode, so no Gaussian "
-        "model approximates it. Use a log-concave family."
+        "The family's log-density is not concave in the signal at the mode, so Laplace's "
+        "method cannot approximate it. Give the model approximation='ep'."
     ),
     Status.OVERFLOW: ("The recursions overflowed. Check T for explosive roots, and use float64."),
     Status.TOO_FEW_OBSERVATIONS: (
@@ -75,7 +76,15 @@ _MESSAGES = {
         "Free(start), use float64, or simplify the model. With marginal=False the search may "
         "have run into a pole of the diffuse likelihood: leave that argument out."
     ),
-    Status.NOT_RUN: "The batch was interrupted before this series was fitted.",
+    Status.NOT_RUN: (
+        "The batch was interrupted before this series was fitted, or a backtest has no such origin "
+        "for it."
+    ),
+    Status.EP_NOT_CONVERGED: (
+        "Expectation propagation did not converge: the posterior may have several modes, or be "
+        "nearly improper. Give diffuse states a proper prior (P1= or prior_cov=), use float64, or "
+        "for a log-concave family use approximation='laplace'."
+    ),
 }
 
 

@@ -6,31 +6,40 @@ from typing import TypeAlias, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxssm._base.control import map_rows
+from jaxssm._base.trees import leading
+from jaxssm._batch.members import model_of
+from jaxssm._batch.pooling import Item, fit_one, fit_pooled
+from jaxssm._batch.scoring import Forecasting, Row, own_key, read_origins, row_of, scored
+from jaxssm._gaussian.filtering import Filtered
+from jaxssm._nongaussian.filtering import forward_steps
+from jaxssm._predictive.origins import from_origin
+from jaxssm._resolution.resolution import Resolved
+from jaxssm._resolution.specialising import specialised
+from jaxssm._verbs.prediction import as_prediction
 
 from .._base.trees import Key, Tensor, is_traced, namespace, replace
 from .._binding.binding import bind
 from .._binding.patches import with_future
 from .._compilation.routes import Account
 from .._compilation.waiting import waiting
-from .._fitting.one import warn_of_failures
 from .._fitting.tasks import make_task, read_settings
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series
 from .._model.models import AnyModel
-from .._nongaussian.laplace import passes
+from .._nongaussian.evaluation import passes
 from .._nongaussian.posterior import Window
 from .._optimum.general import General
 from .._optimum.objective import Objective, Task
 from .._optimum.search import Settings, search
+from .._predictive.requests import Request
 from .._resolution.naming import series_names
 from .._resolution.resolution import resolve
 from .._results.backtest import Backtest
-from .._results.prediction import Prediction
-from .._results.result import warn_of_weights
 from .._structure.forms import Form
-from .._verbs.intervals import Request
 from .._verbs.prediction import ahead, forecast_job, read_request
 from .._verbs.running import in_general
 from .chunks import Schedule, gather
@@ -49,6 +58,7 @@ def backtest(
     *,
     first: int | None = None,
     every: int = 1,
+    period: int = 1,
     level: Level = 0.95,
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
@@ -56,45 +66,56 @@ def backtest(
 ) -> Backtest:
     """Forecast from a moving origin, with the same programs for all origins.
 
-    A model with unknowns is fitted anew at each origin, by Laplace's method if it is not
-    Gaussian. Inputs keep their actual values over the horizon.
+    A model with unknowns is fitted anew at each origin, without draws. One that has none takes a
+    single forward pass under expectation propagation. Inputs keep their actual values over the
+    horizon. For many series, see `Fits.backtest`.
 
     Args:
         model: With or without unknowns.
         y: `(n,)` or `(n, p)`, with NaN where it is missing.
         steps: The horizon.
-        first: How many time points the first forecast sees. By default, half of them.
+        first: How many time points the first forecast sees. By default, half of them. If it is
+            negative, it counts from the end.
         every: The distance between origins.
+        period: The lag of the naive forecast whose errors scale `mase` and `msis`.
         level: As in `forecast`, like the remaining arguments.
     """
     if is_traced((model, y)):
         raise TypeError("backtest cannot be traced. Under jit or vmap, use fit and forecast.")
     bound, steps = bind(model, y, unknowns=True), to_count(steps, "steps", 1)
-    n = len(bound.y)
-    first = max(n // 2, 1) if first is None else to_count(first, "first", 1)
-    if first >= n:
-        raise ValueError(f"first must be less than the {n} time points of y, but is {first}.")
-    origins = np.arange(first, n, to_count(every, "every", 1), dtype=np.int32)
-    request, key = read_request(model, "observation", None, draws, key, True, information)
+    origins = read_origins(len(bound.y), first, every)
+    request, key = read_request(model, None, draws=draws, key=key, information=information)
     task, labels = make_task(model, bound, None, None, (0, None, True, information, None))
-    shared = (
-        task,
-        read_settings(task, bound, None, 1000, None),
-        steps,
-        request,
-        level := read_level(level),
-        key,
-    )
+    asked = steps, request, read_level(level), key
+    shared = task, read_settings(task, bound, None, 1000, None), *asked
     with waiting("backtest"):
-        schedule = Schedule(footprint=functools.partial(footprint, task))
-        found = _in_general(shared, origins) or gather(_from_origin, shared, origins, schedule)
-    mean, lower, upper, ess, status = found
-    warn_of_failures(status, "origins")
-    warn_of_weights(ess[status == 0], request.method.draws)
-    padding = np.full((steps, *bound.y.shape[1:]), np.nan, mean.dtype)
-    actual = np.concatenate([bound.y, padding])[origins[:, None] + np.arange(steps)]
-    labels = labels.updated(series_names=series_names(labels, bound.p), level=np.asarray(level))
-    return Backtest(origins, mean, lower, upper, actual, status, _labels=labels)
+        if task.propagated and not (task.init or request.method.draws):
+            found = specialised(_in_one_pass, bound, origins, *asked)[0]
+        else:
+            schedule = Schedule(footprint=functools.partial(footprint, task))
+            found = _in_general(shared, origins) or gather(_from_origin, shared, origins, schedule)
+    labels = labels.updated(series_names=series_names(labels, bound.p))
+    return scored(found, origins, bound.y, period, asked, labels)
+
+
+def _in_one_pass(
+    resolved: Resolved,
+    origins: Int[Array, " origins"],
+    steps: int,
+    request: Request,
+    level: Tensor,
+    key: Key,
+) -> Row:
+    passed, longer = forward_steps(resolved), resolved.lengthened(steps)
+
+    def one(t: Int[Array, ""]) -> Row:
+        origin = cast(Filtered, passed.exact).origin(t)
+        found = from_origin(longer, origin, request, Window(t, steps), level, own_key(key, t))
+        return row_of(
+            as_prediction(found._replace(status=passed.status), request, level, resolved.data), 0
+        )
+
+    return map_rows(one, origins)
 
 
 def _past(task: Task, origin: Tensor | np.integer) -> Task:
@@ -103,29 +124,19 @@ def _past(task: Task, origin: Tensor | np.integer) -> Task:
     return replace(task, y=xp.where(past, task.y, np.nan))
 
 
-def _own_key(key: Key, origin: Array) -> Key:
-    return None if key is None else jax.random.fold_in(key, origin)
-
-
-def _row(found: Prediction, status: ArrayLike) -> tuple[Array, ...]:
-    xp = namespace(found)
-    ess = xp.zeros(()) if found.ess is None else found.ess
-    return found.mean, found.lower, found.upper, ess, xp.where(status == 0, found.status, status)
-
-
-def _from_origin(shared: Shared, origin: Int[Array, ""]) -> tuple[Array, ...]:
+def _from_origin(shared: Shared, origin: Int[Array, ""]) -> Row:
     task, settings, steps, request, level, key = shared
     task, model, status = _past(task, origin), cast(Form, task.model), jnp.int32(0)
     if task.init:
         optimum = search(objective := Objective(task), settings)
         model, status = objective.model(optimum.values), optimum.status
     resolved = resolve(model, task.y).lengthened(steps)
-    return _row(
-        ahead(resolved, Window(origin, steps), request, level, _own_key(key, origin)), status
+    return row_of(
+        ahead(resolved, Window(origin, steps), request, level, own_key(key, origin)), status
     )
 
 
-def _in_general(shared: Shared, origins: np.ndarray) -> tuple[np.ndarray, ...] | None:
+def _in_general(shared: Shared, origins: np.ndarray) -> Row | None:
     """`_from_origin` for each origin on the general route, if the work is small enough."""
     task, settings, steps, request, level, key = shared
     if not (account := Account((shared, origins), _REPEATS)).open:
@@ -141,7 +152,39 @@ def _in_general(shared: Shared, origins: np.ndarray) -> tuple[np.ndarray, ...] |
         surface = General(replace(_past(task, origin), length=origin + np.int32(steps)))
         optimum = search(surface, settings) if task.init else None
         resolved = surface.stage(surface.terrain.start if optimum is None else optimum.x).resolved
-        job = forecast_job(model, int(origin), steps, request, level, _own_key(key, origin))
+        job = forecast_job(model, int(origin), steps, request, level, own_key(key, origin))
         found = in_general(job, resolved, surface.sizes, steps)
-        rows.append(_row(found, np.int32(0) if optimum is None else optimum.status))
-    return tuple(map(np.array, zip(*rows, strict=True)))
+        rows.append(row_of(found, np.int32(0) if optimum is None else optimum.status))
+    return Row._make(map(np.array, zip(*rows, strict=True)))
+
+
+def backtest_batch(
+    task: Task,
+    settings: Settings,
+    items: Item,
+    schedule: Schedule,
+    origins: Int[np.ndarray, "batch origins"],
+    asked: Forecasting,
+) -> Row:
+    """The forecasts of a batch, from one origin of all its series at a time."""
+    rows, y = [], items["y"]
+    for origin in origins.T:
+        seen = np.where(origin > 0, origin, items["length"]).astype(items["length"].dtype)
+        past = leading(np.arange(y.shape[1]) < seen[:, None], y.ndim)
+        own = {**items, "y": np.where(past, y, np.nan), "length": seen}
+        if task.pooling is None:
+            optimum = gather(fit_one, (task, settings), own, schedule)
+        elif (found := fit_pooled(task, settings, own, schedule))[1]:
+            raise KeyboardInterrupt
+        else:
+            optimum = found[0]
+        own |= {"values": optimum.values, "status": optimum.status}
+        rows.append(gather(_of_member, (task, asked), own, schedule))
+    return jax.tree.map(lambda *each: np.stack(each, axis=1), *rows)
+
+
+def _of_member(shared: tuple[Task, Forecasting], item: Item) -> Row:
+    (steps, request, level, key), origin = shared[1], item["length"]
+    resolved = resolve(model_of(shared, item), item["y"]).lengthened(steps)
+    found = ahead(resolved, Window(origin, steps), request, level, own_key(key, origin))
+    return row_of(found, item["status"])

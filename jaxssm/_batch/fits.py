@@ -8,18 +8,24 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxssm._batch.backtest import backtest_batch
+from jaxssm._batch.inputs import own_model, read_horizons
+from jaxssm._batch.members import forecast_one, measure_one, model_of, smooth_one
+from jaxssm._batch.scoring import batch_origins, scored
+from jaxssm._fitting.summary import UNTRANSFORMED, untransformed
+from jaxssm._fitting.widening import read_uncertainty
+from jaxssm._optimum.search import Settings
+from jaxssm._results.backtest import Backtest
+from jaxssm._verbs.prediction import described
 
 from .._base.extras import Figure, Frame
 from .._base.labels import Labels
-from .._base.notices import tell
 from .._base.status import Status
-from .._base.trees import Key, Tensor, replace
-from .._binding.alignment import for_these_rows, without_indexes
-from .._binding.patches import with_future
-from .._binding.reader import Reader
+from .._base.trees import replace
+from .._binding.alignment import for_these_rows
 from .._compilation.programs import program
 from .._display.figures import Drawing, Panel, draw
 from .._display.frames import frame
@@ -29,32 +35,25 @@ from .._fitting.estimates import flags_of, flat_names, named, places
 from .._fitting.one import make_fit
 from .._fitting.result import Fit
 from .._fitting.summary import calendar_rows
-from .._inputs.arrays import to_count, to_leaf
+from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Names, Table
-from .._inputs.series import Data, horizon, wanted
+from .._inputs.series import Data
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Method
-from .._nongaussian.posterior import Window
 from .._optimum.objective import Objective, Task
 from .._optimum.routing import Outcome, outcome
 from .._optimum.search import Optimum, criteria
-from .._optimum.uncertainty import Uncertainty, measure
+from .._optimum.uncertainty import Uncertainty
 from .._resolution.naming import describe, series_names, states_named
-from .._resolution.resolution import Layout, resolve
+from .._resolution.resolution import Layout
 from .._results.prediction import Prediction
 from .._results.result import warn_of_weights
 from .._results.smoothed import SmoothResult
-from .._structure.forms import Form
-from .._structure.leaves import inputs, owners, substitute, varies, with_parts
-from .._unknowns.part import Part
-from .._verbs.intervals import Request
 from .._verbs.options import Covariances, read_covariances, read_method
-from .._verbs.prediction import ahead, read_request
-from .._verbs.smoothing import MOMENTS, smoothed
+from .._verbs.prediction import read_request
 from .chunks import PerItem, Schedule, gather
 from .pooling import Item, borrowed_curvature, outline, own_task
-from .reading import Batch, Each, per_series, stack
+from .reading import Batch, Each
 
 Weighted = TypeVar("Weighted", Prediction, SmoothResult)
 
@@ -73,6 +72,7 @@ class Fits:
     _items: Item
     _names: Names
     _schedule: Schedule
+    _settings: Settings
 
     @property
     def ids(self) -> tuple[Hashable, ...]:
@@ -133,7 +133,7 @@ class Fits:
     @functools.cached_property
     def model(self) -> AnyModel:
         """All fitted models as one, for `jax.vmap`. Inputs have the longest series' length."""
-        return self._over(_model, None)
+        return self._over(model_of, None)
 
     @functools.cached_property
     def _curvature(self) -> np.ndarray | None:
@@ -143,7 +143,7 @@ class Fits:
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
-        return self._over(_measure, None, x=self._optimum.x, curvature=self._curvature)
+        return self._over(measure_one, None, x=self._optimum.x, curvature=self._curvature)
 
     def _over(self, function: PerItem, options: PyTree, **more: PyTree) -> PyTree:
         items = {**self._items, "values": self._optimum.values, **more}
@@ -168,31 +168,8 @@ class Fits:
             self._batch.values[i, : self._batch.lengths[i]], labels.updated(parameters=self._names)
         )
         fit = make_fit(self._source, task, optimum, _outcome(task, optimum), data)
-        model = self._own_model(fit.model, i, len(data.values))
+        model = own_model(fit.model, self._batch, self._items, i, len(data.values))
         return replace(fit, model=for_these_rows(model, self._p, labels))
-
-    def _own_model(self, model: AnyModel, i: int, length: int) -> AnyModel:
-        """A model with the inputs of one series."""
-        names, patches = self._batch.labels[0]["series"], self._items["patches"] or {}
-        changed, varying = {}, set()
-        for leaf in inputs(model, self._p, names):
-            patch = patches.get(leaf.position)
-            if patch is None and not varies(leaf):
-                continue
-            value = leaf.owner.part._timed(leaf.field, np.asarray(leaf.value), leaf.width)[:length]
-            if patch is not None:
-                own = patch.values[i, :length]
-                value = own if patch.given is None else np.where(patch.given[i], own, value)
-                if leaf.field == "x":
-                    columns = leaf.owner.part._labels["columns"][leaf.member or 0].names
-                    varying |= set(
-                        columns if patch.given is None else np.array(columns)[patch.given[i]]
-                    )
-            changed[leaf.position] = to_leaf(value, leaf.field)
-        model = without_indexes(substitute(model, changed), self._p, names)
-        return with_parts(
-            model, [_not_constant(o.part, varying) for o in owners(model, self._p, names)]
-        )
 
     def forecast(
         self,
@@ -203,6 +180,8 @@ class Fits:
         target: str = "observation",
         level: Level = 0.95,
         components: str | Sequence[str] | None = None,
+        cumulative: bool = False,
+        parameter_uncertainty: bool = False,
         draws: int | None = None,
         key: PRNGKeyArray | None = None,
         antithetic: bool = True,
@@ -214,31 +193,61 @@ class Fits:
             steps: How many time points.
             future: Inputs over the horizon that all series share.
             each: Those with one entry a series, or a long frame of them.
+            parameter_uncertainty: As in `Fit.forecast`. Pooled parameters are taken as known.
             target: As in `jaxssm.forecast`, like the remaining arguments.
         """
         steps, batch = to_count(steps, "steps", 1), self._batch
-        template = self._own_model(self._source, 0, batch.values.shape[1])
+        template = own_model(self._source, batch, self._items, 0, batch.values.shape[1])
         states = None if components is None else states_named(self._described(), components)
-        request, key = read_request(template, target, states, draws, key, antithetic, information)
-        reader = Reader(template, self._p, batch.labels[0]["series"], "future", complete=True)
-        own = per_series(each, batch, "each") or [{}] * len(self)
-        labels = [batch.labels_of(i) for i in range(len(self))]
-        horizons = tuple(
-            horizon(x, int(n), steps) for x, n in zip(labels, batch.lengths, strict=True)
+        draws, drawing = read_uncertainty(parameter_uncertainty, draws, key)
+        request, key = read_request(
+            template,
+            states,
+            target=target,
+            cumulative=cumulative,
+            draws=draws,
+            key=key,
+            antithetic=antithetic,
+            information=information,
         )
-        shared = reader.by_name(future)
-        if both := [name for name in own[0] if name in shared and name in reader.known]:
-            tell(f"future has no effect on {', '.join(both)}, which each= also gives. Drop one.")
-        patches = [
-            reader.read({**shared, **x}, steps, wanted(past, later))
-            for x, past, later in zip(own, labels, horizons, strict=True)
-        ]
-        result = self._over(
-            _forecast, (steps, request, read_level(level), key), future=stack(patches, steps)
+        horizons, patches = read_horizons(template, batch, self._p, steps, future, each)
+        drawn = None if drawing is None else (self._optimum, self._uncertainty.spread)
+        shared = steps, request, read_level(level), key, drawing
+        result = self._over(forecast_one, shared, future=patches, drawn=drawn)
+        labels = described(self._labels().updated(horizon=horizons), template, request)
+        return self._finish(result, labels, request.method.draws)
+
+    def backtest(
+        self,
+        steps: int = 1,
+        *,
+        first: int | None = None,
+        every: int = 1,
+        period: int = 1,
+        level: Level = 0.95,
+        draws: int | None = None,
+        key: PRNGKeyArray | None = None,
+        information: str = "observed",
+    ) -> Backtest:
+        """`jaxssm.backtest` for every series. The result has a leading batch axis.
+
+        The batch is fitted anew at each origin, with the options that these fits had.
+
+        Args:
+            steps: The horizon.
+            first: How many time points the first forecast sees, or if negative how many before
+                the end of each series it lies. By default, half the shortest series before.
+            every: As in `jaxssm.backtest`, like the remaining arguments.
+        """
+        request, key = read_request(
+            self._source, None, draws=draws, key=key, information=information
         )
-        return self._finish(
-            result, self._labels().updated(horizon=horizons, target=target), request.method.draws
+        asked = to_count(steps, "steps", 1), request, read_level(level), key
+        origins = batch_origins(self._batch.lengths, first, every)
+        found = backtest_batch(
+            self._task, self._settings, self._items, self._schedule, origins, asked
         )
+        return scored(found, origins, self._batch.values, period, asked, self._labels())
 
     def smooth(
         self,
@@ -254,7 +263,7 @@ class Fits:
         The result has a leading batch axis, and is NaN past the end of a shorter series.
         """
         method, key = read_method(self._source, draws, key, antithetic, information)
-        result, layout = self._over(_smooth, (method, key, read_covariances(covariances)))
+        result, layout = self._over(smooth_one, (method, key, read_covariances(covariances)))
         return self._finish(result, self._described(layout), method.draws)
 
     def _described(self, layout: Layout | None = None) -> Labels:
@@ -321,7 +330,10 @@ class Fits:
             TextTable(("calendar", "series", "rows filled in"), calendar_rows(self._batch.labels)),
             TextTable(("parameter", "25%", "median", "75%"), quartiles),
         ]
-        return Summary(repr(self._source), tables, [])
+        y = self._batch.values.reshape(*self._batch.values.shape[:2], self._p)
+        stuck = untransformed(self._task, y, self._p).any(axis=1).sum()
+        notes = [UNTRANSFORMED.format(f"{stuck} of the series")] * bool(stuck)
+        return Summary(repr(self._source), tables, notes)
 
     def __repr__(self) -> str:
         return f"Fits({len(self)} series, {int(self.converged.sum())} converged)"
@@ -330,46 +342,3 @@ class Fits:
 @program
 def _outcome(task: Task, optimum: Optimum) -> Outcome:
     return outcome(Objective(task).filling(optimum.values), optimum)
-
-
-def _not_constant(part: Part, names: set[str]) -> Part:
-    """A part in which these regressors need values for the future."""
-    if not part._labels["columns"]:
-        return part
-    columns = (
-        c._replace(constant=tuple(n for n in c.constant if n not in names))
-        for c in part._labels["columns"]
-    )
-    return replace(part, _labels=Labels(columns=tuple(columns)))
-
-
-def _model(shared: tuple[Task, PyTree], item: Item) -> Form:
-    return Objective(own_task(shared[0], item)).model(item["values"])
-
-
-def _measure(shared: tuple[Task, None], item: Item) -> Uncertainty:
-    return measure(own_task(shared[0], item), item["x"])
-
-
-def _forecast(shared: tuple[Task, tuple[int, Request, Tensor, Key]], item: Item) -> Prediction:
-    (steps, request, level, key), y, origin = shared[1], item["y"], item["length"]
-    resolved = resolve(*with_future(_model(shared, item), y, item["future"], origin, steps))
-    return replace(ahead(resolved, Window(origin, steps), request, level, key), _y=y)
-
-
-def _smooth(
-    shared: tuple[Task, tuple[Method, Key, Covariances]], item: Item
-) -> tuple[SmoothResult, Layout]:
-    resolved = resolve(_model(shared, item), item["y"])
-    result = smoothed(resolved, *shared[1])
-    inside = jnp.arange(len(item["y"])) < item["length"]
-
-    def cut(x: Tensor) -> Array:
-        return jnp.where(inside.reshape(-1, *(1,) * (x.ndim - 1)), x, jnp.nan)
-
-    shown = {name: getattr(result, name) for name in MOMENTS}
-    for name, each in shown.items():
-        mean, cov, std = jax.tree.map(cut, (each.mean, each.cov, each.std))
-        shown[name] = replace(each, mean=mean, cov=cov, std=std)
-    loadings = result._loadings._replace(mean=cut(result._loadings.mean))
-    return replace(result, **shown, _loadings=loadings), resolved.layout

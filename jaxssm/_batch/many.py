@@ -103,7 +103,9 @@ def fit_many(
 
     def result(optimum: Optimum, rows: slice) -> Fits:
         own = jax.tree.map(lambda x: x[rows], items)
-        return Fits(source, task, optimum, batch.rows(rows), own, labels["parameters"], schedule)
+        return Fits(
+            source, task, optimum, batch.rows(rows), own, labels["parameters"], schedule, settings
+        )
 
     pooled = [pooled] if isinstance(pooled, str) else list(pooled)
     if p == 1 and not callable(model):

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxssm._base.trees import replace
+
 from .._base.labels import Labels
 from .._base.trees import Tensor, concrete, is_traced
 from .._families.family import Family
@@ -82,7 +84,11 @@ def check_values(model: Form, values: Tensor, labels: Labels) -> None:
         problem = f"{what} is NaN or absent there. Supply it, or set y to NaN"
         refuse(absent & seen[:, series], series, problem)
     for part, _, columns in owners(model, p, names):
-        if isinstance(part, Family) and not (isinstance(part, Gaussian) or is_traced(part)):
+        if isinstance(part, Family) and not is_traced(part):
+            if isinstance(part, Gaussian):
+                if part.boxcox is None:
+                    continue
+                part = replace(part, variance=None, cov=None)
             known = jax.tree.map(
                 lambda x: np.ones(()) if is_unknown(x) else x, part, is_leaf=is_unknown
             )

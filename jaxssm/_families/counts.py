@@ -4,6 +4,8 @@ Log-densities are written around a signal that nearly fits the observation, so t
 terms cancel when counts are large.
 """
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,14 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxssm._families.quadrature import Cells, Grid
+from jaxssm._families.special import binomial_rise, growth
+
 from .._base.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
-from .family import Cells, Family, Faults, inverse_spread, read_parameter
+from .family import Family, Faults, inverse_spread, read_parameter
 from .special import (
     HALF_LOG_TAU,
     binomial_constant,
@@ -36,6 +41,7 @@ class Poisson(Family):
     """
 
     exposure: Param = eqx.field(default=1)
+    _grid: ClassVar[Grid] = Grid(0.19, above=7)
 
     def __post_init__(self) -> None:
         read_parameter(self, "exposure", positive=False, estimable=False)
@@ -72,6 +78,9 @@ class Poisson(Family):
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
         ratio = signal - jnp.log((y + 1) / jnp.where(self.exposure > 0, self.exposure, 1))
         return y * ratio - (y + 1) * expm1(ratio)
+
+    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+        return y * step - growth(jnp.log(self.exposure) + signal, step)
 
     def _faults(self, y: Tensor) -> Faults:
         return [
@@ -140,6 +149,9 @@ class Binomial(Family):
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
         return binomial_kernel(y, self.trials - y, signal)
 
+    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+        return binomial_rise(y, self.trials - y, signal, step)
+
     def _faults(self, y: Tensor) -> Faults:
         return [
             (y < 0, "a count of successes cannot be negative"),
@@ -199,6 +211,9 @@ class NegativeBinomial(Family):
 
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
         return binomial_kernel(y, self.dispersion, signal - jnp.log(self.dispersion))
+
+    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+        return binomial_rise(y, self.dispersion, signal - jnp.log(self.dispersion), step)
 
     def _faults(self, y: Tensor) -> Faults:
         return [(y < 0, "a negative binomial count cannot be negative")]

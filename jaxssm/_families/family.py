@@ -2,13 +2,16 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import TypeAlias, cast
+from typing import ClassVar, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxssm._families.quadrature import Grid
 
 from .._base.trees import Tensor, replace
 from .._inputs.arrays import index_of
@@ -17,10 +20,10 @@ from .._inputs.tables import indexed
 from .._unknowns.free import Free, Held, PartlyFree, Unknown, is_unknown, to_parameter
 from .._unknowns.part import Part
 from .._unknowns.roles import Role, Scale
+from .quadrature import Cells, Site, Tilted, averaged, tilted
 
-# One number for each observation: (n, p) inside the engine.
-Cells = Float[Array, "*cells"]
-
+# The nodes for the mean of a function, and for a density of which nothing is known.
+_FOR_MEANS, _FOR_ANY = 32, Grid(0.09, 20, 20)
 
 # Masks of the observations outside a support, each with its reason.
 Faults: TypeAlias = list[tuple[Tensor, str]]
@@ -29,12 +32,18 @@ Faults: TypeAlias = list[tuple[Tensor, str]]
 class Family(Part):
     """The distribution of an observation given its signal.
 
-    To add one, subclass this with your parameters as fields and implement `log_density`,
-    which must be concave in the signal. Drawing or forecasting observations needs `sample`, and
-    results for the mean need `mean`. All methods work cell by cell on arrays of shape (n, p),
-    against which array fields are broadcast. A field can be `Free`, with bounds for its
-    constraint.
+    To add one, subclass this with your parameters as fields and implement `log_density`.
+    Drawing or forecasting observations needs `sample`, and results for the mean need `mean`. All
+    methods work cell by cell on arrays of shape (n, p), against which array fields are broadcast.
+    A field can be `Free`, with bounds for its constraint.
+
+    Attributes:
+        log_concave: Whether `log_density` is concave in the signal. If not, models default to
+            expectation propagation. Unless the class sets it, it is judged from a few points.
     """
+
+    log_concave: ClassVar[bool | None] = None
+    _grid: ClassVar[Grid] = Grid(0.26)
 
     def __post_init__(self) -> None:
         for field in self._inputs():
@@ -81,10 +90,59 @@ class Family(Part):
         """The terms of this class's log-density that depend on the signal."""
         return self.log_density(y, signal)
 
+    def _is_behind(self, method: str) -> bool:
+        """Whether a private method is for this density, and not for one that a subclass changed."""
+        author = next(each for each in type(self).__mro__ if "log_density" in vars(each))
+        return method in vars(author)
+
     def _signal_terms(self, y: Cells, signal: Cells) -> Cells:
         """The kernel, unless a subclass has changed the density that it belongs to."""
-        author = next(each for each in type(self).__mro__ if "log_density" in vars(each))
-        return (self._kernel if "_kernel" in vars(author) else self.log_density)(y, signal)
+        return (self._kernel if self._is_behind("_kernel") else self.log_density)(y, signal)
+
+    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+        """What the log-density gains by a step. Only smooth, log-concave ones have their own."""
+        return self._signal_terms(y, signal + step) - self._signal_terms(y, signal)
+
+    def _integral(self, y: Cells, site: Site) -> Tilted:
+        """`_tilted`, for a density that has a better way than quadrature in the signal."""
+        raise NotImplementedError
+
+    def _tilted(self, y: Cells, *cells: Cells) -> Tilted:
+        """The true density in place of the factor of a `Site`, which is given by its fields."""
+        site = Site(*cells)
+        if self._is_behind("_integral"):
+            return self._integral(y, site)
+        if self._is_behind("_rise"):
+            return tilted(functools.partial(self._rise, y, site.mean), site, self._grid)
+        return tilted(functools.partial(Family._rise, self, y, site.mean), site, _FOR_ANY)
+
+    def _through(
+        self, method: str, exact: bool, mean: Cells, variance: Cells
+    ) -> tuple[Cells, Cells]:
+        """A method of a normal signal: its value and slope at the mean, or `averaged`."""
+
+        def function(signal: Cells) -> Cells:
+            return jnp.broadcast_to(getattr(self, method)(signal), signal.shape)
+
+        if exact:
+            return averaged(function, mean, variance, _FOR_MEANS)
+        return jax.jvp(function, (mean,), (jnp.ones_like(mean),))
+
+    def _transformed(self, y: Cells) -> Cells:
+        """y on the scale that the model holds for."""
+        return y
+
+    def _restored(self, z: Cells) -> Cells:
+        """The inverse of that."""
+        return z
+
+    def _log_slope(self, y: Cells) -> Cells:
+        """The logarithm of its derivative, and 0 where y is missing."""
+        return jnp.zeros_like(y)
+
+    def _typical_variance(self, signal: Cells) -> Cells:
+        """What an outlier is measured against."""
+        return self.conditional_variance(signal)
 
     def _faults(self, y: Tensor) -> Faults:
         """Masks of the observations outside the support, with reasons. NumPy or JAX."""

@@ -1,16 +1,21 @@
 """The gamma family."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 from jaxtyping import PRNGKeyArray
 
+from jaxssm._families.quadrature import Cells, Grid
+from jaxssm._families.special import growth
+
 from .._base.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
-from .family import Cells, Family, Faults, inverse_spread, read_parameter
+from .family import Family, Faults, inverse_spread, read_parameter
 from .special import HALF_LOG_TAU, expm1, stirling_error, unit_gamma
 
 
@@ -22,6 +27,7 @@ class Gamma(Family):
     """
 
     shape: Param = eqx.field(default=None)
+    _grid: ClassVar[Grid] = Grid(0.19, below=7)
 
     def __post_init__(self) -> None:
         read_parameter(self, "shape", positive=True)
@@ -59,6 +65,9 @@ class Gamma(Family):
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
         ratio = jnp.log(y) - signal
         return self.shape * (ratio - expm1(ratio))
+
+    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+        return -self.shape * (step + growth(jnp.log(y) - signal, -step))
 
     def _faults(self, y: Tensor) -> Faults:
         return [(y <= 0, "a gamma value must be positive")]

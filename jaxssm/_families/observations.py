@@ -1,6 +1,7 @@
 """The families of all series of a model, as one object that works on (n, p) arrays."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -8,26 +9,67 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
+from jaxssm._base.gaussians import Marginal, Normal
+from jaxssm._base.linalg import outer
+from jaxssm._families.concavity import is_log_concave, is_smooth
+from jaxssm._families.gaussian import has_power
+from jaxssm._families.quadrature import Cells, Tilted
+
 from .._base.trees import Tensor, replace, rows_of
-from .family import Cells, Family
+from .family import Family
 from .gaussian import Gaussian
+from .quadrature import Site
+
+Spread = TypeVar("Spread", Normal, Marginal)
 
 
 class Observations(eqx.Module):
-    """One family for all series, or one each, with parameters that broadcast against y."""
+    """One family for all series, or one each, with parameters that broadcast against y.
+
+    Attributes:
+        propagated: Whether they are approximated by expectation propagation.
+    """
 
     families: tuple[Family, ...]
     width: int = eqx.field(static=True)
+    propagated: bool = eqx.field(static=True)
 
-    def __init__(self, family: Family | tuple[Family, ...], p: int) -> None:
+    def __init__(
+        self, family: Family | tuple[Family, ...], p: int, propagated: bool = False
+    ) -> None:
         families = family if isinstance(family, tuple) else (family,)
         self.width = 1 if isinstance(family, tuple) else p
         self.families = tuple(f._as_cells(self.width) for f in families)
+        self.propagated = propagated
 
     @property
     def gaussian(self) -> np.ndarray:
         """A row that marks the Gaussian series."""
         return np.repeat([isinstance(f, Gaussian) for f in self.families], self.width)[None]
+
+    @property
+    def concave(self) -> np.ndarray:
+        """A row that marks the series whose family is log-concave."""
+        return np.repeat(list(map(is_log_concave, self.families)), self.width)[None]
+
+    @property
+    def smooth(self) -> bool:
+        """Whether every family is Gaussian, or is built in and log-concave."""
+        return all(isinstance(f, Gaussian) or is_smooth(f) for f in self.families)
+
+    @property
+    def transformed(self) -> bool:
+        """Whether any series has a Box-Cox transform."""
+        return has_power(self.families)
+
+    def plain(self) -> "Observations":
+        """The families of the transformed data."""
+        if not self.transformed:
+            return self
+        return replace(
+            self,
+            families=tuple(replace(f, boxcox=None) if has_power(f) else f for f in self.families),
+        )
 
     def defines(self, method: str) -> bool:
         """Whether every family implements an optional method."""
@@ -56,12 +98,50 @@ class Observations(eqx.Module):
             if isinstance(family, Gaussian):
                 return jnp.zeros_like(y)
             seen = ~jnp.isnan(y)
-            family = family._map(lambda _, value: jnp.where(seen, value, 1))
             arguments = [jnp.where(seen, y, 1), *(jnp.where(seen, x, 0) for x in signal)]
             arguments = arguments[1:] if method == "expected_information" else arguments
-            return jnp.where(seen, getattr(family, method)(*arguments), 0).astype(y.dtype)
+            found = getattr(_within(family, seen), method)(*arguments)
+            return jnp.where(seen, found, 0).astype(y.dtype)
 
         return self.each(masked, y, *signal)
+
+    def tilted(self, y: Cells, site: Site) -> Tilted:
+        """Likewise each site with the true density, which elsewhere changes nothing."""
+
+        def masked(family: Family, y: Array, *cells: Array) -> Tilted:
+            same = Tilted(jnp.zeros_like(y), jnp.zeros_like(y), cells[1])
+            if isinstance(family, Gaussian):
+                return same
+            # A signal that is known exactly has nothing to learn.
+            seen = ~jnp.isnan(y) & (cells[1] > 0)
+            arguments = (
+                jnp.where(seen, *x) for x in zip((y, *cells), (1, 0, 1, 0, 0), strict=True)
+            )
+            found = _within(family, seen)._tilted(*arguments)
+            return jax.tree.map(lambda a, b: jnp.where(seen, a, b).astype(y.dtype), found, same)
+
+        return self.each(masked, y, *site)
+
+    def through(self, method: str, signal: Spread) -> Spread:
+        """A function of the signal: at its mode by Laplace's method, and otherwise averaged."""
+        return self._mapped(lambda f, *x: f._through(method, self.propagated, *x), signal)
+
+    def restored(self, mean: Spread) -> Spread:
+        """The moments of E[y | signal], from those under the `plain` families."""
+
+        def own(family: Family, mean: Cells, variance: Cells) -> tuple[Cells, Cells]:
+            if has_power(family):
+                return family._through("mean", True, mean, variance)
+            return mean, jnp.ones_like(mean)
+
+        return self._mapped(own, mean) if self.transformed else mean
+
+    def _mapped(self, function: Callable[..., tuple[Cells, Cells]], signal: Spread) -> Spread:
+        value, slope = self.each(
+            function, signal.mean, jnp.where(signal.undetermined, 0, signal.variance)
+        )
+        factor = outer(slope, slope) if isinstance(signal, Normal) else slope**2
+        return type(signal)(value, signal[1] * factor, signal.undetermined)
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
         """One observation for each signal, and NaN for a signal that is NaN."""
@@ -110,6 +190,10 @@ class Observations(eqx.Module):
             parts.append(jnp.broadcast_to(jnp.where(jnp.isnan(H), 0, H), (len(H), self.width)))
         n = max(map(len, parts))
         return jnp.concatenate([jnp.broadcast_to(H, (n, self.width)) for H in parts], axis=1)
+
+
+def _within(family: Family, seen: Bool[Array, "n p"]) -> Family:
+    return family._map(lambda _, value: jnp.where(seen, value, 1))
 
 
 def _arrays(family: Family) -> list[Tensor]:

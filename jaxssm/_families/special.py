@@ -37,6 +37,32 @@ def binomial_kernel(successes: Array, failures: Array, logit: Array) -> Array:
     return -side(successes, failures, -logit) - side(failures, successes, logit)
 
 
+def capped(step: Array) -> Array:
+    """An exponent, kept where the square of its power is finite."""
+    return jnp.minimum(step, math.log(jnp.finfo(step.dtype).max) / 3)
+
+
+def growth(x: Array, step: Array) -> Array:
+    """exp(x + step) - exp(x), which is finite however long the step."""
+    near = abs(step) < 1
+    power = jnp.expm1(jnp.where(near, step, capped(x + step)))
+    return jnp.where(near, jnp.exp(x) * power, power - jnp.expm1(x))
+
+
+def binomial_rise(successes: Array, failures: Array, logit: Array, step: Array) -> Array:
+    """What the binomial log-density gains by a step, written from the side of the rarer outcome."""
+    flip = logit > 0
+    count, logit, step = (
+        jnp.where(flip, failures, successes),
+        jnp.where(flip, -logit, logit),
+        jnp.where(flip, -step, step),
+    )
+    odds, beyond = jnp.exp(logit), logit + step - capped(logit + step)
+    return count * step - (successes + failures) * (
+        jnp.log1p(growth(logit, step) / (1 + odds)) + beyond
+    )
+
+
 def binomial_constant(successes: Array, failures: Array) -> Array:
     """The value that `binomial_kernel` leaves out."""
     a, b = jnp.broadcast_arrays(successes + 1, failures + 1)

@@ -55,7 +55,7 @@ def fit(
         y: `(n,)` or `(n, p)`, with NaN where it is missing.
         init: For a function, its first argument. For a model, starting values by name, such as
             the `params` of an earlier fit. By default they come from the data.
-        draws: Go on from the Laplace optimum by importance sampling with so many draws, the
+        draws: Go on from the approximate optimum by importance sampling with so many draws, the
             same ones at every step.
         key: Needed with `draws`.
         optimizer: Any optax optimiser, in place of BFGS. It sees coordinates of order 1.

@@ -2,10 +2,23 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxssm._base.labels import Labels
+from jaxssm._base.trees import replace
+from jaxssm._compilation.programs import program
+from jaxssm._compilation.waiting import waiting
+from jaxssm._fitting.adequacy import laplace_check
+from jaxssm._fitting.methods import on_fit
+from jaxssm._fitting.summary import power_notes
+from jaxssm._fitting.widening import read_uncertainty, widened
+from jaxssm._inputs.kinds import Table
+from jaxssm._resolution.naming import states_of
+from jaxssm._verbs.prediction import forecast_bound, read_horizon, read_request
 
 from .._base.extras import Figure, Frame
 from .._base.status import Status
@@ -19,7 +32,7 @@ from .._inputs.checks import read_level
 from .._inputs.kinds import Level
 from .._inputs.series import Data
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Method
+from .._nongaussian.evaluation import Method
 from .._optimum.general import padded_at
 from .._optimum.objective import Task
 from .._optimum.routing import uncertainty_of
@@ -28,6 +41,9 @@ from .._optimum.uncertainty import Uncertainty
 from .._results.prediction import Prediction
 from .._results.result import Result
 from .._unknowns.part import brief
+from .._verbs import diagnostics as diagnosis
+from .._verbs import filtering, impulses, prediction, sampling, smoothing
+from .._verbs import residuals as errors
 from .._verbs.diagnostics import diagnose_bound
 from .._verbs.smoothing import smooth_bound
 from .coefficients import coefficients, fixed_effects
@@ -35,12 +51,18 @@ from .confidence import covariance, intervals, listed
 from .estimates import Entry, entries, flags_of, flat_names, named
 from .summary import coefficient_table, overview, parameter_table, time_table
 
+_widened = program(widened)
+
 
 class Fit(Result):
     """A fitted model.
 
     `model`, `params`, `loglik` and the criteria can be differentiated in the data and in the
     model's fixed arrays. The derivatives of a fit that did not converge are NaN.
+
+    `smooth`, `filter`, `predict`, `sample`, `residuals`, `hat_values`, `diagnose`,
+    `impulse_responses` and `variance_decomposition` are methods too, like `forecast`. Each is the
+    verb of that name, with the fit's model and data.
 
     Attributes:
         model: The model with its estimates in place, ready for any verb.
@@ -70,8 +92,83 @@ class Fit(Result):
     _optimum: Optimum = eqx.field(repr=False)
     _y: Tensor = eqx.field(repr=False)
 
+    smooth = on_fit(smoothing.smooth)
+    filter = on_fit(filtering.filter)
+    predict = on_fit(prediction.predict)
+    sample = on_fit(sampling.sample)
+    residuals = on_fit(errors.residuals)
+    hat_values = on_fit(errors.hat_values)
+    diagnose = on_fit(diagnosis.diagnose)
+    impulse_responses = on_fit(impulses.impulse_responses)
+    variance_decomposition = on_fit(impulses.variance_decomposition)
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        future: Table | None = None,
+        target: str = "observation",
+        level: Level = 0.95,
+        components: str | Sequence[str] | None = None,
+        cumulative: bool = False,
+        parameter_uncertainty: bool = False,
+        draws: int | None = None,
+        key: PRNGKeyArray | None = None,
+        antithetic: bool = True,
+        information: str = "observed",
+        throw: bool = True,
+    ) -> Prediction:
+        """`jaxssm.forecast`, with the fit's model and data.
+
+        Args:
+            steps: How many time points.
+            parameter_uncertainty: Let `std` and the intervals carry the uncertainty of the
+                estimates too. It needs a `key`, and makes `draws` 0 by default.
+            future: As in `jaxssm.forecast`, like the remaining arguments.
+        """
+        bound = bind(self.model, self._data)
+        draws, drawing = read_uncertainty(parameter_uncertainty, draws, key)
+        request, key = read_request(
+            self.model,
+            states_of(bound, components),
+            target=target,
+            cumulative=cumulative,
+            draws=draws,
+            key=key,
+            antithetic=antithetic,
+            information=information,
+        )
+        later = read_horizon(bound, steps, future)
+        plain = forecast_bound(bound, later, request, read_level(level), key, throw=throw)
+        if drawing is None:
+            return plain
+        bare, spread = (
+            replace(plain, _labels=Labels(), status=None, _y=None),
+            self._uncertainty().spread,
+        )
+        with waiting("forecast"):
+            found = _widened(
+                bare,
+                self._task,
+                self._optimum,
+                spread,
+                later.patches,
+                request,
+                drawing,
+                key is not None,
+            )
+        return replace(plain, std=found.std, lower=found.lower, upper=found.upper)
+
+    @property
+    def _data(self) -> Data:
+        if np.ndim(self.loglik):
+            raise ValueError(
+                "This is a batch of fits. Take one with jax.tree.map(lambda x: x[i], fit)."
+            )
+        return Data(self._y, self._labels)
+
     def _bound(self) -> Bound:
-        bound = bind(self.model, Data(self._y, self._labels))
+        bound = bind(self.model, self._data)
         if self._task.length is not None or self._task.stepped:
             return bound
         return bound._replace(padded=functools.partial(padded_at, self._task, self._optimum.x))
@@ -128,21 +225,20 @@ class Fit(Result):
 
         Args:
             diagnostics: Add the tests of `diagnose`. By default only for Gaussian models, since
-                they cost O(n^2) for others.
+                with Laplace's method they cost O(n^2).
         """
-        if np.ndim(self.loglik):
-            raise ValueError(
-                "This is a batch of fits. Take one with jax.tree.map(lambda x: x[i], fit)."
-            )
-        task, optimum = self._task, self._optimum
+        task, optimum, y = self._task, self._optimum, self._data.values
         summary = Summary(repr(self.model), [], [])
-        summary += overview(optimum, task.method, task.gaussian, float(self.aic), float(self.bic))
+        summary += overview(optimum, task, float(self.aic), float(self.bic))
         summary += time_table(self._labels)
         if math.isnan(self.loglik):
             return summary
         summary += parameter_table(self._entries(), optimum)
         bound = self._bound()
+        summary += power_notes(task, bound.model, y, self._labels["series"])
         with one_off(self._small):
+            if not (task.gaussian or task.propagated or task.method.draws):
+                summary += laplace_check(bound, bool(task.method.marginal), float(self.loglik))
             if fixed := fixed_effects(self.model):
                 found = coefficients(task, optimum.values, self._uncertainty(), bound, fixed)
                 summary += coefficient_table(found)

@@ -5,6 +5,16 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool
+
+from jaxssm._base.trees import Tensor
+from jaxssm._families.gaussian import has_power
+from jaxssm._inputs.kinds import Names
+from jaxssm._inputs.series import as_columns
+from jaxssm._optimum.objective import Task
+from jaxssm._optimum.powers import estimated_powers
+from jaxssm._structure.forms import Form
+from jaxssm._structure.parameters import plan
 
 from .._base.labels import Labels
 from .._base.notices import show
@@ -12,7 +22,6 @@ from .._base.status import Status
 from .._calendars.inference import name_of
 from .._display.tables import Summary, TextTable, number, probability
 from .._inputs.series import only_counts, reordered
-from .._nongaussian.laplace import Method
 from .._optimum.search import Optimum
 from .estimates import Entry
 
@@ -21,12 +30,21 @@ _MARGINAL = (
     "The estimates maximise the marginal likelihood, because an unknown changes how diffuse "
     "states reach the signal."
 )
+_TRANSFORMED = (
+    "Variances and coefficients are on the Box-Cox scale. With diffuse states, the log-likelihoods "
+    "of two powers cannot be compared."
+)
+UNTRANSFORMED = (
+    "There are zeros or negative values in {}, which no Box-Cox power but 1 can take. The power is "
+    "held at 1 there, so those data are not transformed."
+)
 
 
-def overview(optimum: Optimum, method: Method, gaussian: bool, aic: float, bic: float) -> Summary:
+def overview(optimum: Optimum, task: Task, aic: float, bic: float) -> Summary:
     """How the search ended, and the likelihood there."""
-    status = Status(int(optimum.status))
-    how = "exact" if gaussian else f"{method.draws} importance draws" if method.draws else "Laplace"
+    status, method = Status(int(optimum.status)), task.method
+    how = "exact" if task.gaussian else "EP" if task.propagated else "Laplace"
+    how = f"{method.draws} importance draws" if method.draws else how
     kind = "marginal" if method.marginal else "diffuse"
     facts = [
         ("observations", str(int(optimum.observations))),
@@ -38,6 +56,26 @@ def overview(optimum: Optimum, method: Method, gaussian: bool, aic: float, bic: 
     state = f"converged in {int(optimum.steps)} steps" if status == Status.OK else status.name
     notes = [status.message] * (status != Status.OK) + [_MARGINAL] * bool(optimum.marginal)
     return Summary("", [TextTable(("fit", state), facts)], notes)
+
+
+def untransformed(task: Task, y: Tensor, p: int) -> Bool[np.ndarray, "*batch p"]:
+    """The series whose power was to be estimated, but can only be 1. y has a series axis."""
+    estimated = np.zeros(p, bool)
+    if not callable(task.model):
+        for series in estimated_powers(task.model, plan(task.model, p), p).values():
+            estimated[series] = True
+    return np.any(np.asarray(y) <= 0, axis=-2) & estimated
+
+
+def power_notes(task: Task, model: Form, y: Tensor, names: Names) -> Summary:
+    """What a Box-Cox transform means for the other figures, and where none was possible."""
+    if not has_power(model.family):
+        return Summary("", [], [])
+    y, notes = as_columns(y), [_TRANSFORMED]
+    if len(stuck := np.flatnonzero(untransformed(task, y, y.shape[1]))):
+        which = ", ".join(names[j] if names else f"series {j}" for j in stuck)
+        notes.append(UNTRANSFORMED.format(which if y.shape[1] > 1 else "y"))
+    return Summary("", [], notes)
 
 
 def calendar_rows(labels: Sequence[Labels]) -> list[tuple[str, str, str]]:

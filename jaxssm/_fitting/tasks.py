@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxssm._structure.forms import is_propagated
+
 from .._base.labels import Labels
 from .._base.notices import tell
 from .._base.trees import Key
@@ -80,7 +82,7 @@ def make_task(
 ) -> tuple[Task, Labels]:
     """The task, and the labels of its result."""
     method, key = read_method(bound.model, *options)
-    gaussian, series = is_gaussian(bound.model), bound.labels["series"]
+    kind, series = (is_gaussian(bound.model), is_propagated(bound.model)), bound.labels["series"]
     if callable(model):
         parts = getattr(bound.model, "components", ())
         labelled = bound.labels["given"] is not None or any(
@@ -93,7 +95,7 @@ def make_task(
         init = read_init(init)
         example = functools.partial(_example, init, init, bound)
         build, penalty = as_pytree(model, example), _penalty(penalty, example)
-        task = Task(build, bound.y, init, method, key, gaussian, penalty, labels=labels)
+        task = Task(build, bound.y, init, method, key, *kind, penalty, labels=labels)
         return task, bound.labels
     check_sharing(found := plan(bound.source, bound.p, series))
     names = found.names
@@ -108,7 +110,7 @@ def make_task(
     shapes = {each.name: np.empty(each.shape) for each in found.parameters}
     penalty = _penalty(penalty, lambda: _example(shapes, bound.model, bound))
     shown = None if penalty is None else names
-    task = Task(bound.model, bound.y, start, method, key, gaussian, penalty, names=shown)
+    task = Task(bound.model, bound.y, start, method, key, *kind, penalty, names=shown)
     return task, bound.labels.updated(parameters=names)
 
 

@@ -30,6 +30,7 @@ class Backward(NamedTuple):
         u: The smoothing errors.
         D: Their variances, or their covariances within each time point.
         Mr: M' r, with r from the observations that follow.
+        MNM: Its variance.
         C: The covariance of u[t] with r[t - 1].
         CP: That, times the predicted P.
         kept: What `keep` gave at each time.
@@ -40,6 +41,7 @@ class Backward(NamedTuple):
     u: Float[Array, "n p columns"]
     D: Any
     Mr: Any
+    MNM: Any
     C: Any
     CP: Any
     kept: PyTree
@@ -53,15 +55,16 @@ def keep_sums(later: Sums, *_: PyTree) -> Sums:
 
 
 def _unobserve(
-    carry: tuple[PyTree, ...], inputs: tuple[Array, ...], precise: bool
+    carry: tuple[PyTree, ...], inputs: tuple[Array, ...], precise: bool, signals: bool
 ) -> tuple[PyTree, PyTree]:
     """Take one observation into r, and into N, C and P if they are carried."""
     r, N, C, P = carry
     z, M, w, weighted, own = inputs
     Mr = dot(M, r)
     u = weighted - w * Mr
-    D = CP = None
+    D = CP = MNM = None
     if N is not None:
+        MNM = jnp.sum(M * matvec(N, M)) if signals else None
         K = M * w
         NK = matvec(N, K)
         D = w + jnp.sum(K * NK)
@@ -77,7 +80,7 @@ def _unobserve(
         if P is not None:
             P += outer(K, M)
             CP = dot(own_row, P)
-    return (r + outer(z, u), N, C, P), (u, D, Mr, CP)
+    return (r + outer(z, u), N, C, P), (u, D, Mr, MNM, CP)
 
 
 def backward(
@@ -109,14 +112,14 @@ def backward(
         precise: Form each L = I - K z' explicitly, at O(m^3) an observation. Rank-one updates
             leave errors in N that P N P magnifies where P is very large, as after a long gap.
         cross: Give C, and all of D instead of its diagonal.
-        signals: Give Mr.
+        signals: Give Mr, and with `variances` MNM.
         source: Subtracted from r on reaching each time point.
         filtered: Each filtered P, to give CP in time linear in p. H must be diagonal.
         after: The sums of any observations that follow the last.
     """
     system, (n, p, columns) = problem.system, weighted.shape
     m, dtype = system.a1.shape[0], weighted.dtype
-    unobserve = functools.partial(_unobserve, precise=precise)
+    unobserve = functools.partial(_unobserve, precise=precise, signals=signals)
 
     def step(carry: tuple[Sums, PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:
         later, total = carry
@@ -126,9 +129,10 @@ def backward(
         row = z, M, w, weighted, np.eye(p, dtype=bool) if cross else None
         N = problem.joined(moved.N, square=True) if variances else None
         before = problem.joined(r), N, jnp.zeros(z.shape, dtype) if cross else None, P
-        (r, N, C, _), (u, D, Mr, CP) = scan_series(unobserve, before, row, reverse=True)
+        (r, N, C, _), (u, D, Mr, MNM, CP) = scan_series(unobserve, before, row, reverse=True)
         r, N, C = r[:m], None if N is None else N[:m, :m], None if C is None else C[:, :m]
-        outputs = u, D, Mr if signals else None, C, CP, keep(later, moved, extra) if keep else None
+        kept = keep(later, moved, extra) if keep else None
+        outputs = u, D, Mr if signals else None, MNM, C, CP, kept
         return (Sums(r, N), total + add(later) if add else None), outputs
 
     def steady(carry: tuple[Sums, PyTree], last: PyTree) -> Steady:
@@ -145,7 +149,7 @@ def backward(
             row = z, M, w, weighted[:, -1:], None
             (r, *_), (u, *_) = scan_series(unobserve, before, row, reverse=True)
             kept = keep(whole(later, N), whole(moved, moved_N), extra) if keep else None
-            outputs = in_last_column(u[:, 0], columns), D, None, None, None, kept
+            outputs = in_last_column(u[:, 0], columns), D, None, None, None, None, kept
             return (r[:m], total + add(Sums(later, N)) if add else None), outputs
 
         return Steady((r[:, -1:], total), step, lambda less: (whole(less[0], N), less[1]))
@@ -162,8 +166,8 @@ def backward(
         (first, total), outputs = scan_settling(step, start, inputs, settling, reverse=True)
     else:
         (first, total), outputs = scan_time(step, start, inputs, n, system.steps, reverse=True)
-    u, D, Mr, C, CP, kept = outputs
-    return Backward(u, D + jnp.triu(D, 1).mT if cross else D, Mr, C, CP, kept, total, first)
+    u, D, *rest = outputs
+    return Backward._make((u, D + jnp.triu(D, 1).mT if cross else D, *rest, total, first))
 
 
 def _judge(old: PyTree, new: PyTree, *_: PyTree) -> tuple[Array, None]:

@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxssm._gaussian.diffuse import estimate
+
 from .._base.control import cond, scan
 from .._base.gaussians import Marginal, certain
 from .._base.kernel import fused
@@ -135,3 +137,19 @@ def less_delta(columns: Float[Array, "*n i columns"], variance: Float[Array, "*n
     rest = variance - jnp.sum(columns[..., :-1] ** 2, axis=-1)
     rest -= lax.stop_gradient(jnp.where(rest <= epsilon(rest) ** 0.65 * variance, rest, 0))
     return certain(columns[..., -1], rest)
+
+
+def smoothed_signal(system: System, y: Float[Array, "n p"]) -> tuple[Array, Array]:
+    """The mean and variance of each signal given all the data, where they determine it.
+
+    H must be diagonal. Nothing cancels however large it is, as it would in H - H D H.
+    """
+    problem = prepare(system, y)
+    gains = forward(problem).gains
+    delta = estimate(problem, gains)
+    back = backward(problem, gains, weighted_innovations(gains, delta), signals=True)
+    columns = matmul(gains.fitted, delta.basis[None]) + gains.f[..., None] * back.u + back.Mr
+    H = problem.system.H
+    left = jnp.where(gains.w > 0, jnp.where(gains.w > 0, H, 0) * gains.w, 1)
+    found = each_alone(columns, left * (gains.f - left * back.MNM))
+    return found.mean + system.d, found.variance

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from jaxssm._base.status import Status, first_failure, unless
 
 from .._base.gaussians import Normal
 from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
@@ -42,12 +45,33 @@ class Checkpoint(NamedTuple):
     diffuse_steps: Int[Array, ""]
 
 
+class Origin(NamedTuple):
+    """A state given the data before it, from which to look ahead.
+
+    Attributes:
+        columns: A @ basis, as in `Estimate`.
+        drift: How the state moves along each `unit_null`.
+        units: The scale on which each signal is judged to be determined.
+    """
+
+    columns: Float[Array, "m columns"]
+    P: Float[Array, "m m"]
+    drift: Float[Array, "m q"]
+    units: Float[Array, " p"]
+
+
+def origin_at(problem: Problem, state: State, basis: Array, null: Array) -> Origin:
+    """The origin at a predicted state, given an estimate of delta and its `unit_null`."""
+    return Origin(matmul(state.A, basis), state.P, matmul(state.A, null), jnp.sqrt(problem.spread))
+
+
 class Filtered(NamedTuple):
     """The filter's output.
 
     Attributes:
         sequential: Has one 1 x 1 covariance for each observation.
         part: Gives the one-step moments of Z alpha for any Z.
+        origin: Gives the state at any time point.
     """
 
     predicted: Normal
@@ -58,10 +82,18 @@ class Filtered(NamedTuple):
     loglik: Float[Array, ""]
     checkpoint: Checkpoint
     part: Callable[[Array], Normal]
+    origin: Callable[[ArrayLike], Origin]
     status: Int[Array, ""]
 
+    def raised(self, term: Float[Array, ""]) -> "Filtered":
+        """The same with a term added to the log-likelihood, also for later runs."""
+        checkpoint = self.checkpoint._replace(log_w=self.checkpoint.log_w + 2 * term)
+        status = first_failure(self.status, unless(jnp.isfinite(term), Status.OVERFLOW))
+        return self._replace(loglik=self.loglik + term, checkpoint=checkpoint, status=status)
 
-def _beginning(problem: Problem) -> Checkpoint:
+
+def beginning(problem: Problem) -> Checkpoint:
+    """The checkpoint before any data."""
     (state, peaks), dtype = initial_state(problem), problem.y.dtype
     q = state.A.shape[1] - 1
     zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
@@ -76,7 +108,7 @@ def _beginning(problem: Problem) -> Checkpoint:
     return Checkpoint(state, peaks, knowledge, problem.reach, zero, none, none, none)
 
 
-def _learn(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array, Array]]:
+def learn(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array, Array]]:
     """Add one row to the least-squares problem."""
     delta = least_squares(jnp.concatenate([known.U, row[None]]).T)
     log_det = log_determinant(delta)
@@ -88,12 +120,12 @@ def _learn(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array,
 def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = None) -> Filtered:
     """Filter `y`, from the beginning or from where an earlier run ended."""
     problem = prepare(system, y)
-    start = start or _beginning(problem)
+    start = start or beginning(problem)
     problem = problem._replace(reach=jnp.maximum(problem.reach, start.reach))
     gains, after, last, peaks = forward(problem, keep_all, start=(start.state, start.peaks))
 
     def step(known: Knowledge, rows: Array) -> tuple[Knowledge, PyTree]:
-        now, each = scan_series(_learn, known, rows)
+        now, each = scan_series(learn, known, rows)
         return now, (known.basis, unit_null(known.null, problem), each)
 
     def appended(rows: Array, row: Array) -> Array:
@@ -142,5 +174,6 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
         loglik=assemble(checkpoint.log_w, log_det, known.squares, checkpoint.observations - rank),
         checkpoint=checkpoint,
         part=part,
+        origin=lambda t: origin_at(problem, *jax.tree.map(lambda x: x[t], (before, basis, null))),
         status=pass_status(problem, gains, known.basis),
     )

@@ -81,7 +81,7 @@ def in_last_column(x: Array, columns: int) -> Array:
     return jnp.where(last, x[..., None], 0)
 
 
-def _observe(state: State, inputs: tuple[Array, ...]) -> tuple[State, Gains]:
+def observe(state: State, inputs: tuple[Array, ...]) -> tuple[State, Gains]:
     """Condition on one observation (DK 6.4), unless its F is at most `least`."""
     A, P = state
     z, h, y, least = inputs
@@ -95,7 +95,7 @@ def _observe(state: State, inputs: tuple[Array, ...]) -> tuple[State, Gains]:
     return State(A + outer(K, innovations(y, fitted)), P - outer(K, zP)), Gains(M, f, w, fitted)
 
 
-def _floors(problem: Problem) -> tuple[Array, Array]:
+def floors(problem: Problem) -> tuple[Array, Array]:
     """The least and the most that the floor under each F may be.
 
     An observation without noise of its own is redundant if F is at the level of P's rounding
@@ -114,8 +114,12 @@ def forward(
     extras: PyTree = None,
     start: tuple[State, Float[Array, " m"]] | None = None,
     predicted: bool = False,
+    stop: Array | None = None,
 ) -> Forward:
-    """Run the filter, storing `keep(state, extras[t])` of each filtered or `predicted` state."""
+    """Run the filter, storing `keep(state, extras[t])` of each filtered or `predicted` state.
+
+    From `stop` on, the time points are skipped like padding.
+    """
     system, (n, p), m = problem.system, problem.y.shape, len(problem.system.a1)
     rounding = 64 * epsilon(problem.y)
 
@@ -134,7 +138,7 @@ def forward(
         if system.correlated:
             P = problem.joined(state.P, square=True) + jnp.pad(h, (m, 0))
             state, h = State(problem.joined(state.A), P), jnp.zeros_like(y)
-        (A, P), gains = scan_series(_observe, state, (z, h, y, least))
+        (A, P), gains = scan_series(observe, state, (z, h, y, least))
         state = State(A[:m], P[:m, :m])
         A = T.left(state.A) + in_last_column(c, state.A.shape[1])
         ahead = State(A, T.right(T.left(state.P)) + W)
@@ -146,11 +150,11 @@ def forward(
         K = gains.M * gains.w[:, None]
         filtered = scan_series(lambda P, x: (P - outer(*x), None), P, (K[:, :m], gains.M[:, :m]))[0]
 
-        observe = _steady_update(problem, K)
+        update = _steady_update(problem, K)
 
         def step(a: Array, inputs: PyTree) -> tuple[Array, tuple[Gains, PyTree]]:
             _, _, y, _, _, T, _, c, extra = inputs
-            b, fitted = observe(a, y)
+            b, fitted = update(a, y)
             before, after, fitted = (in_last_column(x, columns) for x in (a, b, fitted))
             states = State(before, P), State(after, filtered)
             output = gains._replace(fitted=fitted), kept(*states, extra)
@@ -160,15 +164,17 @@ def forward(
 
     H = jnp.where(jnp.isnan(system.H), 0, system.H)
     fading = jnp.minimum(jnp.sum(lax.stop_gradient(system.T) ** 2, axis=2), 1)
-    floors, T = lax.stop_gradient(_floors(problem)), Transition(system)
-    inputs = problem.rows, H, problem.y, floors, fading, T, system.W, system.c, extras
+    limits, T = lax.stop_gradient(floors(problem)), Transition(system)
+    inputs = problem.rows, H, problem.y, limits, fading, T, system.W, system.c, extras
     start = start or initial_state(problem)
-    if may_settle(system, n):
+    if may_settle(system, n) and stop is None:
         judge, nothing = functools.partial(_judge, problem.state_units), 0 * start[0].A[0, :-1]
         settling = Settling(repeats(problem.seen), nothing, judge, steady)
         (last, peaks), outputs = scan_settling(step, start, inputs, settling)
     else:
-        (last, peaks), outputs = scan_time(step, start, inputs, n, system.steps)
+        (last, peaks), outputs = scan_time(
+            step, start, inputs, n, system.steps if stop is None else stop
+        )
     return Forward._make((*outputs, last, peaks))
 
 
@@ -178,13 +184,13 @@ def _steady_update(
     """From a predicted mean and a row of y, the filtered mean and what each y was predicted by."""
     _, p, m = problem.system.Z.shape
 
-    def observe(a: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def take(a: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         z, K, y = inputs
         fitted = dot(z, a)
         return a + outer(K, y - fitted), fitted
 
     def in_turn(both: Array) -> Array:
-        a, fitted = scan_series(observe, problem.joined(both[:m]), (problem.rows[0], K, both[m:]))
+        a, fitted = scan_series(take, problem.joined(both[:m]), (problem.rows[0], K, both[m:]))
         return jnp.concatenate([a[:m], fitted])
 
     # It is linear, and as one matrix no series has to wait for the one before.

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxssm._families.gaussian import has_power
+
 from .._base.linalg import epsilon
 from .._base.status import Status, first_failure, unless
 from .._base.trees import Tensor, is_traced, module_of, namespace
@@ -18,7 +20,7 @@ from .._components.arima import ARIMA
 from .._components.regression import Regression
 from .._gaussian.arma import arma_loglik
 from .._inputs.series import as_columns
-from .._nongaussian.laplace import Evaluation, voided
+from .._nongaussian.evaluation import Evaluation, voided
 from .._structure.forms import Form
 from .._unknowns.free import PerSeries
 from .._unknowns.partials import to_partial
@@ -92,7 +94,9 @@ class Differenced(NamedTuple):
         )
         zero, k = jnp.zeros((), dtype), len(self.integrated)
         excess, rank = jnp.int32(count - k), jnp.int32(k + sum(arima._differences()))
-        return Evaluation(voided(value, status), status, None, zero, excess, rank, zero > 0, zero)
+        return Evaluation(
+            voided(value, status), status, None, zero, excess, rank, zero > 0, zero, zero
+        )
 
 
 def _design(part: Regression) -> Tensor:
@@ -109,6 +113,7 @@ def differenced(model: Form, y: Tensor) -> Differenced | None:
     (arima,) = processes
     plain = all(part._prior() is None and part.diffuse is None for part in parts)
     plain &= arima.stationary and arima.a1 is None and is_noiseless(model.family)
+    plain &= not has_power(model.family)
     plain &= getattr(arima.variance, "size", 1) == 1
     plain &= not any(isinstance(x, PerSeries) for x in vars(arima).values())
     plain &= all(len(x._designs()) == 1 for x in regressions)

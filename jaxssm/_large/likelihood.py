@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxssm._families.quadrature import Cells
+
 from .._base.control import cond
 from .._base.trees import Key, Tensor, held
-from .._families.family import Cells
 from .._inputs.series import as_columns
-from .._nongaussian.laplace import Evaluation, Method, evaluate
+from .._nongaussian.evaluation import Evaluation, Method, evaluate
 from .._resolution.memory import reserve_gains
 from .._resolution.resolution import Resolved, in_common_precision, resolve
 from .._structure.forms import Form

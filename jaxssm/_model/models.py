@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+from jaxssm._base.labels import choose
+from jaxssm._families.gaussian import has_power
+
 from .._base.labels import Labels
 from .._base.trees import replace
 from .._binding.alignment import for_these_rows
@@ -34,12 +37,16 @@ class Model(ByComponents):
         components: Components joined by `+`.
         family: The distribution of the observations, or a list with one a series. By
             default, Gaussian with an unknown variance.
+        approximation: How every verb approximates a model that is not Gaussian: `"laplace"`, or
+            `"ep"` for expectation propagation, which is more accurate. By default the first,
+            unless a family is not log-concave.
     """
 
     def __init__(
         self,
         components: Component | Sum | Sequence[Component],
         family: Family | Sequence[Family] | None = None,
+        approximation: str | None = None,
     ) -> None:
         listed = components if isinstance(components, list | tuple) else [components]
         parts: list[Any] = [
@@ -56,6 +63,7 @@ class Model(ByComponents):
                 raise ValueError(f"Two components have the name {name!r}. Rename one.")
         self.components = _drop_intercepts(parts)
         self.family = to_family(Gaussian() if family is None else family)
+        self.approximation = _to_approximation(approximation)
 
     def state_space(self, y: Series) -> "StateSpace":
         """The same model by its matrices, for data shaped like `y`."""
@@ -73,7 +81,8 @@ class Model(ByComponents):
     def __repr__(self) -> str:
         components = "\n    + ".join(map(repr, self.components))
         family = list(self.family) if isinstance(self.family, tuple) else self.family
-        return f"Model(\n    {components},\n    family={family!r},\n)"
+        how = f"    approximation={self.approximation!r},\n" * (self.approximation is not None)
+        return f"Model(\n    {components},\n    family={family!r},\n{how})"
 
 
 class StateSpace(ByMatrices):
@@ -101,6 +110,7 @@ class StateSpace(ByMatrices):
         d: (p,) signal intercept.
         family: The distribution of the observations, or a list with one a series.
         state_names: One name for each state.
+        approximation: As in `Model`.
     """
 
     def __post_init__(self) -> None:
@@ -110,6 +120,7 @@ class StateSpace(ByMatrices):
             )
         self._set(a1=to_mean(self.a1), P1=to_covariance(self.P1))
         self._set(family=None if self.family is None else to_family(self.family))
+        _to_approximation(self.approximation)
         read_matrices(self, "ZTQRHcd")
         m = sizes(self)["m"]
         for field, value in (
@@ -144,6 +155,12 @@ def to_family(family: Family | Sequence[Family]) -> Family | tuple[Family, ...]:
     return tuple(family)
 
 
+def _to_approximation(name: str | None) -> str | None:
+    if name is not None:
+        choose("approximation", name, ("laplace", "ep"))
+    return name
+
+
 def _drop_intercepts(parts: list[Component]) -> tuple[Component, ...]:
     """Take the intercept from each formula whose series already have a diffuse level."""
     levels = [p.series for p in parts if p._has_level() and not isinstance(p, Regression)]
@@ -160,8 +177,8 @@ def _drop_intercepts(parts: list[Component]) -> tuple[Component, ...]:
 def from_matrices(matrices: Matrices, **fields: object) -> StateSpace:
     """A `StateSpace` from matrices that need no more checks."""
     empty = object.__new__(StateSpace)
-    defaults = {"family": None, "state_names": None, "_labels": Labels(), "_pattern": None}
-    return replace(empty, **{**defaults, **matrices, **fields})
+    defaults = dict.fromkeys(("family", "state_names", "approximation", "_pattern"))
+    return replace(empty, **{**defaults, "_labels": Labels(), **matrices, **fields})
 
 
 def _matrices(resolved: Resolved) -> Matrices:
@@ -173,6 +190,9 @@ def state_space(model: AnyModel, y: Series) -> StateSpace:
     bound = bind(model, y)
     matrices, layout = specialised(_matrices, bound)
     names = labels_of(bound, layout)["states"]
-    family = {} if is_gaussian(model) else {"H": None, "family": bound.model.family}
-    written = from_matrices(matrices, state_names=names, **family)
+    plain = is_gaussian(model) and not has_power(model.family)
+    family = {} if plain else {"H": None, "family": bound.model.family}
+    written = from_matrices(
+        matrices, state_names=names, approximation=model.approximation, **family
+    )
     return for_these_rows(written, bound.p, bound.labels)

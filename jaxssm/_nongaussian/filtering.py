@@ -1,6 +1,7 @@
 """One-step-ahead distributions of any model.
 
-A non-Gaussian model is smoothed once for each length of its past, which costs O(n^2).
+With Laplace's method or draws, a model is smoothed once for each length of its past, which costs
+O(n^2). All else takes a forward pass.
 """
 
 from typing import NamedTuple
@@ -8,6 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxssm._nongaussian.assumed import assume
+from jaxssm._nongaussian.evaluation import inputs_of
 
 from .._base.gaussians import Marginal, Normal
 from .._base.linalg import diagonal_matrix
@@ -17,7 +21,7 @@ from .._gaussian.errors import one_step_signal
 from .._gaussian.filtering import Checkpoint, Filtered, filter_
 from .._gaussian.smoother import full_H
 from .._resolution.resolution import Resolved
-from .laplace import Method
+from .evaluation import Method
 from .posterior import Window, before, posterior
 
 
@@ -28,7 +32,7 @@ class OneStep(NamedTuple):
         mean: Of E[y | signal].
         noise: The expectation of Cov[y | signal].
         ess: At each time point.
-        exact: The Kalman filter's own output, for a Gaussian model.
+        exact: The Kalman filter's own output, if it took a forward pass.
     """
 
     predicted: Normal
@@ -47,13 +51,28 @@ class OneStep(NamedTuple):
         return Normal(error, self.mean.cov + self.noise, self.mean.undetermined)
 
 
-def gaussian_steps(resolved: Resolved, start: Checkpoint | None = None) -> OneStep:
-    """The Kalman filter."""
-    run = filter_(resolved.system, resolved.y, start)
+def is_forward(resolved: Resolved, method: Method) -> bool:
+    """Whether one forward pass gives the distributions given each past."""
+    return resolved.gaussian or (resolved.observations.propagated and not method.draws)
+
+
+def forward_steps(resolved: Resolved, start: Checkpoint | None = None) -> OneStep:
+    """The Kalman filter, on the factors of assumed density filtering unless it is Gaussian."""
+    system, observations = resolved.system, resolved.observations
+    if resolved.gaussian:
+        run = filter_(system, resolved.y, start)
+    else:
+        at, lacking = assume(inputs_of(resolved), start)
+        run = filter_(at.system, at.y, start).raised(lacking)
+    if resolved.measured.transformed:
+        run = run.raised(jnp.sum(resolved.log_slopes))
     signal = run.signal._replace(undetermined=run.signal.undetermined | resolved.holes)
-    status = first_failure(resolved.status, run.status)
-    noise, steps = full_H(resolved.system), run.checkpoint.diffuse_steps
-    return OneStep(run.predicted, run.filtered, signal, signal, noise, steps, None, run, status)
+    mean, noise = signal, full_H(system)
+    if not resolved.gaussian:
+        mean = observations.through("mean", signal)
+        noise = diagonal_matrix(observations.through("conditional_variance", signal.marginal).mean)
+    status, steps = first_failure(resolved.status, run.status), run.checkpoint.diffuse_steps
+    return OneStep(run.predicted, run.filtered, signal, mean, noise, steps, None, run, status)
 
 
 def predicted_signal(resolved: Resolved) -> tuple[Marginal, Int[Array, ""]]:

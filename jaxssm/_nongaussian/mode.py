@@ -1,31 +1,38 @@
 """The posterior mode of the signal, and the Gaussian model that shares it (DK 10.6)."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxssm._families.quadrature import Cells
 
 from .._base.control import in_any_mode, while_loop
 from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
-from .._base.trees import held
-from .._compilation.executables import portable
-from .._families.family import Cells
 from .._families.observations import Observations
 from .._gaussian.backward import backward
 from .._gaussian.diffuse import weighted_innovations
 from .._gaussian.problem import prepare
 from .._gaussian.solve import Factorised, apply, factorise, intercepts, solve
-from .._resolution.resolution import Mode, Resolved
+from .._resolution.resolution import Mode
 
 _MOST_ITERATIONS = 200
 _MOST_HALVINGS = 60
+
+
+class Inputs(NamedTuple):
+    """All that an approximation depends on."""
+
+    system: System
+    observations: Observations
+    y: Float[Array, "n p"]
 
 
 class Approximation(NamedTuple):
@@ -49,10 +56,8 @@ class Approximation(NamedTuple):
         return factorise(prepare(self.system, self.y), keep)
 
 
-def linearise(
-    system: System, observations: Observations, y: Cells, signal: Cells, expected: bool = False
-) -> Approximation:
-    """The approximating model at `signal`, by observed or expected information."""
+def derivatives(observations: Observations, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
+    """The slope of the log-density, and minus its second derivative."""
     ones = jnp.ones_like(signal)
 
     def first(signal: Cells) -> Cells:
@@ -61,19 +66,38 @@ def linearise(
         )[1]
 
     slope, second = jax.jvp(first, (signal,), (ones,))
-    curvature = observations.where_seen("expected_information", y, signal) if expected else -second
-    # A density that is linear in the signal here would need an infinite pseudo-observation.
-    floor = lax.stop_gradient(epsilon(y) ** 0.5 * jnp.minimum(slope**2, abs(slope)))
-    concave = ~jnp.any(curvature < -floor)
-    curvature = jnp.where(abs(curvature) < floor, floor, abs(curvature))
-    informative = ~(curvature < jnp.finfo(y.dtype).tiny ** 0.45)
-    H = 1 / jnp.where(informative, curvature, 1)
-    gaussian = observations.gaussian
+    return slope, -second
+
+
+def least_curvature(slope: Cells) -> Cells:
+    """A density that is linear in the signal would need an infinite pseudo-observation."""
+    return lax.stop_gradient(epsilon(slope) ** 0.5 * jnp.minimum(slope**2, abs(slope)))
+
+
+def is_informative(curvature: Cells) -> Bool[Array, "*cells"]:
+    """Where a curvature is worth a pseudo-observation."""
+    return ~(curvature < jnp.finfo(curvature.dtype).tiny ** 0.45)
+
+
+def matching(model: Inputs, signal: Cells, slope: Cells, curvature: Cells) -> Approximation:
+    """The Gaussian model whose log-density has this slope and curvature at `signal`."""
+    (system, observations, y), informative = model, is_informative(curvature)
+    H, gaussian = 1 / jnp.where(informative, curvature, 1), observations.gaussian
     pseudo = jnp.where(gaussian, y, jnp.where(informative, signal + slope * H, jnp.nan))
     system = system._replace(H=jnp.where(gaussian, system.H, H))
-    return Approximation(
-        system, pseudo, signal, slope, jnp.where(informative, curvature, 0), concave
-    )
+    curvature = jnp.where(informative, curvature, 0)
+    return Approximation(system, pseudo, signal, slope, curvature, jnp.array(True))
+
+
+def linearise(model: Inputs, signal: Cells, expected: bool = False) -> Approximation:
+    """The approximating model at `signal`, by observed or expected information."""
+    _, observations, y = model
+    slope, curvature = derivatives(observations, y, signal)
+    if expected:
+        curvature = observations.where_seen("expected_information", y, signal)
+    floor = least_curvature(slope)
+    at = matching(model, signal, slope, jnp.where(abs(curvature) < floor, floor, abs(curvature)))
+    return at._replace(concave=~jnp.any(curvature < -floor))
 
 
 def _smooth_signal(approximation: Approximation) -> tuple[Cells, Cells, Array]:
@@ -132,11 +156,15 @@ def _step_length(
     return while_loop(lambda carry: ~carry[1], halve, start)[0]
 
 
-def _newton(system: System, observations: Observations, y: Cells, start: Cells) -> Mode:
+def newton(model: Inputs, start: Cells | None, most: Array | int = _MOST_ITERATIONS) -> Mode:
+    """Search in at most so many steps, starting at the data where `start` is NaN."""
+    system, observations, y = model
+    fresh = observations.where_seen("initial_signal", y)
+    start = fresh if start is None else jnp.where(jnp.isnan(start), fresh, start)
     active, eps, panel = ~jnp.isnan(y) & ~observations.gaussian, epsilon(y), system.panel
 
     def iterate(search: _Search) -> _Search:
-        at = linearise(system, observations, y, search.signal)
+        at = linearise(model, search.signal)
         target, pull, pivots = _smooth_signal(at)
         step = jnp.where(active, target - search.signal, 0)
         error = safe_divide(1, jnp.sqrt(jnp.max(at.curvature, axis=0, keepdims=True)), 1)
@@ -168,9 +196,7 @@ def _newton(system: System, observations: Observations, y: Cells, start: Cells) 
         )
 
     def going(search: _Search) -> Array:
-        return (search.status == Status.NOT_CONVERGED.value) & (
-            search.iterations < _MOST_ITERATIONS
-        )
+        return (search.status == Status.NOT_CONVERGED.value) & (search.iterations < most)
 
     q = sum(system.structure.diffuse)
     search = _Search(
@@ -185,21 +211,19 @@ def _newton(system: System, observations: Observations, y: Cells, start: Cells) 
 
 
 @eqx.filter_custom_jvp
-def _at_mode(model: tuple[System, Observations, Cells], *, signal: Cells) -> Cells:
+def _at_mode(model: Inputs, *, signal: Cells) -> Cells:
     """The mode, which has been found, as a function of the model."""
     return signal
 
 
 @_at_mode.def_jvp
 @in_any_mode
-def _at_mode_jvp(
-    primals: tuple[tuple[System, Observations, Cells]], tangents: PyTree, *, signal: Cells
-) -> tuple[Cells, Cells]:
+def _at_mode_jvp(primals: tuple[Inputs], tangents: PyTree, *, signal: Cells) -> tuple[Cells, Cells]:
     """A Newton step has zero derivative in the signal at the mode, so one step's is the mode's."""
     mode = _at_mode(*primals, signal=signal)
 
-    def step(model: tuple[System, Observations, Cells]) -> Cells:
-        at = linearise(*model, mode)
+    def step(model: Inputs) -> Cells:
+        at = linearise(model, mode)
         problem = prepare(at.system, at.y)
         data, shocks = problem.y[..., None], intercepts(problem)[..., None]
         alpha = solve(problem, factorise(lax.stop_gradient(problem)), data, shocks).alpha
@@ -208,19 +232,18 @@ def _at_mode_jvp(
     return mode, eqx.filter_jvp(step, primals, tangents)[1]
 
 
-def find_mode(resolved: Resolved, start: Cells | None = None) -> Mode:
-    """The mode, differentiated implicitly. Its search starts at the data where `start` is NaN."""
-    model, mode = (resolved.system, resolved.observations, resolved.y), resolved.mode
-    if mode is None:
-        fresh = resolved.observations.where_seen("initial_signal", resolved.y)
-        start = fresh if start is None else jnp.where(jnp.isnan(start), fresh, start)
-        mode = _newton(*held(model), held(start))
+def following_mode(model: Inputs, mode: Mode) -> Mode:
+    """A mode that has been found, differentiated implicitly."""
     return mode._replace(signal=_at_mode(model, signal=mode.signal))
 
 
-def with_mode(padded: Resolved, start: Cells | None = None) -> Resolved:
-    """A padded model with its mode, from one program that all the verbs of its class share."""
-    if padded.gaussian:
-        return padded
-    first = np.full_like(padded.y, np.nan) if start is None else start
-    return padded._replace(mode=portable(find_mode, padded, first, hot=True))
+def log_factor(slope: Cells, curvature: Cells) -> Cells:
+    """log g(pseudo-observation | signal) for a factor with this slope and curvature there."""
+    logs = jnp.log(jnp.where(curvature > 0, curvature / (2 * math.pi), 1))
+    return (logs - safe_divide(slope**2, curvature)) / 2
+
+
+def density_ratio(model: Inputs, at: Approximation) -> Cells:
+    """log p(y | signal) - log g(pseudo-observations | signal), at the approximation's own."""
+    density = model.observations.where_seen("log_density", model.y, at.signal)
+    return density - log_factor(at.slope, at.curvature)

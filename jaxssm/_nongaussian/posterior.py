@@ -1,26 +1,26 @@
 """Posterior moments of any model: exact, at the mode, or from weighted draws."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.gaussians import Marginal, Normal, determined
+from jaxssm._base.system import System
+from jaxssm._families.quadrature import Cells
+
+from .._base.gaussians import Normal, determined
 from .._base.linalg import diagonal_matrix, einsum, outer
 from .._base.status import first_failure
 from .._base.trees import Tree, rows_of
-from .._families.family import Cells
 from .._families.observations import Observations
 from .._gaussian import smoother
 from .._gaussian.smoother import Smoothed
 from .._resolution.resolution import Resolved
+from .evaluation import Method, approximation
 from .importance import Chunk, Sampler
-from .laplace import Method, approximation
 from .mode import Approximation
-
-Spread = TypeVar("Spread", Normal, Marginal)
 
 
 class Window(NamedTuple):
@@ -38,6 +38,10 @@ class Window(NamedTuple):
             return rows_of(x, self.start, self.size)
 
         return jax.tree.map(rows, tree)
+
+    def real(self, system: System) -> Array | None:
+        """How many of its rows are not padding, if the system has any."""
+        return None if system.steps is None else jnp.minimum(system.steps - self.start, self.size)
 
 
 class Posterior(NamedTuple):
@@ -60,14 +64,6 @@ class Posterior(NamedTuple):
     status: Int[Array, ""]
 
 
-def through(observations: Observations, method: str, signal: Spread) -> Spread:
-    """A function of the signal, by its value and slope at the signal's mean."""
-    ones = jnp.ones_like(signal.mean)
-    value, slope = jax.jvp(lambda x: observations.at(method, x), (signal.mean,), (ones,))
-    factor = outer(slope, slope) if isinstance(signal, Normal) else slope**2
-    return type(signal)(value, signal[1] * factor, signal.undetermined)
-
-
 def posterior(
     resolved: Resolved,
     method: Method,
@@ -87,13 +83,15 @@ def posterior(
         (smoothed.state, signal, smoother.state_noise(smoothed, at.system))
     )
     observations = resolved.observations.rows(*window)
-    mean = through(observations, "mean", signal)
-    variance = observations.at("conditional_variance", signal.mean)
+    mean = observations.through("mean", signal)
+    variance = observations.through("conditional_variance", signal.marginal).mean
     ess = jnp.full((), method.draws, at.y.dtype)
     if weighted and key is not None:
         sampler = Sampler(resolved, at, key, method.draws, method.antithetic, factors)
         (moments, variance), ess = sampler.average(
-            lambda chunk, weights: _sums(chunk, weights, window, observations, signal.mean)
+            lambda chunk, weights: _sums(
+                chunk, weights, window, observations, signal.mean, mean.mean
+            )
         )
         state, signal, eta, mean = (
             Normal(base.mean + first, second - outer(first, first), base.undetermined)
@@ -104,9 +102,14 @@ def posterior(
 
 
 def _sums(
-    chunk: Chunk, weights: Array, window: Window, observations: Observations, centre: Cells
+    chunk: Chunk,
+    weights: Array,
+    window: Window,
+    observations: Observations,
+    centre: Cells,
+    usual: Cells,
 ) -> tuple[list[tuple[Array, Array]], Cells]:
-    """Weighted sums of deviations from the mode, and of their outer products."""
+    """Weighted sums of deviations from the signal `centre` and the mean `usual`, and squares."""
     paths = window.cut(chunk.deviations)
     once, twice = (jnp.sum(weights * chunk.factors**power, axis=1) for power in (1, 2))
     moments = [
@@ -119,7 +122,7 @@ def _sums(
         values = jax.vmap(lambda x: observations.at(method, x))(signals)
         return jnp.where(weights > 0, values, 0)
 
-    means = weighted("mean") - observations.at("mean", centre)[None]
+    means = weighted("mean") - usual[None]
     moments.append(
         (jnp.sum(weights * means, axis=0), einsum("dti,dtj->tij", weights * means, means))
     )

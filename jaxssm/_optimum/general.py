@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxssm._families.quadrature import Cells
+from jaxssm._nongaussian.evaluation import with_mode
+
 from .._base.system import Extent
 from .._base.trees import Key, Tensor, replace
 from .._compilation.executables import portable
-from .._families.family import Cells
 from .._families.observations import Observations
-from .._nongaussian.laplace import Evaluation, Method, approximation_passes, evaluate
-from .._nongaussian.mode import with_mode
+from .._nongaussian.evaluation import Evaluation, Method, approximation_passes, evaluate
 from .._resolution.padding import Sizes, in_time_class, resolve_and_pad
 from .._resolution.resolution import Matrices, Resolved
 from .._search.bfgs import Point
@@ -61,7 +62,8 @@ class Stage(NamedTuple):
 
 def _moving(resolved: Resolved) -> Moving:
     arrays = {name: getattr(resolved.system, name) for name in _MOVING}
-    return arrays, eqx.filter(resolved.observations, eqx.is_inexact_array)
+    arrays |= {"y": jnp.nan_to_num(resolved.y)} if resolved.measured.transformed else {}
+    return arrays, eqx.filter(resolved.measured, eqx.is_inexact_array)
 
 
 def _resolved(objective: Objective, values: PyTree) -> tuple[Resolved | None, Sizes]:
@@ -108,13 +110,15 @@ def _stage(task: Task, guesses: Guesses, x: Array, slope: Moving) -> Stage:
 
 def _slope(resolved: Resolved, method: Method, key: Key) -> tuple[Moving, Evaluation]:
     def loglik(moving: Moving) -> tuple[Array, Evaluation]:
-        arrays, families = moving
+        arrays, families = dict(moving[0]), moving[1]
+        y = jnp.where(jnp.isnan(resolved.y), jnp.nan, arrays.pop("y", resolved.y))
         moved = resolved._replace(
             system=resolved.system._replace(**cast(Matrices, arrays)),
-            observations=eqx.combine(families, resolved.observations),
+            measured=eqx.combine(families, resolved.measured),
+            y=y,
         )
         found = evaluate(moved, method, key)
-        return found.value, found
+        return found.value + found.balance, found
 
     return jax.grad(loglik, has_aux=True)(_moving(resolved))
 
@@ -150,19 +154,18 @@ class General(Hosted):
         # Optimising the long non-Gaussian program would cost more than a few small fits save.
         hot = self.task.gaussian or method.draws > 0 or not self.sizes.smallest
         slope, found = portable(_slope, with_mode(stage.resolved, mode), method, key, hot=hot)
-        return Point(
-            cast(Array, x), stage.penalty - found.value, self.stage(x, slope).gradient, found
-        )
+        value = stage.penalty - found.value - found.balance
+        return Point(cast(Array, x), value, self.stage(x, slope).gradient, found)
 
     def blank(self) -> Evaluation:
         """As in `Surface`."""
         y = np.empty((self.sizes.rows, self.sizes.p), self.terrain.start.dtype)
-        return blank_for(y, self.task.gaussian)
+        return blank_for(y, self.task)
 
     def seconds(self, evaluations: float) -> float:
         """Roughly what so many evaluations take."""
         task = self.task
-        cost = 1 if task.gaussian else 1 + approximation_passes(task.method)
+        cost = 1 if task.gaussian else 1 + approximation_passes(task.method, task.propagated)
         return evaluations * cost * self.sizes.seconds(self.n)
 
     def search_seconds(self, settings: Settings) -> float:

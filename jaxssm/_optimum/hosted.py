@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from jaxssm._families.quadrature import Cells
+
 from .._base.linalg import epsilon, outer
 from .._base.trees import Tensor
 from .._compilation.waiting import retitle
-from .._families.family import Cells
-from .._nongaussian.laplace import Evaluation, Method
+from .._nongaussian.evaluation import Evaluation, Method
 from .._search.bfgs import Point
 from .._search.terrain import Terrain
 from .objective import Objective, Task, method_of
@@ -87,10 +88,10 @@ class Hosted(abc.ABC):
             return whole
         centre = self.evaluate(x, self.blank().mode, method)
         steps = size * np.eye(len(x), dtype=x.dtype)[free]
+        # Propagation from earlier sites would stop too soon for differences.
+        start = (self.blank() if self.task.propagated else centre.extra).mode
         ahead, behind = (
-            np.array(
-                [self.evaluate(x + step, centre.extra.mode, method).gradient[free] for step in side]
-            )
+            np.array([self.evaluate(x + step, start, method).gradient[free] for step in side])
             - centre.gradient[free]
             for side in (steps, -steps)
         )

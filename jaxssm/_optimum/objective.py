@@ -13,6 +13,10 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxssm._families.quadrature import Cells
+from jaxssm._nongaussian.evaluation import no_start
+from jaxssm._optimum.powers import Powers, neutral_families
+
 from .._base.labels import Labels
 from .._base.system import System
 from .._base.trees import Key, Tensor, held, is_traced, module_of
@@ -20,15 +24,12 @@ from .._binding.alignment import align
 from .._binding.binding import strip
 from .._binding.checks import refuse_unknowns
 from .._binding.patches import Patch, placeholders, splice
-from .._families.family import Cells, Family
-from .._families.gaussian import Gaussian
-from .._families.observations import Observations
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns
 from .._large.likelihood import likelihood_of
 from .._large.panels import is_panel, over_members
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Evaluation, Method
+from .._nongaussian.evaluation import Evaluation, Method
 from .._resolution.resolution import in_common_precision, resolve
 from .._search.bfgs import Point, Search
 from .._search.optimizers import Optimizer, step_by_optax
@@ -78,6 +79,7 @@ class Task(eqx.Module):
         units: The typical size of each number in a function's argument. By default, its start.
         names: The parameters' names, if the penalty needs them.
         gaussian: Whether all its series are.
+        propagated: Whether they are approximated by expectation propagation.
         labels: Those of y, if the models that the function builds need them.
         gapless: As in `likelihood_of`.
         stepped: Whether its search called a specialised program for each evaluation.
@@ -89,6 +91,7 @@ class Task(eqx.Module):
     method: Method
     key: Key
     gaussian: bool = eqx.field(static=True)
+    propagated: bool = eqx.field(static=True)
     penalty: Penalty | None = None
     patches: dict[int, Patch] | None = None
     length: Array | None = None
@@ -135,12 +138,12 @@ def method_of(surface: Surface) -> Method:
     return dataclasses.replace(method, marginal=bool(method.marginal or needed))
 
 
-def blank_for(y: Tensor, gaussian: bool) -> Evaluation:
+def blank_for(y: Tensor, task: Task) -> Evaluation:
     """`Surface.blank` for data of this shape."""
     xp = module_of(y)
     zero, count = xp.zeros((), y.dtype), xp.zeros((), np.int32)
-    mode = None if gaussian else xp.full_like(y, np.nan)
-    return Evaluation(zero, count, mode, zero, count, count, count > 0, zero)
+    mode = None if task.gaussian else xp.asarray(no_start(y.shape, y.dtype, task.propagated))
+    return Evaluation(zero, count, mode, zero, count, count, count > 0, zero, zero)
 
 
 class Objective:
@@ -163,6 +166,7 @@ class Objective:
         else:
             self.template, self.y = in_common_precision(cast(Form, task.model), y)
             self.plan = plan(self._patched(self.template), self.p)
+            self._powers = Powers(self._patched(self.template), self.plan, self.y, task.init)
             self.guesses = held(self._guess()) if guesses is None else guesses
             self.maps = build_maps(self.plan, self.guesses)
             self._sizes = [each.size for each in self.maps.maps]
@@ -179,7 +183,7 @@ class Objective:
 
     @functools.cached_property
     def _scale(self) -> Scale:
-        scale = scale_of(*held((self._families(), self.y)))
+        scale = scale_of(*held((neutral_families(self._powers.at_start(), self.p), self.y)))
         return surveyed(scale, self.template, self.p)
 
     @property
@@ -264,21 +268,13 @@ class Objective:
         patches = self.task.patches
         return model if patches is None else splice(model, self.p, patches, 0, len(self.y))
 
-    def _families(self) -> Observations:
-        family = self._patched(self.template).family or Gaussian(1.0)
-        neutral = jax.tree.map(
-            lambda f: Gaussian(1.0) if isinstance(f, Gaussian) else f._neutral(),
-            family,
-            is_leaf=lambda f: isinstance(f, Family),
-        )
-        return Observations(neutral, self.p)
-
     def values(self, x: Float[Array, " size"]) -> PyTree:
         """The parameters: a list, or the argument of the function that builds the model."""
         if self.task.built:
             return self._unflatten(x * self._unit)
         values = self.maps.values(x)
         values = [a + b for a, b in zip(values, self._offsets(values), strict=True)]
+        values = self._powers.applied(values, self._common)
         return with_signs(values, self.template, self.plan, self.p)
 
     def _offsets(self, values: list[Array]) -> list[Array | int]:
@@ -318,7 +314,8 @@ class Objective:
         values, task = self.values(x), self.task
         model = self.model(values)
         found = likelihood_of(model, self.y, method, task.key, mode, task.length, task.gapless)
-        return jnp.asarray(-found.value + self.penalty(values), found.value.dtype), found
+        value = self.penalty(values) - found.value - found.balance
+        return jnp.asarray(value, found.value.dtype), found
 
     def point(self, x: Array, mode: Cells | None, method: Method) -> Point:
         """As in `Surface`."""
@@ -333,7 +330,7 @@ class Objective:
 
     def blank(self) -> Evaluation:
         """As in `Surface`."""
-        return blank_for(self.y, self.task.gaussian)
+        return blank_for(self.y, self.task)
 
 
 def first_units(start: Tensor) -> Array:

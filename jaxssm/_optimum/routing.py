@@ -93,12 +93,13 @@ def _for_differences(task: Task, x: Array) -> Hosted | None:
     """A surface whose programs the search has compiled, if the Hessian should come from those."""
     if x.ndim != 1 or not x.size or task.pooling is not None or task.patches is not None:
         return None
-    if task.stepped:
-        return Stepped(task) if is_eager() and not is_traced((task, x)) else None
-    if not (account := Account((task, x), 3 * _REPEATS)).open:
-        return None
-    surface = General(task)
-    return surface if account.affords(surface.seconds(2 * len(x) + 1)) else None
+    if not task.stepped and (account := Account((task, x), 3 * _REPEATS)).open:
+        surface = General(task)
+        if account.affords(surface.seconds(2 * len(x) + 1)):
+            return surface
+    # The second derivatives of propagation take far longer to compile than its gradient.
+    stepped = (task.stepped or task.propagated) and is_eager() and not is_traced((task, x))
+    return Stepped(task) if stepped else None
 
 
 def uncertainty_of(task: Task, x: Array) -> Uncertainty:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._base.linalg import epsilon
 from .._base.status import Status, first_failure, unless
 from .._base.trees import Tensor, module_of
-from .._nongaussian.laplace import Evaluation, Method
+from .._nongaussian.evaluation import Evaluation, Method
 from .._search import bfgs
 from .._search.descent import Effort, Progress, minimise, with_bfgs
 from .._search.optimizers import Optimizer, with_optax
@@ -68,7 +68,7 @@ def _run(surface: Surface, terrain: Terrain, method: Method, settings: Settings)
 
 
 def search(surface: Surface, settings: Settings) -> Optimum:
-    """Maximise the Laplace likelihood, and from there the importance-sampling one if asked to."""
+    """Maximise the likelihood without draws, and from there with them if asked to."""
     terrain, method = surface.terrain, method_of(surface)
     xp = module_of(terrain.candidates)
     done = _run(surface, terrain, dataclasses.replace(method, draws=0), settings)

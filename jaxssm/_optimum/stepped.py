@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from jaxssm._families.quadrature import Cells
+
 from .._base.trees import Tensor, Tree
 from .._compilation.programs import one_off, program
-from .._families.family import Cells
 from .._inputs.series import as_columns
-from .._nongaussian.laplace import Evaluation, Method
+from .._nongaussian.evaluation import Evaluation, Method
 from .._search.bfgs import Point, Search
 from .._search.terrain import Terrain
 from .hosted import Hosted, Look, look_at
@@ -75,7 +76,7 @@ class Stepped(Hosted):
     def blank(self) -> Evaluation:
         """As in `Surface`."""
         y = np.empty(as_columns(self.task.y).shape, self.terrain.start.dtype)
-        return blank_for(y, self.task.gaussian)
+        return blank_for(y, self.task)
 
     def _typed(self, x: Tensor) -> Array:
         return cast(Array, np.asarray(x, self.terrain.start.dtype))

@@ -19,18 +19,20 @@ from .objective import Objective, Task, method_of
 
 
 class Uncertainty(NamedTuple):
-    """Arrays shaped like the parameters, apart from the last.
+    """Arrays shaped like the parameters, apart from the last two.
 
     Attributes:
         errors: Infinite for an entry on its bound or not identified.
         boundary: Entries on a bound, and all those of a singular covariance matrix.
         root: A square root of the covariance of all entries, given those that have no error.
+        spread: A rough covariance of the coordinates, which is finite for all of them.
     """
 
     errors: PyTree
     boundary: PyTree
     unidentified: PyTree
     root: Float[Tensor, "*batch values size"]
+    spread: Float[Tensor, "*batch size size"]
 
 
 def hessian(objective: Objective, x: Float[Array, " size"]) -> Float[Array, "size size"]:
@@ -77,6 +79,15 @@ class Axes(NamedTuple):
         xp = module_of(self.scale)
         return xp.where(self.weak, 0, xp.where(self.weak, 1, self.curvatures) ** -0.5)
 
+    @property
+    def spread(self) -> Float[Tensor, "size size"]:
+        """The covariance, with a typical size for the error of whatever has none."""
+        xp = module_of(self.scale)
+        root = self.scale[:, None] * self.directions * xp.where(self.weak, 4, self.errors)[None]
+        return (np.matmul if xp is np else matmul)(root, root.T) + xp.diag(self.scale == 0).astype(
+            root.dtype
+        ) / 4
+
 
 def axes_of(H: Float[Tensor, "size size"], fixed: Bool[Tensor, " size"]) -> Axes:
     """The axes over the coordinates that are not fixed."""
@@ -89,11 +100,11 @@ def axes_of(H: Float[Tensor, "size size"], fixed: Bool[Tensor, " size"]) -> Axes
     return Axes(scale, directions, curvatures, weak)
 
 
-def propagate(
-    H: Float[Tensor, "size size"], J: Float[Tensor, "values size"], fixed: Bool[Array, " size"]
+def _delta_method(
+    axes: Axes, J: Float[Tensor, "values size"], fixed: Bool[Array, " size"]
 ) -> tuple[Array, Array, Array]:
-    """The delta method: errors, what has none, and a square root of the covariance."""
-    xp, axes = module_of(H), axes_of(H, fixed)
+    """The errors, what has none, and a square root of the covariance."""
+    xp = module_of(axes.scale)
     # Each row is brought to size 1, so that its squares cannot overflow.
     sizes = xp.max(xp.abs(J), axis=1)
     rows = J / xp.where(sizes > 0, sizes, 1)[:, None] * axes.scale[None]
@@ -158,7 +169,7 @@ def chart(objective: Objective, x: Float[Array, " size"]) -> Chart:
 def from_hessian(at: Chart, H: Tensor) -> Uncertainty:
     """The uncertainty of the parameters, from the Hessian in their coordinates."""
     xp, (leaves, tree) = module_of(H), jax.tree.flatten(at.values)
-    errors, lost, root = propagate(H, at.J, at.edges.fixed)
+    errors, lost, root = _delta_method(axes := axes_of(H, at.edges.fixed), at.J, at.edges.fixed)
     errors = xp.where(lost | (at.edges.boundary & (errors == 0)), np.inf, errors)
     failed = xp.isnan(xp.concatenate([x.reshape(-1) for x in leaves])).any()
 
@@ -169,7 +180,7 @@ def from_hessian(at: Chart, H: Tensor) -> Uncertainty:
         )
 
     errors, root = (xp.where(failed, np.nan, x) for x in (errors, root))
-    return Uncertainty(shaped(errors), shaped(at.edges.boundary), shaped(lost), root)
+    return Uncertainty(shaped(errors), shaped(at.edges.boundary), shaped(lost), root, axes.spread)
 
 
 def measure(task: Task, x: Array) -> Uncertainty:
@@ -177,7 +188,7 @@ def measure(task: Task, x: Array) -> Uncertainty:
     objective = Objective(task)
     if not len(x):
         values = objective.values(x)
-        return Uncertainty(values, values, values, x.reshape(0, 0))
+        return Uncertainty(values, values, values, x.reshape(0, 0), x.reshape(0, 0))
     H = hessian(objective, x)
     if task.pooling is not None and task.pooling.curvature is not None:
         H += task.pooling.curvature

@@ -12,7 +12,7 @@ from .._base.control import map_rows
 from .._base.linalg import epsilon
 from .._base.trees import Tensor, concrete, module_of
 from .._compilation.programs import program
-from .._nongaussian.laplace import Method
+from .._nongaussian.evaluation import Method
 from .objective import Objective, Task
 
 

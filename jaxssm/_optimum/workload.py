@@ -6,15 +6,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxssm._structure.forms import is_propagated
+
 from .._binding.binding import Bound
 from .._compilation.executables import is_array
 from .._components.component import Component
 from .._components.matrices import HoldsMatrices, sizes
 from .._large.likelihood import by_members
-from .._nongaussian.laplace import Method, passes
+from .._nongaussian.evaluation import Method, passes
 from .._resolution.padding import width_for
 from .._structure.leaves import owners
 from .._unknowns.part import Part
+
+# What the integrals of one observation take in an evaluation by propagation.
+_INTEGRATING = 3e-5
 
 
 class Workload(NamedTuple):
@@ -56,4 +61,6 @@ def workload(bound: Bound, method: Method, gapless: bool | None) -> Workload:
     members = by_members(model, p, method)
     each = m / p if members else m**0.5 if gapless else m
     seconds = n * p * (1e-7 + 1e-8 * each**2) * passes(model, method)
+    if is_propagated(model):
+        seconds += n * p * _INTEGRATING
     return Workload(seconds, not members and width_for(n, p, m) > 0)

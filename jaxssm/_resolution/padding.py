@@ -137,7 +137,7 @@ def padded(resolved: Resolved, sizes: Sizes, steps: Array) -> Resolved:
     )
     return resolved._replace(
         system=system,
-        observations=_plain(resolved.observations).in_full().map(over_time),
+        measured=_plain(resolved.measured).in_full().map(over_time),
         data=extended(resolved.data, n, np.nan),
         y=extended(resolved.y, n, np.nan),
         holes=over_time(resolved.holes),

@@ -8,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxssm._families.quadrature import Cells
+from jaxssm._structure.forms import is_propagated
+
 from .._base.linalg import diagonal, is_covariance
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
 from .._base.trees import Tensor, Tree, extended, replace, stack
-from .._families.family import Cells, Family
+from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
+from .._families.quadrature import Site
 from .._gaussian.smoother import full_H
 from .._inputs.matrices import timed
 from .._inputs.series import as_columns
@@ -37,19 +41,30 @@ Matrices: TypeAlias = dict[str, Any]
 
 
 class Mode(NamedTuple):
-    """The mode of the signal, and how the search for it ended."""
+    """The centre of the approximating model's signal, and how the search for it ended.
+
+    Attributes:
+        sites: Those of expectation propagation, whose means are the `signal`.
+    """
 
     signal: Cells
     iterations: Int[Array, ""]
     status: Int[Array, ""]
+    sites: Site | None = None
+
+    @property
+    def start(self) -> Float[Array, "n p *fields"]:
+        """What another search can start from."""
+        return self.signal if self.sites is None else stack(self.sites, -1)
 
 
 class Resolved(NamedTuple):
     """A model and its data, ready for the engine.
 
     Attributes:
+        measured: The families of the data as they were given.
         data: y as it was given, without a series axis if it had none.
-        y: NaN also where an observation carries no information.
+        y: After any transform, and NaN also where an observation carries no information.
         holes: Where the signal is undefined, because a regressor or intercept is NaN.
         absent: The entries of Z that are NaN.
         status: What is wrong with the model or the data, if anything.
@@ -58,7 +73,7 @@ class Resolved(NamedTuple):
     """
 
     system: System
-    observations: Observations
+    measured: Observations
     data: Float[Array, "n *p"]
     y: Float[Array, "n p"]
     holes: Bool[Array, "#n p"]
@@ -69,9 +84,21 @@ class Resolved(NamedTuple):
     places: Int[Array, " m"] | None = None
 
     @property
+    def observations(self) -> Observations:
+        """The families of `y`."""
+        return self.measured.plain()
+
+    @property
+    def log_slopes(self) -> Cells:
+        """What the transform of each observation adds to the log-likelihood."""
+        return jnp.where(
+            jnp.isnan(self.y), 0, self.measured.at("_log_slope", as_columns(self.data))
+        )
+
+    @property
     def gaussian(self) -> bool:
         """Whether every series is Gaussian."""
-        return bool(self.observations.gaussian.all())
+        return bool(self.measured.gaussian.all())
 
     @property
     def single(self) -> bool:
@@ -90,7 +117,7 @@ class Resolved(NamedTuple):
             changed["extent"] = system.extent._replace(steps=system.extent.steps + steps)
         return self._replace(
             system=system._replace(**changed),
-            observations=self.observations.map(repeated),
+            measured=self.measured.map(repeated),
             data=extended(self.data, n, np.nan),
             y=extended(self.y, n, np.nan),
             holes=repeated(self.holes),
@@ -119,7 +146,7 @@ def in_common_precision(model: Tree, y: Tensor) -> tuple[Tree, Array]:
 def observations_of(model: Form, p: int) -> Observations:
     """The families of a model, whichever way it was written."""
     if model.family is not None:
-        return Observations(model.family, p)
+        return Observations(model.family, p, is_propagated(model))
     H: Any = model.H
     if H.ndim == 0 and p > 1:
         H = jnp.where(H == 0, H, jnp.nan)
@@ -149,6 +176,7 @@ def resolve(model: Form, y: Tensor) -> Resolved:
         unless(~faults, Status.INVALID_DATA),
     )
     y = jnp.where(observations.each(lambda family, _: family._silent(), y), jnp.nan, y)
+    y = observations.at("_transformed", y) if observations.transformed else y
     layout = Layout(tuple(x.names for x in pieces), tuple(x.Q.shape[1] for x in pieces))
     return Resolved(system, observations, data, y, holes, absent, layout, status)
 

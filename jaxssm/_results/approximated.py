@@ -14,10 +14,10 @@ class ApproximateResult(Result):
     """The Gaussian model whose smoothed signal is the posterior mode.
 
     Attributes:
-        mode: The mode of the signal, like y.
+        mode: The mode of the signal, like y. Under expectation propagation, its mean.
         pseudo_observations: The data of the Gaussian model, like y.
         model: The Gaussian model.
-        iterations: The number of Newton steps.
+        iterations: The number of Newton steps, or of passes of propagation.
         status: How the search ended.
     """
 

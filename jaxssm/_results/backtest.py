@@ -1,6 +1,11 @@
 """The result of `backtest`."""
 
+import jax
 import numpy as np
+
+from jaxssm._base.extras import Figure
+from jaxssm._base.trees import replace
+from jaxssm._inputs.kinds import Level
 
 from .._base.extras import Frame, require
 from .._base.trees import Tensor, leading
@@ -14,13 +19,17 @@ from .result import Result
 class Backtest(Result):
     """Forecasts from many origins. Arrays are (origins, steps), with a series axis if y has one.
 
+    For a batch, they and the scores have a leading axis for it.
+
     Attributes:
-        origins: How many time points each forecast had seen.
+        origins: How many time points each forecast had seen, and 0 if its series has no such one.
         mean: The forecasts.
         lower: The lower ends of their intervals, with a last axis if there are several levels.
         upper: The upper ends.
         actual: What was observed. NaN where it is missing or after the data.
         status: One for each origin. The scores leave out a forecast that is NaN.
+        median: The medians of the forecasts.
+        scale: For each origin, the mean absolute change of the data before it over `period` steps.
     """
 
     origins: np.ndarray
@@ -29,11 +38,18 @@ class Backtest(Result):
     upper: np.ndarray
     actual: np.ndarray
     status: np.ndarray
+    median: np.ndarray
+    scale: np.ndarray
 
     def _average(self, values: np.ndarray) -> np.ndarray:
         scored = leading(np.isfinite(self.actual - self.mean), values.ndim)
-        count = scored.sum(axis=0)
-        return np.where(scored, values, 0).sum(axis=0) / np.where(count > 0, count, np.nan)
+        scored, axis = scored & ~np.isnan(values), self.origins.ndim - 1
+        count = scored.sum(axis=axis)
+        return np.where(scored, values, 0).sum(axis=axis) / np.where(count > 0, count, np.nan)
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        scale = np.expand_dims(self.scale, self.origins.ndim)
+        return self._average(values / leading(scale, values.ndim))
 
     @property
     def rmse(self) -> np.ndarray:
@@ -51,27 +67,63 @@ class Backtest(Result):
         actual = leading(self.actual, self.lower.ndim)
         return self._average((self.lower <= actual) & (actual <= self.upper))
 
+    @property
+    def mase(self) -> np.ndarray:
+        """The mean absolute error of the median over `scale`, at each horizon."""
+        return self._scaled(abs(self.actual - self.median))
+
+    @property
+    def msis(self) -> np.ndarray:
+        """The mean interval score over `scale`, at each horizon and level. Lower is better.
+
+        It is the width, plus 2 / (1 - level) times the distance by which an observation is missed.
+        """
+        actual = leading(self.actual, self.lower.ndim)
+        missed = np.maximum(self.lower - actual, 0) + np.maximum(actual - self.upper, 0)
+        return self._scaled(self.upper - self.lower + 2 / (1 - self._labels["level"]) * missed)
+
     def to_frame(self) -> Frame:
         """The forecasts as a pandas data frame, with one row for each origin and step."""
-        labels, steps = self._labels, self.mean.shape[1]
+        labels = self._labels
+        if labels["ids"] is not None:
+            frames = [self._of(i).to_frame() for i in range(len(self.origins))]
+            return require("pandas", "to_frame()").concat(
+                frames, keys=labels["ids"], names=labels["long"][:1]
+            )
+        steps = self.mean.shape[1]
         ends = by_level(labels["level"], lower=self.lower, upper=self.upper)
         fields = {"actual": self.actual, "mean": self.mean, **ends}
-        seen = require("pandas", "to_frame()").Index(times(labels, self.origins[-1]))
+        seen = require("pandas", "to_frame()").Index(times(labels, self.origins.max(initial=0)))
         columns = spread(fields, labels["series_names"], 2)
         return crossed(columns, origin=seen[self.origins - 1], step=range(1, steps + 1))
+
+    def _of(self, i: int) -> "Backtest":
+        """That of one series of a batch."""
+        labels = self._labels.updated(ids=None, index=self._labels["indexes"][i])
+        return replace(jax.tree.map(lambda x: x[i][self.origins[i] > 0], self), _labels=labels)
+
+    def plot(self, *, level: Level | None = None) -> Figure:
+        """RMSE and coverage by horizon. For a batch, the means of MASE and coverage over it."""
+        return Result.plot(replace(self, _labels=self._labels.updated(ids=None)), level=level)
 
     def _level_drawn(self, asked: Tensor) -> Tensor:
         return self._labels["level"]
 
     def _drawing(self, level: Tensor) -> Drawing:
-        scores = by_series(self.rmse, *by_level(level, coverage=self.coverage).values())
-        labels, steps, rows = self._labels, np.arange(1, self.mean.shape[1] + 1), []
+        error, coverage, title = self.rmse, self.coverage, "RMSE"
+        if self.origins.ndim > 1:
+            means = (
+                np.ma.masked_invalid(x).mean(axis=0).filled(np.nan) for x in (self.mase, coverage)
+            )
+            (error, coverage), title = means, "MASE"
+        scores = by_series(error, *by_level(level, coverage=coverage).values())
+        labels, steps, rows = self._labels, np.arange(1, len(error) + 1), []
         for j, (rmse, *coverages) in enumerate(scores):
             xlabel, name = "steps ahead" * (j == len(scores) - 1), labels["series_names"][j]
             left = Panel(
                 [Curve(steps, rmse, "scores")],
                 xlabel,
-                f"RMSE of {name}",
+                f"{title} of {name}",
                 whole=True,
                 from_zero=True,
             )

@@ -26,7 +26,8 @@ class FilterResult(WithMoments):
             are independent. Gaussian models only.
         diffuse_variance: The paper's Finf, like y: positive where an observation resolves a
             diffuse state. Gaussian models only.
-        loglik: The log-likelihood of all data so far.
+        loglik: The log-likelihood of all data so far. Under expectation propagation it is that of
+            the forward pass, which is less accurate than `loglik`'s.
         diffuse_steps: The paper's d: the last time point, counted from 1, that resolves a
             diffuse state.
         ess: The effective sample size at each time point, if draws were used.

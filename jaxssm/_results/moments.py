@@ -152,7 +152,7 @@ def marginal_moments(marginal: Marginal, single: bool = False) -> Moments:
 
 def linked(mean: Moments, signal: Normal | Marginal, observations: Observations) -> Moments:
     """The moments of E[y | signal], tied to the signal's."""
-    if observations.gaussian.all() or mean.std is None:
+    if (observations.gaussian.all() and not observations.transformed) or mean.std is None:
         return mean
     cells = observations.in_full(len(signal.mean))
     shown = Marginal(signal.mean, signal.variance, signal.undetermined).masked()

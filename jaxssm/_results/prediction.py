@@ -23,6 +23,7 @@ class Prediction(Result):
         level: The coverage of each.
         ess: The effective sample size, if draws were used.
         status: How the computation ended.
+        median: Like `mean`, from which it differs if the distribution is skewed.
     """
 
     mean: Array
@@ -33,6 +34,7 @@ class Prediction(Result):
     ess: Array | None
     status: Status | Array
     _y: Array = eqx.field(repr=False)
+    median: Array
 
     @property
     def _level(self) -> np.ndarray:
@@ -44,7 +46,8 @@ class Prediction(Result):
         return by_level(self._level, lower=self.lower, upper=self.upper)
 
     def _fields(self, rank: int) -> Fields:
-        fields = {"mean": self.mean, "std": self.std, **self._ends()}
+        median = self.median if self._labels["skewed"] else None
+        fields = {"mean": self.mean, "median": median, "std": self.std, **self._ends()}
         return spread(fields, self._labels["series_names"], rank)
 
     def _curves(self) -> list[tuple[np.ndarray, ...]]:
@@ -55,12 +58,18 @@ class Prediction(Result):
 
     def _drawing(self, level: Tensor) -> Drawing:
         labels, target = self._labels, self._labels["target"]
-        y = self._y if target in ("mean", "observation") and len(self._y) else None
-        label = f"{'predicted' if labels['horizon'] is None else 'forecast'} {target}"
+        like_y = target in ("mean", "observation") and not labels["cumulative"]
+        y, what = (
+            self._y if like_y and len(self._y) else None,
+            "running total" if labels["cumulative"] else target,
+        )
+        label = f"{'predicted' if labels['horizon'] is None else 'forecast'} {what}"
         return self._bands(labels["series_names"], y, self._curves(), label, level)
 
     def _added_to(self, drawing: Drawing) -> Drawing:
         """A drawing with one panel a series, continued by this forecast."""
+        if self._labels["cumulative"]:
+            raise ValueError("A running total does not continue the data. Use its own plot().")
         x, level = on_axis(self._labels["horizon"]), self._level
         rows = [
             [panel._replace(marks=[*panel.marks, Ribbon(x, band, "forecast", level, ORANGE)])]

@@ -146,8 +146,9 @@ def warn_of_weights(ess: Tensor | None, draws: int) -> None:
     if known is not None and draws and np.any(known < _LOW_SHARE_OF_DRAWS * draws):
         warnings.warn(
             f"The effective sample size is only {np.nanmin(known):.1f} of {draws} draws, so a few "
-            "importance weights dominate and the result is unreliable. Use many more draws, a "
-            "shorter series, or the Laplace approximation (draws=0).",
+            "importance weights dominate and the result is unreliable. Give the model "
+            "approximation='ep', which proposes better draws and is accurate with draws=0, or use "
+            "many more draws.",
             RuntimeWarning,
             stacklevel=4,
         )

@@ -24,7 +24,7 @@ class SmoothResult(WithMoments):
     Attributes:
         state: Of the states.
         signal: Of d + Z alpha.
-        mean: Of E[y | signal]. Without draws, it is that function at the mode.
+        mean: Of E[y | signal]. By Laplace's method, it is that function at the mode.
         state_noise: Of eta[t], which moves the state from t to t + 1.
         observation_noise: Of y - E[y | signal].
         ess: The effective sample size, if draws were used.

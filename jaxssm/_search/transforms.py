@@ -49,7 +49,8 @@ def measure(signal: Float[Array, "n p"], seen: Bool[Array, "n p"]) -> Scale:
 
 def scale_of(observations: Observations, y: Array) -> Scale:
     """`measure` of the signal that the families read off the data."""
-    signal = jnp.where(observations.gaussian, y, observations.where_seen("initial_signal", y))
+    signal = observations.where_seen("initial_signal", y)
+    signal = jnp.where(observations.gaussian, observations.at("_transformed", y), signal)
     return measure(signal, jnp.isfinite(y) & jnp.isfinite(signal))
 
 

@@ -1,10 +1,13 @@
 """The fields of the two forms of a model, which is all that binding and resolving see of it."""
 
 from collections.abc import Sequence
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import numpy as np
+
+from jaxssm._base.trees import Restorable
+from jaxssm._families.concavity import is_log_concave
 
 from .._components.component import Component, Flags, Prior, flags
 from .._components.matrices import HoldsMatrices, to_names
@@ -16,11 +19,12 @@ from .._unknowns.part import Converted, Param
 from .._unknowns.roles import Role
 
 
-class ByComponents(eqx.Module):
+class ByComponents(Restorable):
     """The abstract base of `Model`."""
 
     components: tuple[Component, ...]
     family: Family | tuple[Family, ...]
+    approximation: str | None = eqx.field(static=True, default=None)
 
 
 class ByMatrices(HoldsMatrices):
@@ -44,6 +48,7 @@ class ByMatrices(HoldsMatrices):
     state_names: str | Sequence[str] | None = eqx.field(
         static=True, default=None, converter=to_names
     )
+    approximation: str | None = eqx.field(static=True, default=None)
     _maximised: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     # Assembly treats this as a single component that is common to all series.
@@ -70,3 +75,13 @@ def is_gaussian(model: Form) -> bool:
     """Whether every series of a model is Gaussian."""
     families = model.family if isinstance(model.family, tuple) else (model.family,)
     return all(family is None or isinstance(family, Gaussian) for family in families)
+
+
+def is_propagated(model: Form) -> bool:
+    """Whether a model is approximated by expectation propagation."""
+    if is_gaussian(model):
+        return False
+    if model.approximation is not None:
+        return model.approximation == "ep"
+    families = model.family if isinstance(model.family, tuple) else (model.family,)
+    return not all(is_log_concave(cast(Family, family)) for family in families)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxssm._families.family import Family
+
 from .._base.trees import Shape, Tensor, is_traced, replace
 from .._inputs.arrays import to_leaf
 from .._unknowns.affine import Affine
@@ -75,7 +77,7 @@ def parameters_at(leaf: Leaf) -> tuple[list[Parameter], Fill]:
     if any(each.unknown.affine for each in found):
         fill = functools.partial(_through, fill, [each.unknown.affine for each in found])
         found = list(map(_behind, found))
-    inert = role.kind in ("variance", "positive", "ma")
+    inert = role.kind in ("variance", "positive", "ma") or isinstance(leaf.owner.part, Family)
     inert |= (
         role.kind in ("ar", "damping", "var") and getattr(leaf.owner.part, "diffuse", True) is None
     )

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxssm._structure.forms import is_propagated
+
 from .._base.extras import Index
 from .._base.status import settle
 from .._base.trees import Key, is_traced
@@ -13,7 +15,7 @@ from .._components.regression import Regression
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Method, passes
+from .._nongaussian.evaluation import Method, passes
 from .._resolution.naming import labels_of
 from .._results.diagnostics import Diagnostics, Event, Test, correlations
 from .._structure.forms import is_gaussian
@@ -61,7 +63,8 @@ def diagnose_bound(
     """`diagnose`, for a model that is bound to its data."""
     cost = 2 * passes(bound.model, method, len(bound.y))
     job = Job("diagnose", checks, (method, key), _AXES, passes=cost)
-    found, layout = run(job._replace(join=joined_checks if key is None else None), bound)
+    alone = key is None and not is_propagated(bound.model)
+    found, layout = run(job._replace(join=joined_checks if alone else None), bound)
     settle(found.status, True)
     errors, observation, state = (np.asarray(x, float) for x in found[:3])
     labels = labels_of(bound, layout)

@@ -39,7 +39,8 @@ def diagonalize(
 ) -> tuple[StateSpace, Array]:
     """A Gaussian model with a diagonal H, and its data, that have the same likelihood.
 
-    No verb needs this, since each handles a full H itself.
+    No verb needs this, since each handles a full H itself. With `boxcox`, both are for the
+    transformed data, so their likelihood lacks the Jacobian.
 
     Args:
         model: A Gaussian model without unknowns.

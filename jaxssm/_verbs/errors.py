@@ -8,6 +8,9 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxssm._base.linalg import safe_divide
+from jaxssm._inputs.series import as_columns
+
 from .._base.control import scan
 from .._base.gaussians import Marginal, Normal
 from .._base.linalg import (
@@ -22,11 +25,12 @@ from .._base.linalg import (
 )
 from .._base.status import first_failure
 from .._base.trees import Key, stack
+from .._families.quadrature import Site
 from .._gaussian.errors import smoothing_errors
 from .._gaussian.smoother import full_H, smooth
 from .._large.panels import Places, as_series, placed, worst
+from .._nongaussian.evaluation import Method, approximation
 from .._nongaussian.filtering import OneStep, predicted_signal
-from .._nongaussian.laplace import Method, approximation
 from .._nongaussian.posterior import Posterior
 from .._resolution.resolution import Resolved
 from .filtering import one_step
@@ -97,12 +101,26 @@ def t_statistics(resolved: Resolved, method: Method) -> tuple[Array, Array, Arra
     at, mode = approximation(resolved, method.expected)
     observation, state, status = smoothing_errors(at.filtered(keep=False))
     observation = observation._replace(undetermined=jnp.isnan(resolved.y))
+    if mode.sites is not None and not (concave := resolved.observations.concave).all():
+        pairs = zip(observation, _left_out(resolved, mode.sites), strict=True)
+        observation = Marginal(*(jnp.where(concave, *pair) for pair in pairs))
     return _scaled(observation), _scaled(state), first_failure(mode.status, status)
+
+
+def _left_out(resolved: Resolved, sites: Site) -> Marginal:
+    """Each y less its prediction from all the others. A factor that is flat cannot tell that."""
+    observations, variance = resolved.observations, safe_divide(1, sites.cavity)
+    alone = sites.cavity * sites.variance < epsilon(variance) ** 0.5
+    signal = Marginal(sites.mean - sites.slope * variance, variance, jnp.isnan(resolved.y) | alone)
+    mean, noise = (observations.through(x, signal) for x in ("mean", "_typical_variance"))
+    return Marginal(
+        jnp.nan_to_num(resolved.y) - mean.mean, mean.variance + noise.mean, mean.undetermined
+    )
 
 
 def _scaled(errors: Marginal) -> Array:
     """Each error over its standard deviation, and NaN where it has none."""
-    absent = errors.undetermined | ~(errors.variance > 0)
+    absent = errors.undetermined | ~(errors.variance > 0) | jnp.isinf(errors.variance)
     scores = jnp.where(absent, 0, errors.mean) / jnp.sqrt(jnp.where(absent, 1, errors.variance))
     return jnp.where(absent, jnp.nan, scores)
 
@@ -128,7 +146,7 @@ def _recursive(resolved: Resolved, steps: OneStep, kind: str, way: str, key: Key
     if kind == "quantile" and key is not None:
         scores = _normal_scores(resolved, steps.signal, key)
         return jnp.where(missing | errors.undetermined, jnp.nan, scores)
-    if steps.exact is not None:
+    if steps.exact is not None and resolved.gaussian:
         mean, cov, flags = steps.exact.sequential
         errors = Normal(mean[..., 0], diagonal_matrix(cov[..., 0, 0]), flags[..., 0])
     return _standardised(errors._replace(undetermined=errors.undetermined | missing), way)
@@ -154,7 +172,8 @@ def smoothed_errors(resolved: Resolved, found: Posterior, kind: str, way: str) -
     missing = jnp.isnan(resolved.y)
     error = jnp.where(missing, 0, resolved.y - found.mean.mean)
     if kind == "response":
-        return jnp.where(missing, jnp.nan, error)
+        mean = resolved.measured.restored(found.mean.marginal).mean
+        return jnp.where(missing, jnp.nan, as_columns(resolved.data) - mean)
     if way == "raw":
         return _standardised(Normal(error, diagonal_matrix(found.variance), missing), "marginal")
     if resolved.gaussian:
@@ -170,6 +189,12 @@ def smoothed_errors(resolved: Resolved, found: Posterior, kind: str, way: str) -
 def auxiliary_errors(resolved: Resolved, found: Posterior, kind: str, way: str) -> Array:
     """The smoothed disturbances of the observations or of the states."""
     smoothed, system = found.smoothed, found.at.system
+    if kind == "observation" and not resolved.observations.concave.all():
+        if way == "raw":
+            return resolved.y - found.mean.mean
+        scores = t_statistics(resolved, Method())[0]
+        cov = smoothed.D * outer(*(safe_divide(1, safe_sqrt(diagonal(smoothed.D))),) * 2)
+        return _standardised(Normal(jnp.nan_to_num(scores), cov, jnp.isnan(scores)), way)
     if kind == "observation":
         error, cov, absent, scale = smoothed.u, smoothed.D, jnp.isnan(resolved.y), full_H(system)
     else:

@@ -12,7 +12,7 @@ from .._gaussian import smoother
 from .._inputs.kinds import Series
 from .._large.likelihood import by_members, likelihood_of
 from .._model.models import AnyModel, from_matrices
-from .._nongaussian.laplace import Method, approximation, evaluate, passes
+from .._nongaussian.evaluation import Method, approximation, evaluate, passes
 from .._resolution.memory import reserve_gains
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Resolved, matrices_of
@@ -45,7 +45,7 @@ def loglik(
         marginal: Give the marginal likelihood of Francke et al. (2010), which does not depend
             on the units of the diffuse states.
         draws: How many importance draws, antithetic ones included. With 0, a non-Gaussian
-            model gets the Laplace approximation. Gaussian models are exact without any.
+            model gets its approximation. Gaussian models are exact without any.
         key: With a fixed key the result is a smooth function of the parameters.
         antithetic: Balance the draws in location and scale.
         information: `"observed"` or `"expected"`, for the approximating model.
@@ -80,6 +80,8 @@ def approximate(
     model: AnyModel, y: Series, *, information: str = "observed", throw: bool = True
 ) -> ApproximateResult:
     """Find the posterior mode of the signal, and the Gaussian model that shares it.
+
+    Under expectation propagation, that model shares the signal's mean and variances instead.
 
     Args:
         model: A model without unknowns.

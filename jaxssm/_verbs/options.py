@@ -6,10 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxssm._structure.forms import is_propagated
+
 from .._base.labels import choose
 from .._base.trees import Key
 from .._inputs.arrays import to_count
-from .._nongaussian.laplace import Method
+from .._nongaussian.evaluation import Method
 from .._structure.forms import Form, is_gaussian
 
 Covariances: TypeAlias = bool | Literal["marginal"]
@@ -24,18 +26,18 @@ def read_method(
     marginal: bool | None = False,
 ) -> tuple[Method, Key]:
     """The method, and the key if it needs one. Gaussian models are exact without draws."""
-    draws, expected = to_count(draws, "draws"), is_expected(information)
+    choose("information", information, ("observed", "expected"))
+    draws, expected = to_count(draws, "draws"), information == "expected"
     marginal = None if marginal is None else bool(marginal)
     if is_gaussian(model):
         return Method(marginal=marginal), None
+    if expected and is_propagated(model):
+        raise ValueError(
+            "information='expected' belongs to Laplace's method, and this model is approximated "
+            "by expectation propagation. Drop it, or give the model approximation='laplace'."
+        )
     method = Method(draws, bool(antithetic), expected, marginal)
     return method, read_key(key, f"draws={draws}") if draws else None
-
-
-def is_expected(information: str) -> bool:
-    """Whether the approximating model takes the expected information."""
-    choose("information", information, ("observed", "expected"))
-    return information == "expected"
 
 
 def read_key(key: Key, purpose: str) -> PRNGKeyArray:

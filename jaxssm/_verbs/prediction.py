@@ -1,11 +1,24 @@
 """`forecast` and `predict`."""
 
 from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxssm._base.extras import Index
+from jaxssm._base.labels import Labels
+from jaxssm._binding.binding import Bound
+from jaxssm._binding.patches import Patch
+from jaxssm._families.gaussian import has_power
+from jaxssm._gaussian.filtering import Filtered
+from jaxssm._nongaussian.filtering import is_forward
+from jaxssm._predictive.bands import band, from_filter, from_normal
+from jaxssm._predictive.origins import from_origin, origin_of
+from jaxssm._predictive.requests import DEFAULT_DRAWS, TARGETS, Band, Request
+from jaxssm._structure.forms import is_propagated
 
 from .._base.gaussians import Marginal
 from .._base.labels import choose
@@ -22,8 +35,8 @@ from .._inputs.kinds import Level, Series, Table
 from .._inputs.series import horizon, wanted
 from .._large.panels import Places, as_series, worst
 from .._model.models import AnyModel
-from .._nongaussian.filtering import OneStep, gaussian_steps, predicted_signal
-from .._nongaussian.laplace import passes
+from .._nongaussian.evaluation import passes
+from .._nongaussian.filtering import forward_steps, predicted_signal
 from .._nongaussian.posterior import Window, before
 from .._resolution.memory import reserve_covariances, reserve_gains
 from .._resolution.naming import series_names, states_of
@@ -33,7 +46,6 @@ from .._results.filtered import FilterResult
 from .._results.prediction import Prediction
 from .._results.result import finish, void_if_failed
 from .._structure.forms import Form, is_gaussian
-from .intervals import DEFAULT_DRAWS, TARGETS, Band, Request, band, from_normal
 from .options import read_key, read_method
 from .resuming import Resumption, bind_after, padded_resumption, resumed, resumption
 from .running import Job, run
@@ -43,16 +55,19 @@ _AXES = {"level": "."}
 
 def read_request(
     model: Form,
-    target: str,
     states: np.ndarray | None,
-    draws: int | None,
-    key: Key,
-    antithetic: bool,
-    information: str,
+    *,
+    target: str = "observation",
+    cumulative: bool = False,
+    draws: int | None = None,
+    key: Key = None,
+    antithetic: bool = True,
+    information: str = "observed",
 ) -> tuple[Request, Key]:
     """What is to be predicted, and the key if that needs one."""
     choose("target", target, TARGETS)
-    draws = (0 if key is None else DEFAULT_DRAWS) if draws is None else draws
+    if draws is None:
+        draws = 0 if key is None or is_propagated(model) else DEFAULT_DRAWS
     method, used = read_method(model, draws, key, antithetic, information)
     if target == "observation" and not is_gaussian(model):
         if key is None:
@@ -61,7 +76,9 @@ def read_request(
                 "key=jax.random.key(0), or target='mean' for a result without simulation."
             )
         used = read_key(key, "Simulating observations")
-    return Request(target, method, states), used
+    elif cumulative and target != "signal" and (has_power(model.family) or not is_gaussian(model)):
+        used = jax.random.key(0) if key is None else read_key(key, "Simulating totals")
+    return Request(target, method, states, bool(cumulative)), used
 
 
 def forecast(
@@ -73,6 +90,7 @@ def forecast(
     target: str = "observation",
     level: Level = 0.95,
     components: str | Sequence[str] | None = None,
+    cumulative: bool = False,
     draws: int | None = None,
     key: PRNGKeyArray | None = None,
     antithetic: bool = True,
@@ -93,30 +111,74 @@ def forecast(
         level: The coverage of the intervals. With a list, `lower` and `upper` get a last axis
             for the levels.
         components: Build the signal from only these components or named states.
-        draws: How many importance draws a non-Gaussian model gets: by default 4000 with a key
-            and 0, the Laplace approximation, without.
+        cumulative: Predict the running total over the horizon. One that is not normal is
+            simulated, with `key` or else with a fixed one.
+        draws: How many importance draws a non-Gaussian model gets. By default none, except
+            4000 for Laplace's method with a key.
         key: Needed for draws, and for non-Gaussian observations.
         antithetic: Balance the draws in location and scale.
         information: `"observed"` or `"expected"`, for the approximating model.
         start: A result of `filter` that y continues. Then y may be empty.
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
-    bound, steps = bind_after(model, y, start, empty=True), to_count(steps, "steps", 1)
+    bound = bind_after(model, y, start, empty=True)
     request, key = read_request(
-        model, target, states_of(bound, components), draws, key, antithetic, information
+        model,
+        states_of(bound, components),
+        target=target,
+        cumulative=cumulative,
+        draws=draws,
+        key=key,
+        antithetic=antithetic,
+        information=information,
     )
-    labels, n = bound.labels, len(bound.y)
-    index = horizon(labels, n, steps)
+    return forecast_bound(
+        bound, read_horizon(bound, steps, future), request, read_level(level), key, start, throw
+    )
+
+
+class Horizon(NamedTuple):
+    """The time points after the data: how many, their labels, and the inputs over them."""
+
+    steps: int
+    times: Index | range
+    patches: dict[int, Patch]
+
+
+def read_horizon(bound: Bound, steps: int, future: Table | None) -> Horizon:
+    """A checked horizon."""
+    steps, labels = to_count(steps, "steps", 1), bound.labels
+    index = horizon(labels, len(bound.y), steps)
     reader = Reader(bound.source, bound.p, labels["series"], "future", complete=True)
-    patches = reader.read(future, steps, wanted(labels, index))
-    longer, y = with_future(bound.model, bound.y, patches, n, steps)
-    job = forecast_job(model, n, steps, request, read_level(level), key, resumption(start))
-    result, _ = run(job, bound._replace(model=longer, y=y))
-    result = replace(result, _y=bound.y)
-    labels = labels.updated(
-        series_names=series_names(labels, bound.p), horizon=index, target=target
+    return Horizon(steps, index, reader.read(future, steps, wanted(labels, index)))
+
+
+def described(labels: Labels, model: Form, request: Request) -> Labels:
+    """The labels of a prediction."""
+    skewed = has_power(model.family) and request.target != "signal"
+    return labels.updated(
+        target=request.target, cumulative=request.cumulative or None, skewed=skewed or None
     )
-    return finish(result, labels, throw, request.method.draws)
+
+
+def forecast_bound(
+    bound: Bound,
+    later: Horizon,
+    request: Request,
+    level: Tensor,
+    key: Key,
+    start: FilterResult | None = None,
+    throw: bool = True,
+) -> Prediction:
+    """`forecast`, once its arguments have been read."""
+    n, after = len(bound.y), resumption(start, request.method)
+    longer, y = with_future(bound.model, bound.y, later.patches, n, later.steps)
+    job = forecast_job(bound.model, n, later.steps, request, level, key, after)
+    result = replace(run(job, bound._replace(model=longer, y=y))[0], _y=bound.y)
+    labels = bound.labels.updated(
+        series_names=series_names(bound.labels, bound.p), horizon=later.times
+    )
+    return finish(result, described(labels, bound.model, request), throw, request.method.draws)
 
 
 def forecast_job(
@@ -150,11 +212,21 @@ def ahead(
 ) -> Prediction:
     """The forecast for a window, in and after which y is missing."""
     reserve_gains(resolved)
-    if start is None:
-        found = band(resolved, request, window, level, key, ahead=True)
+    if start is not None:
+        steps = resumed(resolved, start)
+        if request.cumulative:
+            origin = cast(Filtered, steps.exact).origin(window.start)
+            found = from_origin(resolved, origin, request, window, level, key)._replace(
+                status=steps.status
+            )
+        else:
+            found = from_filter(resolved, steps, request, window, level, key)
+    elif request.cumulative and not request.method.draws:
+        origin, status = origin_of(resolved, request, window)
+        found = from_origin(resolved, origin, request, window, level, key)._replace(status=status)
     else:
-        found = _from_filter(resolved, resumed(resolved, start), request, window, level)
-    return _prediction(found, request, level, resolved.data)
+        found = band(resolved, request, window, level, key, ahead=True)
+    return as_prediction(found, request, level, resolved.data)
 
 
 def predict(
@@ -181,16 +253,22 @@ def predict(
     """
     bound = bind(model, y)
     request, key = read_request(
-        model, target, states_of(bound, components), draws, key, antithetic, information
+        model,
+        states_of(bound, components),
+        target=target,
+        draws=draws,
+        key=key,
+        antithetic=antithetic,
+        information=information,
     )
     options = read_level(level), key, bool(filtered)
     cost = passes(model, request.method, len(bound.y) if filtered else 1)
     job = Job("predict", _predict, (request, *options), _AXES, passes=cost)
-    alone = key is None and not (filtered and components is not None)
+    alone = key is None and not (filtered and (components is not None or is_propagated(model)))
     job = job._replace(join=_joined if alone else None)
     result, _ = run(job._replace(general=lambda sizes: (request.padded(sizes), *options)), bound)
-    labels = bound.labels.updated(series_names=series_names(bound.labels, bound.p), target=target)
-    return finish(result, labels, throw, request.method.draws)
+    labels = bound.labels.updated(series_names=series_names(bound.labels, bound.p))
+    return finish(result, described(labels, model, request), throw, request.method.draws)
 
 
 def _predict(
@@ -206,26 +284,13 @@ def _predict(
         found = band(resolved, request, everything, level, key, ahead=False)
     elif simple:
         signal, status = predicted_signal(resolved)
-        found = from_normal(signal, resolved.observations, request.target, level, None)
+        found = from_normal(signal, resolved.measured, request, level, None)
         found = found._replace(status=status)
-    elif resolved.gaussian:
-        found = _from_filter(resolved, gaussian_steps(resolved), request, everything, level)
+    elif is_forward(resolved, request.method):
+        found = from_filter(resolved, forward_steps(resolved), request, everything, level, key)
     else:
         found = _from_each_past(resolved, request, level, key)
-    return _prediction(found, request, level, y)
-
-
-def _from_filter(
-    resolved: Resolved, steps: OneStep, request: Request, window: Window, level: Tensor
-) -> Band:
-    signal = steps.signal.marginal
-    if (states := request.chosen(resolved)) is not None and steps.exact is not None:
-        signal = steps.exact.part(jnp.where(states, resolved.system.Z, 0)).marginal
-        absent = jnp.any(resolved.absent & states, axis=2)
-        signal = signal._replace(undetermined=signal.undetermined | absent)
-    observations = resolved.observations.rows(*window)
-    found = from_normal(window.cut(signal), observations, request.target, level, None)
-    return found._replace(status=steps.status)
+    return as_prediction(found, request, level, y)
 
 
 def _from_each_past(resolved: Resolved, request: Request, level: Tensor, key: Key) -> Band:
@@ -239,27 +304,25 @@ def _from_each_past(resolved: Resolved, request: Request, level: Tensor, key: Ke
     lost, zero = each.status == Status.NO_MODE.value, jnp.zeros_like(resolved.y)
     nothing = Marginal(zero, zero, jnp.ones(zero.shape, bool))
     target = "mean" if request.target == "observation" else request.target
-    unknown = from_normal(nothing, resolved.observations, target, level, None)
+    unknown = from_normal(nothing, resolved.measured, replace(request, target=target), level, None)
     shown = (
         jnp.where(leading(lost, a.ndim), a, b[:, 0])
-        for a, b in zip(unknown[:4], each[:4], strict=True)
+        for a, b in zip(unknown.arrays, each.arrays, strict=True)
     )
     status = first_failure(resolved.status, jnp.max(jnp.where(lost, 0, each.status)))
     return Band._make((*shown, jnp.where(lost, request.method.draws, each.ess), status))
 
 
-def _prediction(found: Band, request: Request, level: Tensor, y: Array) -> Prediction:
-    arrays = void_if_failed(found[:4], found.status)
-    mean, std, lower, upper = (x[:, 0] if y.ndim == 1 else x for x in arrays)
-    ess = found.ess if request.method.draws else None
-    return Prediction(
-        mean, std, lower, upper, jnp.asarray(level, found.mean.dtype), ess, found.status, y
-    )
+def as_prediction(found: Band, request: Request, level: Tensor, y: Array) -> Prediction:
+    """The public result, without labels."""
+    arrays = void_if_failed(found.arrays, found.status)
+    mean, std, lower, upper, median = (x[:, 0] if y.ndim == 1 else x for x in arrays)
+    ess, level = found.ess if request.method.draws else None, jnp.asarray(level, mean.dtype)
+    return Prediction(mean, std, lower, upper, level, ess, found.status, y, median)
 
 
 def _joined(each: Prediction, _: Places) -> Prediction:
     """The prediction for a panel, from those of its members."""
-    status = worst(jnp.asarray(each.status))
-    arrays = (as_series(x) for x in (each.mean, each.std, each.lower, each.upper))
-    mean, std, lower, upper = void_if_failed(tuple(arrays), status)
-    return Prediction(mean, std, lower, upper, each.level[0], None, status, as_series(each._y))
+    status, names = worst(jnp.asarray(each.status)), Band._fields[:5]
+    arrays = void_if_failed({name: as_series(getattr(each, name)) for name in names}, status)
+    return replace(each, **arrays, level=each.level[0], status=status, _y=as_series(each._y))

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxssm._structure.forms import is_propagated
+
 from .._base.labels import choose
 from .._base.linalg import (
     diagonal,
@@ -16,7 +18,7 @@ from .._gaussian.smoother import full_H
 from .._inputs.kinds import Series
 from .._large.panels import Places, as_series, placed, worst
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Method, passes
+from .._nongaussian.evaluation import Method, passes
 from .._nongaussian.posterior import posterior
 from .._resolution.memory import reserve_covariances
 from .._resolution.resolution import Resolved
@@ -69,10 +71,11 @@ def residuals(
     _warn_of_unused(kind, way, method.draws)
     if kind == "quantile" and not is_gaussian(model):
         used = read_key(key, "A randomised quantile residual")
-    cost = passes(model, method, len(bound.y) if kind in ("recursive", "quantile") else 1)
+    stepwise = kind in ("recursive", "quantile")
+    cost = passes(model, method, len(bound.y) if stepwise else 1)
     axes = {"0": "nk"} if kind == "state" else {}
     job = Job("residuals", _residuals, (kind, way, method, used), axes, passes=cost)
-    if used is None and way in MARGINAL_WAYS:
+    if used is None and way in MARGINAL_WAYS and not (stepwise and is_propagated(model)):
         job = job._replace(join=_joined_states if kind == "state" else _joined_series)
     (result, status), _ = run(job, bound)
     settle(status, throw)

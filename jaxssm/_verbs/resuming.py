@@ -1,10 +1,14 @@
 """Go on from an earlier result of `filter`."""
 
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from jaxssm._binding.checks import check_model
+from jaxssm._nongaussian.evaluation import Method
+from jaxssm._structure.forms import is_propagated
 
 from .._base.labels import Labels
 from .._base.status import first_failure
@@ -15,7 +19,7 @@ from .._inputs.arrays import is_frame
 from .._inputs.kinds import Series
 from .._inputs.series import Data, only_counts, read_after, warn_if_blank
 from .._model.models import AnyModel
-from .._nongaussian.filtering import OneStep, gaussian_steps
+from .._nongaussian.filtering import OneStep, forward_steps
 from .._resolution.padding import Sizes, untrimmed
 from .._resolution.resolution import Resolved
 from .._results.filtered import FilterResult
@@ -35,13 +39,16 @@ CHECKPOINT_AXES = {
 }
 
 
-def resumption(start: FilterResult | None) -> Resumption | None:
+def resumption(start: FilterResult | None, method: Method) -> Resumption | None:
     """What a compiled program needs of an earlier result."""
     if start is None or start._checkpoint is None:
         return None
-    return start._checkpoint, start.status if isinstance(
-        start.status, jax.Array
-    ) else jax.device_put(int(start.status))
+    if method.draws:
+        raise ValueError("Importance draws depend on all the data. Drop draws= or start=.")
+    traced = isinstance(start.status, jax.Array)
+    return start._checkpoint, cast(Array, start.status) if traced else jax.device_put(
+        int(start.status)
+    )
 
 
 def bind_after(
@@ -53,10 +60,13 @@ def bind_after(
         if empty and not (is_frame(y) or hasattr(y, "name")):
             warn_if_blank(Data(bound.y, bound.labels))
         return bound
-    if not isinstance(start, FilterResult) or start._checkpoint is None or not is_gaussian(model):
+    check_model(model)
+    forward = isinstance(start, FilterResult) and start._checkpoint is not None
+    if not (forward and (is_gaussian(model) or is_propagated(model))):
         raise ValueError(
-            "start must be the result of filter for a Gaussian model. A non-Gaussian "
-            "approximation depends on all the data, so pass the whole series."
+            "start must be the result of filter for a Gaussian model, or without draws for one "
+            "with approximation='ep'. Laplace's approximation depends on all the data, so pass the "
+            "whole series."
         )
     earlier = start._labels
     bound = bind(model, read_after(y, earlier, empty=empty), empty=empty)
@@ -88,7 +98,7 @@ def padded_resumption(start: Resumption | None, sizes: Sizes) -> Resumption | No
 def resumed(resolved: Resolved, start: Resumption | None) -> OneStep:
     """The Kalman filter, from the beginning or from a `resumption`."""
     if start is None:
-        return gaussian_steps(resolved)
+        return forward_steps(resolved)
     _check_states(start, *resolved.system.selection.shape)
-    steps = gaussian_steps(resolved, start[0])
+    steps = forward_steps(resolved, start[0])
     return steps._replace(status=first_failure(start[1].astype(jnp.int32), steps.status))

@@ -1,5 +1,6 @@
 """`sample` and `simulate`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxssm._inputs.series import as_columns
+from jaxssm._verbs.options import read_method
 
 from .._base.control import map_rows
 from .._base.linalg import matmul, square_root
@@ -19,9 +23,9 @@ from .._gaussian.simulation import Paths, draw_noise, prior_paths
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
-from .._nongaussian.filtering import gaussian_steps
+from .._nongaussian.evaluation import Method, approximation
+from .._nongaussian.filtering import forward_steps
 from .._nongaussian.importance import Chunk, Sampler, effective_size
-from .._nongaussian.laplace import Method, approximation
 from .._nongaussian.posterior import Window, before
 from .._resolution.memory import reserve_covariances
 from .._resolution.naming import labels_of
@@ -30,7 +34,7 @@ from .._resolution.specialising import specialised
 from .._results.draws import Draw, Draws, Keep
 from .._results.result import finish, void_if_failed
 from .._structure.assignment import implied_width
-from .options import is_expected, read_key
+from .options import read_key
 
 
 def sample(
@@ -61,7 +65,8 @@ def sample(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound, key = bind(model, y), read_key(key, "sample")
-    method = Method(to_count(draws, "draws", 1), bool(antithetic), is_expected(information))
+    expected = read_method(model, 0, None, information=information)[0].expected
+    method = Method(to_count(draws, "draws", 1), bool(antithetic), expected)
     result, layout = specialised(_sample, bound, method, key, bool(filtered), keep)
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
@@ -112,6 +117,9 @@ def _observe(resolved: Resolved, window: Window, paths: Paths, key: PRNGKeyArray
     if not resolved.gaussian:
         deviation = observation - observations.at("mean", paths.signal)
         noise = jnp.where(observations.gaussian, noise, deviation)
+    if resolved.measured.transformed:
+        restored = resolved.measured.rows(*window).at("_restored", observation)
+        observation = jnp.where(jnp.isnan(y), restored, window.cut(as_columns(resolved.data)))
     return Draw(paths.state, paths.signal, paths.state_noise, noise, observation)
 
 
@@ -167,7 +175,7 @@ def _given_each_past(
 def _given_each_gaussian_past(
     resolved: Resolved, method: Method, key: PRNGKeyArray
 ) -> tuple[Draw, Array, Array]:
-    system, steps, n = resolved.system, gaussian_steps(resolved), len(resolved.y)
+    system, steps, n = resolved.system, forward_steps(resolved), len(resolved.y)
     mean, cov, lost = jax.tree.map(lambda x: x[:-1], steps.predicted)
     base = -(-method.draws // (2 if method.antithetic else 1))
     noise = draw_noise(system, n, key, jnp.arange(base), n)
@@ -182,7 +190,8 @@ def _given_each_gaussian_past(
     signal = matmul(system.Z[None], state[..., None])[..., 0] + system.d[None]
     signal = jnp.where(steps.signal.undetermined[None], jnp.nan, signal)
     state, epsilon = jnp.where(lost[None], jnp.nan, state), spread(noise.epsilon)
-    draws = Draw(state, signal, spread(noise.eta), epsilon, signal + epsilon)
+    observation = jax.vmap(functools.partial(resolved.measured.at, "_restored"))(signal + epsilon)
+    draws = Draw(state, signal, spread(noise.eta), epsilon, observation)
     return draws, jnp.zeros(method.draws, mean.dtype), steps.status
 
 

@@ -16,8 +16,8 @@ from .._gaussian.marginal import smooth_marginally
 from .._inputs.kinds import Series
 from .._large.panels import Places, as_series, placed, worst
 from .._model.models import AnyModel
-from .._nongaussian.laplace import Method, approximation, passes
-from .._nongaussian.posterior import observation_noise, posterior, through
+from .._nongaussian.evaluation import Method, approximation, passes
+from .._nongaussian.posterior import observation_noise, posterior
 from .._resolution.memory import is_large, reserve_covariances, reserve_gains
 from .._resolution.naming import labels_of, signal_groups
 from .._resolution.resolution import Layout, Resolved
@@ -57,7 +57,7 @@ def smooth(
         model: A model without unknowns.
         y: `(n,)` or `(n, p)`, with NaN where it is missing.
         draws: How many importance draws. Memory does not grow with them. With 0, a
-            non-Gaussian model gets the Laplace approximation.
+            non-Gaussian model gets its approximation.
         key: Needed with `draws`.
         antithetic: Balance the draws in location and scale.
         information: `"observed"` or `"expected"`, for the approximating model.
@@ -94,7 +94,7 @@ def smoothed(
     if covariances == "marginal" and is_large(resolved) and not method.draws:
         return _marginally(resolved, method)
     if covariances:
-        remedy = "Pass covariances='marginal' and no draws, or False to get only the means."
+        remedy = "Pass covariances='marginal' and no draws, or covariances=False for the means."
         reserve_covariances(resolved, "Smoothing", remedy)
     result = _in_full(resolved, method, key, bool(covariances))
     if covariances == "marginal" or resolved.places is not None:
@@ -105,11 +105,12 @@ def smoothed(
 def _in_full(resolved: Resolved, method: Method, key: Key, covariances: bool) -> SmoothResult:
     found, single = posterior(resolved, method, key, covariances=covariances), resolved.single
     state, units = found.state, jnp.sqrt(found.smoothed.problem.spread)
+    mean = resolved.measured.restored(found.mean)
     cov, Z = state.cov if covariances else None, found.at.system.Z
     result = SmoothResult(
         state=moments(state, False, covariances),
         signal=moments(found.signal, single, covariances),
-        mean=linked(moments(found.mean, single, covariances), found.signal, resolved.observations),
+        mean=linked(moments(mean, single, covariances), found.signal, resolved.measured),
         state_noise=moments(found.state_noise, False, covariances),
         observation_noise=moments(observation_noise(resolved, found), single, covariances),
         ess=found.ess if method.draws else None,
@@ -137,14 +138,14 @@ def _marginally(resolved: Resolved, method: Method) -> SmoothResult:
     )
     signal = found.signal(system.Z, system.d, resolved.holes)
     mean, noise, single = (
-        through(observations, "mean", signal),
+        observations.through("mean", signal),
         found.observation_noise,
         resolved.single,
     )
     if not resolved.gaussian:
         seen, variance = (
             ~jnp.isnan(resolved.y),
-            observations.at("conditional_variance", signal.mean),
+            observations.through("conditional_variance", signal).mean,
         )
         error = jnp.where(seen, resolved.y - mean.mean, 0)
         noise = Marginal(error, jnp.where(seen, mean.variance, variance), ~seen & mean.undetermined)
@@ -156,7 +157,9 @@ def _marginally(resolved: Resolved, method: Method) -> SmoothResult:
     result = SmoothResult(
         state=marginal_moments(found.state),
         signal=marginal_moments(signal, single),
-        mean=linked(marginal_moments(mean, single), signal, observations),
+        mean=linked(
+            marginal_moments(resolved.measured.restored(mean), single), signal, resolved.measured
+        ),
         state_noise=marginal_moments(found.state_noise),
         observation_noise=marginal_moments(noise, single),
         ess=None,

@@ -50,7 +50,7 @@ def public(result):
 @pytest.mark.parametrize("name", list(INDEX) or names("open"))
 def test_both_routes_agree_on_a_reference_case(name, monkeypatch):
     model, y, _, _ = load(name)
-    monkeypatch.setattr(running, "specialised", spy := Mock(wraps=running.specialised))
+    monkeypatch.setattr(running, "in_general", spy := Mock(wraps=running.in_general))
     values = both(lambda: ssm.loglik(model, y))
     general, specialised = both(lambda: ssm.smooth(model, y).state)
     assert spy.call_count == 2
@@ -145,9 +145,9 @@ def test_repeated_and_large_work_is_specialised_by_itself(compilations):
     forget()
     model = Model(Trend(variance=1.0), Gaussian(2.0))
     values = [ssm.loglik(model, Y) for _ in range(10)]
-    assert "_specialised" not in compilations
+    assert "_by_structure" not in compilations
     values += [ssm.loglik(model, Y) for _ in range(30)]
-    assert compilations.count("_specialised") == 1
+    assert compilations.count("_by_structure") == 1
     assert_allclose(values, values[0], rtol=1e-12)
     ssm.loglik(Model(Seasonal(100, 1.0), Gaussian(2.0)), Y)
-    assert compilations.count("_specialised") == 2
+    assert compilations.count("_by_structure") == 2

@@ -1,0 +1,111 @@
+"""Forecasts whose intervals carry the uncertainty of the estimates.
+
+Each plausible value of the parameters gives some evenly spaced quantiles of its own forecast.
+Together, with their weights, those stand for the mixture.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxssm._base.trees import Key
+from jaxssm._verbs.options import read_key
+
+from .._base.control import map_rows, scan
+from .._base.status import Status
+from .._base.trees import Tensor, held, leading, replace
+from .._binding.patches import Patch, with_future
+from .._nongaussian.posterior import Window
+from .._optimum.objective import Objective, Task
+from .._optimum.search import Optimum
+from .._predictive.requests import Request
+from .._resolution.resolution import resolve
+from .._results.prediction import Prediction
+from .._verbs.prediction import ahead
+from .plausible import DRAWS, plausible
+
+_QUANTILES, _HALVINGS = 32, 44
+
+
+def read_uncertainty(wanted: bool, draws: int | None, key: Key) -> tuple[int | None, Key]:
+    """The importance draws of a forecast, and the key for its parameters if they are drawn."""
+    return (draws or 0, read_key(key, "parameter_uncertainty=True")) if wanted else (draws, None)
+
+
+def _quantile(values: Float[Array, "*cells atoms"], weights: Array, share: Array) -> Array:
+    """The least of the values that has this share of the weight at or below it."""
+    weights = jnp.broadcast_to(weights, values.shape)
+    usable = jnp.isfinite(values) & (weights > 0)
+    low = jnp.min(jnp.where(usable, values, jnp.inf), axis=-1)
+    high = jnp.max(jnp.where(usable, values, -jnp.inf), axis=-1)
+
+    def halve(ends: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        middle = (ends[0] + ends[1]) / 2
+        short = jnp.sum(jnp.where(values < middle[..., None], weights, 0), axis=-1) < share
+        return (jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)), None
+
+    low = scan(halve, (low, 2 * high - low), None, _HALVINGS)[0][0]
+    return jnp.min(jnp.where((values >= low[..., None]) & (weights > 0), values, jnp.inf), axis=-1)
+
+
+def widened(
+    plain: Prediction,
+    task: Task,
+    optimum: Optimum,
+    spread: Tensor,
+    future: dict[int, Patch],
+    request: Request,
+    key: PRNGKeyArray,
+    simulated: bool,
+) -> Prediction:
+    """A forecast at the estimates, with the spread and the intervals of the mixture."""
+    if not len(optimum.x):
+        return plain
+    objective, steps, (key, other) = Objective(task), len(plain.mean), jax.random.split(key)
+    drawn = held(plausible(objective, optimum.x, -optimum.penalised, jnp.asarray(spread), key))
+    origin, few = (
+        len(task.y) if task.length is None else task.length,
+        replace(request, simulations=2 * _QUANTILES),
+    )
+
+    def one(inputs: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, offset, number = inputs
+        levels = (
+            1
+            - 2
+            * (jnp.arange(_QUANTILES // 2, dtype=x.dtype) + jnp.maximum(offset, 1e-3))
+            / _QUANTILES
+        )
+        model = objective.model(objective.values(x))
+        resolved = resolve(*with_future(model, task.y, future, origin, steps))
+        own = jax.random.fold_in(other, number) if simulated else None
+        found = ahead(resolved, Window(origin, steps), few, levels, own)
+        squares = found.std**2 + jnp.nan_to_num(found.mean - plain.mean) ** 2
+        return (
+            jnp.concatenate([found.lower, found.upper], axis=-1),
+            squares,
+            jnp.asarray(found.status == 0),
+        )
+
+    values, squares, valid = map_rows(one, (drawn.x, drawn.uniforms, jnp.arange(DRAWS)))
+    weights = jnp.where(valid, drawn.weights, 0)
+    weights /= jnp.sum(weights)
+    values = jnp.moveaxis(values, 0, -2).reshape(*plain.mean.shape, -1)
+    shares = jnp.stack([1 - plain.level, 1 + plain.level]) / 2
+    each = jnp.repeat(weights, _QUANTILES) / _QUANTILES
+    ends = map_rows(lambda share: _quantile(values, each, share), shares.reshape(-1))
+    lower, upper = jnp.moveaxis(ends.reshape(2, -1, *plain.mean.shape), 1, -1).reshape(
+        2, *plain.lower.shape
+    )
+    weights = leading(weights, squares.ndim)
+    std = jnp.sqrt(jnp.sum(jnp.where(weights == 0, 0, weights * squares), axis=0))
+    # Data that are fitted exactly leave no doubt, and what they do not determine stays open.
+    kept = (optimum.status == Status.EXACT_FIT.value) | jnp.isnan(plain.median)
+
+    def chosen(name: str, found: Array) -> Array:
+        found = jnp.where(jnp.isnan(weights).any(), jnp.nan, found)
+        return jnp.where(leading(kept, found.ndim), getattr(plain, name), found)
+
+    return replace(
+        plain, std=chosen("std", std), lower=chosen("lower", lower), upper=chosen("upper", upper)
+    )

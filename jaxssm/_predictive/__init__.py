@@ -1,0 +1,1 @@
+"""Predictive distributions, reduced to means, medians and intervals."""
