@@ -68,6 +68,8 @@ def check(function):
 
 
 def has_shapes(annotation):
+    if isinstance(annotation, typing.ParamSpecArgs | typing.ParamSpecKwargs):
+        return False
     inner = typing.get_args(annotation) if typing.get_origin(annotation) is tuple else ()
     return isinstance(annotation, str) or any(members(annotation)) or any(map(has_shapes, inner))
 

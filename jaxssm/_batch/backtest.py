@@ -8,42 +8,37 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxssm._base.control import map_rows
-from jaxssm._base.trees import leading
-from jaxssm._batch.members import model_of
-from jaxssm._batch.pooling import Item, fit_one, fit_pooled
-from jaxssm._batch.scoring import Forecasting, Row, own_key, read_origins, row_of, scored
-from jaxssm._gaussian.filtering import Filtered
-from jaxssm._nongaussian.filtering import forward_steps
-from jaxssm._predictive.origins import from_origin
-from jaxssm._resolution.resolution import Resolved
-from jaxssm._resolution.specialising import specialised
-from jaxssm._verbs.prediction import as_prediction
-
-from .._base.trees import Key, Tensor, is_traced, namespace, replace
+from .._base.control import map_rows
+from .._base.trees import Key, Tensor, is_traced, leading, namespace, replace
 from .._binding.binding import bind
 from .._binding.patches import with_future
 from .._compilation.routes import Account
 from .._compilation.waiting import waiting
 from .._fitting.tasks import make_task, read_settings
+from .._gaussian.filtering import Filtered
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series
 from .._model.models import AnyModel
 from .._nongaussian.evaluation import passes
+from .._nongaussian.filtering import forward_steps
 from .._nongaussian.posterior import Window
 from .._optimum.general import General
 from .._optimum.objective import Objective, Task
 from .._optimum.search import Settings, search
+from .._predictive.origins import from_origin
 from .._predictive.requests import Request
 from .._resolution.naming import series_names
-from .._resolution.resolution import resolve
+from .._resolution.resolution import Resolved, resolve
+from .._resolution.specialising import specialised
 from .._results.backtest import Backtest
 from .._structure.forms import Form
-from .._verbs.prediction import ahead, forecast_job, read_request
+from .._verbs.prediction import ahead, as_prediction, forecast_job, read_request
 from .._verbs.running import in_general
 from .chunks import Schedule, gather
-from .pooling import footprint
+from .members import model_of
+from .pooling import Item, fit_one, fit_pooled, footprint
+from .scoring import Forecasting, Row, own_key, read_origins, row_of, scored
 
 _REPEATS = 10
 

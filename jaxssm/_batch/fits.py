@@ -11,16 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxssm._batch.backtest import backtest_batch
-from jaxssm._batch.inputs import own_model, read_horizons
-from jaxssm._batch.members import forecast_one, measure_one, model_of, smooth_one
-from jaxssm._batch.scoring import batch_origins, scored
-from jaxssm._fitting.summary import UNTRANSFORMED, untransformed
-from jaxssm._fitting.widening import read_uncertainty
-from jaxssm._optimum.search import Settings
-from jaxssm._results.backtest import Backtest
-from jaxssm._verbs.prediction import described
-
 from .._base.extras import Figure, Frame
 from .._base.labels import Labels
 from .._base.status import Status
@@ -34,7 +24,8 @@ from .._display.tables import Summary, TextTable, number
 from .._fitting.estimates import flags_of, flat_names, named, places
 from .._fitting.one import make_fit
 from .._fitting.result import Fit
-from .._fitting.summary import calendar_rows
+from .._fitting.summary import UNTRANSFORMED, calendar_rows, untransformed
+from .._fitting.widening import read_uncertainty
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Names, Table
@@ -42,18 +33,23 @@ from .._inputs.series import Data
 from .._model.models import AnyModel
 from .._optimum.objective import Objective, Task
 from .._optimum.routing import Outcome, outcome
-from .._optimum.search import Optimum, criteria
+from .._optimum.search import Optimum, Settings, criteria
 from .._optimum.uncertainty import Uncertainty
 from .._resolution.naming import describe, series_names, states_named
 from .._resolution.resolution import Layout
+from .._results.backtest import Backtest
 from .._results.prediction import Prediction
 from .._results.result import warn_of_weights
 from .._results.smoothed import SmoothResult
 from .._verbs.options import Covariances, read_covariances, read_method
-from .._verbs.prediction import read_request
+from .._verbs.prediction import described, read_request
+from .backtest import backtest_batch
 from .chunks import PerItem, Schedule, gather
+from .inputs import own_model, read_horizons
+from .members import forecast_one, measure_one, model_of, smooth_one
 from .pooling import Item, borrowed_curvature, outline, own_task
 from .reading import Batch, Each
+from .scoring import batch_origins, scored
 
 Weighted = TypeVar("Weighted", Prediction, SmoothResult)
 

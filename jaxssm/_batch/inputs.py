@@ -2,21 +2,20 @@
 
 import numpy as np
 
-from jaxssm._base.extras import Index
-from jaxssm._base.labels import Labels
-from jaxssm._base.notices import tell
-from jaxssm._base.trees import replace
-from jaxssm._batch.pooling import Item
-from jaxssm._binding.alignment import without_indexes
-from jaxssm._binding.patches import Patch
-from jaxssm._binding.reader import Reader
-from jaxssm._inputs.arrays import to_leaf
-from jaxssm._inputs.kinds import Table
-from jaxssm._inputs.series import horizon, wanted
-from jaxssm._model.models import AnyModel
-from jaxssm._structure.leaves import inputs, owners, substitute, varies, with_parts
-from jaxssm._unknowns.part import Part
-
+from .._base.extras import Index
+from .._base.labels import Labels
+from .._base.notices import tell
+from .._base.trees import replace
+from .._binding.alignment import without_indexes
+from .._binding.patches import Patch
+from .._binding.reader import Reader
+from .._inputs.arrays import to_leaf
+from .._inputs.kinds import Table
+from .._inputs.series import horizon, wanted
+from .._model.models import AnyModel
+from .._structure.leaves import inputs, owners, substitute, varies, with_parts
+from .._unknowns.part import Part
+from .pooling import Item
 from .reading import Batch, Each, per_series, stack
 
 

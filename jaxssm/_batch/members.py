@@ -4,22 +4,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxssm._base.trees import Key, Tensor, replace
-from jaxssm._batch.pooling import Item, own_task
-from jaxssm._binding.patches import with_future
-from jaxssm._fitting.widening import widened
-from jaxssm._nongaussian.evaluation import Method
-from jaxssm._nongaussian.posterior import Window
-from jaxssm._optimum.objective import Objective, Task
-from jaxssm._optimum.uncertainty import Uncertainty, measure
-from jaxssm._predictive.requests import Request
-from jaxssm._resolution.resolution import Layout, resolve
-from jaxssm._results.prediction import Prediction
-from jaxssm._results.smoothed import SmoothResult
-from jaxssm._structure.forms import Form
-from jaxssm._verbs.options import Covariances
-from jaxssm._verbs.prediction import ahead
-from jaxssm._verbs.smoothing import MOMENTS, smoothed
+from .._base.trees import Key, Tensor, replace
+from .._binding.patches import with_future
+from .._fitting.widening import widened
+from .._nongaussian.evaluation import Method
+from .._nongaussian.posterior import Window
+from .._optimum.objective import Objective, Task
+from .._optimum.uncertainty import Uncertainty, measure
+from .._predictive.requests import Request
+from .._resolution.resolution import Layout, resolve
+from .._results.prediction import Prediction
+from .._results.smoothed import SmoothResult
+from .._structure.forms import Form
+from .._verbs.options import Covariances
+from .._verbs.prediction import ahead
+from .._verbs.smoothing import MOMENTS, smoothed
+from .pooling import Item, own_task
 
 
 def model_of(shared: tuple[Task, PyTree], item: Item) -> Form:

@@ -7,10 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxssm._base.trees import replace
-
 from .._base.labels import Labels
-from .._base.trees import Tensor, concrete, is_traced
+from .._base.trees import Tensor, concrete, is_traced, replace
 from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._inputs.arrays import default_float

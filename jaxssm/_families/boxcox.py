@@ -24,7 +24,7 @@ def _is_small(x: Array) -> Array:
     return abs(x) < epsilon(x) ** 0.25
 
 
-def transformed(y: Cells, power: Cells) -> Cells:
+def transformed(y: Cells, power: Array) -> Cells:
     """z."""
     x = power * (logs := _logs(y))
     small = _is_small(x)
@@ -34,12 +34,12 @@ def transformed(y: Cells, power: Cells) -> Cells:
     return jnp.where(y > 0, logs * ratio, y - 1)
 
 
-def log_slope(y: Cells, power: Cells) -> Cells:
+def log_slope(y: Cells, power: Array) -> Cells:
     """log dz / dy, and 0 where y is missing."""
     return (power - 1) * _logs(y)
 
 
-def restored(z: Cells, power: Cells) -> Cells:
+def restored(z: Cells, power: Array) -> Cells:
     """y. A z beyond the transform's range gives 0, or for a negative power infinity."""
     finite = jnp.where(jnp.isinf(z), 0, z)
     small, inside = _is_small(x := power * finite), x > -1
@@ -50,7 +50,7 @@ def restored(z: Cells, power: Cells) -> Cells:
     return jnp.where(jnp.isnan(x), jnp.nan, jnp.where((power == 1) & ~(y > 0), z + 1, y))
 
 
-def moments(mean: Cells, variance: Cells, power: Cells) -> tuple[Cells, Cells]:
+def moments(mean: Cells, variance: Cells, power: Array) -> tuple[Cells, Cells]:
     """The mean and variance of y for a normal z, by the trapezoid rule."""
     far = jnp.isinf(mean)
     centre, std, power = jnp.broadcast_arrays(jnp.where(far, 0, mean), safe_sqrt(variance), power)

@@ -13,20 +13,20 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxssm._families.quadrature import Cells, Grid
-from jaxssm._families.special import binomial_rise, growth
-
 from .._base.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
 from .family import Family, Faults, inverse_spread, read_parameter
+from .quadrature import Cells, Grid
 from .special import (
     HALF_LOG_TAU,
     binomial_constant,
     binomial_kernel,
+    binomial_rise,
     count_cdf,
     expm1,
+    growth,
     poisson,
     stirling_error,
     unit_gamma,

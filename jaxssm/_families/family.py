@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxssm._families.quadrature import Grid
-
 from .._base.trees import Tensor, replace
 from .._inputs.arrays import index_of
 from .._inputs.checks import check
@@ -20,7 +18,7 @@ from .._inputs.tables import indexed
 from .._unknowns.free import Free, Held, PartlyFree, Unknown, is_unknown, to_parameter
 from .._unknowns.part import Part
 from .._unknowns.roles import Role, Scale
-from .quadrature import Cells, Site, Tilted, averaged, tilted
+from .quadrature import Cells, Grid, Site, Tilted, averaged, tilted
 
 # The nodes for the mean of a function, and for a density of which nothing is known.
 _FOR_MEANS, _FOR_ANY = 32, Grid(0.09, 20, 20)

@@ -8,15 +8,13 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import PRNGKeyArray
 
-from jaxssm._families.quadrature import Cells, Grid
-from jaxssm._families.special import growth
-
 from .._base.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
 from .family import Family, Faults, inverse_spread, read_parameter
-from .special import HALF_LOG_TAU, expm1, stirling_error, unit_gamma
+from .quadrature import Cells, Grid
+from .special import HALF_LOG_TAU, expm1, growth, stirling_error, unit_gamma
 
 
 class Gamma(Family):

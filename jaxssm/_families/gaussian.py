@@ -9,20 +9,17 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxssm._base.linalg import safe_divide, safe_sqrt
-from jaxssm._base.trees import replace
-from jaxssm._families.family import Faults
-from jaxssm._families.quadrature import Cells, averaged
-from jaxssm._inputs.checks import check_finite
-
+from .._base.linalg import safe_divide, safe_sqrt
 from .._base.notices import tell
-from .._base.trees import Tensor
+from .._base.trees import Tensor, replace
+from .._inputs.checks import check_finite
 from .._inputs.matrices import timed
 from .._unknowns.free import Free, FreeCovariance, Unknown, Value, to_variance
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import Role, Scale, share
 from . import boxcox
-from .family import Family, read_parameter
+from .family import Family, Faults, read_parameter
+from .quadrature import Cells, averaged
 from .special import HALF_LOG_TAU
 
 # The nodes for the variance of a mean, each of which is an integral itself.

@@ -9,16 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from jaxssm._base.gaussians import Marginal, Normal
-from jaxssm._base.linalg import outer
-from jaxssm._families.concavity import is_log_concave, is_smooth
-from jaxssm._families.gaussian import has_power
-from jaxssm._families.quadrature import Cells, Tilted
-
+from .._base.gaussians import Marginal, Normal
+from .._base.linalg import outer
 from .._base.trees import Tensor, replace, rows_of
+from .concavity import is_log_concave, is_smooth
 from .family import Family
-from .gaussian import Gaussian
-from .quadrature import Site
+from .gaussian import Gaussian, has_power
+from .quadrature import Cells, Site, Tilted
 
 Spread = TypeVar("Spread", Normal, Marginal)
 

@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxssm._base.linalg import matmul
-from jaxssm._families.special import capped
-
-from .._base.linalg import safe_divide, safe_sqrt
+from .._base.linalg import matmul, safe_divide, safe_sqrt
 from .._base.trees import leading
+from .special import capped
 
 # One number for each observation: (n, p) inside the engine.
 Cells = Float[Array, "*cells"]

@@ -1,5 +1,6 @@
 """Special functions and samplers behind the families."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +26,12 @@ def expm1(x: Array) -> Array:
     return jnp.where(x < -1, jnp.exp(x) - 1, jnp.expm1(x))
 
 
+def curved_part(x: Array) -> Array:
+    """exp(x) - 1 - x, which keeps its relative accuracy near 0."""
+    series = functools.reduce(lambda rest, k: 1 + x * rest / k, range(10, 2, -1), jnp.ones_like(x))
+    return jnp.where(abs(x) < 0.1, x**2 * series / 2, jnp.exp(x) - 1 - x)
+
+
 def binomial_kernel(successes: Array, failures: Array, logit: Array) -> Array:
     """The binomial log-density, less its value at the odds (successes + 1) / (failures + 1)."""
 
@@ -37,30 +44,32 @@ def binomial_kernel(successes: Array, failures: Array, logit: Array) -> Array:
     return -side(successes, failures, -logit) - side(failures, successes, logit)
 
 
-def capped(step: Array) -> Array:
+def _cap(like: Array) -> float:
+    return math.log(jnp.finfo(like.dtype).max) / 3
+
+
+def capped(x: Array) -> Array:
     """An exponent, kept where the square of its power is finite."""
-    return jnp.minimum(step, math.log(jnp.finfo(step.dtype).max) / 3)
+    return jnp.minimum(x, _cap(x))
+
+
+def _growth(x: Array, step: Array) -> tuple[Array, Array]:
+    """`growth`, and by how much its exponent was capped."""
+    lack = jnp.minimum(x + _cap(x) / 2, 0)
+    power = jnp.expm1(capped(step + lack)) - jnp.expm1(lack)
+    return jnp.exp(x - lack) * power, step + lack - capped(step + lack)
 
 
 def growth(x: Array, step: Array) -> Array:
-    """exp(x + step) - exp(x), which is finite however long the step."""
-    near = abs(step) < 1
-    power = jnp.expm1(jnp.where(near, step, capped(x + step)))
-    return jnp.where(near, jnp.exp(x) * power, power - jnp.expm1(x))
+    """exp(x + step) - exp(x), accurate for a short step and finite for any."""
+    return _growth(x, step)[0]
 
 
 def binomial_rise(successes: Array, failures: Array, logit: Array, step: Array) -> Array:
     """What the binomial log-density gains by a step, written from the side of the rarer outcome."""
-    flip = logit > 0
-    count, logit, step = (
-        jnp.where(flip, failures, successes),
-        jnp.where(flip, -logit, logit),
-        jnp.where(flip, -step, step),
-    )
-    odds, beyond = jnp.exp(logit), logit + step - capped(logit + step)
-    return count * step - (successes + failures) * (
-        jnp.log1p(growth(logit, step) / (1 + odds)) + beyond
-    )
+    count, sign = jnp.where(logit > 0, failures, successes), jnp.where(logit > 0, -1, 1)
+    grown, beyond = _growth(-_softplus(-sign * logit), sign * step)
+    return count * sign * step - (successes + failures) * (jnp.log1p(grown) + beyond)
 
 
 def binomial_constant(successes: Array, failures: Array) -> Array:

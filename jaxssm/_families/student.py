@@ -6,20 +6,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxssm._families.special import capped
-
-from .._base.trees import Tensor, held, leading
+from .._base.linalg import epsilon, safe_divide
+from .._base.trees import Tensor, leading, stack
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role, Scale
 from .family import Family, read_parameter
 from .quadrature import Cells, Site, Tilted
-from .special import HALF_LOG_TAU, expm1, stirling_error, unit_gamma
+from .special import HALF_LOG_TAU, capped, curved_part, stirling_error, unit_gamma
 
-_NODES = 64
+_NODES = 56
 # The nodes reach to where the integrand has fallen by exp(-_FALL).
 _FALL = 22.0
 _BRACKETING_STEPS = 4
@@ -89,17 +89,15 @@ class StudentT(Family):
         """
         df, scale = (jnp.broadcast_to(x, y.shape) for x in (self.df, self.scale))
         error, slope, cavity = (y - site.mean) / scale, site.slope * scale, site.cavity * scale**2
-        low, high, top = _range(*held((df, error, slope, cavity)))
-        shares = jnp.asarray(leading(np.linspace(0, 1, _NODES), y.ndim + 1), y.dtype)
-
-        def powers(u: Cells) -> tuple[Cells, ...]:
-            logs, shift, variance = _given(u, df, error, slope, cavity)
-            return jnp.exp(capped(logs - top)), shift, shift**2 + variance
-
-        weights, *moments = jax.vmap(powers)(low[None] + (high - low)[None] * shares)
+        low, high, top = _modes(df, error, slope, cavity)
+        nodes, spacings = _nodes(low, high, df)
+        logs, shifts, variances = jax.vmap(lambda u: _given(u, df, error, slope, cavity))(nodes)
+        weights = spacings * jnp.exp(capped(logs - top[None]))
         mass = jnp.sum(weights, axis=0)
-        shift, square = (jnp.sum(weights * x, axis=0) / mass for x in moments)
-        gain = top + jnp.log(mass * (high - low) / (_NODES - 1) * jnp.sqrt(df / 2 / site.variance))
+        shift, square = (
+            jnp.sum(weights * x, axis=0) / mass for x in (shifts, shifts**2 + variances)
+        )
+        gain = top + jnp.log(mass * jnp.sqrt(df / 2 / site.variance))
         gain -= 2 * HALF_LOG_TAU + stirling_error(df / 2) + self.log_density(y, site.mean)
         return Tilted(gain, shift * scale, (square - shift**2) * scale**2)
 
@@ -127,25 +125,35 @@ def _given(u: Cells, df: Cells, error: Cells, slope: Cells, cavity: Cells) -> tu
     w = jnp.exp(u)
     variance = 1 / (cavity + w)
     exponent = (slope**2 - w * error * (cavity * error + 2 * slope)) * variance
-    logs = df * (u - expm1(u)) + u + jnp.log(variance) + exponent
+    logs = u - df * curved_part(u) + jnp.log(variance) + exponent
     return logs / 2, (w * error - slope) * variance, variance
 
 
-def _range(df: Cells, error: Cells, slope: Cells, cavity: Cells) -> tuple[Cells, ...]:
-    """Between where the log-precision has its mass, and about the most that `_given` gives.
+def _modes(df: Cells, error: Cells, slope: Cells, cavity: Cells) -> tuple[Cells, ...]:
+    """Bounds on the modes of the log-precision that matter, and about the most that `_given` gives.
 
-    It may have a mode for noise and one for an outlier. EM steps approach them from outside.
+    It may have one for noise and one for an outlier. EM steps approach them from outside.
     """
-    pull, fall = cavity * error + slope, 2 * _FALL / df
-    least = (df + 1) * cavity**2 / (df * cavity**2 + pull**2 + cavity)
-    ends = [jnp.where(least > 0, least, 1), 1 + 1 / df]
+    pull = cavity * error + slope
+    least = safe_divide((df + 1) * cavity**2, df * cavity**2 + pull**2 + cavity, 1)
+    ends = stack([jnp.maximum(least, epsilon(df) ** 2), 1 + 1 / df])
     for _ in range(_BRACKETING_STEPS):
-        ends = [(df + 1) / (df + (pull / (cavity + w)) ** 2 + 1 / (cavity + w)) for w in ends]
-    low, high = map(jnp.log, ends)
-    below, above = (_given(u, df, error, slope, cavity)[0] for u in (low, high))
-    low, high = (
-        jnp.where(below < above - _FALL, high, low),
-        jnp.where(above < below - _FALL, low, high),
+        variance = 1 / (cavity[None] + ends)
+        ends = (df[None] + 1) / (df[None] + (pull[None] * variance) ** 2 + variance)
+    low, high = ends = jnp.log(ends)
+    below, above = jax.vmap(lambda u: _given(u, df, error, slope, cavity)[0])(ends)
+    up, down = (
+        jnp.clip(lead / _FALL - 1, 0, 1) * (high - low) for lead in (above - below, below - above)
     )
+    return low + up, high - down, lax.stop_gradient(jnp.maximum(below, above))
+
+
+def _nodes(low: Cells, high: Cells, df: Cells) -> tuple[Array, Array]:
+    """Nodes and their spacings: even around the modes, and ever wider in the long tail below."""
+    fall, width = 2 * _FALL / df, jnp.sqrt(2 / (df + 1))
     margin = fall + jnp.sqrt(2 * fall)
-    return low - margin, high + jnp.log1p(margin), jnp.maximum(below, above)
+    first = low - width * (1 + jnp.log(margin / width))
+    step = ((high + jnp.log1p(margin) - first) / (_NODES - 1))[None]
+    even = step * jnp.asarray(leading(np.arange(_NODES), step.ndim), df.dtype)
+    tail = margin[None] * jnp.exp(-even / width[None])
+    return first[None] + even - tail, step * (1 + tail / width[None])

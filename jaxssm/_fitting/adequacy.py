@@ -4,11 +4,10 @@ import math
 
 from jaxtyping import Array, Float
 
-from jaxssm._large.panels import Places
-
 from .._base.trees import replace
 from .._binding.binding import Bound
 from .._display.tables import Summary, TextTable
+from .._large.panels import Places
 from .._nongaussian.evaluation import Method, evaluate, find_mode, inputs_of, passes
 from .._nongaussian.propagation import refined
 from .._resolution.resolution import Resolved

@@ -1,8 +1,7 @@
 """Weighted draws of a fit's coordinates, from their likelihood.
 
-The coordinates are flat in a standard deviation near 0 and in its logarithm further out, which
-makes a fair prior. Normal errors would not do: a variance that is estimated as 0 has none, and it
-is just that estimate which makes intervals too narrow.
+Normal errors would not do: a variance that is estimated as 0 has none, and it is just that estimate
+which makes intervals too narrow.
 """
 
 import dataclasses
@@ -19,6 +18,7 @@ from .._base.control import map_rows
 from .._base.linalg import diagonal, matmul, outer, square_root
 from .._nongaussian.importance import effective_size
 from .._optimum.objective import Objective, method_of
+from .._search.terrain import AR, Terrain
 
 DRAWS = 256
 # The steps along each axis at which the likelihood is looked at, in rough standard errors.
@@ -53,6 +53,13 @@ def _widths(fall: Callable[[Array], Array], axes: Array) -> Float[Array, "2 size
     return jnp.maximum(jnp.max(widths, axis=0), _LADDER[0] / 8).astype(axes.dtype)
 
 
+def _log_prior(terrain: Terrain, x: Float[Array, "draws size"], errors: Array) -> Array:
+    """On top of flat coordinates: 1 / sqrt(sd) near a variance of 0, and Jeffreys' for a root."""
+    near = jnp.tanh(x) ** 2 + (0.02 * jnp.minimum(errors, 1))[None] ** 2
+    logs = jnp.where((terrain.variances & terrain.folded)[None], jnp.log(near) / 4, 0)
+    return -jnp.sum(logs + jnp.where(terrain.having(AR)[None], jnp.log(jnp.cosh(x)), 0), axis=1)
+
+
 def plausible(
     objective: Objective, x: Float[Array, " size"], least: Array, spread: Array, key: PRNGKeyArray
 ) -> Plausible:
@@ -85,6 +92,7 @@ def plausible(
     z = 0.65 * jnp.log(1 / tail - 1) * jnp.where(u < share, -below, above)
     falls = map_rows(fall, steps := matmul(z, axes.T))
     logs = -falls - jnp.sum(jnp.where(free[None], jnp.log(tail * (1 - tail)), 0), axis=1)
+    logs += _log_prior(terrain, x[None] + steps, jnp.sqrt(diagonal(spread)))
     valid = falls < jnp.inf
     tempered = jnp.where(
         valid[:, None], outer(jnp.where(valid, logs, 0), jnp.asarray(_TEMPERS, x.dtype)), -jnp.inf

@@ -8,28 +8,18 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxssm._base.labels import Labels
-from jaxssm._base.trees import replace
-from jaxssm._compilation.programs import program
-from jaxssm._compilation.waiting import waiting
-from jaxssm._fitting.adequacy import laplace_check
-from jaxssm._fitting.methods import on_fit
-from jaxssm._fitting.summary import power_notes
-from jaxssm._fitting.widening import read_uncertainty, widened
-from jaxssm._inputs.kinds import Table
-from jaxssm._resolution.naming import states_of
-from jaxssm._verbs.prediction import forecast_bound, read_horizon, read_request
-
 from .._base.extras import Figure, Frame
+from .._base.labels import Labels
 from .._base.status import Status
-from .._base.trees import Tensor, is_traced
+from .._base.trees import Tensor, is_traced, replace
 from .._binding.binding import Bound, bind
-from .._compilation.programs import one_off
+from .._compilation.programs import one_off, program
+from .._compilation.waiting import waiting
 from .._display.figures import draw
 from .._display.frames import records
 from .._display.tables import Summary
 from .._inputs.checks import read_level
-from .._inputs.kinds import Level
+from .._inputs.kinds import Level, Table
 from .._inputs.series import Data
 from .._model.models import AnyModel
 from .._nongaussian.evaluation import Method
@@ -38,6 +28,7 @@ from .._optimum.objective import Task
 from .._optimum.routing import uncertainty_of
 from .._optimum.search import Optimum
 from .._optimum.uncertainty import Uncertainty
+from .._resolution.naming import states_of
 from .._results.prediction import Prediction
 from .._results.result import Result
 from .._unknowns.part import brief
@@ -45,11 +36,15 @@ from .._verbs import diagnostics as diagnosis
 from .._verbs import filtering, impulses, prediction, sampling, smoothing
 from .._verbs import residuals as errors
 from .._verbs.diagnostics import diagnose_bound
+from .._verbs.prediction import forecast_bound, read_horizon, read_request
 from .._verbs.smoothing import smooth_bound
+from .adequacy import laplace_check
 from .coefficients import coefficients, fixed_effects
 from .confidence import covariance, intervals, listed
 from .estimates import Entry, entries, flags_of, flat_names, named
-from .summary import coefficient_table, overview, parameter_table, time_table
+from .methods import on_fit
+from .summary import coefficient_table, overview, parameter_table, power_notes, time_table
+from .widening import read_uncertainty, widened
 
 _widened = program(widened)
 

@@ -7,22 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from jaxssm._base.trees import Tensor
-from jaxssm._families.gaussian import has_power
-from jaxssm._inputs.kinds import Names
-from jaxssm._inputs.series import as_columns
-from jaxssm._optimum.objective import Task
-from jaxssm._optimum.powers import estimated_powers
-from jaxssm._structure.forms import Form
-from jaxssm._structure.parameters import plan
-
 from .._base.labels import Labels
 from .._base.notices import show
 from .._base.status import Status
+from .._base.trees import Tensor
 from .._calendars.inference import name_of
 from .._display.tables import Summary, TextTable, number, probability
-from .._inputs.series import only_counts, reordered
+from .._families.gaussian import has_power
+from .._inputs.kinds import Names
+from .._inputs.series import as_columns, only_counts, reordered
+from .._optimum.objective import Task
+from .._optimum.powers import estimated_powers
 from .._optimum.search import Optimum
+from .._structure.forms import Form
+from .._structure.parameters import plan
 from .estimates import Entry
 
 _MOST_ROWS = 40

@@ -9,8 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxssm._structure.forms import is_propagated
-
 from .._base.labels import Labels
 from .._base.notices import tell
 from .._base.trees import Key
@@ -29,7 +27,7 @@ from .._optimum.starts import searches
 from .._resolution.resolution import common_precision
 from .._search.optimizers import Optimizer, check_optimizer
 from .._structure.assignment import check_params, check_sharing
-from .._structure.forms import is_gaussian
+from .._structure.forms import is_gaussian, is_propagated
 from .._structure.leaves import inputs
 from .._structure.parameters import plan
 from .._structure.unused import unused_start

@@ -8,12 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxssm._base.trees import Key
-from jaxssm._verbs.options import read_key
-
 from .._base.control import map_rows, scan
 from .._base.status import Status
-from .._base.trees import Tensor, held, leading, replace
+from .._base.trees import Key, Tensor, held, leading, replace
 from .._binding.patches import Patch, with_future
 from .._nongaussian.posterior import Window
 from .._optimum.objective import Objective, Task
@@ -21,6 +18,7 @@ from .._optimum.search import Optimum
 from .._predictive.requests import Request
 from .._resolution.resolution import resolve
 from .._results.prediction import Prediction
+from .._verbs.options import read_key
 from .._verbs.prediction import ahead
 from .plausible import DRAWS, plausible
 

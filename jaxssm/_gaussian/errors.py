@@ -8,8 +8,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxssm._gaussian.diffuse import estimate
-
 from .._base.control import cond, scan
 from .._base.gaussians import Marginal, certain
 from .._base.kernel import fused
@@ -17,7 +15,7 @@ from .._base.linalg import diagonal, dot, epsilon, matmul, outer, product
 from .._base.loops import scan_some
 from .._base.system import System
 from .backward import Sums, backward
-from .diffuse import drifts, least_squares, standardised, unit_null, weighted_innovations
+from .diffuse import drifts, estimate, least_squares, standardised, unit_null, weighted_innovations
 from .forward import State, forward
 from .likelihood import pass_status
 from .problem import Problem, prepare

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxssm._base.status import Status, first_failure, unless
-
 from .._base.gaussians import Normal
 from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
 from .._base.loops import scan_series, scan_some
+from .._base.status import Status, first_failure, unless
 from .._base.system import System
 from .diffuse import drifts, given_profiled, least_squares, log_determinant, standardised, unit_null
 from .forward import State, before_update, forward, initial_state, keep_all

@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxssm._families.gaussian import has_power
-
 from .._base.linalg import epsilon
 from .._base.status import Status, first_failure, unless
 from .._base.trees import Tensor, is_traced, module_of, namespace
 from .._binding.marks import is_noiseless
 from .._components.arima import ARIMA
 from .._components.regression import Regression
+from .._families.gaussian import has_power
 from .._gaussian.arma import arma_loglik
 from .._inputs.series import as_columns
 from .._nongaussian.evaluation import Evaluation, voided

@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxssm._families.quadrature import Cells
-
 from .._base.control import cond
 from .._base.trees import Key, Tensor, held
+from .._families.quadrature import Cells
 from .._inputs.series import as_columns
 from .._nongaussian.evaluation import Evaluation, Method, evaluate
 from .._resolution.memory import reserve_gains

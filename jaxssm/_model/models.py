@@ -3,10 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from jaxssm._base.labels import choose
-from jaxssm._families.gaussian import has_power
-
-from .._base.labels import Labels
+from .._base.labels import Labels, choose
 from .._base.trees import replace
 from .._binding.alignment import for_these_rows
 from .._binding.binding import bind
@@ -21,7 +18,7 @@ from .._components.component import (
 from .._components.matrices import read_matrices, sizes, to_names
 from .._components.regression import Regression
 from .._families.family import Family
-from .._families.gaussian import Gaussian
+from .._families.gaussian import Gaussian, has_power
 from .._inputs.kinds import Numbers, Series
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Matrices, Resolved, matrices_of

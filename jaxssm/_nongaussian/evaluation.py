@@ -9,22 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm._base.linalg import matmul, safe_divide
-from jaxssm._base.trees import Key, Shape, held
-from jaxssm._compilation.executables import portable
-from jaxssm._gaussian.likelihood import Likelihood
-from jaxssm._nongaussian.mode import Inputs, density_ratio, following_mode, newton
-from jaxssm._nongaussian.propagation import of_sites, propagate
-from jaxssm._nongaussian.sensitivity import following_sites, propagated_likelihood
-from jaxssm._structure.forms import is_propagated
-
+from .._base.linalg import matmul, safe_divide
 from .._base.status import Status, first_failure
+from .._base.trees import Key, Shape, held
+from .._compilation.executables import portable
 from .._families.quadrature import Site
-from .._gaussian.likelihood import likelihood, marginal_correction
+from .._gaussian.likelihood import Likelihood, likelihood, marginal_correction
 from .._resolution.resolution import Mode, Resolved
-from .._structure.forms import Form, is_gaussian
+from .._structure.forms import Form, is_gaussian, is_propagated
 from .importance import Sampler, effective_size
-from .mode import Approximation, linearise
+from .mode import Approximation, Inputs, density_ratio, following_mode, linearise, newton
+from .propagation import of_sites, propagate
+from .sensitivity import following_sites, propagated_likelihood
 
 _MODE_PASSES, _PROPAGATION_PASSES, _DRAWS_A_PASS = 3, 10, 50
 

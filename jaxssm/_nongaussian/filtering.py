@@ -10,9 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxssm._nongaussian.assumed import assume
-from jaxssm._nongaussian.evaluation import inputs_of
-
 from .._base.gaussians import Marginal, Normal
 from .._base.linalg import diagonal_matrix
 from .._base.loops import map_times
@@ -21,7 +18,8 @@ from .._gaussian.errors import one_step_signal
 from .._gaussian.filtering import Checkpoint, Filtered, filter_
 from .._gaussian.smoother import full_H
 from .._resolution.resolution import Resolved
-from .evaluation import Method
+from .assumed import assume
+from .evaluation import Method, inputs_of
 from .posterior import Window, before, posterior
 
 

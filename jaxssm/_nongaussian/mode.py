@@ -10,13 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxssm._families.quadrature import Cells
-
 from .._base.control import in_any_mode, while_loop
 from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
 from .._families.observations import Observations
+from .._families.quadrature import Cells
 from .._gaussian.backward import backward
 from .._gaussian.diffuse import weighted_innovations
 from .._gaussian.problem import prepare

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxssm._base.system import System
-from jaxssm._families.quadrature import Cells
-
 from .._base.gaussians import Normal, determined
 from .._base.linalg import diagonal_matrix, einsum, outer
 from .._base.status import first_failure
+from .._base.system import System
 from .._base.trees import Tree, rows_of
 from .._families.observations import Observations
+from .._families.quadrature import Cells
 from .._gaussian import smoother
 from .._gaussian.smoother import Smoothed
 from .._resolution.resolution import Resolved

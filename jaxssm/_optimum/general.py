@@ -13,14 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxssm._families.quadrature import Cells
-from jaxssm._nongaussian.evaluation import with_mode
-
 from .._base.system import Extent
 from .._base.trees import Key, Tensor, replace
 from .._compilation.executables import portable
 from .._families.observations import Observations
-from .._nongaussian.evaluation import Evaluation, Method, approximation_passes, evaluate
+from .._families.quadrature import Cells
+from .._nongaussian.evaluation import Evaluation, Method, approximation_passes, evaluate, with_mode
 from .._resolution.padding import Sizes, in_time_class, resolve_and_pad
 from .._resolution.resolution import Matrices, Resolved
 from .._search.bfgs import Point

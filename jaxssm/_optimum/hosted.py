@@ -7,11 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxssm._families.quadrature import Cells
-
 from .._base.linalg import epsilon, outer
 from .._base.trees import Tensor
 from .._compilation.waiting import retitle
+from .._families.quadrature import Cells
 from .._nongaussian.evaluation import Evaluation, Method
 from .._search.bfgs import Point
 from .._search.terrain import Terrain

@@ -13,10 +13,6 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxssm._families.quadrature import Cells
-from jaxssm._nongaussian.evaluation import no_start
-from jaxssm._optimum.powers import Powers, neutral_families
-
 from .._base.labels import Labels
 from .._base.system import System
 from .._base.trees import Key, Tensor, held, is_traced, module_of
@@ -24,12 +20,13 @@ from .._binding.alignment import align
 from .._binding.binding import strip
 from .._binding.checks import refuse_unknowns
 from .._binding.patches import Patch, placeholders, splice
+from .._families.quadrature import Cells
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns
 from .._large.likelihood import likelihood_of
 from .._large.panels import is_panel, over_members
 from .._model.models import AnyModel
-from .._nongaussian.evaluation import Evaluation, Method
+from .._nongaussian.evaluation import Evaluation, Method, no_start
 from .._resolution.resolution import in_common_precision, resolve
 from .._search.bfgs import Point, Search
 from .._search.optimizers import Optimizer, step_by_optax
@@ -40,6 +37,7 @@ from .._structure.parameters import plan
 from .._unknowns.roles import Scale
 from .factoring import surveyed, with_signs
 from .poles import moves_diffuse
+from .powers import Powers, neutral_families
 from .starts import shears, variants
 
 # Makes a model from a pytree of numbers.

@@ -10,10 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxssm._families.quadrature import Cells
-
 from .._base.trees import Tensor, Tree
 from .._compilation.programs import one_off, program
+from .._families.quadrature import Cells
 from .._inputs.series import as_columns
 from .._nongaussian.evaluation import Evaluation, Method
 from .._search.bfgs import Point, Search

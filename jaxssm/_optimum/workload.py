@@ -6,8 +6,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxssm._structure.forms import is_propagated
-
 from .._binding.binding import Bound
 from .._compilation.executables import is_array
 from .._components.component import Component
@@ -15,6 +13,7 @@ from .._components.matrices import HoldsMatrices, sizes
 from .._large.likelihood import by_members
 from .._nongaussian.evaluation import Method, passes
 from .._resolution.padding import width_for
+from .._structure.forms import is_propagated
 from .._structure.leaves import owners
 from .._unknowns.part import Part
 

@@ -4,10 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxssm._nongaussian.filtering import OneStep
-from jaxssm._predictive.drawn import from_draws, unbounded
-from jaxssm._predictive.requests import Band, Request
-
 from .._base.gaussians import Marginal
 from .._base.linalg import matmul, safe_sqrt
 from .._base.status import first_failure
@@ -16,11 +12,14 @@ from .._families.observations import Observations
 from .._gaussian import smoother
 from .._gaussian.marginal import smooth_marginally
 from .._nongaussian.evaluation import approximation
+from .._nongaussian.filtering import OneStep
 from .._nongaussian.importance import Chunk, Sampler
 from .._nongaussian.posterior import Window
 from .._resolution.memory import is_large
 from .._resolution.resolution import Resolved
 from .._results.moments import normal_interval, transformed
+from .drawn import from_draws, unbounded
+from .requests import Band, Request
 
 
 def band(

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxssm._base.gaussians import Marginal
-from jaxssm._base.trees import Tensor, leading
-from jaxssm._families.observations import Observations
-from jaxssm._nongaussian.importance import effective_size
-from jaxssm._predictive.requests import Band, Request
-from jaxssm._results.moments import transformed
+from .._base.gaussians import Marginal
+from .._base.trees import Tensor, leading
+from .._families.observations import Observations
+from .._nongaussian.importance import effective_size
+from .._results.moments import transformed
+from .requests import Band, Request
 
 
 def from_draws(

@@ -8,9 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxssm._families.quadrature import Cells
-from jaxssm._structure.forms import is_propagated
-
 from .._base.linalg import diagonal, is_covariance
 from .._base.status import Status, first_failure, unless
 from .._base.system import System
@@ -18,11 +15,11 @@ from .._base.trees import Tensor, Tree, extended, replace, stack
 from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
-from .._families.quadrature import Site
+from .._families.quadrature import Cells, Site
 from .._gaussian.smoother import full_H
 from .._inputs.matrices import timed
 from .._inputs.series import as_columns
-from .._structure.forms import ByComponents, Form
+from .._structure.forms import ByComponents, Form, is_propagated
 from .._structure.leaves import Stateful, owners
 from .assembly import StateNames, combine, expand
 

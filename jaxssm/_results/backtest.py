@@ -3,15 +3,12 @@
 import jax
 import numpy as np
 
-from jaxssm._base.extras import Figure
-from jaxssm._base.trees import replace
-from jaxssm._inputs.kinds import Level
-
-from .._base.extras import Frame, require
-from .._base.trees import Tensor, leading
+from .._base.extras import Figure, Frame, require
+from .._base.trees import Tensor, leading, replace
 from .._display.figures import Drawing, Panel, by_series
 from .._display.frames import by_level, crossed, spread
 from .._display.marks import Curve, Mark, Rule, percent
+from .._inputs.kinds import Level
 from .._inputs.series import times
 from .result import Result
 

@@ -10,10 +10,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxssm._families.quadrature import Cells
-
 from .._base.loops import repeat
 from .._base.trees import Tensor, module_of
+from .._families.quadrature import Cells
 from .._nongaussian.evaluation import Evaluation
 from . import bfgs
 from .bfgs import CONVERGED, FAILED, POLE, RUNNING, Point, Search, select

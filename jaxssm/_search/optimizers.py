@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxssm._families.quadrature import Cells
-
 from .._base.control import in_any_mode
 from .._base.loops import repeat
 from .._base.trees import module_of
+from .._families.quadrature import Cells
 from .._inputs.arrays import default_float
 from .._nongaussian.evaluation import Evaluation
 from . import bfgs

@@ -29,10 +29,17 @@ from .terrain import AR, FACTOR, FOLD, LOG, MA, PIVOT, REAL, SINE
 _KNEE = 0.3
 # A start on a fold has no gradient, so starts keep this far from it.
 _OFF_FOLD = 0.05
+# The mean of a normal's square, over its geometric mean.
+_NORMAL_RATIO = 3.562
 
 
-def measure(signal: Float[Array, "n p"], seen: Bool[Array, "n p"]) -> Scale:
-    """The centre and spread of a rough signal. Padding it with missing rows changes neither."""
+def measure(
+    signal: Float[Array, "n p"], seen: Bool[Array, "n p"], heavy: np.ndarray | bool = False
+) -> Scale:
+    """The centre and spread of a rough signal. Padding it with missing rows changes neither.
+
+    The spread of a series that is `heavy` in its tails comes from a geometric mean.
+    """
 
     def mean(x: Array, used: Array) -> Array:
         return jnp.sum(jnp.where(used, x, 0), axis=0) / jnp.maximum(jnp.sum(used, axis=0), 1)
@@ -41,6 +48,10 @@ def measure(signal: Float[Array, "n p"], seen: Bool[Array, "n p"]) -> Scale:
     signal = jnp.where(seen, signal - centre[None], 0)
     steps, both = signal[1:] - signal[:-1], seen[1:] & seen[:-1]
     spread = mean((steps - mean(steps, both)[None]) ** 2, both)
+    if np.any(heavy):
+        moved = both & (steps != 0)
+        typical = _NORMAL_RATIO * jnp.exp(mean(jnp.log(jnp.where(moved, steps, 1) ** 2), moved))
+        spread = jnp.where(heavy, jnp.minimum(spread, typical), spread)
     noise = (64 * jnp.finfo(signal.dtype).eps) ** 2 * (centre**2 + mean(signal**2, seen))
     for fallback in (mean(signal**2, seen), centre**2, 1):
         spread = jnp.where(spread > noise, spread, fallback)
@@ -51,7 +62,7 @@ def scale_of(observations: Observations, y: Array) -> Scale:
     """`measure` of the signal that the families read off the data."""
     signal = observations.where_seen("initial_signal", y)
     signal = jnp.where(observations.gaussian, observations.at("_transformed", y), signal)
-    return measure(signal, jnp.isfinite(y) & jnp.isfinite(signal))
+    return measure(signal, jnp.isfinite(y) & jnp.isfinite(signal), ~observations.concave[0])
 
 
 class Map(NamedTuple):

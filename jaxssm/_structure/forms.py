@@ -6,12 +6,11 @@ from typing import TypeAlias, TypeVar, cast
 import equinox as eqx
 import numpy as np
 
-from jaxssm._base.trees import Restorable
-from jaxssm._families.concavity import is_log_concave
-
+from .._base.trees import Restorable
 from .._components.component import Component, Flags, Prior, flags
 from .._components.matrices import HoldsMatrices, to_names
 from .._components.matrix_roles import matrix_role
+from .._families.concavity import is_log_concave
 from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._unknowns.free import Unknown

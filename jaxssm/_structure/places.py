@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxssm._families.family import Family
-
 from .._base.trees import Shape, Tensor, is_traced, replace
+from .._families.family import Family
 from .._inputs.arrays import to_leaf
 from .._unknowns.affine import Affine
 from .._unknowns.free import Free, FreeCovariance, Limit, PartlyFree, PerSeries, tighter

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxssm._structure.forms import is_propagated
-
 from .._base.extras import Index
 from .._base.status import settle
 from .._base.trees import Key, is_traced
@@ -18,7 +16,7 @@ from .._model.models import AnyModel
 from .._nongaussian.evaluation import Method, passes
 from .._resolution.naming import labels_of
 from .._results.diagnostics import Diagnostics, Event, Test, correlations
-from .._structure.forms import is_gaussian
+from .._structure.forms import is_gaussian, is_propagated
 from .errors import Checks, checks, joined_checks
 from .options import read_key, read_method
 from .running import Job, run

@@ -8,9 +8,6 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxssm._base.linalg import safe_divide
-from jaxssm._inputs.series import as_columns
-
 from .._base.control import scan
 from .._base.gaussians import Marginal, Normal
 from .._base.linalg import (
@@ -20,6 +17,7 @@ from .._base.linalg import (
     ldl,
     matmul,
     outer,
+    safe_divide,
     safe_sqrt,
     sandwich,
 )
@@ -28,6 +26,7 @@ from .._base.trees import Key, stack
 from .._families.quadrature import Site
 from .._gaussian.errors import smoothing_errors
 from .._gaussian.smoother import full_H, smooth
+from .._inputs.series import as_columns
 from .._large.panels import Places, as_series, placed, worst
 from .._nongaussian.evaluation import Method, approximation
 from .._nongaussian.filtering import OneStep, predicted_signal

@@ -3,14 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxssm._nongaussian.filtering import is_forward
-
 from .._base.status import Status
 from .._base.trees import Key, replace
 from .._inputs.kinds import Series
 from .._model.models import AnyModel
 from .._nongaussian.evaluation import Method, evaluate, passes
-from .._nongaussian.filtering import OneStep, forward_steps, weighted_steps
+from .._nongaussian.filtering import OneStep, forward_steps, is_forward, weighted_steps
 from .._resolution.memory import reserve_covariances
 from .._resolution.naming import labels_of
 from .._resolution.resolution import Resolved

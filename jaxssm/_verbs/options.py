@@ -6,13 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxssm._structure.forms import is_propagated
-
 from .._base.labels import choose
 from .._base.trees import Key
 from .._inputs.arrays import to_count
 from .._nongaussian.evaluation import Method
-from .._structure.forms import Form, is_gaussian
+from .._structure.forms import Form, is_gaussian, is_propagated
 
 Covariances: TypeAlias = bool | Literal["marginal"]
 

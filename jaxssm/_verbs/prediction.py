@@ -8,27 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxssm._base.extras import Index
-from jaxssm._base.labels import Labels
-from jaxssm._binding.binding import Bound
-from jaxssm._binding.patches import Patch
-from jaxssm._families.gaussian import has_power
-from jaxssm._gaussian.filtering import Filtered
-from jaxssm._nongaussian.filtering import is_forward
-from jaxssm._predictive.bands import band, from_filter, from_normal
-from jaxssm._predictive.origins import from_origin, origin_of
-from jaxssm._predictive.requests import DEFAULT_DRAWS, TARGETS, Band, Request
-from jaxssm._structure.forms import is_propagated
-
+from .._base.extras import Index
 from .._base.gaussians import Marginal
-from .._base.labels import choose
+from .._base.labels import Labels, choose
 from .._base.loops import map_times
 from .._base.memory import reserve
 from .._base.status import Status, first_failure
 from .._base.trees import Key, Tensor, leading, replace
-from .._binding.binding import bind
-from .._binding.patches import with_future
+from .._binding.binding import Bound, bind
+from .._binding.patches import Patch, with_future
 from .._binding.reader import Reader
+from .._families.gaussian import has_power
+from .._gaussian.filtering import Filtered
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series, Table
@@ -36,8 +27,11 @@ from .._inputs.series import horizon, wanted
 from .._large.panels import Places, as_series, worst
 from .._model.models import AnyModel
 from .._nongaussian.evaluation import passes
-from .._nongaussian.filtering import forward_steps, predicted_signal
+from .._nongaussian.filtering import forward_steps, is_forward, predicted_signal
 from .._nongaussian.posterior import Window, before
+from .._predictive.bands import band, from_filter, from_normal
+from .._predictive.origins import from_origin, origin_of
+from .._predictive.requests import DEFAULT_DRAWS, TARGETS, Band, Request
 from .._resolution.memory import reserve_covariances, reserve_gains
 from .._resolution.naming import series_names, states_of
 from .._resolution.padding import Sizes, length_class
@@ -45,7 +39,7 @@ from .._resolution.resolution import Resolved
 from .._results.filtered import FilterResult
 from .._results.prediction import Prediction
 from .._results.result import finish, void_if_failed
-from .._structure.forms import Form, is_gaussian
+from .._structure.forms import Form, is_gaussian, is_propagated
 from .options import read_key, read_method
 from .resuming import Resumption, bind_after, padded_resumption, resumed, resumption
 from .running import Job, run

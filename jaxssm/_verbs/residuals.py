@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxssm._structure.forms import is_propagated
-
 from .._base.labels import choose
 from .._base.linalg import (
     diagonal,
@@ -23,7 +21,7 @@ from .._nongaussian.posterior import posterior
 from .._resolution.memory import reserve_covariances
 from .._resolution.resolution import Resolved
 from .._results.result import void_if_failed
-from .._structure.forms import is_gaussian
+from .._structure.forms import is_gaussian, is_propagated
 from .errors import MARGINAL_WAYS, auxiliary_errors, one_step_errors, smoothed_errors, t_statistics
 from .options import read_key, read_method
 from .running import Job, run

@@ -6,24 +6,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxssm._binding.checks import check_model
-from jaxssm._nongaussian.evaluation import Method
-from jaxssm._structure.forms import is_propagated
-
 from .._base.labels import Labels
 from .._base.status import first_failure
 from .._binding.binding import Bound, bind
+from .._binding.checks import check_model
 from .._calendars.continuing import following
 from .._gaussian.filtering import Checkpoint
 from .._inputs.arrays import is_frame
 from .._inputs.kinds import Series
 from .._inputs.series import Data, only_counts, read_after, warn_if_blank
 from .._model.models import AnyModel
+from .._nongaussian.evaluation import Method
 from .._nongaussian.filtering import OneStep, forward_steps
 from .._resolution.padding import Sizes, untrimmed
 from .._resolution.resolution import Resolved
 from .._results.filtered import FilterResult
-from .._structure.forms import is_gaussian
+from .._structure.forms import is_gaussian, is_propagated
 
 # Where an earlier run of the filter ended, and its status.
 Resumption: TypeAlias = tuple[Checkpoint, Array]

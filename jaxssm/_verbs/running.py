@@ -10,8 +10,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxssm._nongaussian.evaluation import with_mode
-
 from .._base.trees import Tensor
 from .._binding.binding import Bound
 from .._compilation.executables import portable
@@ -19,6 +17,7 @@ from .._compilation.programs import program
 from .._compilation.routes import Account
 from .._compilation.waiting import waiting
 from .._large.panels import Places, is_panel, over_members
+from .._nongaussian.evaluation import with_mode
 from .._resolution.padding import Sizes, in_time_class, resolve_and_pad, trimmed
 from .._resolution.resolution import Layout, Resolved
 from .._resolution.specialising import specialised

@@ -9,9 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxssm._inputs.series import as_columns
-from jaxssm._verbs.options import read_method
-
 from .._base.control import map_rows
 from .._base.linalg import matmul, square_root
 from .._base.memory import reserve
@@ -22,6 +19,7 @@ from .._gaussian import smoother
 from .._gaussian.simulation import Paths, draw_noise, prior_paths
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
+from .._inputs.series import as_columns
 from .._model.models import AnyModel
 from .._nongaussian.evaluation import Method, approximation
 from .._nongaussian.filtering import forward_steps
@@ -34,7 +32,7 @@ from .._resolution.specialising import specialised
 from .._results.draws import Draw, Draws, Keep
 from .._results.result import finish, void_if_failed
 from .._structure.assignment import implied_width
-from .options import read_key
+from .options import read_key, read_method
 
 
 def sample(
