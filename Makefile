@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: example test lint docs benchmarks
+.PHONY: example test test-all lint docs benchmarks
 
 example: $(VENV)/.with-all
 	$(BIN)/python examples/van.py van.png
 
 test: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.with-dev

@@ -14,13 +14,30 @@ from pathlib import Path
 
 import jax
 
-from . import batch, cold, gaussian, implicit, large, optima, poisson, precision, report, scaling
+from . import (
+    batch,
+    cold,
+    competitions,
+    coverage,
+    gaussian,
+    implicit,
+    large,
+    optima,
+    poisson,
+    precision,
+    propagation,
+    report,
+    scaling,
+)
 from .options import Options
 
 GROUPS = {
     "gaussian": gaussian,
     "poisson": poisson,
+    "propagation": propagation,
     "batch": batch,
+    "competitions": competitions,
+    "coverage": coverage,
     "large": large,
     "optima": optima,
     "implicit": implicit,

@@ -11,6 +11,8 @@ import jax
 from . import peers
 from .options import CORES
 
+NAMES = *peers.NAMES, "statsforecast"
+
 
 def paragraph(text):
     print(f"\n{text}", flush=True)
@@ -57,9 +59,9 @@ def preamble(options):
         f"JAX runs on: {jax.devices()[0].device_kind}."
     )
     ours = [f"{name} {version(name)}" for name in ("jaxssm", "jax", "jaxlib", "numpy")]
-    theirs = [f"{name} {peers.version(name)}" for name in peers.NAMES if peers.version(name)]
+    theirs = [f"{name} {peers.version(name)}" for name in NAMES if peers.version(name)]
     paragraph(f"Python {platform.python_version()}, {', '.join(ours + theirs)}.")
-    for name in peers.NAMES:
+    for name in NAMES:
         if not peers.version(name):
             paragraph(f"{name} is not installed, so it is skipped.")
     if flags := os.environ.get("XLA_FLAGS"):

@@ -23,7 +23,7 @@ model = ssm.Model(
 fit = ssm.fit(model, deaths)
 print(fit.summary())
 
-ahead = ssm.forecast(fit.model, deaths, steps=12, future={"law": 1}, key=jax.random.key(0))
+ahead = fit.forecast(12, future={"law": 1}, key=jax.random.key(0))
 print("\nDeaths in the next 12 months, with 95% intervals:")
 print(ahead.to_frame().round(2))
 

@@ -13,6 +13,8 @@ from pytest import approx
 from reference import FOLDER, needs_reference
 from scipy.interpolate import make_smoothing_spline
 
+import jaxssm as ssm
+
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 ALCOHOL = FOLDER.parent.resolve() / "data" / "alcohol.csv" if FOLDER else None
 
@@ -185,3 +187,16 @@ def test_nowcasting(run):
         best = ssm.predict(truth, table - means)
         error = nowcasts.loc[when, "mean"] - 2 - best.mean[-1, 0]
         assert abs(error) < best.std[-1, 0] / 2
+
+
+def test_robust_level(run):
+    found = run()
+    assert found["suspects"].tolist() == [15, 60, 80]
+    assert found["errors"]["StudentT"] < found["errors"]["Gaussian"] / 3
+
+
+def test_volatility(run):
+    found = run()
+    assert found["fit"].params["T"] == approx(0.95, abs=0.03)
+    assert found["fit"].params["Q"] == approx(0.1, abs=0.05)
+    assert found["covered"] == approx(0.95, abs=0.04)

@@ -133,3 +133,19 @@ def test_stored_coordinates_keep_their_meaning(unoptimised):
 def test_a_first_release_model_has_the_structure_of_a_new_one():
     stored = pickle.loads((FOLDER / "models.pickle").read_bytes())[1:]
     assert jax.tree.structure(stored) == jax.tree.structure((by_matrices(), unknown()))
+
+
+def with_later_classes():
+    """Joint components, a transform, heavy tails and a choice of approximation."""
+    joint = ssm.VAR(2, series=[0, 1]) + ssm.Factors(1, loadings=[1, 2, 3])
+    families = [ssm.Gaussian(boxcox=Free()), ssm.Gaussian(1, boxcox=0), ssm.StudentT(scale=2)]
+    written = ssm.StateSpace(Z=1, T=1, Q=1, family=ssm.Poisson(), approximation="ep")
+    return ssm.Model(joint, families, "ep"), written
+
+
+def test_later_classes_open():
+    stored = pickle.loads((FOLDER / "later.pickle").read_bytes())
+    assert_same(stored, with_later_classes())
+    assert jax.tree.structure(stored) == jax.tree.structure(with_later_classes())
+    params = json.loads((FOLDER / "later.json").read_text())
+    assert "Free" not in repr(stored[0].with_params(params))

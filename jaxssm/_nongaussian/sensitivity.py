@@ -72,7 +72,7 @@ def _sites_jvp(primals: tuple[Inputs], tangents: PyTree, *, sites: Site) -> tupl
         return jnp.concatenate([update(model, factors, moments), smoothed(model, factors)])
 
     def column(direction: Array) -> Pair:
-        along = jnp.broadcast_to(direction[:, None, None], (4, *centre.shape))
+        along = varying(jnp.broadcast_to(direction[:, None, None], (4, *centre.shape)))
         return jax.jvp(lambda *x: update(model, *x), (factors, moments), (along[:2], along[2:]))[1]
 
     fixed = factors / units

@@ -52,6 +52,21 @@ def everything(y, variance):
     return verbs(y, variance, ssm.Poisson()), ssm.filter(trained, y).loglik, rest
 
 
+def later(y, variance):
+    """Propagation, with and without the derivatives of its sites, and the fuller forecasts."""
+
+    def logliks(v):
+        families = ssm.Poisson(), ssm.StudentT(3, 1)
+        return sum(ssm.loglik(ssm.Model(ssm.Trend(variance=v), x, "ep"), y) for x in families)
+
+    fit = ssm.fit(ssm.Model(ssm.Trend(), ssm.Gaussian(boxcox=ssm.Free())), y)
+    return (
+        jax.grad(logliks)(variance),
+        ssm.filter(ssm.Model(ssm.Trend(variance=variance), ssm.Poisson(), "ep"), y).loglik,
+        fit.forecast(2, cumulative=True, parameter_uncertainty=True, key=KEY).upper,
+    )
+
+
 def some(y, variance):
     return jax.value_and_grad(lambda v: ssm.loglik(model(v, ssm.Gaussian(1.0)), y))(variance)
 
@@ -78,7 +93,12 @@ def assert_same(found, expected):
 compiled = functools.partial(jax.jit, compiler_options=UNOPTIMISED)
 expected = compiled(batched(some))(YS, np.array(0.1))
 ys = jax.device_put(YS, jax.NamedSharding(MESH, jax.P("series")))
-if sys.argv[1] == "shard_map":
+if sys.argv[1] == "later":
+    jax.eval_shape(sharded(later), ys, 0.1)
+    with jax.numpy_dtype_promotion("strict"):
+        shapes = jax.eval_shape(later, YS[0].astype("f"), np.float32(0.1))
+    assert {x.dtype for x in shapes} == {np.dtype("f")}
+elif sys.argv[1] == "shard_map":
     jax.eval_shape(sharded(everything), ys, 0.1)
     assert_same(compiled(sharded(some))(ys, np.array(0.1)), expected)
 else:

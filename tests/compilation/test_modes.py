@@ -18,7 +18,9 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY, Y = jax.random.key(0), np.array([3.0, 5, 4, 8, 9, 7, 12, 10])
 
 
-@pytest.mark.parametrize("mode", ["shard_map", "set_mesh"])
+@pytest.mark.parametrize(
+    "mode", ["shard_map", "set_mesh", pytest.param("later", marks=pytest.mark.slow)]
+)
 def test_every_verb_works_on_a_mesh(mode):
     subprocess.run([sys.executable, Path(__file__).with_name("modes_worker.py"), mode], check=True)
 
