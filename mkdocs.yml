@@ -12,6 +12,7 @@ nav:
   - Components: components.md
   - Non-Gaussian models: non-gaussian.md
   - Fitting: fitting.md
+  - Forecasting: forecasting.md
   - Workflow: workflow.md
   - Many series: many-series.md
   - Large models: large-models.md

@@ -65,3 +65,11 @@ def assert_near(actual, expected, tolerance):
         np.testing.assert_allclose(
             np.asarray(actual)[finite], expected[finite], rtol=0, atol=tolerance * largest
         )
+
+
+def mostly_slow(cases, *kept):
+    """The cases, of which all but those that are kept are marked as slow."""
+    return [
+        x if x in kept or not isinstance(x, str) else pytest.param(x, marks=pytest.mark.slow)
+        for x in cases
+    ]

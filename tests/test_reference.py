@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from fit_cases import case
 from numpy.testing import assert_allclose
-from reference import INDEX, arrays, assert_near, load, names
+from reference import INDEX, arrays, assert_near, load, mostly_slow, names
 
 import jaxssm as ssm
 from jaxssm._compilation.programs import one_off
@@ -117,6 +117,11 @@ def test_non_gaussian_case(name):
     assert_near(smoothed.state.cov, expected["V"], 1e-5)
     assert_near(smoothed.mean.mean / per_trial, expected["muhat"], 1e-5)
 
+
+@pytest.mark.parametrize("name", mostly_slow(names("open", gaussian=False), "five_families", "van"))
+def test_non_gaussian_case_with_draws(name):
+    model, y, expected, values = load(name)
+    per_trial = np.where(np.array(INDEX[name]["distribution"]) == "binomial", expected["u"], 1)
     # The reference's standard error is for at least 40,000 draws.
     options = {"draws": 4000, "key": jax.random.key(1)}
     with one_off(True):

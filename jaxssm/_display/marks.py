@@ -13,7 +13,8 @@ INK, BLUE, ORANGE = "0.25", "#1f6fb2", "#d9730d"
 
 def percent(level: Tensor) -> str:
     """One level or several, in words."""
-    return " and ".join(f"{100 * each:g}%" for each in np.ravel(level).tolist())
+    *others, last = (f"{100 * each:g}%" for each in np.ravel(level).tolist())
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 class Observed(NamedTuple):

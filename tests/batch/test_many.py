@@ -37,7 +37,7 @@ def solo(model, y, **options):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("counts", [False, True])
+@pytest.mark.parametrize("counts", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_awkward_series_leave_the_others_alone(counts):
     good = list((COUNTS if counts else YS)[:14, :25])
     model = Model(Trend(2), Poisson() if counts else None)

@@ -19,7 +19,12 @@ KEY, Y = jax.random.key(0), np.array([3.0, 5, 4, 8, 9, 7, 12, 10])
 
 
 @pytest.mark.parametrize(
-    "mode", ["shard_map", "set_mesh", pytest.param("later", marks=pytest.mark.slow)]
+    "mode",
+    [
+        "shard_map",
+        pytest.param("set_mesh", marks=pytest.mark.slow),
+        pytest.param("later", marks=pytest.mark.slow),
+    ],
 )
 def test_every_verb_works_on_a_mesh(mode):
     subprocess.run([sys.executable, Path(__file__).with_name("modes_worker.py"), mode], check=True)

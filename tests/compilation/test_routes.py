@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import INDEX, load, names
+from reference import INDEX, load, mostly_slow, names
 
 import jaxssm as ssm
 from jaxssm import ARIMA, Free, Gaussian, Model, Poisson, Regression, Seasonal, Trend
@@ -47,7 +47,9 @@ def public(result):
     return {name: x for name, x in vars(result).items() if not name.startswith("_")}
 
 
-@pytest.mark.parametrize("name", list(INDEX) or names("open"))
+@pytest.mark.parametrize(
+    "name", mostly_slow(list(INDEX) or names("open"), *names("hard"), "front_rear", "nile_gamma")
+)
 def test_both_routes_agree_on_a_reference_case(name, monkeypatch):
     model, y, _, _ = load(name)
     monkeypatch.setattr(running, "in_general", spy := Mock(wraps=running.in_general))
@@ -107,7 +109,7 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", mostly_slow(FITS, "gaussian", "function"))
 def test_both_routes_give_the_same_fit_and_standard_errors(name):
     general, specialised = both(lambda: (public(fit := FITS[name]()), fit.std_errors))
     assert_agree(general, specialised, 1e-5)
@@ -130,7 +132,9 @@ def session(parts, y, steps):
     ssm.backtest(model, y, steps, first=len(y) - 2, draws=0, key=KEY)
 
 
-@pytest.mark.parametrize("y", [Y, COUNTS], ids=["gaussian", "poisson"])
+@pytest.mark.parametrize(
+    "y", [Y, pytest.param(COUNTS, marks=pytest.mark.slow)], ids=["gaussian", "poisson"]
+)
 def test_another_model_length_and_horizon_compile_nothing_large(y, compilations):
     session(Trend() + Regression({"x": X[:40]}), y, 2)
     compilations.clear()

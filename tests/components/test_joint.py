@@ -89,6 +89,7 @@ def test_factors_with_ragged_edges_are_fitted_as_by_statsmodels():
     assert_allclose(again.params["factors.coefficients"], lags, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_common_random_walk():
     rng = np.random.default_rng(1)
     y = np.outer(rng.normal(size=150).cumsum(), LOADINGS[:, 0]) + rng.normal(size=(150, 5))

@@ -43,6 +43,7 @@ def structural_series(count, n, seed):
     return np.cumsum(level + np.cumsum(slope, axis=1), axis=1) + seasonal + noise
 
 
+@pytest.mark.slow
 def test_default_fits_match_the_best_of_twenty_starts_at_any_scale():
     ys, model = structural_series(200, 96, 0), Model(Trend(2) + Seasonal(12))
     best = ssm.fit_many(model, ys, starts=20).loglik

@@ -56,7 +56,9 @@ def polished(counts):
     return run
 
 
-@pytest.mark.parametrize("counts", [False, True], ids=["gaussian", "poisson"])
+@pytest.mark.parametrize(
+    "counts", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["gaussian", "poisson"]
+)
 def test_reverse_mode_under_jit_and_vmap(counts):
     def results(y, x):
         fit = ssm.fit(unknown(x, counts), y)

@@ -61,6 +61,7 @@ def test_a_moving_average_with_all_roots_near_the_circle():
     assert_reaches(arima((0, 0, 3)), y - y.mean(), [2.5412, 2.541, 0.9998], 40.67)
 
 
+@pytest.mark.slow
 def test_an_output_gap_by_matrices():
     T = np.diag([1, Free(), 0, 0, 1, 1])
     T[0, 4], T[1, 2], T[2, 1], T[3, 2] = 1, Free(), 1, 1

@@ -90,6 +90,7 @@ def test_importance_sampling_and_the_filter_agree_with_quadrature():
     assert_allclose(ahead.lower[1:], lower, atol=0.05)
 
 
+@pytest.mark.slow
 def test_chunks_change_nothing(monkeypatch, unoptimised, specialised):
     def run():
         y = FIVE.copy()

@@ -71,7 +71,7 @@ def test_estimates_are_at_the_exact_maximum(kind):
     assert abs(fit.loglik + loss(at)) < 1
 
 
-@pytest.mark.parametrize("kind", ["counts", "student"])
+@pytest.mark.parametrize("kind", ["counts", pytest.param("student", marks=pytest.mark.slow)])
 def test_the_gradient_and_the_hessian_match_differences(kind):
     y = np.stack([SPARSE if kind == "counts" else grid.simulated(kind, 0, 0.9, 1, 60)] * 2, 1)[:30]
     y[:, 1] = np.where(np.arange(30) % 4, np.nan, y[::-1, 1])

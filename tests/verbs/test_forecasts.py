@@ -179,6 +179,7 @@ def test_an_uncertain_variance_gives_student_t_intervals():
         fit.forecast(2, parameter_uncertainty=True)
 
 
+@pytest.mark.slow
 def test_uncertain_estimates_restore_the_coverage():
     rng = np.random.default_rng(2)
     ys = np.cumsum(rng.normal(0, 0.3, (1500, 60)), axis=1) + rng.normal(size=(1500, 60))
@@ -190,6 +191,7 @@ def test_uncertain_estimates_restore_the_coverage():
     )
 
 
+@pytest.mark.slow
 def test_uncertain_estimates_widen_a_total_of_counts():
     rng = np.random.default_rng(3)
     fit = ssm.fit(Model(Trend(), ssm.Poisson()), rng.poisson(30, 20))
