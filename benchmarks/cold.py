@@ -32,8 +32,8 @@ def run(rows, options):
         "run has an empty cache. The later run has the cache that it left, and another series of "
         "another length. `explore` fits five structural models with summaries, smooths and "
         "diagnoses one, forecasts twice and holds out a year; `explore-arima` does that with "
-        "five ARIMA models. `airline` fits and forecasts one model. `van` fits a Poisson model "
-        "likewise; statsmodels has no such model, so it stands beside the airline script. The check "
+        "five ARIMA models. `airline` fits and forecasts one model, and `van` a Poisson one. "
+        "statsmodels has no such model, so that stands beside the airline script. The check "
         f"is the relative difference of the forecasts, which must be below {TOLERANCE:.0e}."
     )
     report.header("row", "run", "jaxssm", "statsmodels", "ours over its", "check")

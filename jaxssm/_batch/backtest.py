@@ -78,15 +78,16 @@ def backtest(
     if is_traced((model, y)):
         raise TypeError("backtest cannot be traced. Under jit or vmap, use fit and forecast.")
     bound, steps = bind(model, y, unknowns=True), to_count(steps, "steps", 1)
-    origins = read_origins(len(bound.y), first, every)
+    origins, period = read_origins(len(bound.y), first, every), to_count(period, "period", 1)
     request, key = read_request(model, None, draws=draws, key=key, information=information)
     task, labels = make_task(model, bound, None, None, (0, None, True, information, None))
     asked = steps, request, read_level(level), key
     shared = task, read_settings(task, bound, None, 1000, None), *asked
     with waiting("backtest"):
-        if task.propagated and not (task.init or request.method.draws):
-            found = specialised(_in_one_pass, bound, origins, *asked)[0]
-        else:
+        forward = task.propagated and not (task.init or request.method.draws)
+        found = specialised(_in_one_pass, bound, origins, *asked)[0] if forward else None
+        # After a failure, only each origin alone can tell whether it came before that.
+        if found is None or np.any(found.status):
             schedule = Schedule(footprint=functools.partial(footprint, task))
             found = _in_general(shared, origins) or gather(_from_origin, shared, origins, schedule)
     labels = labels.updated(series_names=series_names(labels, bound.p))
@@ -165,7 +166,8 @@ def backtest_batch(
     rows, y = [], items["y"]
     for origin in origins.T:
         seen = np.where(origin > 0, origin, items["length"]).astype(items["length"].dtype)
-        past = leading(np.arange(y.shape[1]) < seen[:, None], y.ndim)
+        # A series without this origin has none of its data in a pooled fit.
+        past = leading(np.arange(y.shape[1]) < origin[:, None], y.ndim)
         own = {**items, "y": np.where(past, y, np.nan), "length": seen}
         if task.pooling is None:
             optimum = gather(fit_one, (task, settings), own, schedule)

@@ -232,14 +232,17 @@ class Fits:
         Args:
             steps: The horizon.
             first: How many time points the first forecast sees, or if negative how many before
-                the end of each series it lies. By default, half the shortest series before.
+                the end of each series it lies. By default, half the median length before.
             every: As in `jaxssm.backtest`, like the remaining arguments.
         """
         request, key = read_request(
             self._source, None, draws=draws, key=key, information=information
         )
         asked = to_count(steps, "steps", 1), request, read_level(level), key
-        origins = batch_origins(self._batch.lengths, first, every)
+        origins, period = (
+            batch_origins(self._batch.lengths, first, every),
+            to_count(period, "period", 1),
+        )
         found = backtest_batch(
             self._task, self._settings, self._items, self._schedule, origins, asked
         )

@@ -1,5 +1,6 @@
 """The origins of a backtest, and its forecasts beside what came to pass."""
 
+import math
 import operator
 from typing import NamedTuple, TypeAlias
 
@@ -68,7 +69,7 @@ def batch_origins(
     lengths: np.ndarray, first: int | None, every: int
 ) -> Int[np.ndarray, "batch origins"]:
     """Those of each series of a batch. Where a series has no such origin, there is 0."""
-    first = -max(int(lengths.min()) // 2, 1) if first is None else first
+    first = -max(math.ceil(np.median(lengths) / 2), 1) if first is None else first
     longest = read_origins(int(lengths.max()), first, every)
     origins = longest[None] + (lengths - lengths.max())[:, None] * _is_negative(first)
     return np.where((origins > 0) & (origins < lengths[:, None]), origins, 0).astype(np.int32)
@@ -78,7 +79,7 @@ def scored(
     found: Row, origins: np.ndarray, y: Tensor, period: int, asked: Forecasting, labels: Labels
 ) -> Backtest:
     """The result. In a batch, `origins` and y have a leading axis for it."""
-    (steps, request, level, _), period = asked, to_count(period, "period", 1)
+    steps, request, level, _ = asked
     run, time = origins > 0, origins.ndim - 1
     mean, median, lower, upper, ess = (
         np.where(leading(run, np.ndim(x)), x, np.nan) for x in found[:-1]

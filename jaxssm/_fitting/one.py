@@ -91,7 +91,7 @@ def fit(
 def make_fit(model: Form | Build, task: Task, optimum: Optimum, extras: Outcome, data: Data) -> Fit:
     """The public result."""
     (filled, aic, bic, converged), labels = extras, data.labels
-    fitted = filled if callable(model) else substitute(model, filled)
+    fitted = filled if task.built else substitute(cast(Form, model), filled)
     return Fit(
         model=for_these_series(
             cast(AnyModel, fitted), (*data.values.shape, 1)[1], labels["series"]

@@ -44,11 +44,12 @@ def _design(size: int) -> Float[np.ndarray, "draws size"]:
     return qmc.Sobol(size, seed=0).random(DRAWS)
 
 
-def _widths(fall: Callable[[Array], Array], axes: Array) -> Float[Array, "2 size"]:
+def _widths(height: Callable[[Array], Array], axes: Array) -> Float[Array, "2 size"]:
     """The standard deviation that fits the fall of the log-density on each side of each axis."""
     ladder = jnp.asarray(_LADDER, axes.dtype)[:, None, None]
     steps = ladder[..., None] * jnp.stack([-axes.T, axes.T])[None]
-    falls = map_rows(fall, steps.reshape(-1, len(axes))).reshape(steps.shape[:3])
+    heights = map_rows(height, jnp.pad(steps.reshape(-1, len(axes)), ((1, 0), (0, 0))))
+    falls = (heights[1:] - heights[0]).reshape(steps.shape[:3])
     widths = jnp.where(falls <= 6, ladder / jnp.sqrt(2 * jnp.maximum(falls, 2)), 0)
     return jnp.maximum(jnp.max(widths, axis=0), _LADDER[0] / 8).astype(axes.dtype)
 
@@ -61,14 +62,13 @@ def _log_prior(terrain: Terrain, x: Float[Array, "draws size"], errors: Array) -
 
 
 def plausible(
-    objective: Objective, x: Float[Array, " size"], least: Array, spread: Array, key: PRNGKeyArray
+    objective: Objective, x: Float[Array, " size"], spread: Array, key: PRNGKeyArray
 ) -> Plausible:
     """Importance sampling from a split logistic (Geweke 1989), around the optimum.
 
     Args:
         objective: What was minimised.
         x: Where.
-        least: Its value there.
         spread: As in `Uncertainty`.
         key: Shifts an even design.
     """
@@ -77,23 +77,23 @@ def plausible(
     axes = square_root(jnp.where(np.outer(free, free), spread, 0))
 
     @jax.jit
-    def fall(step: Array) -> Array:
-        value = objective(x + step, None, method)[0] - least + jnp.sum(step**2 / prior) / 2
+    def height(step: Array) -> Array:
+        value = objective(x + step, None, method)[0] + jnp.sum(step**2 / prior) / 2
         # Beyond a fold lies the mirror image of what is on this side.
         mirrored = jnp.any(terrain.folded & (jnp.where(x < 0, -1, 1) * (x + step) < 0))
         return jnp.where(mirrored | ~jnp.isfinite(value), jnp.inf, value)
 
-    below, above = _widths(fall, axes)[:, None]
+    below, above = _widths(height, axes)[:, None]
     shift = jax.random.uniform(key, (1, len(x) + 1), x.dtype)
     uniforms = (jnp.asarray(_design(len(x) + 1), x.dtype) + shift) % 1
     u, share = uniforms[:, 1:], below / (below + above)
     tail = jnp.where(u < share, u / share, (1 - u) / (1 - share)) / 2
     tail = jnp.maximum(tail, 1e-6)
     z = 0.65 * jnp.log(1 / tail - 1) * jnp.where(u < share, -below, above)
-    falls = map_rows(fall, steps := matmul(z, axes.T))
-    logs = -falls - jnp.sum(jnp.where(free[None], jnp.log(tail * (1 - tail)), 0), axis=1)
+    heights = map_rows(height, steps := matmul(z, axes.T))
+    logs = -heights - jnp.sum(jnp.where(free[None], jnp.log(tail * (1 - tail)), 0), axis=1)
     logs += _log_prior(terrain, x[None] + steps, jnp.sqrt(diagonal(spread)))
-    valid = falls < jnp.inf
+    valid = heights < jnp.inf
     tempered = jnp.where(
         valid[:, None], outer(jnp.where(valid, logs, 0), jnp.asarray(_TEMPERS, x.dtype)), -jnp.inf
     )

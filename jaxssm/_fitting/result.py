@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import equinox as eqx
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.extras import Figure, Frame
 from .._base.labels import Labels
-from .._base.status import Status
+from .._base.status import Status, first_failure, settle
 from .._base.trees import Tensor, is_traced, replace
 from .._binding.binding import Bound, bind
 from .._compilation.programs import one_off, program
@@ -138,7 +139,7 @@ class Fit(Result):
         if drawing is None:
             return plain
         bare, spread = (
-            replace(plain, _labels=Labels(), status=None, _y=None),
+            replace(plain, _labels=Labels(), status=np.int32(0), _y=None),
             self._uncertainty().spread,
         )
         with waiting("forecast"):
@@ -152,7 +153,8 @@ class Fit(Result):
                 drawing,
                 key is not None,
             )
-        return replace(plain, std=found.std, lower=found.lower, upper=found.upper)
+        status = settle(first_failure(cast(Array, plain.status), cast(Array, found.status)), throw)
+        return replace(plain, std=found.std, lower=found.lower, upper=found.upper, status=status)
 
     @property
     def _data(self) -> Data:

@@ -6,10 +6,12 @@ Together, with their weights, those stand for the mixture.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.control import map_rows, scan
-from .._base.status import Status
+from .._base.status import Status, first_failure, unless
 from .._base.trees import Key, Tensor, held, leading, replace
 from .._binding.patches import Patch, with_future
 from .._nongaussian.posterior import Window
@@ -22,7 +24,7 @@ from .._verbs.options import read_key
 from .._verbs.prediction import ahead
 from .plausible import DRAWS, plausible
 
-_QUANTILES, _HALVINGS = 32, 44
+_QUANTILES = 32
 
 
 def read_uncertainty(wanted: bool, draws: int | None, key: Key) -> tuple[int | None, Key]:
@@ -31,19 +33,26 @@ def read_uncertainty(wanted: bool, draws: int | None, key: Key) -> tuple[int | N
 
 
 def _quantile(values: Float[Array, "*cells atoms"], weights: Array, share: Array) -> Array:
-    """The least of the values that has this share of the weight at or below it."""
-    weights = jnp.broadcast_to(weights, values.shape)
-    usable = jnp.isfinite(values) & (weights > 0)
-    low = jnp.min(jnp.where(usable, values, jnp.inf), axis=-1)
-    high = jnp.max(jnp.where(usable, values, -jnp.inf), axis=-1)
+    """The least of the values that has this share of the weight at or below it.
 
-    def halve(ends: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        middle = (ends[0] + ends[1]) / 2
-        short = jnp.sum(jnp.where(values < middle[..., None], weights, 0), axis=-1) < share
-        return (jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)), None
+    It is found a bit at a time, which is quicker than sorting and exact over any range.
+    """
+    bits = jnp.finfo(values.dtype).bits
+    whole = lax.bitcast_convert_type(lax.stop_gradient(values), f"uint{bits}")
+    sign = np.array(1 << (bits - 1), whole.dtype)
+    ranks, weights = (
+        jnp.where(whole >= sign, ~whole, whole | sign),
+        jnp.broadcast_to(weights, values.shape),
+    )
 
-    low = scan(halve, (low, 2 * high - low), None, _HALVINGS)[0][0]
-    return jnp.min(jnp.where((values >= low[..., None]) & (weights > 0), values, jnp.inf), axis=-1)
+    def settle(found: Array, bit: Array) -> tuple[Array, None]:
+        short = jnp.sum(jnp.where(ranks < (found | bit)[..., None], weights, 0), axis=-1) < share
+        return jnp.where(short, found | bit, found), None
+
+    found = scan(settle, jnp.zeros_like(ranks[..., 0]), sign >> np.arange(bits, dtype=whole.dtype))[
+        0
+    ]
+    return jnp.min(jnp.where(ranks >= found[..., None], values, jnp.inf), axis=-1)
 
 
 def widened(
@@ -60,7 +69,7 @@ def widened(
     if not len(optimum.x):
         return plain
     objective, steps, (key, other) = Objective(task), len(plain.mean), jax.random.split(key)
-    drawn = held(plausible(objective, optimum.x, -optimum.penalised, jnp.asarray(spread), key))
+    drawn = held(plausible(objective, optimum.x, jnp.asarray(spread), key))
     origin, few = (
         len(task.y) if task.length is None else task.length,
         replace(request, simulations=2 * _QUANTILES),
@@ -104,6 +113,11 @@ def widened(
         found = jnp.where(jnp.isnan(weights).any(), jnp.nan, found)
         return jnp.where(leading(kept, found.ndim), getattr(plain, name), found)
 
+    lost = unless(jnp.all(kept) | ~jnp.isnan(weights).any(), Status.OVERFLOW)
     return replace(
-        plain, std=chosen("std", std), lower=chosen("lower", lower), upper=chosen("upper", upper)
+        plain,
+        status=first_failure(jnp.asarray(plain.status), lost),
+        std=chosen("std", std),
+        lower=chosen("lower", lower),
+        upper=chosen("upper", upper),
     )

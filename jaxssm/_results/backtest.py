@@ -39,7 +39,7 @@ class Backtest(Result):
     scale: np.ndarray
 
     def _average(self, values: np.ndarray) -> np.ndarray:
-        scored = leading(np.isfinite(self.actual - self.mean), values.ndim)
+        scored = leading(~np.isnan(self.actual - self.median), values.ndim)
         scored, axis = scored & ~np.isnan(values), self.origins.ndim - 1
         count = scored.sum(axis=axis)
         return np.where(scored, values, 0).sum(axis=axis) / np.where(count > 0, count, np.nan)

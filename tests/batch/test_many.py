@@ -163,3 +163,13 @@ def test_a_mesh_gives_the_one_device_result(processes, devices, tmp_path):
     for rank in range(processes):
         found = np.load(tmp_path / f"{rank}.npy")
         assert_allclose(found, [expected.loglik, expected.forecast(2).mean[:, 1]], atol=1e-6)
+
+
+def test_each_fit_of_a_function_can_be_taken_out(unoptimised):
+    def build(params):
+        return ssm.StateSpace(Z=1, T=1, Q=0, H=jax.numpy.exp(params["log_noise"]))
+
+    ys = np.random.default_rng(0).normal(size=(2, 9))
+    fit = ssm.fit_many(build, [ys[0], ys[1, :7]], init={"log_noise": 0.5})[1]
+    assert_allclose(fit.model.H, ys[1, :7].var(ddof=1), rtol=1e-5)
+    assert_allclose(fit.forecast(1).mean, ys[1, :7].mean())

@@ -10,6 +10,7 @@ from scipy import special, stats
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Regression, Seasonal, Trend
 from jaxssm._compilation.programs import one_off
+from jaxssm._fitting.widening import _quantile
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY = jax.random.key(0)
@@ -241,3 +242,19 @@ def test_a_backtest_scores_intervals_alone_and_in_a_batch():
     assert ragged.status[1, 1] == ssm.Status.NOT_RUN
     assert ragged.to_frame().index.get_level_values("id").tolist() == ["long"] * 4 + ["short"] * 2
     assert ragged.plot().axes[0].get_ylabel() == "MASE of y"
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_weighted_quantiles_are_exact_over_any_range(dtype):
+    values = np.array([[3, -1e30, 2.5, np.inf, -2, 1e-20, 1e30]], dtype)
+    weights = np.array([0.2, 1e-9, 0.2, 0.05, 0.3, 0.25, 0], dtype)
+    found = [jax.jit(_quantile)(values, weights, dtype(x))[0] for x in (0.01, 0.4, 0.6, 0.9, 0.99)]
+    assert_allclose(found, [-2, 1e-20, 2.5, 3, np.inf], rtol=1e-6)
+
+
+def test_an_infinite_mean_leaves_the_other_scores():
+    model = Model(Trend(variance=0.02), Gaussian(0.01, boxcox=-0.5))
+    scores = ssm.backtest(model, Y, first=-3)
+    assert np.isinf(scores.rmse).all()
+    assert_allclose(scores.mase, np.mean(abs(scores.actual - scores.median)[:, 0] / scores.scale))
