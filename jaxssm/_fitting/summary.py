@@ -17,8 +17,8 @@ from .._families.gaussian import has_power
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns, only_counts, reordered
 from .._optimum.objective import Task
-from .._optimum.powers import estimated_powers
 from .._optimum.search import Optimum
+from .._search.powers import estimated_powers
 from .._structure.forms import Form
 from .._structure.parameters import plan
 from .estimates import Entry

@@ -30,6 +30,7 @@ from .._nongaussian.evaluation import Evaluation, Method, no_start
 from .._resolution.resolution import in_common_precision, resolve
 from .._search.bfgs import Point, Search
 from .._search.optimizers import Optimizer, step_by_optax
+from .._search.powers import Powers, neutral_families
 from .._search.terrain import REAL, Terrain
 from .._search.transforms import build_maps, scale_of
 from .._structure.forms import Form
@@ -37,7 +38,6 @@ from .._structure.parameters import plan
 from .._unknowns.roles import Scale
 from .factoring import surveyed, with_signs
 from .poles import moves_diffuse
-from .powers import Powers, neutral_families
 from .starts import shears, variants
 
 # Makes a model from a pytree of numbers.

@@ -16,11 +16,11 @@ from .._base.trees import Tensor, held, leading, replace
 from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
-from .._search.transforms import build_maps, measure
 from .._structure.forms import Form
 from .._structure.leaves import leaves, owners
 from .._structure.parameters import Plan
 from .._unknowns.free import PartlyFree, is_unknown
+from .transforms import build_maps, measure
 
 
 def neutral_families(model: Form, p: int) -> Observations:
