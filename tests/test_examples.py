@@ -178,15 +178,14 @@ def test_bayesian(run):
 
 def test_nowcasting(run):
     found = run()
-    nowcasts, means = found["nowcasts"], np.array([2, 50, 0, 1, 1])
-    assert found["fit"].params["factors.coefficients"].item() == approx(0.8, abs=0.06)
+    nowcasts, centre, params = found["nowcasts"], found["centre"], found["fit"].params
+    assert params["factors.coefficients"].item() == approx(0.8, abs=0.06)
     assert (nowcasts["upper"] - nowcasts["lower"]).is_monotonic_decreasing
-    factor = ssm.Factors(1, loadings=[0.5, 1, 0.8, 1.2, 0.7], coefficients=[[0.8]])
-    truth = ssm.Model(factor, ssm.Gaussian(np.square([0.2, 1.5, 0.8, 0.5, 0.7])))
+    names = "factors.loadings", "observation.variance", "factors.coefficients"
+    estimates = np.concatenate([np.ravel(params[name]) for name in names])
     for when, table in found["releases"].items():
-        best = ssm.predict(truth, table - means)
-        error = nowcasts.loc[when, "mean"] - 2 - best.mean[-1, 0]
-        assert abs(error) < best.std[-1, 0] / 2
+        factor = sm.tsa.DynamicFactor(table - centre, 1, 1).smooth(estimates).smoothed_state[0, -1]
+        assert nowcasts.loc[when, "mean"] == approx(centre["growth"] + estimates[0] * factor)
 
 
 def test_robust_level(run):
