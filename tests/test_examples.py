@@ -13,8 +13,6 @@ from pytest import approx
 from reference import FOLDER, needs_reference
 from scipy.interpolate import make_smoothing_spline
 
-import jaxssm as ssm
-
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 ALCOHOL = FOLDER.parent.resolve() / "data" / "alcohol.csv" if FOLDER else None
 

@@ -109,8 +109,12 @@ def states_of(bound: Bound, names: str | Sequence[str] | None) -> Bool[np.ndarra
     """`states_named`, before anything has run. None stands for all."""
     if names is None:
         return None
-    layout = eqx.filter_eval_shape(_layout, bound.model, bound.y)
-    return states_named(labels_of(bound, layout), names)
+    return states_named(labels_of(bound, layout_of(bound)), names)
+
+
+def layout_of(bound: Bound) -> Layout:
+    """The layout of the states, found without compiling."""
+    return eqx.filter_eval_shape(_layout, bound.model, bound.y)
 
 
 @eqx.filter_jit

@@ -1,9 +1,10 @@
 """`diagnose`: tests on the one-step residuals, and the likely outliers and breaks."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._base.extras import Index
 from .._base.status import settle
@@ -12,9 +13,12 @@ from .._binding.binding import Bound, bind
 from .._components.regression import Regression
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
+from .._large.differenced import differenced
+from .._large.scores import dense_scores
 from .._model.models import AnyModel
 from .._nongaussian.evaluation import Method, passes
-from .._resolution.naming import labels_of
+from .._resolution.naming import labels_of, layout_of
+from .._resolution.resolution import Layout
 from .._results.diagnostics import Diagnostics, Event, Test, correlations
 from .._structure.forms import is_gaussian, is_propagated
 from .errors import Checks, checks, joined_checks
@@ -59,11 +63,8 @@ def diagnose_bound(
     bound: Bound, method: Method, lags: int | None = None, threshold: float = 3.0, key: Key = None
 ) -> Diagnostics:
     """`diagnose`, for a model that is bound to its data."""
-    cost = 2 * passes(bound.model, method, len(bound.y))
-    job = Job("diagnose", checks, (method, key), _AXES, passes=cost)
-    alone = key is None and not is_propagated(bound.model)
-    found, layout = run(job._replace(join=joined_checks if alone else None), bound)
-    settle(found.status, True)
+    found, layout = _checks(bound, method, key)
+    settle(cast(Array, found.status), True)
     errors, observation, state = (np.asarray(x, float) for x in found[:3])
     labels = labels_of(bound, layout)
     most = int(np.isfinite(errors).sum(axis=0).max())
@@ -82,6 +83,17 @@ def diagnose_bound(
     return Diagnostics(
         errors[:, 0] if single else errors, lags, serial, normal, even, outliers, breaks, labels
     )
+
+
+def _checks(bound: Bound, method: Method, key: Key) -> tuple[Checks, Layout]:
+    parts = differenced(bound.model, bound.y)
+    if parts is not None and (scores := dense_scores(parts)) is not None:
+        found = Checks(*scores, np.zeros(1, bool), np.ones((1, 1), bool), np.zeros((), np.int32))
+        return found, layout_of(bound)
+    cost = 2 * passes(bound.model, method, len(bound.y))
+    job = Job("diagnose", checks, (method, key), _AXES, passes=cost)
+    alone = key is None and not is_propagated(bound.model)
+    return run(job._replace(join=joined_checks if alone else None), bound)
 
 
 def _tests(errors: np.ndarray, lags: int) -> list[tuple[float, float]]:

@@ -22,7 +22,7 @@ from .._base.linalg import (
     sandwich,
 )
 from .._base.status import first_failure
-from .._base.trees import Key, stack
+from .._base.trees import Key, Tensor, stack
 from .._families.quadrature import Site
 from .._gaussian.errors import smoothing_errors
 from .._gaussian.smoother import full_H, smooth
@@ -47,12 +47,12 @@ class Checks(NamedTuple):
         reached: The series that each disturbance moves.
     """
 
-    one_step: Float[Array, "n p"]
-    observation: Float[Array, "n p"]
-    state: Float[Array, "n k"]
-    fixed: Bool[Array, " k"]
-    reached: Bool[Array, "k p"]
-    status: Int[Array, ""]
+    one_step: Float[Tensor, "n p"]
+    observation: Float[Tensor, "n p"]
+    state: Float[Tensor, "n k"]
+    fixed: Bool[Tensor, " k"]
+    reached: Bool[Tensor, "k p"]
+    status: Int[Tensor, ""]
 
 
 def checks(resolved: Resolved, method: Method, key: Key) -> Checks:

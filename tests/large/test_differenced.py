@@ -1,5 +1,6 @@
 """ARIMA models by their differences, against the filter on the same model's matrices."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ import jaxssm as ssm
 from jaxssm import ARIMA, Gaussian, Model, Regression
 from jaxssm._binding.binding import bind
 from jaxssm._large.differenced import differenced
+from jaxssm._large.scores import dense_scores
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -53,6 +55,49 @@ def test_the_differences_have_the_same_likelihood(name):
     assert parts.known_to_hold()
     found = jax.jit(lambda: parts.evaluate())()
     assert_allclose(found.value, ssm.loglik(model.state_space(y), y), rtol=1e-9)
+
+
+PURE = {
+    "every polynomial": (Model(seasonal(THETA).components[1], Gaussian(0)), RAGGED),
+    "white noise": (Model(ARIMA((0, 0, 0), variance=30), Gaussian(0)), RAGGED),
+    "rows that no difference holds": (
+        Model(ARIMA((0, 0, 1), (0, 1, 0, 7), ma=0.5, variance=2), Gaussian(0)),
+        Y[:11],
+    ),
+    "a persistent series": (Model(ARIMA(ar=[1.499, -0.5], ma=0.5, variance=1), Gaussian(0)), Y),
+    **{name: case for name, case in CASES.items() if "MA" in name},
+}
+
+
+@pytest.mark.parametrize("name", PURE)
+def test_diagnostics_need_no_filter(name, compilations):
+    model, y = PURE[name]
+    found = ssm.diagnose(model, y, threshold=1)
+    assert not compilations
+    matrices = model.state_space(y)
+    scores = dense_scores(differenced(bind(model, y).model, y))
+    for kind, ours in zip(("recursive", "observation", "state"), scores, strict=True):
+        assert_allclose(ours[:, 0], np.ravel(ssm.residuals(matrices, y, kind=kind)), atol=1e-7)
+    expected = ssm.diagnose(matrices, y, threshold=1)
+    assert_allclose(found.serial_correlation, expected.serial_correlation, atol=1e-7)
+    for events in ("outliers", "breaks"):
+        times = ({event.time for event in getattr(x, events)} for x in (found, expected))
+        assert next(times) == next(times)
+
+
+def test_the_filter_diagnoses_what_a_dense_covariance_cannot():
+    def scores(model, y=Y):
+        return dense_scores(differenced(bind(model, y).model, y))
+
+    model = Model(ARIMA(ar=0.5, variance=1), Gaussian(0))
+    assert scores(model) is not None
+    assert scores(model, np.where(np.arange(60) == 30, np.nan, Y)) is None
+    assert scores(model, np.tile(Y, 10)) is None
+    assert scores(Model(ARIMA(ma=np.poly(np.ones(6))[1:], variance=1), Gaussian(0))) is None
+    assert scores(*CASES["an AR root near 1"]) is None
+    explosive = eqx.tree_at(lambda x: x.components[0].ar, model, np.array([1.5]))
+    with pytest.raises(ssm.StatusError):
+        ssm.diagnose(explosive, Y)
 
 
 def loglik(theta, x, y):
