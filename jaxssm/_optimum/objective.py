@@ -81,6 +81,7 @@ class Task(eqx.Module):
         labels: Those of y, if the models that the function builds need them.
         gapless: As in `likelihood_of`.
         stepped: Whether its search called a specialised program for each evaluation.
+        brief: Whether that search is so short that optimising the program would not pay.
     """
 
     model: Form | Build
@@ -99,6 +100,7 @@ class Task(eqx.Module):
     labels: Labels | None = eqx.field(static=True, default=None)
     gapless: bool | None = eqx.field(static=True, default=None)
     stepped: bool = eqx.field(static=True, default=False)
+    brief: bool = eqx.field(static=True, default=False)
 
     @property
     def built(self) -> bool:

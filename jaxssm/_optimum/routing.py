@@ -38,6 +38,8 @@ class Outcome(NamedTuple):
 _REPEATS = 10
 # A search that may take so long, at so many evaluations a start, runs on the host.
 _LONG_SECONDS, _EVALUATIONS = 2.0, 60
+# Up to here, running ten times slower costs less than optimising the program.
+_BRIEF_SECONDS = 0.1
 
 
 def outcome(filled: PyTree, optimum: Optimum) -> Outcome:
@@ -56,9 +58,11 @@ def _hosted(task: Task, settings: Settings, bound: Bound, shown: bool) -> Hosted
         if surface.sizes.width and account.affords(surface.search_seconds(settings)):
             return surface
     evaluations = settings.starts * (_EVALUATIONS if settings.optimizer is None else 500)
-    long = shown or evaluations * work.seconds > _LONG_SECONDS
+    seconds = evaluations * work.seconds
+    long = shown or seconds > _LONG_SECONDS
     if long or (early and not work.classed and account.affords(0)):
-        return Stepped(replace(task, units=units_for(task), stepped=True))
+        brief = not long and seconds < _BRIEF_SECONDS
+        return Stepped(replace(task, units=units_for(task), stepped=True, brief=brief))
     return None
 
 

@@ -63,7 +63,7 @@ class Stepped(Hosted):
 
     def evaluate(self, x: Tensor, mode: Cells | None, method: Method) -> Point:
         """As in `Hosted`."""
-        with one_off(False):
+        with one_off(self.task.brief):
             return _on_host(_point(self.task, self._guesses, self._typed(x), mode, method))
 
     def optax_step(self, *arguments: PyTree) -> tuple[Search, PyTree]:

@@ -13,11 +13,12 @@ from .._base.labels import Labels, choose
 from .._base.trees import Tensor
 from .._binding.binding import Bound
 from .._components.matrices import HoldsMatrices
+from .._inputs.series import as_columns
 from .._joint.var import VAR
 from .._structure.forms import Form
 from .._structure.leaves import component_names, owners
 from .._unknowns.part import Part
-from .resolution import Layout, resolve
+from .resolution import Layout, in_common_precision, pieces_of
 
 _MOST_COLUMNS = 8
 
@@ -120,7 +121,8 @@ def layout_of(bound: Bound) -> Layout:
 @eqx.filter_jit
 @in_any_mode
 def _layout(model: Form, y: Tensor) -> Layout:
-    return resolve(model, y).layout
+    model, y = in_common_precision(model, y)
+    return pieces_of(model, as_columns(y))[1]
 
 
 def signal_groups(layout: Layout) -> Bool[np.ndarray, "groups m"]:

@@ -21,7 +21,7 @@ from .._inputs.matrices import timed
 from .._inputs.series import as_columns
 from .._structure.forms import ByComponents, Form, is_propagated
 from .._structure.leaves import Stateful, owners
-from .assembly import StateNames, combine, expand
+from .assembly import Piece, StateNames, combine, expand
 
 
 @jax.tree_util.register_static
@@ -151,14 +151,20 @@ def observations_of(model: Form, p: int) -> Observations:
     return Observations(replace(Gaussian(), **given), p)
 
 
+def pieces_of(model: Form, y: Float[Array, "n p"]) -> tuple[list[Piece], Layout]:
+    """The matrices of each part that has states, and the layout of those."""
+    count = len(model.components) if isinstance(model, ByComponents) else 1
+    parts = owners(model, y.shape[1])[:count]
+    pieces = [expand(cast(Stateful, owner.part), owner.series, y) for owner in parts]
+    return pieces, Layout(tuple(x.names for x in pieces), tuple(x.Q.shape[1] for x in pieces))
+
+
 def resolve(model: Form, y: Tensor) -> Resolved:
     """Assemble the system, and check everything that was not known before tracing."""
     model, data = in_common_precision(model, y)
     y = as_columns(data)
     p, dtype = y.shape[1], y.dtype
-    parts = owners(model, p)[: len(model.components) if isinstance(model, ByComponents) else 1]
-    pieces = [expand(cast(Stateful, owner.part), owner.series, y) for owner in parts]
-    observations = observations_of(model, p)
+    (pieces, layout), observations = pieces_of(model, y), observations_of(model, p)
     d = getattr(model, "d", None)
     d = jnp.zeros((1, p), dtype) if d is None else timed("d", d)
     system = combine(pieces, observations.noise(dtype), jnp.broadcast_to(d, (len(d), p)))
@@ -174,7 +180,6 @@ def resolve(model: Form, y: Tensor) -> Resolved:
     )
     y = jnp.where(observations.each(lambda family, _: family._silent(), y), jnp.nan, y)
     y = observations.at("_transformed", y) if observations.transformed else y
-    layout = Layout(tuple(x.names for x in pieces), tuple(x.Q.shape[1] for x in pieces))
     return Resolved(system, observations, data, y, holes, absent, layout, status)
 
 
