@@ -75,6 +75,10 @@ class Account:
         """Whether the general route may still serve."""
         return self._key is not None
 
+    def suits(self, seconds: float) -> bool:
+        """Whether even one such call should take the general route."""
+        return seconds < (math.inf if _forced.get() == "general" else _WORTH_COMPILING)
+
     def affords(self, seconds: float) -> bool:
         """Book one more call, and say whether it should still take the general route."""
         if _forced.get() == "general":

@@ -1,5 +1,6 @@
 """Run a search, and measure its uncertainty, by the route that suits the work."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -53,14 +54,16 @@ def _hosted(task: Task, settings: Settings, bound: Bound, shown: bool) -> Hosted
         return None
     account, work = Account((task, settings), _REPEATS), workload(bound, task.method, task.gapless)
     early = account.open and settings.optimizer is None
-    if early and work.classed:
+    general = early and work.classed
+    if general:
         surface = General(with_units(task))
-        if surface.sizes.width and account.affords(surface.search_seconds(settings)):
+        cost = surface.search_seconds(settings) if surface.sizes.width else math.inf
+        if (general := account.suits(cost)) and account.affords(cost):
             return surface
     evaluations = settings.starts * (_EVALUATIONS if settings.optimizer is None else 500)
     seconds = evaluations * work.seconds
     long = shown or seconds > _LONG_SECONDS
-    if long or (early and not work.classed and account.affords(0)):
+    if long or (early and not general and account.affords(0)):
         brief = not long and seconds < _BRIEF_SECONDS
         return Stepped(replace(task, units=units_for(task), stepped=True, brief=brief))
     return None

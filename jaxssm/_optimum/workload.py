@@ -13,12 +13,14 @@ from .._components.matrices import HoldsMatrices, sizes
 from .._large.likelihood import by_members
 from .._nongaussian.evaluation import Method, passes
 from .._resolution.padding import width_for
+from .._resolution.resolution import observations_of
 from .._structure.forms import is_propagated
 from .._structure.leaves import owners
 from .._unknowns.part import Part
 
-# What the integrals of one observation take in an evaluation by propagation.
-_INTEGRATING = 3e-5
+# What the integrals of one observation take in an evaluation by propagation: of a smooth family,
+# and of any other.
+_SMOOTH, _ROUGH = 4e-6, 3e-5
 
 
 class Workload(NamedTuple):
@@ -61,5 +63,5 @@ def workload(bound: Bound, method: Method, gapless: bool | None) -> Workload:
     each = m / p if members else m**0.5 if gapless else m
     seconds = n * p * (1e-7 + 1e-8 * each**2) * passes(model, method)
     if is_propagated(model):
-        seconds += n * p * _INTEGRATING
+        seconds += n * p * (_SMOOTH if observations_of(model, p).smooth else _ROUGH)
     return Workload(seconds, not members and width_for(n, p, m) > 0)

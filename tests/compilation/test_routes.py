@@ -155,3 +155,10 @@ def test_repeated_and_large_work_is_specialised_by_itself(compilations):
     assert_allclose(values, values[0], rtol=1e-12)
     ssm.loglik(Model(Seasonal(100, 1.0), Gaussian(2.0)), Y)
     assert compilations.count("_by_structure") == 2
+
+
+def test_a_first_fit_that_outgrows_the_general_route_compiles_no_search(compilations, monkeypatch):
+    monkeypatch.setattr("jaxssm._compilation.routes._WORTH_COMPILING", 1e-6)
+    fit = ssm.fit(ssm.Model(ssm.Trend()), ssm.datasets.nile()["flow"][:99])
+    assert "_point" in compilations and "_specialised" not in compilations
+    assert fit.converged
