@@ -142,18 +142,21 @@ def test_dynamic_factor(run):
     assert found["correlation"] > 0.95
 
 
+@pytest.mark.slow
 def test_neural_inputs(run):
     found = run()
     assert found["curve_error"] < 0.06
     assert found["learnt_std"] == approx(found["level_std"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_learnt_regressor(run):
     found = run()
     assert found["correlation"] > 0.995
     assert np.mean(found["losses"][-20:]) < found["losses"][0] / 2
 
 
+@pytest.mark.slow
 def test_influence(run, unoptimised):
     found = run()
     t = np.argmax(abs(found["influence"]))
@@ -161,6 +164,7 @@ def test_influence(run, unoptimised):
     np.testing.assert_allclose(found["slopes"][t], (up - down) / 10, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_bayesian(run):
     found = run()
     posterior, paths = found["posterior"], np.asarray(found["paths"])
@@ -186,6 +190,7 @@ def test_nowcasting(run):
         assert nowcasts.loc[when, "mean"] == approx(centre["growth"] + estimates[0] * factor)
 
 
+@pytest.mark.slow
 def test_robust_level(run):
     found = run()
     assert found["suspects"].tolist() == [15, 60, 80]

@@ -76,7 +76,7 @@ def test_marginal_likelihood(name, unoptimised):
         assert abs(transformed - values["loglik_marginal"]) < 1e-5
 
 
-@pytest.mark.parametrize("name", names("open"))
+@pytest.mark.parametrize("name", mostly_slow(names("open"), "airline_bsm", "front_rear", "van"))
 def test_residuals_and_forecasts(name, unoptimised):
     model, y, expected, _ = load(name)
     verbs = {

@@ -82,9 +82,12 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize("counts", [False, True], ids=["gaussian", "poisson"])
-@pytest.mark.parametrize("verb", VERBS)
-def test_both_routes_give_the_same_result_and_the_same_draws(verb, counts):
+COUNTED = [f"{verb} of counts" for verb in VERBS]
+
+
+@pytest.mark.parametrize("case", [*VERBS, *mostly_slow(COUNTED, "forecast of counts")])
+def test_both_routes_give_the_same_result_and_the_same_draws(case):
+    verb, *counts = case.split()
     y = np.where(np.arange(30) % 9 == 2, np.nan, (COUNTS if counts else Y)[:30])
     model = model_of(Poisson() if counts else Gaussian(1.0))
     assert_agree(*both(lambda: VERBS[verb](model, y)), 1e-7)

@@ -178,7 +178,7 @@ def transformed(seed):
     return y, scales, scales * rng.normal(0, 1e5, 2)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 2))])
 @pytest.mark.parametrize(
     ("model", "diffuse"), [(var, 0), (lagged_factor, 0), (common_trend, [1, 0]), (components, 2)]
 )

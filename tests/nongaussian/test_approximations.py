@@ -248,7 +248,10 @@ def test_a_family_needs_only_its_log_density(scale, unoptimised):
     assert_allclose(ssm.loglik(level(0.1, Volatility()), y[5:]), gamma, atol=1e-8)
 
 
-@pytest.mark.parametrize("family", [Gaussian, *FAMILIES])
+@pytest.mark.parametrize(
+    "family",
+    [Gaussian, *(pytest.param(x, marks=[pytest.mark.slow] * (x is not Poisson)) for x in FAMILIES)],
+)
 def test_prediction_intervals_cover(family):
     rng, count, n = np.random.default_rng(2), 500, 25
     signal = 1 + np.cumsum(0.2 * rng.normal(size=(count, n + 3)), axis=1)
