@@ -69,7 +69,8 @@ def assert_near(actual, expected, tolerance):
 
 def mostly_slow(cases, *kept):
     """The cases, of which all but those that are kept are marked as slow."""
+    marked = type(pytest.param())
     return [
-        x if x in kept or not isinstance(x, str) else pytest.param(x, marks=pytest.mark.slow)
+        x if x in kept or isinstance(x, marked) else pytest.param(x, marks=pytest.mark.slow)
         for x in cases
     ]

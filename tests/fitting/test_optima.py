@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from reference import mostly_slow
 from scipy.signal import lfilter
 from statsmodels.datasets import macrodata
 
@@ -178,7 +179,7 @@ def transformed(seed):
     return y, scales, scales * rng.normal(0, 1e5, 2)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 2))])
+@pytest.mark.parametrize("seed", mostly_slow(range(3), 0))
 @pytest.mark.parametrize(
     ("model", "diffuse"), [(var, 0), (lagged_factor, 0), (common_trend, [1, 0]), (components, 2)]
 )

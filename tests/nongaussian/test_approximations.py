@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracle import central
+from reference import mostly_slow
 from scipy import stats
 
 import jaxssm as ssm
@@ -248,10 +249,7 @@ def test_a_family_needs_only_its_log_density(scale, unoptimised):
     assert_allclose(ssm.loglik(level(0.1, Volatility()), y[5:]), gamma, atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    "family",
-    [Gaussian, *(pytest.param(x, marks=[pytest.mark.slow] * (x is not Poisson)) for x in FAMILIES)],
-)
+@pytest.mark.parametrize("family", mostly_slow([Gaussian, *FAMILIES], Gaussian, Poisson))
 def test_prediction_intervals_cover(family):
     rng, count, n = np.random.default_rng(2), 500, 25
     signal = 1 + np.cumsum(0.2 * rng.normal(size=(count, n + 3)), axis=1)
