@@ -3,38 +3,40 @@
 from . import _stored, datasets
 from ._base.status import Status, StatusError
 from ._batch.backtest import backtest
+from ._batch.fit_many import fit_many
 from ._batch.fits import Fits
-from ._batch.many import fit_many
 from ._components.arima import ARIMA
 from ._components.component import Block, Component
 from ._components.custom import Custom
 from ._components.cycle import Cycle
+from ._components.factors import Factors
 from ._components.noise import Noise
 from ._components.regression import Regression
 from ._components.seasonal import Seasonal
 from ._components.trend import Trend
+from ._components.var import VAR
 from ._families.counts import Binomial, NegativeBinomial, Poisson
 from ._families.family import Family
 from ._families.gamma import Gamma
 from ._families.gaussian import Gaussian
 from ._families.student import StudentT
-from ._fitting.one import ConvergenceWarning, fit
-from ._fitting.result import Fit
+from ._fitting.fit import ConvergenceWarning, fit
+from ._fitting.fit_result import Fit
 from ._fitting.trainable import Trainable
-from ._joint.factors import Factors
-from ._joint.var import VAR
 from ._model.models import Model, StateSpace
-from ._results.moments import Moments
 from ._unknowns.free import Free, FreeCovariance
-from ._verbs.diagnostics import diagnose
-from ._verbs.diagonalizing import diagonalize
-from ._verbs.filtering import filter
-from ._verbs.impulses import impulse_responses, variance_decomposition
-from ._verbs.likelihood import approximate, loglik
-from ._verbs.prediction import forecast, predict
+from ._verbs.approximate import approximate
+from ._verbs.diagnose import diagnose
+from ._verbs.diagonalize import diagonalize
+from ._verbs.filter import filter
+from ._verbs.forecast import forecast
+from ._verbs.impulse_responses import impulse_responses, variance_decomposition
+from ._verbs.loglik import loglik
+from ._verbs.moments import Moments
+from ._verbs.predict import predict
 from ._verbs.residuals import hat_values, residuals
-from ._verbs.sampling import sample, simulate
-from ._verbs.smoothing import smooth
+from ._verbs.sample import sample, simulate
+from ._verbs.smooth import smooth
 
 __version__ = "0.1.0"
 

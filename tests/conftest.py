@@ -9,8 +9,8 @@ import shapes
 
 jaxtyping.jaxtyped = shapes.where_needed
 with jaxtyping.install_import_hook("jaxssm", "shapes.check"):
-    from jaxssm._compilation.programs import one_off
-    from jaxssm._compilation.routes import forget, route
+    from jaxssm._inference.routes import forget, route
+    from jaxssm._jax.programs import one_off
 
 # Tracing makes many small objects that last, so frequent collections find little.
 gc.set_threshold(50_000, 20, 20)

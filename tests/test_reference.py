@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from reference import INDEX, arrays, assert_near, load, mostly_slow, names
 
 import jaxssm as ssm
-from jaxssm._compilation.programs import one_off
+from jaxssm._jax.programs import one_off
 
 FITTED = [name for name, about in INDEX.items() if about.get("fit")] or names("open")
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Shaped
 
-from .control import scan, while_loop
-from .trees import Tensor
+from .._jax.control import scan, while_loop
+from .._jax.trees import Tensor
 
 # Accelerators multiply float32 matrices at reduced precision unless told otherwise.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .trees import module_of, namespace
+from .._jax.trees import module_of, namespace
 
 
 class Status(enum.IntEnum):

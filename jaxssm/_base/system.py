@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .panels import Membership
-from .trees import Tensor
+from .._jax.collectives import Membership
+from .._jax.trees import Tensor
 
 
 @jax.tree_util.register_static

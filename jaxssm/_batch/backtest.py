@@ -8,35 +8,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._base.control import map_rows
-from .._base.trees import Key, Tensor, is_traced, leading, namespace, replace
-from .._binding.binding import bind
-from .._binding.patches import with_future
-from .._compilation.routes import Account
-from .._compilation.waiting import waiting
-from .._fitting.tasks import make_task, read_settings
-from .._gaussian.filtering import Filtered
+from .._fitting.arguments import make_task, read_settings
+from .._fitting.objective import Objective, Task
+from .._fitting.optimum import Settings, search
+from .._fitting.padded import General
+from .._inference.evaluation import passes
+from .._inference.execution import in_general
+from .._inference.one_step import forward_steps
+from .._inference.origins import from_origin
+from .._inference.posterior import Window
+from .._inference.requests import Request
+from .._inference.routes import Account
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series
+from .._jax.control import map_rows
+from .._jax.trees import Key, Tensor, is_traced, leading, namespace, replace
+from .._jax.waiting import waiting
+from .._kalman.filtering import Filtered
+from .._model.assembly import Resolved, resolve
+from .._model.binding import bind
+from .._model.forms import Form
 from .._model.models import AnyModel
-from .._nongaussian.evaluation import passes
-from .._nongaussian.filtering import forward_steps
-from .._nongaussian.posterior import Window
-from .._optimum.general import General
-from .._optimum.objective import Objective, Task
-from .._optimum.search import Settings, search
-from .._predictive.origins import from_origin
-from .._predictive.requests import Request
-from .._resolution.naming import series_names
-from .._resolution.resolution import Resolved, resolve
-from .._resolution.specialising import specialised
-from .._results.backtest import Backtest
-from .._structure.forms import Form
-from .._verbs.prediction import ahead, as_prediction, forecast_job, read_request
-from .._verbs.running import in_general
+from .._model.naming import series_names
+from .._model.patches import with_future
+from .._model.specialising import specialised
+from .._verbs.forecast import ahead, forecast_job
+from .._verbs.prediction import as_prediction, read_request
+from .backtest_result import Backtest
 from .chunks import Schedule, gather
-from .members import model_of
+from .per_series import model_of
 from .pooling import Item, fit_one, fit_pooled, footprint
 from .scoring import Forecasting, Row, own_key, read_origins, row_of, scored
 

@@ -20,10 +20,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._base.control import map_rows
-from .._base.memory import capacity
-from .._base.trees import Tree
-from .._compilation.programs import program
+from .._jax.control import map_rows
+from .._jax.memory import capacity
+from .._jax.programs import program
+from .._jax.trees import Tree
 
 _AXIS = "series"
 _ON_A_CPU, _MOST_VECTORISED = 16, 512

@@ -14,39 +14,38 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._base.extras import Figure, Frame
 from .._base.labels import Labels
 from .._base.status import Status
-from .._base.trees import replace
-from .._binding.alignment import for_these_rows
-from .._compilation.programs import program
-from .._display.figures import Drawing, Panel, draw
-from .._display.frames import frame
-from .._display.marks import Histogram
-from .._display.tables import Summary, TextTable, number
 from .._fitting.estimates import flags_of, flat_names, named, places
-from .._fitting.one import make_fit
-from .._fitting.result import Fit
+from .._fitting.fit import make_fit
+from .._fitting.fit_result import Fit
+from .._fitting.mixture import read_uncertainty
+from .._fitting.objective import Objective, Task
+from .._fitting.optimum import Optimum, Settings, criteria
+from .._fitting.routing import Outcome, outcome
 from .._fitting.summary import UNTRANSFORMED, calendar_rows, untransformed
-from .._fitting.widening import read_uncertainty
+from .._fitting.uncertainty import Uncertainty
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Names, Table
 from .._inputs.series import Data
+from .._jax.programs import program
+from .._jax.trees import replace
+from .._model.alignment import for_these_rows
+from .._model.assembly import Layout
 from .._model.models import AnyModel
-from .._optimum.objective import Objective, Task
-from .._optimum.routing import Outcome, outcome
-from .._optimum.search import Optimum, Settings, criteria
-from .._optimum.uncertainty import Uncertainty
-from .._resolution.naming import describe, series_names, states_named
-from .._resolution.resolution import Layout
-from .._results.backtest import Backtest
-from .._results.prediction import Prediction
-from .._results.result import warn_of_weights
-from .._results.smoothed import SmoothResult
+from .._model.naming import describe, series_names, states_named
+from .._verbs.display.figures import Drawing, Panel, draw
+from .._verbs.display.frames import frame
+from .._verbs.display.marks import Histogram
+from .._verbs.display.summaries import Summary, TextTable, number
 from .._verbs.options import Covariances, read_covariances, read_method
-from .._verbs.prediction import described, read_request
+from .._verbs.prediction import Prediction, described, read_request
+from .._verbs.result import warn_of_weights
+from .._verbs.smooth import SmoothResult
 from .backtest import backtest_batch
+from .backtest_result import Backtest
 from .chunks import PerItem, Schedule, gather
-from .inputs import own_model, read_horizons
-from .members import forecast_one, measure_one, model_of, smooth_one
+from .own_inputs import own_model, read_horizons
+from .per_series import forecast_one, measure_one, model_of, smooth_one
 from .pooling import Item, borrowed_curvature, outline, own_task
 from .reading import Batch, Each
 from .scoring import batch_origins, scored

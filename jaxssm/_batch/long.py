@@ -8,13 +8,13 @@ import numpy as np
 from .._base.extras import Frame, Index
 from .._base.labels import choose
 from .._base.notices import show, tell
-from .._calendars.clock import is_dated, pandas
-from .._calendars.inference import name_of
-from .._calendars.spellings import read_time
-from .._calendars.timeline import Timeline, arrange, arrange_on
 from .._inputs.kinds import Series
 from .._inputs.series import Data, read_with
 from .._inputs.tables import as_index, as_pandas_frame
+from .._inputs.time.clock import is_dated, pandas
+from .._inputs.time.inference import name_of
+from .._inputs.time.spellings import read_time
+from .._inputs.time.timeline import Timeline, arrange, arrange_on
 
 # A series with no more rows than this says too little about its own calendar.
 _FEW_ROWS = 3

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._base.control import in_any_mode
 from .._base.status import Status
-from .._base.trees import Tensor, replace
-from .._optimum.objective import Guesses, Objective, Pooling, Task
-from .._optimum.search import Optimum, Settings, search
-from .._optimum.uncertainty import hessian
-from .._resolution.memory import peak_bytes
-from .._resolution.resolution import Resolved, resolve
-from .._search import bfgs
+from .._fitting.objective import Guesses, Objective, Pooling, Task
+from .._fitting.optimum import Optimum, Settings, search
+from .._fitting.search import bfgs
+from .._fitting.uncertainty import hessian
+from .._inference.footprint import peak_bytes
+from .._jax.control import in_any_mode
+from .._jax.trees import Tensor, replace
+from .._model.assembly import Resolved, resolve
 from .chunks import Schedule, gather
 
 # What belongs to one series of a batch, or with a leading axis to all of them.

@@ -8,19 +8,19 @@ from jaxtyping import PyTree
 
 from .._base.labels import Labels, choose
 from .._base.notices import tell
-from .._base.trees import Tensor, is_traced
-from .._binding.alignment import own_stamps
-from .._binding.patches import Patch
-from .._binding.reader import Reader
-from .._calendars.clock import is_dated
-from .._calendars.inference import name_of
-from .._calendars.matching import Wanted, locate
 from .._inputs.arrays import index_of, is_frame, to_numbers
 from .._inputs.kinds import Convertible, Numbers, Series
 from .._inputs.series import reordered, take, wanted
+from .._inputs.time.clock import is_dated
+from .._inputs.time.inference import name_of
+from .._inputs.time.matching import Wanted, locate
+from .._jax.trees import Tensor, is_traced
+from .._model.alignment import own_stamps
+from .._model.leaves import Leaf, inputs, title, varies
 from .._model.models import AnyModel
-from .._structure.leaves import Leaf, inputs, title, varies
-from .._structure.parameters import Plan
+from .._model.parameters.plans import Plan
+from .._model.patches import Patch
+from .._model.reader import Reader
 from .long import read_long, read_many
 
 # Many series: an array, a list or mapping of series, or a long frame.

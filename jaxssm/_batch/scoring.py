@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Int
 
 from .._base.labels import Labels
 from .._base.status import Status
-from .._base.trees import Key, Tensor, leading, namespace
-from .._fitting.one import warn_of_failures
+from .._fitting.fit import warn_of_failures
+from .._inference.requests import Request
 from .._inputs.arrays import to_count
-from .._predictive.requests import Request
-from .._results.backtest import Backtest
-from .._results.prediction import Prediction
-from .._results.result import warn_of_weights
+from .._jax.trees import Key, Tensor, leading, namespace
+from .._verbs.prediction import Prediction
+from .._verbs.result import warn_of_weights
+from .backtest_result import Backtest
 
 # The horizon, the request, the level and the key.
 Forecasting: TypeAlias = tuple[int, Request, Tensor, Key]

@@ -8,19 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.trees import Tensor, concrete, namespace
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
 from .._inputs.kinds import Numbers
-from .._unknowns.free import (
-    Free,
-    Held,
-    PartlyFree,
-    PerSeries,
-    Unknown,
-    Value,
-    to_parameter,
-)
+from .._jax.trees import Tensor, concrete, namespace
+from .._unknowns.free import Free, Held, PartlyFree, PerSeries, Unknown, Value, to_parameter
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import Kind, Role, Scale, given_shape, share
 from .arima_starts import Polynomial, Process, breadth, starts

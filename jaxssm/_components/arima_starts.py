@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.linalg import regress
-from .._base.trees import Tensor, stack
+from .._jax.trees import Tensor, stack
 from .._unknowns.partials import to_partial
 from .._unknowns.roles import Breadth, Scale
 

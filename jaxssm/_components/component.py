@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.notices import tell
-from .._base.trees import Tensor, concrete
 from .._inputs.arrays import index_of, to_count
 from .._inputs.checks import check_finite
 from .._inputs.tables import indexed
+from .._jax.trees import Tensor, concrete
 from .._unknowns.free import (
     Held,
     PerSeries,

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.trees import concrete
 from .._inputs.checks import check
+from .._jax.trees import concrete
 from .._unknowns.free import Held, PerSeries, Value, to_parameter
 from .._unknowns.roles import Breadth, Role
 from .component import Component

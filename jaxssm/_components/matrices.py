@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.trees import Tensor, concrete
 from .._inputs.arrays import index_of
 from .._inputs.checks import check, check_finite
 from .._inputs.matrices import AXES, COVARIANCES, PRIOR_AXES, timed
 from .._inputs.tables import indexed
+from .._jax.trees import Tensor, concrete
 from .._unknowns.free import PartlyFree, PerSeries, Value, is_unknown, to_parameter, to_variance
 from .._unknowns.part import Part
 from .._unknowns.roles import given_shape

@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.linalg import diagonal, first_reach, matmul, outer, regress, safe_divide
-from .._base.trees import stack
 from .._inputs.matrices import AXES, COVARIANCES, PRIOR_AXES, timed
+from .._jax.trees import stack
 from .._unknowns.free import PartlyFree, Unknown, is_unknown
 from .._unknowns.roles import Breadth, Kind, Role, Scale, given_shape
 from .component import Component

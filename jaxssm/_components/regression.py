@@ -13,11 +13,11 @@ from jaxtyping import Array, PyTree
 from .._base.labels import Labels, choose
 from .._base.linalg import safe_divide
 from .._base.notices import tell
-from .._base.trees import Tensor, replace, stack
 from .._inputs.arrays import to_leaf
 from .._inputs.columns import Columns
 from .._inputs.kinds import Regressors, Table
 from .._inputs.regressors import is_listed, read_design
+from .._jax.trees import Tensor, replace, stack
 from .._unknowns.free import Free, Held, PerSeries, Unknown, Value, may_matter, to_variance
 from .._unknowns.roles import Role, Scale, given_shape, pooled
 from .component import (

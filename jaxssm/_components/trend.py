@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.extras import Frame
-from .._base.trees import Tensor, is_traced
 from .._inputs.arrays import is_frame, to_count
 from .._inputs.tables import indexed
+from .._jax.trees import Tensor, is_traced
 from .._unknowns.free import Unknown, is_unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Breadth, Role, share

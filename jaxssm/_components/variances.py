@@ -8,9 +8,9 @@ from typing import cast
 
 import numpy as np
 
-from .._base.trees import Tensor, namespace
 from .._inputs.checks import check_variance
 from .._inputs.tables import indexed
+from .._jax.trees import Tensor, namespace
 from .._unknowns.free import Held, Value, is_unknown, to_parameter, to_variance
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._base.linalg import epsilon, safe_divide, safe_sqrt
-from .._base.trees import leading
+from .._jax.trees import leading
 from .quadrature import Cells
 
 _NODES = np.linspace(-9, 9, 49)

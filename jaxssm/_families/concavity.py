@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._base.control import in_any_mode
+from .._jax.control import in_any_mode
 from .._unknowns.free import is_unknown
 from .family import Family
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.trees import Tensor, replace
 from .._inputs.arrays import index_of
 from .._inputs.checks import check
 from .._inputs.tables import indexed
+from .._jax.trees import Tensor, replace
 from .._unknowns.free import Free, Held, PartlyFree, Unknown, is_unknown, to_parameter
 from .._unknowns.part import Part
 from .._unknowns.roles import Role, Scale

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import PRNGKeyArray
 
-from .._base.trees import Tensor
+from .._jax.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._base.linalg import safe_divide, safe_sqrt
 from .._base.notices import tell
-from .._base.trees import Tensor, replace
 from .._inputs.checks import check_finite
 from .._inputs.matrices import timed
+from .._jax.trees import Tensor, replace
 from .._unknowns.free import Free, FreeCovariance, Unknown, Value, to_variance
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import Role, Scale, share

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._base.gaussians import Marginal, Normal
 from .._base.linalg import outer
-from .._base.trees import Tensor, replace, rows_of
+from .._jax.trees import Tensor, replace, rows_of
 from .concavity import is_log_concave, is_smooth
 from .family import Family
 from .gaussian import Gaussian, has_power

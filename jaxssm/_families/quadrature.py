@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.linalg import matmul, safe_divide, safe_sqrt
-from .._base.trees import leading
+from .._jax.trees import leading
 from .special import capped
 
 # One number for each observation: (n, p) inside the engine.

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.control import while_loop
-from .._base.trees import stack
+from .._jax.control import while_loop
+from .._jax.trees import stack
 
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 

@@ -11,7 +11,7 @@ from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from .._base.linalg import epsilon, safe_divide
-from .._base.trees import Tensor, leading, stack
+from .._jax.trees import Tensor, leading, stack
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role, Scale

@@ -4,14 +4,14 @@ import math
 
 from jaxtyping import Array, Float
 
-from .._base.trees import replace
-from .._binding.binding import Bound
-from .._display.tables import Summary, TextTable
-from .._large.panels import Places
-from .._nongaussian.evaluation import Method, evaluate, find_mode, inputs_of, passes
-from .._nongaussian.propagation import refined
-from .._resolution.resolution import Resolved
-from .._verbs.running import Job, run
+from .._inference.ep import refined
+from .._inference.evaluation import Method, evaluate, find_mode, inputs_of, passes
+from .._inference.execution import Job, run
+from .._inference.panels import Places
+from .._jax.trees import replace
+from .._model.assembly import Resolved
+from .._model.binding import Bound
+from .._verbs.display.summaries import Summary, TextTable
 
 # With a smaller error, the estimates lose no more than a few tenths of the exact log-likelihood.
 _TOLERABLE = 1.0

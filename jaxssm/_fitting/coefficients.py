@@ -7,17 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.trees import replace
-from .._binding.binding import Bound
-from .._compilation.programs import program
 from .._components.regression import Regression
-from .._optimum.objective import Objective, Task
-from .._optimum.uncertainty import Uncertainty
-from .._structure.forms import Form
-from .._structure.leaves import component_names, leaves, owners, with_parts
-from .._structure.parameters import plan
-from .._verbs.smoothing import smooth_bound
+from .._jax.programs import program
+from .._jax.trees import replace
+from .._model.binding import Bound
+from .._model.forms import Form
+from .._model.leaves import component_names, leaves, owners, with_parts
+from .._model.parameters.plans import plan
+from .._verbs.smooth import smooth_bound
 from .estimates import Entry
+from .objective import Objective, Task
+from .uncertainty import Uncertainty
 
 # The share of a standard error by which parameters are moved, to find their effect.
 _STEP = 0.01

@@ -11,16 +11,16 @@ from jax.scipy import special
 from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import gram, outer
-from .._base.trees import Tensor, concrete, leading
-from .._compilation.programs import program
 from .._inputs.series import as_columns
-from .._optimum.objective import Task
-from .._optimum.uncertainty import Uncertainty
-from .._structure.parameters import plan
-from .._structure.places import Parameter
+from .._jax.programs import program
+from .._jax.trees import Tensor, concrete, leading
+from .._model.parameters.places import Parameter
+from .._model.parameters.plans import plan
 from .._unknowns.free import Limit, tighter
 from .._unknowns.roles import RANGES
 from .estimates import places
+from .objective import Task
+from .uncertainty import Uncertainty
 
 
 def _range(parameter: Parameter) -> tuple[Limit, Limit]:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.labels import Labels
-from .._base.trees import Tensor
 from .._inputs.kinds import Names
-from .._optimum.uncertainty import Uncertainty
+from .._jax.trees import Tensor
+from .uncertainty import Uncertainty
 
 
 class Entry(NamedTuple):

@@ -10,18 +10,18 @@ from jaxtyping import Bool
 from .._base.labels import Labels
 from .._base.notices import show
 from .._base.status import Status
-from .._base.trees import Tensor
-from .._calendars.inference import name_of
-from .._display.tables import Summary, TextTable, number, probability
 from .._families.gaussian import has_power
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns, only_counts, reordered
-from .._optimum.objective import Task
-from .._optimum.search import Optimum
-from .._search.powers import estimated_powers
-from .._structure.forms import Form
-from .._structure.parameters import plan
+from .._inputs.time.inference import name_of
+from .._jax.trees import Tensor
+from .._model.forms import Form
+from .._model.parameters.plans import plan
+from .._model.parameters.powers import estimated_powers
+from .._verbs.display.summaries import Summary, TextTable, number, probability
 from .estimates import Entry
+from .objective import Task
+from .optimum import Optimum
 
 _MOST_ROWS = 40
 _MARGINAL = (

@@ -7,20 +7,20 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._base.labels import Labels
-from .._base.trees import is_traced
-from .._binding.alignment import for_these_series
-from .._binding.binding import bind, strip
-from .._compilation.programs import one_off, program
 from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Series
+from .._jax.programs import one_off, program
+from .._jax.trees import is_traced
+from .._model.alignment import for_these_series
+from .._model.binding import bind, strip
+from .._model.forms import Form
+from .._model.leaves import substitute
 from .._model.models import AnyModel
-from .._optimum.factoring import with_signs
-from .._optimum.objective import Guesses, Objective, Task
-from .._search.transforms import build_maps
-from .._structure.forms import Form
-from .._structure.leaves import substitute
-from .._structure.parameters import plan
-from .tasks import make_task
+from .._model.parameters.factoring import with_signs
+from .._model.parameters.plans import plan
+from .._model.parameters.transforms import build_maps
+from .arguments import make_task
+from .objective import Guesses, Objective, Task
 
 
 class Trainable(eqx.Module):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.extras import Frame, Index, is_from
-from .._base.trees import Tensor, is_traced
+from .._jax.trees import Tensor, is_traced
 from .kinds import Numbers
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._base.trees import Tensor, concrete
+from .._jax.trees import Tensor, concrete
 from .arrays import to_numbers
 from .kinds import Level
 

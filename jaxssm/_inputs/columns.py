@@ -7,10 +7,10 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._base.extras import Foreign, Frame, Index
-from .._calendars.clock import is_dated
 from .arrays import index_of
 from .kinds import Numbers
 from .scopes import Scope
+from .time.clock import is_dated
 
 
 class Columns(NamedTuple):

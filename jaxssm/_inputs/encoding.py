@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.extras import Foreign, Frame, require
-from .._base.trees import is_traced
+from .._jax.trees import is_traced
 from .terms import needing_values, transforms
 
 

@@ -8,10 +8,6 @@ from typing import cast
 import numpy as np
 
 from .._base.extras import Foreign, Frame, Index, is_from, require
-from .._calendars.clock import is_dated
-from .._calendars.counting import counts_time
-from .._calendars.matching import Stamps
-from .._calendars.spellings import read_time
 from .arrays import index_of, is_frame
 from .columns import Columns, common_index, on_shared_dates
 from .encoding import agree, encode, levels_of, plain, refuse_traced, variables_of
@@ -19,6 +15,10 @@ from .kinds import Numbers, Table
 from .scopes import Scope, callers_names
 from .tables import as_pandas, as_pandas_frame, stamps_of
 from .terms import with_powers
+from .time.clock import is_dated
+from .time.counting import counts_time
+from .time.matching import Stamps
+from .time.spellings import read_time
 
 _PUT_IN_DATA = "Use center() or scale(), or put the transformed variable in the data."
 

@@ -6,7 +6,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._base.trees import Tensor
+from .._jax.trees import Tensor
 
 
 class Convertible(Protocol):

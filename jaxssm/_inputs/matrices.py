@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.linalg import diagonal_matrix
-from .._base.trees import Tensor
+from .._jax.trees import Tensor
 
 # The axes of each matrix when it is constant.
 AXES = {"Z": "pm", "T": "mm", "R": "mk", "Q": "kk", "H": "pp", "c": "m", "d": "p"}

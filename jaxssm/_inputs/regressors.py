@@ -8,15 +8,15 @@ import numpy as np
 
 from .._base.extras import Frame
 from .._base.notices import tell
-from .._base.trees import Tensor, is_traced, stack
-from .._calendars.clock import is_dated
-from .._calendars.spellings import read_time
+from .._jax.trees import Tensor, is_traced, stack
 from .arrays import index_of, is_frame, to_leaf, to_numbers
 from .checks import check
 from .columns import Columns, common_index, on_shared_dates
 from .formulas import from_formula
 from .kinds import Numbers, Regressors, Table
 from .tables import coded_columns, date_columns, stamps_of
+from .time.clock import is_dated
+from .time.spellings import read_time
 
 
 def read_design(x: Regressors, data: Table | None) -> tuple[Tensor, Columns]:

@@ -9,14 +9,14 @@ import numpy as np
 from .._base.extras import Index
 from .._base.labels import Labels
 from .._base.notices import UnreadableError, show, tell
-from .._base.trees import SomeTensor, Tensor, is_traced
-from .._calendars.clock import is_dated
-from .._calendars.continuing import arrange_after, following
-from .._calendars.matching import Wanted
-from .._calendars.timeline import Timeline, arrange
+from .._jax.trees import SomeTensor, Tensor, is_traced
 from .arrays import index_of, is_frame, to_numbers
 from .kinds import Series
 from .tables import split_time
+from .time.clock import is_dated
+from .time.continuing import arrange_after, following
+from .time.matching import Wanted
+from .time.timeline import Timeline, arrange
 
 
 class Data(NamedTuple):

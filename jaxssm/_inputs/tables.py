@@ -9,11 +9,11 @@ import numpy as np
 
 from .._base.extras import Frame, Index, is_from, require
 from .._base.notices import tell
-from .._calendars.clock import is_dated, pandas
-from .._calendars.matching import Stamps, same_labels
-from .._calendars.numbers import are_years, names_only_time
-from .._calendars.spellings import spell
 from .arrays import index_of, is_frame
+from .time.clock import is_dated, pandas
+from .time.matching import Stamps, same_labels
+from .time.numbers import are_years, names_only_time
+from .time.spellings import spell
 
 Given = TypeVar("Given")
 

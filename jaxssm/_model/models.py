@@ -4,9 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from .._base.labels import Labels, choose
-from .._base.trees import replace
-from .._binding.alignment import for_these_rows
-from .._binding.binding import bind
 from .._components.component import (
     Component,
     Sum,
@@ -20,11 +17,14 @@ from .._components.regression import Regression
 from .._families.family import Family
 from .._families.gaussian import Gaussian, has_power
 from .._inputs.kinds import Numbers, Series
-from .._resolution.naming import labels_of
-from .._resolution.resolution import Matrices, Resolved, matrices_of
-from .._resolution.specialising import specialised
-from .._structure.assignment import with_params
-from .._structure.forms import ByComponents, ByMatrices, is_gaussian
+from .._jax.trees import replace
+from .alignment import for_these_rows
+from .assembly import Matrices, Resolved, matrices_of
+from .binding import bind
+from .forms import ByComponents, ByMatrices, is_gaussian
+from .naming import labels_of
+from .parameters.assignment import with_params
+from .specialising import specialised
 
 
 class Model(ByComponents):

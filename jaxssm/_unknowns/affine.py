@@ -5,10 +5,10 @@ from typing import Self, cast
 import equinox as eqx
 import numpy as np
 
-from .._base.trees import Restorable, Tensor, concrete, replace
 from .._inputs.arrays import to_leaf
 from .._inputs.checks import check, check_finite
 from .._inputs.kinds import Numbers
+from .._jax.trees import Restorable, Tensor, concrete, replace
 
 
 class Affine(eqx.Module):

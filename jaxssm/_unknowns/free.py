@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.trees import Tensor, concrete, namespace
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check, check_finite, check_variance
 from .._inputs.kinds import Numbers
+from .._jax.trees import Tensor, concrete, namespace
 from .affine import Scalable
 
 

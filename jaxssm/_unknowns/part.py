@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.labels import Labels
-from .._base.trees import Restorable, Tensor, concrete
 from .._inputs.arrays import index_of
+from .._jax.trees import Restorable, Tensor, concrete
 from .free import PartlyFree, PerSeries, Unknown, Value, is_unknown
 from .roles import Role
 

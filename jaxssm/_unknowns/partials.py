@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.trees import Tensor, module_of
+from .._jax.trees import Tensor, module_of
 
 
 def from_partial(partial: Float[Array, "*batch p"]) -> Float[Array, "*batch p"]:

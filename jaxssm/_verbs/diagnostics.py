@@ -1,148 +1,149 @@
-"""`diagnose`: tests on the one-step residuals, and the likely outliers and breaks."""
+"""The result of `diagnose`."""
 
-from collections.abc import Sequence
-from typing import cast
+import dataclasses
+import importlib
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
-from .._base.extras import Index
-from .._base.status import settle
-from .._base.trees import Key, is_traced
-from .._binding.binding import Bound, bind
-from .._components.regression import Regression
-from .._inputs.arrays import to_count
-from .._inputs.kinds import Series
-from .._large.differenced import differenced
-from .._large.scores import dense_scores
-from .._model.models import AnyModel
-from .._nongaussian.evaluation import Method, passes
-from .._resolution.naming import labels_of, layout_of
-from .._resolution.resolution import Layout
-from .._results.diagnostics import Diagnostics, Event, Test, correlations
-from .._structure.forms import is_gaussian, is_propagated
-from .errors import Checks, checks, joined_checks
-from .options import read_key, read_method
-from .running import Job, run
+from .._base.extras import Figure, Frame
+from .._base.labels import Labels
+from .._base.notices import show
+from .display.figures import Drawing, Panel, by_series, draw
+from .display.frames import records
+from .display.marks import Bars, Curve, Diagonal, Rule
+from .display.summaries import Summary, TextTable, probability
+from .result import time_name, timeline
 
-_AXES = {"state": "nk", "fixed": "k", "reached": "k"}
-# Breaks within so many time points may be one. To be named for it, a fixed state must beat one
-# that moves, and a coefficient any other, by this much in t squared.
-_NEARBY, _HANDICAP = 2, 4.0
+_MOST_EVENTS = 5
+_TESTS = {
+    "serial_correlation": "serial correlation (Ljung-Box)",
+    "normality": "normality (Jarque-Bera)",
+    "heteroscedasticity": "heteroscedasticity",
+}
 
 
-def diagnose(
-    model: AnyModel,
-    y: Series,
-    *,
-    lags: int | None = None,
-    threshold: float = 3.0,
-    key: PRNGKeyArray | None = None,
-    information: str = "observed",
-) -> Diagnostics:
-    """Test a model's residuals, and look for outliers and breaks. It cannot be traced.
+class Test(NamedTuple):
+    """A statistic and its p-value: numbers for one series, or arrays with one a series."""
 
-    Args:
-        model: A model without unknowns.
-        y: `(n,)` or `(n, p)`, with NaN where it is missing.
-        lags: How many autocorrelations to test. By default 10, or a fifth of the residuals.
-        threshold: List the auxiliary residuals larger than this.
-        key: For a non-Gaussian model, test randomised quantile residuals, which are normal if
-            the model is right. Without a key it gets recursive residuals, which are not.
-        information: `"observed"` or `"expected"`, for the approximating model.
+    statistic: float | np.ndarray
+    pvalue: float | np.ndarray
+
+
+class Event(NamedTuple):
+    """A large auxiliary residual: when, in which series or disturbance, and its t statistic."""
+
+    time: Hashable
+    name: str
+    statistic: float
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics:
+    """Checks of a model against its data. A test with too few residuals is NaN.
+
+    Attributes:
+        residuals: The standardised one-step residuals that were tested, like y.
+        lags: How many autocorrelations the first test used.
+        serial_correlation: Ljung and Box's test, from the pairs that are both observed.
+        normality: Jarque and Bera's test.
+        heteroscedasticity: The mean square of the last third of the residuals over that of the
+            first, with a two-sided p-value.
+        outliers: The observations with large auxiliary residuals, largest first.
+        breaks: Likewise for the disturbances, each dated by the first time point it moves.
+            Of a run of neighbours, only the largest is listed, and a break is not listed again
+            under the fixed states of its series.
     """
-    if is_traced((model, y)):
-        raise TypeError("diagnose cannot be traced. Under jit or vmap, use residuals.")
-    bound = bind(model, y)
-    key = None if key is None or is_gaussian(model) else read_key(key, "diagnose")
-    method, _ = read_method(model, 0, None, information=information)
-    return diagnose_bound(bound, method, lags, threshold, key)
+
+    residuals: np.ndarray
+    lags: int
+    serial_correlation: Test
+    normality: Test
+    heteroscedasticity: Test
+    outliers: tuple[Event, ...]
+    breaks: tuple[Event, ...]
+    _labels: Labels
+
+    def to_frame(self) -> Frame:
+        """The tests as a pandas data frame."""
+        rows = [
+            (test, *row)
+            for test in _TESTS
+            for row in zip(
+                self._labels["series_names"], *map(np.atleast_1d, getattr(self, test)), strict=True
+            )
+        ]
+        return records(rows, ["test", "series", "statistic", "pvalue"], 2)
+
+    def plot(self) -> Figure:
+        """The residuals, their normal quantiles, and their auto- and cross-correlations."""
+        series = [errors for (errors,) in by_series(self.residuals)[:4]]
+        columns = [self._panels(series, j) for j in range(len(series))]
+        return draw(Drawing(list(zip(*columns, strict=True)), height=2, sharex=False))
+
+    def _panels(self, series: list[np.ndarray], j: int) -> list[Panel]:
+        labels, errors, names = self._labels, series[j], self._labels["series_names"]
+        ordered = np.sort(errors[np.isfinite(errors)])
+        normal = importlib.import_module("scipy.special").ndtri(
+            (np.arange(len(ordered)) + 0.5) / len(ordered)
+        )
+        over_time = Curve(timeline(labels, len(errors)), errors, "series")
+        panels = [
+            Panel([over_time, Rule(0)], time_name(labels), "residual", names[j]),
+            Panel(
+                [Curve(normal, ordered, "points"), Diagonal()],
+                "normal quantile",
+                "residual quantile",
+            ),
+        ]
+        lags = max(self.lags, min(24, len(errors) // 4))
+        for i, other in enumerate(series):
+            r, pairs = correlations(errors, other, lags)
+            shown = np.arange(i == j, lags + 1)
+            bars = Bars(shown, r[shown], 1.96 / np.sqrt(max(pairs[0], 1)))
+            what = "autocorrelation" if len(series) == 1 else f"correlation with\nlagged {names[i]}"
+            panels.append(Panel([bars], "lag" * (i == len(series) - 1), what, whole=True))
+        return [panel._replace(ylabel="") for panel in panels] if j else panels
+
+    def _summary(self) -> Summary:
+        """The tests, and the largest outliers and breaks."""
+        names = self._labels["series_names"]
+        tests: list[tuple[str, ...]] = []
+        for field, title in _TESTS.items():
+            statistics, pvalues = map(np.atleast_1d, getattr(self, field))
+            for name, statistic, p in zip(names, statistics, pvalues, strict=True):
+                label = title if len(names) == 1 else f"{title}: {name}"
+                tests.append(
+                    (label, "-" if np.isnan(statistic) else f"{statistic:.3f}", probability(p))
+                )
+        events: list[tuple[str, ...]] = [
+            (f"{kind} in {event.name}", show(event.time), f"{event.statistic:.2f}")
+            for kind, listed in (("outlier", self.outliers), ("break", self.breaks))
+            for event in listed[:_MOST_EVENTS]
+        ]
+        tables = [
+            TextTable(("residual test", "statistic", "p-value"), tests),
+            TextTable(("possible", "time", "t"), events),
+        ]
+        return Summary("", tables, [f"The Ljung-Box test uses {self.lags} lag(s)."])
+
+    def __repr__(self) -> str:
+        return str(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary()._repr_html_()
 
 
-def diagnose_bound(
-    bound: Bound, method: Method, lags: int | None = None, threshold: float = 3.0, key: Key = None
-) -> Diagnostics:
-    """`diagnose`, for a model that is bound to its data."""
-    found, layout = _checks(bound, method, key)
-    settle(cast(Array, found.status), True)
-    errors, observation, state = (np.asarray(x, float) for x in found[:3])
-    labels = labels_of(bound, layout)
-    most = int(np.isfinite(errors).sum(axis=0).max())
-    lags = max(min(10, most // 5), 1) if lags is None else to_count(lags, "lags", 1)
-    tests = np.array([_tests(column, lags) for column in errors.T]).transpose(1, 2, 0)
-    single, times = (
-        labels["single"],
-        labels["index"] if labels["index"] is not None else range(len(errors)),
-    )
-    outliers = _events(observation, times, labels["series_names"], threshold)
-    parts = getattr(bound.model, "components", [None])
-    coefficients = np.repeat([isinstance(x, Regression) for x in parts], layout.disturbances)
-    state = _without_echoes(_peaks(state[:-1]), found, coefficients, threshold)
-    breaks = _events(state, times[1:], labels["disturbances"], threshold)
-    serial, normal, even = (Test(*(map(float, test[:, 0]) if single else test)) for test in tests)
-    return Diagnostics(
-        errors[:, 0] if single else errors, lags, serial, normal, even, outliers, breaks, labels
-    )
+def correlations(a: np.ndarray, b: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation of a[t] with b[t - k] for k = 0 to `lags`, and the number of pairs."""
 
+    def centred(x: np.ndarray) -> np.ndarray:
+        seen = np.isfinite(x)
+        x = np.where(seen, x - x[seen].sum() / max(seen.sum(), 1), 0)
+        return x / (np.sqrt(np.sum(x**2)) or np.nan)
 
-def _checks(bound: Bound, method: Method, key: Key) -> tuple[Checks, Layout]:
-    parts = differenced(bound.model, bound.y)
-    if parts is not None and (scores := dense_scores(parts)) is not None:
-        found = Checks(*scores, np.zeros(1, bool), np.ones((1, 1), bool), np.zeros((), np.int32))
-        return found, layout_of(bound)
-    cost = 2 * passes(bound.model, method, len(bound.y))
-    job = Job("diagnose", checks, (method, key), _AXES, passes=cost)
-    alone = key is None and not is_propagated(bound.model)
-    return run(job._replace(join=joined_checks if alone else None), bound)
+    def lagged(x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return np.array([np.sum(x[k:] * z[: max(len(z) - k, 0)]) for k in range(lags + 1)])
 
-
-def _tests(errors: np.ndarray, lags: int) -> list[tuple[float, float]]:
-    from scipy import special
-
-    seen = errors[np.isfinite(errors)]
-    n, third = len(seen), round(len(seen) / 3)
-    if n < 5 or np.ptp(seen) == 0:
-        return [(np.nan, np.nan)] * 3
-    r, pairs = (x[1:] for x in correlations(errors, errors, lags))
-    box = n * (n + 2) * np.sum(r[pairs > 0] ** 2 / pairs[pairs > 0])
-    z = (seen - seen.mean()) / seen.std()
-    bera = n / 6 * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4)
-    ratio = np.sum(seen[-third:] ** 2) / (np.sum(seen[:third] ** 2) or np.nan)
-    tail = min(special.fdtr(third, third, ratio), special.fdtrc(third, third, ratio))
-    return [
-        (box, special.chdtrc(np.sum(pairs > 0) or np.nan, box)),
-        (bera, special.chdtrc(2, bera)),
-        (ratio, 2 * tail),
-    ]
-
-
-def _peaks(scores: np.ndarray) -> np.ndarray:
-    size = np.pad(np.nan_to_num(abs(scores)), ((1, 1), (0, 0)))
-    return np.where(
-        (size[1:-1] >= size[:-2] * (1 - 1e-9)) & (size[1:-1] > size[2:] * (1 + 1e-9)), scores, 0
-    )
-
-
-def _without_echoes(
-    scores: np.ndarray, found: Checks, coefficients: np.ndarray, threshold: float
-) -> np.ndarray:
-    """A break also shows in each fixed state of its series. Those get a score of 0."""
-    fixed, reached, kept = np.asarray(found.fixed), np.asarray(found.reached), scores.copy()
-    rank = scores**2 - _HANDICAP * fixed * (1 + coefficients)
-    events = sorted(np.argwhere(abs(scores) > threshold).tolist(), key=lambda x: -rank[*x])
-    for i, (t, j) in enumerate(events):
-        if fixed[j] and any(
-            abs(t - s) <= _NEARBY and np.any(reached[j] & reached[k]) for s, k in events[:i]
-        ):
-            kept[t, j] = 0
-    return kept
-
-
-def _events(
-    scores: np.ndarray, times: Index | range, names: Sequence[str], threshold: float
-) -> tuple[Event, ...]:
-    found = [
-        Event(times[t], names[j], float(scores[t, j]))
-        for t, j in np.argwhere(abs(scores) > threshold)
-    ]
-    return tuple(sorted(found, key=lambda event: -abs(event.statistic)))
+    return lagged(centred(a), centred(b)), lagged(np.isfinite(a), np.isfinite(b))

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._base.labels import choose
-from .._base.trees import Key
+from .._inference.evaluation import Method
 from .._inputs.arrays import to_count
-from .._nongaussian.evaluation import Method
-from .._structure.forms import Form, is_gaussian, is_propagated
+from .._jax.trees import Key
+from .._model.forms import Form, is_gaussian, is_propagated
 
 Covariances: TypeAlias = bool | Literal["marginal"]
 

@@ -1,50 +1,89 @@
-"""`forecast` and `predict`."""
+"""The result of `forecast` and `predict`."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, cast
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array
 
-from .._base.extras import Index
-from .._base.gaussians import Marginal
 from .._base.labels import Labels, choose
-from .._base.loops import map_times
-from .._base.memory import reserve
-from .._base.status import Status, first_failure
-from .._base.trees import Key, Tensor, leading, replace
-from .._binding.binding import Bound, bind
-from .._binding.patches import Patch, with_future
-from .._binding.reader import Reader
+from .._base.status import Status
 from .._families.gaussian import has_power
-from .._gaussian.filtering import Filtered
-from .._inputs.arrays import to_count
-from .._inputs.checks import read_level
-from .._inputs.kinds import Level, Series, Table
-from .._inputs.series import horizon, wanted
-from .._large.panels import Places, as_series, worst
-from .._model.models import AnyModel
-from .._nongaussian.evaluation import passes
-from .._nongaussian.filtering import forward_steps, is_forward, predicted_signal
-from .._nongaussian.posterior import Window, before
-from .._predictive.bands import band, from_filter, from_normal
-from .._predictive.origins import from_origin, origin_of
-from .._predictive.requests import DEFAULT_DRAWS, TARGETS, Band, Request
-from .._resolution.memory import reserve_covariances, reserve_gains
-from .._resolution.naming import series_names, states_of
-from .._resolution.padding import Sizes, length_class
-from .._resolution.resolution import Resolved
-from .._results.filtered import FilterResult
-from .._results.prediction import Prediction
-from .._results.result import finish, void_if_failed
-from .._structure.forms import Form, is_gaussian, is_propagated
+from .._inference.panels import Places, as_series, worst
+from .._inference.requests import DEFAULT_DRAWS, TARGETS, Band, Request
+from .._jax.trees import Key, Tensor, replace
+from .._model.forms import Form, is_gaussian, is_propagated
+from .display.figures import Drawing, by_series, on_axis
+from .display.frames import Fields, by_level, spread
+from .display.marks import ORANGE, Ribbon
 from .options import read_key, read_method
-from .resuming import Resumption, bind_after, padded_resumption, resumed, resumption
-from .running import Job, run
+from .result import Result, void_if_failed
 
-_AXES = {"level": "."}
+
+class Prediction(Result):
+    """Predictions with pointwise intervals, each shaped like the rows of y that they are for.
+
+    Attributes:
+        mean: NaN where the data do not determine it.
+        std: Infinite there.
+        lower: The lower end of the interval, with a last axis if there are several levels.
+        upper: The upper end.
+        level: The coverage of each.
+        ess: The effective sample size, if draws were used.
+        status: How the computation ended.
+        median: Like `mean`, from which it differs if the distribution is skewed.
+    """
+
+    mean: Array
+    std: Array
+    lower: Array
+    upper: Array
+    level: Array
+    ess: Array | None
+    status: Status | Array
+    _y: Array = eqx.field(repr=False)
+    median: Array
+
+    @property
+    def _level(self) -> np.ndarray:
+        """`level`, without the axis that a batch gives it."""
+        several = self.lower.ndim - self.mean.ndim
+        return np.asarray(np.asarray(self.level)[(0,) * (self.level.ndim - several)])
+
+    def _ends(self) -> dict[str, Tensor]:
+        return by_level(self._level, lower=self.lower, upper=self.upper)
+
+    def _fields(self, rank: int) -> Fields:
+        median = self.median if self._labels["skewed"] else None
+        fields = {"mean": self.mean, "median": median, "std": self.std, **self._ends()}
+        return spread(fields, self._labels["series_names"], rank)
+
+    def _curves(self) -> list[tuple[np.ndarray, ...]]:
+        return by_series(self.mean, *self._ends().values())
+
+    def _level_drawn(self, asked: Tensor) -> Tensor:
+        return self._level
+
+    def _drawing(self, level: Tensor) -> Drawing:
+        labels, target = self._labels, self._labels["target"]
+        like_y = target in ("mean", "observation") and not labels["cumulative"]
+        y, what = (
+            self._y if like_y and len(self._y) else None,
+            "running total" if labels["cumulative"] else target,
+        )
+        label = f"{'predicted' if labels['horizon'] is None else 'forecast'} {what}"
+        return self._bands(labels["series_names"], y, self._curves(), label, level)
+
+    def _added_to(self, drawing: Drawing) -> Drawing:
+        """A drawing with one panel a series, continued by this forecast."""
+        if self._labels["cumulative"]:
+            raise ValueError("A running total does not continue the data. Use its own plot().")
+        x, level = on_axis(self._labels["horizon"]), self._level
+        rows = [
+            [panel._replace(marks=[*panel.marks, Ribbon(x, band, "forecast", level, ORANGE)])]
+            for (panel,), band in zip(drawing.rows, self._curves(), strict=True)
+        ]
+        return drawing._replace(rows=rows)
 
 
 def read_request(
@@ -75,236 +114,12 @@ def read_request(
     return Request(target, method, states, bool(cumulative)), used
 
 
-def forecast(
-    model: AnyModel,
-    y: Series,
-    steps: int,
-    *,
-    future: Table | None = None,
-    target: str = "observation",
-    level: Level = 0.95,
-    components: str | Sequence[str] | None = None,
-    cumulative: bool = False,
-    draws: int | None = None,
-    key: PRNGKeyArray | None = None,
-    antithetic: bool = True,
-    information: str = "observed",
-    start: FilterResult | None = None,
-    throw: bool = True,
-) -> Prediction:
-    """Predict the time points that follow the data.
-
-    Args:
-        model: A model without unknowns.
-        y: `(n,)` or `(n, p)`, with NaN where it is missing.
-        steps: How many time points.
-        future: Values over the horizon, by name, for the regressors and for every family
-            parameter or matrix that varies in time. A number is held constant.
-        target: `"signal"`, `"rate"` (the inverse link, without exposure or trials), `"mean"`
-            (E[y | signal]) or `"observation"`.
-        level: The coverage of the intervals. With a list, `lower` and `upper` get a last axis
-            for the levels.
-        components: Build the signal from only these components or named states.
-        cumulative: Predict the running total over the horizon. One that is not normal is
-            simulated, with `key` or else with a fixed one.
-        draws: How many importance draws a non-Gaussian model gets. By default none, except
-            4000 for Laplace's method with a key.
-        key: Needed for draws, and for non-Gaussian observations.
-        antithetic: Balance the draws in location and scale.
-        information: `"observed"` or `"expected"`, for the approximating model.
-        start: A result of `filter` that y continues. Then y may be empty.
-        throw: When called eagerly, raise on a bad status instead of returning it.
-    """
-    bound = bind_after(model, y, start, empty=True)
-    request, key = read_request(
-        model,
-        states_of(bound, components),
-        target=target,
-        cumulative=cumulative,
-        draws=draws,
-        key=key,
-        antithetic=antithetic,
-        information=information,
-    )
-    return forecast_bound(
-        bound, read_horizon(bound, steps, future), request, read_level(level), key, start, throw
-    )
-
-
-class Horizon(NamedTuple):
-    """The time points after the data: how many, their labels, and the inputs over them."""
-
-    steps: int
-    times: Index | range
-    patches: dict[int, Patch]
-
-
-def read_horizon(bound: Bound, steps: int, future: Table | None) -> Horizon:
-    """A checked horizon."""
-    steps, labels = to_count(steps, "steps", 1), bound.labels
-    index = horizon(labels, len(bound.y), steps)
-    reader = Reader(bound.source, bound.p, labels["series"], "future", complete=True)
-    return Horizon(steps, index, reader.read(future, steps, wanted(labels, index)))
-
-
 def described(labels: Labels, model: Form, request: Request) -> Labels:
     """The labels of a prediction."""
     skewed = has_power(model.family) and request.target != "signal"
     return labels.updated(
         target=request.target, cumulative=request.cumulative or None, skewed=skewed or None
     )
-
-
-def forecast_bound(
-    bound: Bound,
-    later: Horizon,
-    request: Request,
-    level: Tensor,
-    key: Key,
-    start: FilterResult | None = None,
-    throw: bool = True,
-) -> Prediction:
-    """`forecast`, once its arguments have been read."""
-    n, after = len(bound.y), resumption(start, request.method)
-    longer, y = with_future(bound.model, bound.y, later.patches, n, later.steps)
-    job = forecast_job(bound.model, n, later.steps, request, level, key, after)
-    result = replace(run(job, bound._replace(model=longer, y=y))[0], _y=bound.y)
-    labels = bound.labels.updated(
-        series_names=series_names(bound.labels, bound.p), horizon=later.times
-    )
-    return finish(result, described(labels, bound.model, request), throw, request.method.draws)
-
-
-def forecast_job(
-    model: Form,
-    origin: int,
-    steps: int,
-    request: Request,
-    level: Tensor,
-    key: Key,
-    start: Resumption | None = None,
-) -> Job:
-    """The job of forecasting from `origin`, for a model whose y is missing from there on."""
-
-    def general(sizes: Sizes) -> tuple[PyTree, ...]:
-        # A simulation pays for each step of its window, and anything else can take them all.
-        window = Window(np.int32(origin), sizes.rows if key is None else length_class(steps, 64))
-        return window, request.padded(sizes), level, key, padded_resumption(start, sizes)
-
-    arguments = Window(origin, steps), request, level, key, start
-    cost, join = passes(model, request.method), _joined if key is start is None else None
-    return Job("forecast", ahead, arguments, _AXES, steps, cost, general, join)
-
-
-def ahead(
-    resolved: Resolved,
-    window: Window,
-    request: Request,
-    level: Tensor,
-    key: Key,
-    start: Resumption | None = None,
-) -> Prediction:
-    """The forecast for a window, in and after which y is missing."""
-    reserve_gains(resolved)
-    if start is not None:
-        steps = resumed(resolved, start)
-        if request.cumulative:
-            origin = cast(Filtered, steps.exact).origin(window.start)
-            found = from_origin(resolved, origin, request, window, level, key)._replace(
-                status=steps.status
-            )
-        else:
-            found = from_filter(resolved, steps, request, window, level, key)
-    elif request.cumulative and not request.method.draws:
-        origin, status = origin_of(resolved, request, window)
-        found = from_origin(resolved, origin, request, window, level, key)._replace(status=status)
-    else:
-        found = band(resolved, request, window, level, key, ahead=True)
-    return as_prediction(found, request, level, resolved.data)
-
-
-def predict(
-    model: AnyModel,
-    y: Series,
-    *,
-    filtered: bool = False,
-    target: str = "observation",
-    level: Level = 0.95,
-    components: str | Sequence[str] | None = None,
-    draws: int | None = None,
-    key: PRNGKeyArray | None = None,
-    antithetic: bool = True,
-    information: str = "observed",
-    throw: bool = True,
-) -> Prediction:
-    """Predict within the sample. An observation is a new one, with noise of its own.
-
-    Args:
-        model: A model without unknowns.
-        y: `(n,)` or `(n, p)`, with NaN where it is missing.
-        filtered: Predict each time point from the data before it, instead of from all.
-        target: As in `forecast`, like the remaining arguments.
-    """
-    bound = bind(model, y)
-    request, key = read_request(
-        model,
-        states_of(bound, components),
-        target=target,
-        draws=draws,
-        key=key,
-        antithetic=antithetic,
-        information=information,
-    )
-    options = read_level(level), key, bool(filtered)
-    cost = passes(model, request.method, len(bound.y) if filtered else 1)
-    job = Job("predict", _predict, (request, *options), _AXES, passes=cost)
-    alone = key is None and not (filtered and (components is not None or is_propagated(model)))
-    job = job._replace(join=_joined if alone else None)
-    result, _ = run(job._replace(general=lambda sizes: (request.padded(sizes), *options)), bound)
-    labels = bound.labels.updated(series_names=series_names(bound.labels, bound.p))
-    return finish(result, described(labels, model, request), throw, request.method.draws)
-
-
-def _predict(
-    resolved: Resolved, request: Request, level: Tensor, key: Key, filtered: bool
-) -> Prediction:
-    y, everything = resolved.data, Window(0, len(resolved.y))
-    simple = filtered and resolved.gaussian and request.states is None
-    if request.method.draws or (filtered and not simple):
-        reserve_covariances(resolved, "Predicting", "Use smooth(..., covariances='marginal').")
-    if not filtered:
-        remedy = "Use fewer draws, or smooth, whose memory does not grow with them."
-        reserve(4 * request.method.draws * y.size, resolved.y.dtype, "These intervals", remedy)
-        found = band(resolved, request, everything, level, key, ahead=False)
-    elif simple:
-        signal, status = predicted_signal(resolved)
-        found = from_normal(signal, resolved.measured, request, level, None)
-        found = found._replace(status=status)
-    elif is_forward(resolved, request.method):
-        found = from_filter(resolved, forward_steps(resolved), request, everything, level, key)
-    else:
-        found = _from_each_past(resolved, request, level, key)
-    return as_prediction(found, request, level, y)
-
-
-def _from_each_past(resolved: Resolved, request: Request, level: Tensor, key: Key) -> Band:
-    """One-step predictions of a non-Gaussian model. A past without a mode predicts nothing."""
-
-    def one(t: Array) -> Band:
-        now = None if key is None else jax.random.fold_in(key, t)
-        return band(before(resolved, t), request, Window(t, 1), level, now, ahead=True)
-
-    each = map_times(one, len(resolved.y), resolved.system.steps)
-    lost, zero = each.status == Status.NO_MODE.value, jnp.zeros_like(resolved.y)
-    nothing = Marginal(zero, zero, jnp.ones(zero.shape, bool))
-    target = "mean" if request.target == "observation" else request.target
-    unknown = from_normal(nothing, resolved.measured, replace(request, target=target), level, None)
-    shown = (
-        jnp.where(leading(lost, a.ndim), a, b[:, 0])
-        for a, b in zip(unknown.arrays, each.arrays, strict=True)
-    )
-    status = first_failure(resolved.status, jnp.max(jnp.where(lost, 0, each.status)))
-    return Band._make((*shown, jnp.where(lost, request.method.draws, each.ess), status))
 
 
 def as_prediction(found: Band, request: Request, level: Tensor, y: Array) -> Prediction:
@@ -315,7 +130,7 @@ def as_prediction(found: Band, request: Request, level: Tensor, y: Array) -> Pre
     return Prediction(mean, std, lower, upper, level, ess, found.status, y, median)
 
 
-def _joined(each: Prediction, _: Places) -> Prediction:
+def joined_predictions(each: Prediction, _: Places) -> Prediction:
     """The prediction for a panel, from those of its members."""
     status, names = worst(jnp.asarray(each.status)), Band._fields[:5]
     arrays = void_if_failed({name: as_series(getattr(each, name)) for name in names}, status)

@@ -4,27 +4,30 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._base.labels import choose
-from .._base.linalg import (
-    diagonal,
-    matmul,
-)
+from .._base.linalg import diagonal, matmul
 from .._base.notices import tell
 from .._base.status import settle
-from .._base.trees import Key
-from .._binding.binding import bind
-from .._gaussian.smoother import full_H
+from .._inference.evaluation import Method, passes
+from .._inference.execution import Job, run
+from .._inference.footprint import reserve_covariances
+from .._inference.panels import Places, as_series, placed, worst
+from .._inference.posterior import posterior
 from .._inputs.kinds import Series
-from .._large.panels import Places, as_series, placed, worst
+from .._jax.trees import Key
+from .._kalman.smoother import full_H
+from .._model.assembly import Resolved
+from .._model.binding import bind
+from .._model.forms import is_gaussian, is_propagated
 from .._model.models import AnyModel
-from .._nongaussian.evaluation import Method, passes
-from .._nongaussian.posterior import posterior
-from .._resolution.memory import reserve_covariances
-from .._resolution.resolution import Resolved
-from .._results.result import void_if_failed
-from .._structure.forms import is_gaussian, is_propagated
-from .errors import MARGINAL_WAYS, auxiliary_errors, one_step_errors, smoothed_errors, t_statistics
 from .options import read_key, read_method
-from .running import Job, run
+from .result import void_if_failed
+from .standardising import (
+    MARGINAL_WAYS,
+    auxiliary_errors,
+    one_step_errors,
+    smoothed_errors,
+    t_statistics,
+)
 
 _KINDS = ("recursive", "quantile", "pearson", "response", "observation", "state")
 _WAYS = ("marginal", "cholesky", "quadratic", "raw")

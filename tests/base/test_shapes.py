@@ -9,7 +9,7 @@ from jaxtyping import TypeCheckError
 
 from jaxssm._base.gaussians import Normal
 from jaxssm._base.linalg import matvec
-from jaxssm._results.moments import moments
+from jaxssm._verbs.moments import moments
 
 
 def test_a_wrong_shape_is_caught_in_an_argument_and_in_a_field():

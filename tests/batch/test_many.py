@@ -16,7 +16,7 @@ import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Poisson, Regression, Status, Trend
 from jaxssm._batch import chunks
 from jaxssm._batch.pooling import fit_one
-from jaxssm._compilation.programs import one_off
+from jaxssm._jax.programs import one_off
 
 RNG = np.random.default_rng(0)
 YS = np.cumsum(RNG.normal(size=(40, 30)), axis=1) + RNG.normal(size=(40, 30))
@@ -135,7 +135,7 @@ def test_the_accelerator_schedule_agrees_and_lowers_for_cuda(monkeypatch):
     monkeypatch.setattr(chunks.Schedule, "vectorised", True)
     fits = ssm.fit_many(model, YS, chunk_size=32)
     assert_allclose(fits.loglik, expected.loglik, atol=1e-8)
-    from jaxssm._optimum.search import Settings
+    from jaxssm._fitting.optimum import Settings
 
     shared = fits._task, Settings(1, 1, True, np.int32(100), None)
     run = jax.jit(lambda items: chunks.run_chunk(fit_one, shared, items, True, None).loglik)

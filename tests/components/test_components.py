@@ -25,7 +25,7 @@ from jaxssm import (
     StateSpace,
     Trend,
 )
-from jaxssm._compilation.programs import program
+from jaxssm._jax.programs import program
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RNG = np.random.default_rng(0)

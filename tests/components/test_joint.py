@@ -9,7 +9,7 @@ from statsmodels.tsa.api import VARMAX, DynamicFactor
 
 import jaxssm as ssm
 from jaxssm import VAR, Factors, Free, Gaussian, Model
-from jaxssm._search.autoregressions import stationary_from, unconstrained_from
+from jaxssm._model.parameters.autoregressions import stationary_from, unconstrained_from
 from jaxssm._unknowns.partials import is_stable
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

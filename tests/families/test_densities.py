@@ -8,15 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxssm as ssm
-from jaxssm import (
-    Binomial,
-    Gamma,
-    Model,
-    NegativeBinomial,
-    Poisson,
-    Trend,
-)
-from jaxssm._compilation.programs import one_off, program
+from jaxssm import Binomial, Gamma, Model, NegativeBinomial, Poisson, Trend
+from jaxssm._jax.programs import one_off, program
 
 KEY = jax.random.key(0)
 FIVE = np.array([2.0, 0, 3, 1, 4])

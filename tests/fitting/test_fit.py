@@ -20,7 +20,7 @@ from jaxssm import (
     Status,
     Trend,
 )
-from jaxssm._compilation.programs import one_off, program
+from jaxssm._jax.programs import one_off, program
 
 NILE = ssm.datasets.nile()["flow"]
 LEVEL, OPTIMUM = Model(Trend()), -632.5456251

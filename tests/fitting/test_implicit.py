@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Poisson, Regression, Trend
-from jaxssm._compilation.programs import program
+from jaxssm._jax.programs import program
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 N = 40

@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal, norm
 
 import jaxssm as ssm
 from jaxssm import ARIMA, Free, FreeCovariance, Gaussian, Model, Regression, StateSpace, Trend
-from jaxssm._compilation.programs import program
+from jaxssm._jax.programs import program
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 N = 60

@@ -11,7 +11,7 @@ from statsmodels.datasets import macrodata
 
 import jaxssm as ssm
 from jaxssm import ARIMA, Cycle, Free, Gaussian, Model, Regression, Seasonal, StateSpace, Trend
-from jaxssm._compilation.routes import route
+from jaxssm._inference.routes import route
 
 MACRO = macrodata.load_pandas().data
 GDP = np.log(MACRO.realgdp.to_numpy())

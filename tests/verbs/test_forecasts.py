@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Regression, Seasonal, Trend
-from jaxssm._compilation.programs import one_off
-from jaxssm._fitting.widening import _quantile
+from jaxssm._fitting.mixture import _quantile
+from jaxssm._jax.programs import one_off
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY = jax.random.key(0)

@@ -1,1 +1,0 @@
-"""Bind: check a model against its data, and line its inputs up with them."""

@@ -1,0 +1,164 @@
+"""One-step-ahead distributions of any model.
+
+With Laplace's method or draws, a model is smoothed once for each length of its past, which costs
+O(n^2). All else takes a forward pass.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from .._base.gaussians import Marginal, Normal
+from .._base.linalg import diagonal_matrix
+from .._base.status import Status, first_failure
+from .._jax.loops import map_times
+from .._jax.trees import Key
+from .._kalman.errors import one_step_signal
+from .._kalman.filtering import Checkpoint, Filtered, filter_
+from .._kalman.smoother import full_H
+from .._model.assembly import Resolved
+from .assumed_density import assume
+from .evaluation import Method, inputs_of
+from .footprint import reserve_covariances
+from .padding import Sizes, untrimmed
+from .posterior import Window, before, posterior
+
+
+class OneStep(NamedTuple):
+    """Moments given the past.
+
+    Attributes:
+        mean: Of E[y | signal].
+        noise: The expectation of Cov[y | signal].
+        ess: At each time point.
+        exact: The Kalman filter's own output, if it took a forward pass.
+    """
+
+    predicted: Normal
+    filtered: Normal
+    signal: Normal
+    mean: Normal
+    noise: Float[Array, "#n p p"]
+    diffuse_steps: Int[Array, ""]
+    ess: Float[Array, " n"] | None
+    exact: Filtered | None
+    status: Int[Array, ""]
+
+    def innovation(self, y: Float[Array, "n p"]) -> Normal:
+        """y less its prediction, which is 0 where y is missing, and the covariance of that."""
+        error = jnp.where(jnp.isnan(y), 0, y - self.mean.mean)
+        return Normal(error, self.mean.cov + self.noise, self.mean.undetermined)
+
+
+def is_forward(resolved: Resolved, method: Method) -> bool:
+    """Whether one forward pass gives the distributions given each past."""
+    return resolved.gaussian or (resolved.observations.propagated and not method.draws)
+
+
+def forward_steps(resolved: Resolved, start: Checkpoint | None = None) -> OneStep:
+    """The Kalman filter, on the factors of assumed density filtering unless it is Gaussian."""
+    system, observations = resolved.system, resolved.observations
+    if resolved.gaussian:
+        run = filter_(system, resolved.y, start)
+    else:
+        at, lacking = assume(inputs_of(resolved), start)
+        run = filter_(at.system, at.y, start).raised(lacking)
+    if resolved.measured.transformed:
+        run = run.raised(jnp.sum(resolved.log_slopes))
+    signal = run.signal._replace(undetermined=run.signal.undetermined | resolved.holes)
+    mean, noise = signal, full_H(system)
+    if not resolved.gaussian:
+        mean = observations.through("mean", signal)
+        noise = diagonal_matrix(observations.through("conditional_variance", signal.marginal).mean)
+    status, steps = first_failure(resolved.status, run.status), run.checkpoint.diffuse_steps
+    return OneStep(run.predicted, run.filtered, signal, mean, noise, steps, None, run, status)
+
+
+def predicted_signal(resolved: Resolved) -> tuple[Marginal, Int[Array, ""]]:
+    """The one-step signal of a Gaussian model and its status, without any state's covariance."""
+    signal, status = one_step_signal(resolved.system, resolved.y)
+    signal = signal._replace(undetermined=signal.undetermined | resolved.holes)
+    return signal, first_failure(resolved.status, status)
+
+
+def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None) -> OneStep:
+    """The filter of a non-Gaussian model, given with one missing row appended.
+
+    While the past has no mode, nothing is determined. Only the whole sample must have one.
+    """
+    n, steps = len(extended.y) - 1, extended.system.steps
+
+    def given_past(t: Array) -> tuple[PyTree, Normal, Array, Array]:
+        window = Window(jnp.maximum(t - 1, 0), 2)
+        found = posterior(before(extended, t), method, key, window)
+        parts = found.state, found.signal, found.mean, found.variance
+        now = jax.tree.map(lambda x: x[jnp.minimum(t, 1)], parts)
+        return now, jax.tree.map(lambda x: x[0], found.state), found.ess, found.status
+
+    (predicted, signal, mean, variance), filtered, ess, status = map_times(given_past, n + 1, steps)
+    lost = status == Status.NO_MODE.value
+    open_ = jnp.any(signal.undetermined & ~jnp.isnan(extended.y), axis=1)
+    diffuse_steps = jnp.max(jnp.where(open_ & ~lost, jnp.arange(1, n + 2, dtype=jnp.int32), 0))
+
+    def usable(moments: Normal, times: slice) -> Normal:
+        flagged = moments._replace(undetermined=moments.undetermined | lost[:, None])
+        return jax.tree.map(lambda x: x[times], flagged)
+
+    return OneStep(
+        predicted=usable(predicted, slice(None)),
+        filtered=usable(filtered, slice(1, None)),
+        signal=usable(signal, slice(n)),
+        mean=usable(mean, slice(n)),
+        noise=diagonal_matrix(variance[:n]),
+        diffuse_steps=diffuse_steps,
+        ess=jnp.where(lost, method.draws, ess)[:n],
+        exact=None,
+        status=first_failure(
+            status[-1 if steps is None else steps - 1], jnp.max(jnp.where(lost, 0, status))
+        ),
+    )
+
+
+def one_step(resolved: Resolved, method: Method, key: Key) -> OneStep:
+    """The one-step-ahead moments of any model."""
+    reserve_covariances(resolved, "Filtering", "Filter the series in pieces with start=.")
+    if is_forward(resolved, method):
+        return forward_steps(resolved)
+    return weighted_steps(resolved.lengthened(1), method, key)
+
+
+# Where an earlier run of the filter ended, and its status.
+Resumption: TypeAlias = tuple[Checkpoint, Array]
+CHECKPOINT_AXES = {
+    "state.A": "mc",
+    "state.P": "mm",
+    "peaks": "m",
+    "knowledge.U": "qc",
+    "knowledge.basis": "cc",
+    "knowledge.null": "cq",
+    "reach": "m",
+}
+
+
+def _check_states(start: Resumption, m: int, q: int) -> None:
+    if start[0].state.A.shape != (m, q + 1):
+        raise ValueError("start comes from a model with other states. Pass the same model.")
+
+
+def padded_resumption(start: Resumption | None, sizes: Sizes) -> Resumption | None:
+    """A `resumption` for the model's size class."""
+    if start is None:
+        return None
+    _check_states(start, sizes.m, sizes.q)
+    return untrimmed(start[0], CHECKPOINT_AXES, sizes), start[1]
+
+
+def resumed(resolved: Resolved, start: Resumption | None) -> OneStep:
+    """The Kalman filter, from the beginning or from a `resumption`."""
+    if start is None:
+        return forward_steps(resolved)
+    _check_states(start, *resolved.system.selection.shape)
+    steps = forward_steps(resolved, start[0])
+    return steps._replace(status=first_failure(start[1].astype(jnp.int32), steps.status))

@@ -1,0 +1,77 @@
+"""What is asked of a prediction, and what answers it."""
+
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._families.quadrature import Cells
+from .._jax.trees import Tensor, replace
+from .._model.assembly import Resolved
+from .evaluation import Method
+from .padding import Sizes
+
+# One end of an interval in each cell of y, with a last axis if there are several levels.
+Ends: TypeAlias = Float[Array, "n p *levels"]
+
+TARGETS = ("signal", "rate", "mean", "observation")
+DEFAULT_DRAWS = 4000
+
+
+class Request(eqx.Module):
+    """What to predict.
+
+    Attributes:
+        states: Marks those that make up the signal, unless all do.
+        cumulative: Whether it is the running total.
+        simulations: How many normal signals stand in for importance draws, where any are needed.
+    """
+
+    target: str = eqx.field(static=True)
+    method: Method
+    states: Bool[Tensor, " m"] | None = None
+    cumulative: bool = eqx.field(static=True, default=False)
+    simulations: int = eqx.field(static=True, default=DEFAULT_DRAWS)
+
+    def chosen(self, resolved: Resolved) -> Bool[Tensor, "1 1 m"] | None:
+        """`states`, to broadcast against Z."""
+        if self.states is None:
+            return None
+        own = self.states if resolved.places is None else jnp.asarray(self.states)[resolved.places]
+        return own[None, None]
+
+    def loadings(self, resolved: Resolved) -> tuple[Array, Array, Bool[Array, "#n p"]]:
+        """The Z and d of the signal that is asked for, and where it is undefined."""
+        system, states = resolved.system, self.chosen(resolved)
+        if states is None:
+            return system.Z, system.d, resolved.holes
+        return (
+            jnp.where(states, system.Z, 0),
+            0 * system.d,
+            jnp.any(resolved.absent & states, axis=2),
+        )
+
+    def padded(self, sizes: Sizes) -> "Request":
+        """The same for the model's size class."""
+        if self.states is None:
+            return self
+        return replace(self, states=np.pad(self.states, (0, sizes.width - sizes.m)))
+
+
+class Band(NamedTuple):
+    """A prediction within a window."""
+
+    mean: Cells
+    std: Cells
+    lower: Ends
+    upper: Ends
+    median: Cells
+    ess: Float[Array, "*time"]
+    status: Int[Array, ""]
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """Those that are shaped like y."""
+        return self[:5]

@@ -1,1 +1,0 @@
-"""Components whose states serve several series jointly."""

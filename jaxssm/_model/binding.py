@@ -1,0 +1,75 @@
+"""The checks and alignment that come before any compiled program sees a model and its data."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import PyTree
+
+from .._base.labels import Labels
+from .._components.matrices import HoldsMatrices, sparsity
+from .._inputs.arrays import to_leaf
+from .._inputs.kinds import Names, Series
+from .._inputs.series import Data, read_data
+from .._jax.trees import Tensor, replace
+from .._unknowns.part import Part
+from .alignment import align, unfilled
+from .forms import Form, SomeForm
+from .leaves import Owner, owners, with_parts
+from .validation import check_model, check_values, refuse_unknowns, warn_of_precision
+from .zero_variances import marks
+
+
+class Bound(NamedTuple):
+    """A model and its data.
+
+    Attributes:
+        model: Lined up with y, and without labels, so that they never cause a compilation.
+        y: Without a series axis if it came without one.
+        labels: Those of y.
+        source: The model lined up with y, with its column names.
+        padded: Resolves and pads the model, if a program that can is at hand already.
+    """
+
+    model: Form
+    y: Tensor
+    labels: Labels
+    source: Form
+    padded: Callable[[], PyTree] | None = None
+
+    @property
+    def p(self) -> int:
+        """The number of series."""
+        return 1 if self.y.ndim == 1 else self.y.shape[1]
+
+
+def bind(model: Form, y: Series | Data, *, unknowns: bool = False, empty: bool = False) -> Bound:
+    """Check a model against its data. Unless `unknowns`, refuse a model that has any."""
+    check_model(model)
+    values, labels = unfilled(model, read_data(y, empty=empty))
+    warn_of_precision((model, values))
+    p = 1 if values.ndim == 1 else values.shape[1]
+    if not unknowns:
+        refuse_unknowns(model, p, labels["series"])
+    source = align(model, len(values), p, labels)
+    check_values(source, values, labels)
+    return Bound(strip(source, p, labels["series"]), values, labels, source)
+
+
+def strip(model: SomeForm, p: int, names: Names) -> SomeForm:
+    """The model as compiled programs take it: no labels but `marks`, and no static numbers."""
+
+    def bare(owner: Owner, labels: Labels) -> Part:
+        part, fields = owner.part, dict[str, Any](_labels=labels)
+        if getattr(part, "series", None) is not None:
+            fields["series"] = owner.series
+        if isinstance(part, HoldsMatrices):
+            fields["state_names"] = None
+            fields["_pattern"] = sparsity(vars(part)["T"])
+        return replace(part, **fields)
+
+    found = owners(model, p, names)
+    stripped = with_parts(model, list(map(bare, found, marks([x.part for x in found], p))))
+    if any(type(x) is float for x in jax.tree.leaves(stripped)):
+        return jax.tree.map(lambda x: to_leaf(x, "") if type(x) is float else x, stripped)
+    return stripped

@@ -1,0 +1,86 @@
+"""The fields of the two forms of a model, which is all that binding and resolving see of it."""
+
+from collections.abc import Sequence
+from typing import TypeAlias, TypeVar, cast
+
+import equinox as eqx
+import numpy as np
+
+from .._components.component import Component, Flags, Prior, flags
+from .._components.matrices import HoldsMatrices, to_names
+from .._components.matrix_roles import matrix_role
+from .._families.concavity import is_log_concave
+from .._families.family import Family
+from .._families.gaussian import Gaussian
+from .._jax.trees import Restorable
+from .._unknowns.free import Unknown
+from .._unknowns.part import Converted, Param
+from .._unknowns.roles import Role
+
+
+class ByComponents(Restorable):
+    """The abstract base of `Model`."""
+
+    components: tuple[Component, ...]
+    family: Family | tuple[Family, ...]
+    approximation: str | None = eqx.field(static=True, default=None)
+
+
+class ByMatrices(HoldsMatrices):
+    """The abstract base of `StateSpace`."""
+
+    Z: Param
+    T: Param
+    Q: Param = eqx.field(default=None)
+    R: Param = eqx.field(default=None)
+    H: Param = eqx.field(default=None)
+    a1: Param = eqx.field(default=None)
+    P1: Prior = None
+    diffuse: Converted[Flags, bool | tuple[bool, ...] | None] = eqx.field(
+        static=True, default=None, converter=flags
+    )
+    c: Param = eqx.field(default=None)
+    d: Param = eqx.field(default=None)
+    family: Converted[Family | Sequence[Family] | None, Family | tuple[Family, ...] | None] = (
+        eqx.field(default=None)
+    )
+    state_names: str | Sequence[str] | None = eqx.field(
+        static=True, default=None, converter=to_names
+    )
+    approximation: str | None = eqx.field(static=True, default=None)
+    _maximised: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
+
+    # Assembly treats this as a single component that is common to all series.
+    _variance_by_state = False
+
+    def _copies(self, width: int) -> int:
+        return 1
+
+    def _prior(self) -> Prior:
+        return self.P1
+
+    def _profiled(self, m: int) -> np.ndarray:
+        return np.isin(np.arange(m), self._maximised)
+
+    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+        return matrix_role(self, field, unknown, width, 1)
+
+
+Form: TypeAlias = ByComponents | ByMatrices
+SomeForm = TypeVar("SomeForm", bound=Form)
+
+
+def is_gaussian(model: Form) -> bool:
+    """Whether every series of a model is Gaussian."""
+    families = model.family if isinstance(model.family, tuple) else (model.family,)
+    return all(family is None or isinstance(family, Gaussian) for family in families)
+
+
+def is_propagated(model: Form) -> bool:
+    """Whether a model is approximated by expectation propagation."""
+    if is_gaussian(model):
+        return False
+    if model.approximation is not None:
+        return model.approximation == "ep"
+    families = model.family if isinstance(model.family, tuple) else (model.family,)
+    return not all(is_log_concave(cast(Family, family)) for family in families)

@@ -1,1 +1,0 @@
-"""Predictive distributions, reduced to means, medians and intervals."""

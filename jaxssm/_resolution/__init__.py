@@ -1,1 +1,0 @@
-"""Resolve: turn a bound model into the system of matrices that the engine runs."""

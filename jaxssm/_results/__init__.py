@@ -1,1 +1,0 @@
-"""Label: what the verbs return. Each result describes itself as columns and panels."""

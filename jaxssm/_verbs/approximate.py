@@ -1,0 +1,82 @@
+"""The result of `approximate`."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._base.status import Status, first_failure
+from .._inference.evaluation import Method, approximation
+from .._inputs.kinds import Series
+from .._jax.trees import Tensor, replace
+from .._kalman import smoother
+from .._model.assembly import Resolved, matrices_of
+from .._model.binding import bind
+from .._model.models import AnyModel, StateSpace, from_matrices
+from .._model.naming import labels_of
+from .._model.specialising import specialised
+from .display.figures import Drawing, by_series
+from .display.frames import Fields, spread
+from .options import read_method
+from .result import Result, finish, void_if_failed
+
+
+class ApproximateResult(Result):
+    """The Gaussian model whose smoothed signal is the posterior mode.
+
+    Attributes:
+        mode: The mode of the signal, like y. Under expectation propagation, its mean.
+        pseudo_observations: The data of the Gaussian model, like y.
+        model: The Gaussian model.
+        iterations: The number of Newton steps, or of passes of propagation.
+        status: How the search ended.
+    """
+
+    mode: Array
+    pseudo_observations: Array
+    model: StateSpace
+    iterations: Array
+    status: Status | Array
+
+    def _fields(self, rank: int) -> Fields:
+        fields = {"mode": self.mode, "pseudo_observation": self.pseudo_observations}
+        return spread(fields, self._labels["series_names"], rank)
+
+    def _level_drawn(self, asked: Tensor) -> None:
+        return None
+
+    def _drawing(self, level: Tensor) -> Drawing:
+        names = self._labels["series_names"]
+        return self._bands(names, None, by_series(self.mode), "mode of the signal", level)
+
+
+def approximate(
+    model: AnyModel, y: Series, *, information: str = "observed", throw: bool = True
+) -> ApproximateResult:
+    """Find the posterior mode of the signal, and the Gaussian model that shares it.
+
+    Under expectation propagation, that model shares the signal's mean and variances instead.
+
+    Args:
+        model: A model without unknowns.
+        y: `(n,)` or `(n, p)`, with NaN where it is missing.
+        information: `"observed"` matches the curvature at the mode. `"expected"` gives the
+            standard errors that GLM software reports. The mode is the same.
+        throw: When called eagerly, raise on a bad status instead of returning it.
+    """
+    bound = bind(model, y)
+    method, _ = read_method(model, 0, None, information=information)
+    result, layout = specialised(_approximate, bound, method)
+    labels = labels_of(bound, layout)
+    result = replace(result, model=replace(result.model, state_names=labels["states"]))
+    return finish(result, labels, throw)
+
+
+def _approximate(resolved: Resolved, method: Method) -> ApproximateResult:
+    at, mode = approximation(resolved, method.expected)
+    smoothed = smoother.smooth(at.system, at.filtered(keep=False), covariances=False)
+    signal = smoother.signal(smoothed, at.system.Z)
+    value = signal.mean + at.system.d if resolved.gaussian else mode.signal
+    value = jnp.where(signal.undetermined | resolved.holes, jnp.nan, value)
+    status, shape = first_failure(mode.status, smoothed.status), resolved.data.shape
+    value, pseudo = void_if_failed((value.reshape(shape), at.y.reshape(shape)), status)
+    gaussian = from_matrices(void_if_failed(matrices_of(at.system), status))
+    return ApproximateResult(value, pseudo, gaussian, mode.iterations, status)

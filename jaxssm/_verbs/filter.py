@@ -1,0 +1,199 @@
+"""`filter`."""
+
+from typing import ClassVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._base.labels import Labels
+from .._base.status import Status
+from .._inference.evaluation import Method, evaluate, passes
+from .._inference.execution import Job, run
+from .._inference.one_step import CHECKPOINT_AXES, Resumption, one_step, padded_resumption, resumed
+from .._inputs.arrays import is_frame
+from .._inputs.kinds import Series
+from .._inputs.series import Data, only_counts, read_after, warn_if_blank
+from .._inputs.time.continuing import following
+from .._jax.trees import Key, Tensor, replace
+from .._kalman.filtering import Checkpoint
+from .._model.assembly import Resolved
+from .._model.binding import Bound, bind
+from .._model.forms import is_gaussian, is_propagated
+from .._model.models import AnyModel
+from .._model.naming import labels_of
+from .._model.validation import check_model
+from .display.figures import Drawing
+from .display.frames import Fields
+from .moments import Moments, WithMoments, linked, moments
+from .options import read_method
+from .result import finish, void_if_failed
+
+_AXES = {"predicted": "Nmm", "filtered": "nmm"}
+_AXES |= {f"_checkpoint.{path}": axes for path, axes in CHECKPOINT_AXES.items()}
+
+
+class FilterResult(WithMoments):
+    """Moments given the past.
+
+    Attributes:
+        predicted: Of each state given the data before it. It has n + 1 rows.
+        filtered: Of each state given the data up to and including it.
+        signal: Of the signal given the data before it.
+        mean: Of E[y | signal], likewise.
+        innovation: y less its prediction, NaN where y is missing, and its covariance.
+        sequential: The innovations when the series of a time point are taken one by one, which
+            are independent. Gaussian models only.
+        diffuse_variance: The paper's Finf, like y: positive where an observation resolves a
+            diffuse state. Gaussian models only.
+        loglik: The log-likelihood of all data so far. Under expectation propagation it is that of
+            the forward pass, which is less accurate than `loglik`'s.
+        diffuse_steps: The paper's d: the last time point, counted from 1, that resolves a
+            diffuse state.
+        ess: The effective sample size at each time point, if draws were used.
+        status: How the computation ended.
+    """
+
+    predicted: Moments
+    filtered: Moments
+    signal: Moments
+    mean: Moments
+    innovation: Moments
+    sequential: Moments | None
+    diffuse_variance: Array | None
+    loglik: Array
+    diffuse_steps: Array
+    ess: Array | None
+    status: Status | Array
+    _y: Array = eqx.field(repr=False)
+    _checkpoint: Checkpoint | None = eqx.field(repr=False)
+    _columns: ClassVar[dict[str, str]] = {"predicted": "states", "filtered": "states"}
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The name of each state."""
+        return self._labels["states"]
+
+    def _fields(self, rank: int) -> Fields:
+        fields = self.filtered._fields(rank)
+        for name in ("signal", "mean", "innovation"):
+            fields |= getattr(self, name)._fields_as(name, rank)
+        return fields
+
+    def _drawing(self, level: Tensor) -> Drawing:
+        names, bands = self._labels["series_names"], self.mean._curves(level)
+        return self._bands(names, self._y, bands, "one-step mean", level)
+
+
+def filter(
+    model: AnyModel,
+    y: Series,
+    *,
+    draws: int = 0,
+    key: PRNGKeyArray | None = None,
+    antithetic: bool = True,
+    information: str = "observed",
+    start: FilterResult | None = None,
+    throw: bool = True,
+) -> FilterResult:
+    """The states and signals given the past.
+
+    With Laplace's method or with draws, a non-Gaussian model is approximated anew at each time
+    point, which costs O(n^2). Under expectation propagation it takes one forward pass.
+
+    Args:
+        model: A model without unknowns.
+        y: `(n,)` or `(n, p)`, with NaN where it is missing.
+        draws: How many importance draws. With 0, a non-Gaussian model gets its approximation.
+        key: Needed with `draws`.
+        antithetic: Balance the draws in location and scale.
+        information: `"observed"` or `"expected"`, for the approximating model.
+        start: An earlier result of a forward pass, to go on from. Then y holds only the new rows,
+            as do the model's inputs unless they are indexed.
+        throw: When called eagerly, raise on a bad status instead of returning it.
+    """
+    bound = bind_after(model, y, start)
+    method, key = read_method(model, draws, key, antithetic, information)
+    after, cost = resumption(start, method), passes(model, method, len(bound.y))
+    job = Job("filter", _filter, (method, key, after), _AXES, passes=cost)
+    job = job._replace(general=lambda sizes: (method, key, padded_resumption(after, sizes)))
+    result, layout = run(job, bound)
+    return finish(result, labels_of(bound, layout), throw, method.draws)
+
+
+def _filter(resolved: Resolved, method: Method, key: Key, start: Resumption | None) -> FilterResult:
+    steps = one_step(resolved, method, key) if start is None else resumed(resolved, start)
+    y = resolved.data
+    single, exact, missing = resolved.single, steps.exact, jnp.isnan(resolved.y).reshape(y.shape)
+    innovation, sequential = moments(steps.innovation(resolved.y), single), None
+    if exact is not None and resolved.gaussian:
+        mean, cov, flags = exact.sequential
+        variance = cov[..., 0] * jnp.eye(mean.shape[1], dtype=cov.dtype)[None]
+        sequential = moments(type(exact.sequential)(mean[..., 0], variance, flags[..., 0]), single)
+        sequential = replace(sequential, mean=jnp.where(missing, jnp.nan, sequential.mean))
+    result = FilterResult(
+        predicted=moments(steps.predicted),
+        filtered=moments(steps.filtered),
+        signal=moments(steps.signal, single),
+        mean=linked(
+            moments(resolved.measured.restored(steps.mean), single), steps.signal, resolved.measured
+        ),
+        innovation=replace(innovation, mean=jnp.where(missing, jnp.nan, innovation.mean)),
+        sequential=sequential,
+        diffuse_variance=None
+        if exact is None or sequential is None
+        else exact.Finf.reshape(y.shape),
+        loglik=evaluate(resolved, method, key).value if exact is None else exact.loglik,
+        diffuse_steps=steps.diffuse_steps,
+        ess=steps.ess if method.draws else None,
+        status=steps.status,
+        _y=y,
+        _checkpoint=None if exact is None else exact.checkpoint,
+    )
+    result = void_if_failed(result, steps.status)
+    impossible = steps.status == Status.IMPOSSIBLE_DATA.value
+    return replace(result, loglik=jnp.where(impossible, -jnp.inf, result.loglik))
+
+
+def resumption(start: FilterResult | None, method: Method) -> Resumption | None:
+    """What a compiled program needs of an earlier result."""
+    if start is None or start._checkpoint is None:
+        return None
+    if method.draws:
+        raise ValueError("Importance draws depend on all the data. Drop draws= or start=.")
+    traced = isinstance(start.status, jax.Array)
+    return start._checkpoint, cast(Array, start.status) if traced else jax.device_put(
+        int(start.status)
+    )
+
+
+def bind_after(
+    model: AnyModel, y: Series, start: FilterResult | None, empty: bool = False
+) -> Bound:
+    """`bind`, for data that follow those of an earlier result."""
+    if start is None:
+        bound = bind(model, y)
+        if empty and not (is_frame(y) or hasattr(y, "name")):
+            warn_if_blank(Data(bound.y, bound.labels))
+        return bound
+    check_model(model)
+    forward = isinstance(start, FilterResult) and start._checkpoint is not None
+    if not (forward and (is_gaussian(model) or is_propagated(model))):
+        raise ValueError(
+            "start must be the result of filter for a Gaussian model, or without draws for one "
+            "with approximation='ep'. Laplace's approximation depends on all the data, so pass the "
+            "whole series."
+        )
+    earlier = start._labels
+    bound = bind(model, read_after(y, earlier, empty=empty), empty=empty)
+    if earlier["series"] and bound.labels["series"] not in (None, earlier["series"]):
+        raise ValueError(
+            f"y has the series {bound.labels['series']}, but start has {earlier['series']}."
+        )
+    labels: Labels = bound.labels.updated(offset=(earlier["offset"] or 0) + len(start._y))
+    if (past := earlier["index"]) is not None and only_counts(labels["index"]):
+        later = following(past, earlier["calendar"], len(past), len(bound.y))
+        index = None if isinstance(later, range) else later
+        labels = labels.updated(index=index, calendar=earlier["calendar"], past=past[-2:])
+    return bound._replace(labels=labels)

@@ -1,0 +1,176 @@
+"""`forecast`."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._base.extras import Index
+from .._inference.bands import band, from_filter
+from .._inference.evaluation import passes
+from .._inference.execution import Job, run
+from .._inference.footprint import reserve_gains
+from .._inference.one_step import Resumption, padded_resumption, resumed
+from .._inference.origins import from_origin, origin_of
+from .._inference.padding import Sizes, length_class
+from .._inference.posterior import Window
+from .._inference.requests import Request
+from .._inputs.arrays import to_count
+from .._inputs.checks import read_level
+from .._inputs.kinds import Level, Series, Table
+from .._inputs.series import horizon, wanted
+from .._jax.trees import Key, Tensor, replace
+from .._kalman.filtering import Filtered
+from .._model.assembly import Resolved
+from .._model.binding import Bound
+from .._model.forms import Form
+from .._model.models import AnyModel
+from .._model.naming import series_names, states_of
+from .._model.patches import Patch, with_future
+from .._model.reader import Reader
+from .filter import FilterResult, bind_after, resumption
+from .prediction import Prediction, as_prediction, described, joined_predictions, read_request
+from .result import finish
+
+_AXES = {"level": "."}
+
+
+def forecast(
+    model: AnyModel,
+    y: Series,
+    steps: int,
+    *,
+    future: Table | None = None,
+    target: str = "observation",
+    level: Level = 0.95,
+    components: str | Sequence[str] | None = None,
+    cumulative: bool = False,
+    draws: int | None = None,
+    key: PRNGKeyArray | None = None,
+    antithetic: bool = True,
+    information: str = "observed",
+    start: FilterResult | None = None,
+    throw: bool = True,
+) -> Prediction:
+    """Predict the time points that follow the data.
+
+    Args:
+        model: A model without unknowns.
+        y: `(n,)` or `(n, p)`, with NaN where it is missing.
+        steps: How many time points.
+        future: Values over the horizon, by name, for the regressors and for every family
+            parameter or matrix that varies in time. A number is held constant.
+        target: `"signal"`, `"rate"` (the inverse link, without exposure or trials), `"mean"`
+            (E[y | signal]) or `"observation"`.
+        level: The coverage of the intervals. With a list, `lower` and `upper` get a last axis
+            for the levels.
+        components: Build the signal from only these components or named states.
+        cumulative: Predict the running total over the horizon. One that is not normal is
+            simulated, with `key` or else with a fixed one.
+        draws: How many importance draws a non-Gaussian model gets. By default none, except
+            4000 for Laplace's method with a key.
+        key: Needed for draws, and for non-Gaussian observations.
+        antithetic: Balance the draws in location and scale.
+        information: `"observed"` or `"expected"`, for the approximating model.
+        start: A result of `filter` that y continues. Then y may be empty.
+        throw: When called eagerly, raise on a bad status instead of returning it.
+    """
+    bound = bind_after(model, y, start, empty=True)
+    request, key = read_request(
+        model,
+        states_of(bound, components),
+        target=target,
+        cumulative=cumulative,
+        draws=draws,
+        key=key,
+        antithetic=antithetic,
+        information=information,
+    )
+    return forecast_bound(
+        bound, read_horizon(bound, steps, future), request, read_level(level), key, start, throw
+    )
+
+
+class Horizon(NamedTuple):
+    """The time points after the data: how many, their labels, and the inputs over them."""
+
+    steps: int
+    times: Index | range
+    patches: dict[int, Patch]
+
+
+def read_horizon(bound: Bound, steps: int, future: Table | None) -> Horizon:
+    """A checked horizon."""
+    steps, labels = to_count(steps, "steps", 1), bound.labels
+    index = horizon(labels, len(bound.y), steps)
+    reader = Reader(bound.source, bound.p, labels["series"], "future", complete=True)
+    return Horizon(steps, index, reader.read(future, steps, wanted(labels, index)))
+
+
+def forecast_bound(
+    bound: Bound,
+    later: Horizon,
+    request: Request,
+    level: Tensor,
+    key: Key,
+    start: FilterResult | None = None,
+    throw: bool = True,
+) -> Prediction:
+    """`forecast`, once its arguments have been read."""
+    n, after = len(bound.y), resumption(start, request.method)
+    longer, y = with_future(bound.model, bound.y, later.patches, n, later.steps)
+    job = forecast_job(bound.model, n, later.steps, request, level, key, after)
+    result = replace(run(job, bound._replace(model=longer, y=y))[0], _y=bound.y)
+    labels = bound.labels.updated(
+        series_names=series_names(bound.labels, bound.p), horizon=later.times
+    )
+    return finish(result, described(labels, bound.model, request), throw, request.method.draws)
+
+
+def forecast_job(
+    model: Form,
+    origin: int,
+    steps: int,
+    request: Request,
+    level: Tensor,
+    key: Key,
+    start: Resumption | None = None,
+) -> Job:
+    """The job of forecasting from `origin`, for a model whose y is missing from there on."""
+
+    def general(sizes: Sizes) -> tuple[PyTree, ...]:
+        # A simulation pays for each step of its window, and anything else can take them all.
+        window = Window(np.int32(origin), sizes.rows if key is None else length_class(steps, 64))
+        return window, request.padded(sizes), level, key, padded_resumption(start, sizes)
+
+    arguments = Window(origin, steps), request, level, key, start
+    cost, join = passes(model, request.method), joined_predictions if key is start is None else None
+    return Job("forecast", ahead, arguments, _AXES, steps, cost, general, join)
+
+
+def ahead(
+    resolved: Resolved,
+    window: Window,
+    request: Request,
+    level: Tensor,
+    key: Key,
+    start: Resumption | None = None,
+) -> Prediction:
+    """The forecast for a window, in and after which y is missing."""
+    reserve_gains(resolved)
+    if start is not None:
+        steps = resumed(resolved, start)
+        if request.cumulative:
+            origin = cast(Filtered, steps.exact).origin(window.start)
+            found = from_origin(resolved, origin, request, window, level, key)._replace(
+                status=steps.status
+            )
+        else:
+            found = from_filter(resolved, steps, request, window, level, key)
+    elif request.cumulative and not request.method.draws:
+        origin, status = origin_of(resolved, request, window)
+        found = from_origin(resolved, origin, request, window, level, key)._replace(status=status)
+    else:
+        found = band(resolved, request, window, level, key, ahead=True)
+    return as_prediction(found, request, level, resolved.data)

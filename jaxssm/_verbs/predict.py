@@ -1,0 +1,115 @@
+"""`predict`."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._base.gaussians import Marginal
+from .._base.status import Status, first_failure
+from .._inference.bands import band, from_filter, from_normal
+from .._inference.evaluation import passes
+from .._inference.execution import Job, run
+from .._inference.footprint import reserve_covariances
+from .._inference.one_step import forward_steps, is_forward, predicted_signal
+from .._inference.posterior import Window, before
+from .._inference.requests import Band, Request
+from .._inputs.checks import read_level
+from .._inputs.kinds import Level, Series
+from .._jax.loops import map_times
+from .._jax.memory import reserve
+from .._jax.trees import Key, Tensor, leading, replace
+from .._model.assembly import Resolved
+from .._model.binding import bind
+from .._model.forms import is_propagated
+from .._model.models import AnyModel
+from .._model.naming import series_names, states_of
+from .prediction import Prediction, as_prediction, described, joined_predictions, read_request
+from .result import finish
+
+_AXES = {"level": "."}
+
+
+def predict(
+    model: AnyModel,
+    y: Series,
+    *,
+    filtered: bool = False,
+    target: str = "observation",
+    level: Level = 0.95,
+    components: str | Sequence[str] | None = None,
+    draws: int | None = None,
+    key: PRNGKeyArray | None = None,
+    antithetic: bool = True,
+    information: str = "observed",
+    throw: bool = True,
+) -> Prediction:
+    """Predict within the sample. An observation is a new one, with noise of its own.
+
+    Args:
+        model: A model without unknowns.
+        y: `(n,)` or `(n, p)`, with NaN where it is missing.
+        filtered: Predict each time point from the data before it, instead of from all.
+        target: As in `forecast`, like the remaining arguments.
+    """
+    bound = bind(model, y)
+    request, key = read_request(
+        model,
+        states_of(bound, components),
+        target=target,
+        draws=draws,
+        key=key,
+        antithetic=antithetic,
+        information=information,
+    )
+    options = read_level(level), key, bool(filtered)
+    cost = passes(model, request.method, len(bound.y) if filtered else 1)
+    job = Job("predict", _predict, (request, *options), _AXES, passes=cost)
+    alone = key is None and not (filtered and (components is not None or is_propagated(model)))
+    job = job._replace(join=joined_predictions if alone else None)
+    result, _ = run(job._replace(general=lambda sizes: (request.padded(sizes), *options)), bound)
+    labels = bound.labels.updated(series_names=series_names(bound.labels, bound.p))
+    return finish(result, described(labels, model, request), throw, request.method.draws)
+
+
+def _predict(
+    resolved: Resolved, request: Request, level: Tensor, key: Key, filtered: bool
+) -> Prediction:
+    y, everything = resolved.data, Window(0, len(resolved.y))
+    simple = filtered and resolved.gaussian and request.states is None
+    if request.method.draws or (filtered and not simple):
+        reserve_covariances(resolved, "Predicting", "Use smooth(..., covariances='marginal').")
+    if not filtered:
+        remedy = "Use fewer draws, or smooth, whose memory does not grow with them."
+        reserve(4 * request.method.draws * y.size, resolved.y.dtype, "These intervals", remedy)
+        found = band(resolved, request, everything, level, key, ahead=False)
+    elif simple:
+        signal, status = predicted_signal(resolved)
+        found = from_normal(signal, resolved.measured, request, level, None)
+        found = found._replace(status=status)
+    elif is_forward(resolved, request.method):
+        found = from_filter(resolved, forward_steps(resolved), request, everything, level, key)
+    else:
+        found = _from_each_past(resolved, request, level, key)
+    return as_prediction(found, request, level, y)
+
+
+def _from_each_past(resolved: Resolved, request: Request, level: Tensor, key: Key) -> Band:
+    """One-step predictions of a non-Gaussian model. A past without a mode predicts nothing."""
+
+    def one(t: Array) -> Band:
+        now = None if key is None else jax.random.fold_in(key, t)
+        return band(before(resolved, t), request, Window(t, 1), level, now, ahead=True)
+
+    each = map_times(one, len(resolved.y), resolved.system.steps)
+    lost, zero = each.status == Status.NO_MODE.value, jnp.zeros_like(resolved.y)
+    nothing = Marginal(zero, zero, jnp.ones(zero.shape, bool))
+    target = "mean" if request.target == "observation" else request.target
+    unknown = from_normal(nothing, resolved.measured, replace(request, target=target), level, None)
+    shown = (
+        jnp.where(leading(lost, a.ndim), a, b[:, 0])
+        for a, b in zip(unknown.arrays, each.arrays, strict=True)
+    )
+    status = first_failure(resolved.status, jnp.max(jnp.where(lost, 0, each.status)))
+    return Band._make((*shown, jnp.where(lost, request.method.draws, each.ess), status))

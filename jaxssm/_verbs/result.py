@@ -1,0 +1,161 @@
+"""What all results have in common."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import ClassVar, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._base.extras import Figure, Frame, Index
+from .._base.labels import Labels
+from .._base.notices import tell
+from .._base.status import settle
+from .._inputs.checks import read_level
+from .._inputs.kinds import Level
+from .._inputs.series import times
+from .._jax.trees import Tensor, Tree, concrete, replace
+from .display.figures import Drawing, Panel, by_series, draw, on_axis
+from .display.frames import Fields, frame, long
+from .display.marks import BLUE, ORANGE, Mark, Observed, Ribbon, percent
+
+_LOW_SHARE_OF_DRAWS = 0.1
+
+
+class Result(eqx.Module):
+    """Arrays with labels."""
+
+    _labels: Labels = eqx.field(static=True, default=Labels(), kw_only=True, repr=False)
+
+    # For each field of moments, the label that names its columns.
+    _columns: ClassVar[dict[str, str]] = {}
+
+    def to_frame(self) -> Frame:
+        """The result as a pandas data frame, with the index and names of the data."""
+        labels = self._labels
+        if labels["ids"] is not None:
+            pairs = zip(labels["indexes"], labels["lengths"], strict=True)
+            indexes = labels["horizon"] or [range(n) if x is None else x for x, n in pairs]
+            return long(self._fields(2), labels["ids"], indexes, labels["long"])
+        if np.ndim(getattr(self, "status", 0)):
+            raise ValueError(
+                "This result is a batch. Take one with jax.tree.map(lambda x: x[i], result)."
+            )
+        fields = self._fields(1)
+        return frame(fields, self._times(len(next(iter(fields.values())))))
+
+    def plot(self, *, level: Level | None = None) -> Figure:
+        """The result as a matplotlib figure.
+
+        Args:
+            level: The coverage of the bands around moments, or a list of them. By default 0.95.
+                A prediction or a backtest is drawn with the intervals that it holds.
+        """
+        if self._labels["ids"] is not None:
+            raise ValueError(
+                "This result is a batch. Plot one series from fits[i], or use to_frame()."
+            )
+        asked = read_level(0.95 if level is None else level)
+        drawn = self._level_drawn(asked)
+        if level is not None and (drawn is None or percent(drawn) != percent(asked)):
+            tell(
+                f"plot(level=) has no effect on a {type(self).__name__}, which "
+                + (
+                    "has no bands."
+                    if drawn is None
+                    else f"holds {percent(drawn)} intervals. Give level= to the verb that made it."
+                )
+            )
+        return draw(self._drawing(asked if drawn is None else drawn))
+
+    def _level_drawn(self, asked: Tensor) -> Tensor | None:
+        """The level of the intervals in its plot, or None if that has none."""
+        return asked
+
+    def _fields(self, rank: int) -> Fields:
+        """Its columns, each with `rank` axes, of which the last is time."""
+        raise NotImplementedError
+
+    def _drawing(self, level: Tensor) -> Drawing:
+        """Its panels."""
+        raise NotImplementedError
+
+    def _times(self, rows: int) -> Index | range:
+        horizon = self._labels["horizon"]
+        return times(self._labels, rows) if horizon is None else horizon
+
+    def _bands(
+        self,
+        names: Sequence[str],
+        y: Tensor | None,
+        bands: Sequence[Sequence[np.ndarray]],
+        label: str,
+        level: Tensor,
+    ) -> Drawing:
+        """One panel for each band, over the data if there are any."""
+        labels, rows = self._labels, []
+        color = BLUE if labels["horizon"] is None else ORANGE
+        for j, band in enumerate(bands):
+            marks: list[Mark] = (
+                [] if y is None else [Observed(timeline(labels, len(y)), *by_series(y)[j])]
+            )
+            marks.append(Ribbon(on_axis(self._times(len(band[0]))), band, label, level, color))
+            rows.append([Panel(marks, time_name(labels) * (j == len(bands) - 1), names[j])])
+        return Drawing(rows, legend="panel")
+
+    def _labelled(self, labels: Labels) -> Self:
+        inner = {}
+        for field in dataclasses.fields(self):
+            if isinstance(value := getattr(self, field.name), Result):
+                columns = labels[self._columns.get(field.name, "series_names")]
+                inner[field.name] = value._labelled(labels.updated(columns=columns))
+        return replace(self, _labels=labels, **inner)
+
+
+SomeResult = TypeVar("SomeResult", bound=Result)
+
+
+def timeline(labels: Labels, rows: int) -> np.ndarray:
+    """Where the first rows of the data stand on a time axis."""
+    return on_axis(times(labels, rows))
+
+
+def time_name(labels: Labels) -> str:
+    """The title of a time axis."""
+    return str(getattr(labels["index"], "name", None) or "time")
+
+
+def void_if_failed(tree: Tree, status: Array) -> Tree:
+    """NaN in every floating-point array, unless the status is OK."""
+
+    def void(x: object) -> object:
+        if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating):
+            return jnp.where(status == 0, x, jnp.nan)
+        return x
+
+    return jax.tree.map(void, tree)
+
+
+def warn_of_weights(ess: Tensor | None, draws: int) -> None:
+    """Warn if known importance weights have collapsed."""
+    known = concrete(ess)
+    if known is not None and draws and np.any(known < _LOW_SHARE_OF_DRAWS * draws):
+        warnings.warn(
+            f"The effective sample size is only {np.nanmin(known):.1f} of {draws} draws, so a few "
+            "importance weights dominate and the result is unreliable. Give the model "
+            "approximation='ep', which proposes better draws and is accurate with draws=0, or use "
+            "many more draws.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def finish(result: SomeResult, labels: Labels, throw: bool, draws: int = 0) -> SomeResult:
+    """Give a result its labels and a readable status, raising a bad one if asked to."""
+    status = settle(vars(result)["status"], throw)
+    warn_of_weights(getattr(result, "ess", None), draws)
+    return replace(result, status=status)._labelled(labels)

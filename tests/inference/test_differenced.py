@@ -1,0 +1,148 @@
+"""ARIMA models by their differences, against the filter on the same model's matrices."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracle import central
+
+import jaxssm as ssm
+from jaxssm import ARIMA, Gaussian, Model, Regression
+from jaxssm._inference.differenced import differenced
+from jaxssm._inference.scores import dense_scores
+from jaxssm._model.binding import bind
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+RNG = np.random.default_rng(0)
+Y, X = RNG.normal(size=60).cumsum(), RNG.normal(size=(60, 3))
+RAGGED = np.where((np.arange(60) < 5) | (np.arange(60) > 55), np.nan, Y)
+
+
+def seasonal(theta, x=X):
+    polynomials = {
+        "ar": theta[:2],
+        "ma": theta[2:3],
+        "seasonal_ar": theta[3:4],
+        "seasonal_ma": theta[4:5],
+    }
+    process = ARIMA((2, 1, 1), (1, 1, 1, 4), **polynomials, variance=theta[5])
+    return Model(Regression(x[:, :1], profile=True) + process + Regression(x[:, 1:]), Gaussian(0))
+
+
+THETA = np.array([0.5, -0.2, 0.4, 0.3, -0.6, 1.5])
+CASES = {
+    "regressors and every polynomial": (seasonal(THETA), RAGGED),
+    "a unit MA root": (
+        Model(ARIMA((0, 1, 1), (0, 1, 1, 4), ma=-1, seasonal_ma=-1, variance=2), Gaussian(0)),
+        Y,
+    ),
+    "an MA root inside": (Model(ARIMA(ma=[-2.5, 1], variance=1), Gaussian(0)), Y),
+    "an AR root near 1": (Model(ARIMA(ar=[1.499999, -0.5], ma=0.9, variance=1), Gaussian(0)), Y),
+    "no MA part, and a large mean": (
+        Model(ARIMA((1, 2, 0), ar=0.3, variance=1), Gaussian(0)),
+        Y + 1e6,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_differences_have_the_same_likelihood(name):
+    model, y = CASES[name]
+    parts = differenced(bind(model, y).model, y)
+    assert parts.known_to_hold()
+    found = jax.jit(lambda: parts.evaluate())()
+    assert_allclose(found.value, ssm.loglik(model.state_space(y), y), rtol=1e-9)
+
+
+PURE = {
+    "every polynomial": (Model(seasonal(THETA).components[1], Gaussian(0)), RAGGED),
+    "white noise": (Model(ARIMA((0, 0, 0), variance=30), Gaussian(0)), RAGGED),
+    "rows that no difference holds": (
+        Model(ARIMA((0, 0, 1), (0, 1, 0, 7), ma=0.5, variance=2), Gaussian(0)),
+        Y[:11],
+    ),
+    "a persistent series": (Model(ARIMA(ar=[1.499, -0.5], ma=0.5, variance=1), Gaussian(0)), Y),
+    **{name: case for name, case in CASES.items() if "MA" in name},
+}
+
+
+@pytest.mark.parametrize("name", PURE)
+def test_diagnostics_need_no_filter(name, compilations):
+    model, y = PURE[name]
+    found = ssm.diagnose(model, y, threshold=1)
+    assert not compilations
+    matrices = model.state_space(y)
+    scores = dense_scores(differenced(bind(model, y).model, y))
+    for kind, ours in zip(("recursive", "observation", "state"), scores, strict=True):
+        assert_allclose(ours[:, 0], np.ravel(ssm.residuals(matrices, y, kind=kind)), atol=1e-7)
+    expected = ssm.diagnose(matrices, y, threshold=1)
+    assert_allclose(found.serial_correlation, expected.serial_correlation, atol=1e-7)
+    for events in ("outliers", "breaks"):
+        times = ({event.time for event in getattr(x, events)} for x in (found, expected))
+        assert next(times) == next(times)
+
+
+def test_the_filter_diagnoses_what_a_dense_covariance_cannot():
+    def scores(model, y=Y):
+        return dense_scores(differenced(bind(model, y).model, y))
+
+    model = Model(ARIMA(ar=0.5, variance=1), Gaussian(0))
+    assert scores(model) is not None
+    assert scores(model, np.where(np.arange(60) == 30, np.nan, Y)) is None
+    assert scores(model, np.tile(Y, 10)) is None
+    assert scores(Model(ARIMA(ma=np.poly(np.ones(6))[1:], variance=1), Gaussian(0))) is None
+    assert scores(*CASES["an AR root near 1"]) is None
+    explosive = eqx.tree_at(lambda x: x.components[0].ar, model, np.array([1.5]))
+    with pytest.raises(ssm.StatusError):
+        ssm.diagnose(explosive, Y)
+
+
+def loglik(theta, x, y):
+    return ssm.loglik(seasonal(theta, x), y)
+
+
+both = jax.jit(jax.value_and_grad(loglik, (0, 1, 2)))
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "holds"),
+    [
+        (X, RAGGED, True),
+        (X, np.where(np.arange(60) == 30, np.nan, Y), False),
+        (X, np.where(np.arange(60) < 12, Y, np.nan), False),
+        (np.c_[X[:, :2], np.arange(60) / 7], Y, False),
+    ],
+    ids=["whole", "a gap", "too short", "a regressor that is differenced away"],
+)
+def test_traced_data_choose_at_run_time(x, y, holds):
+    def by_filter(theta, x=x, y=y):
+        return ssm.loglik(seasonal(theta, x).state_space(y), y)
+
+    assert differenced(bind(seasonal(THETA, x), y).model, y).known_to_hold() == holds
+    value, (in_theta, in_x, in_y) = both(THETA, x, y)
+    assert_allclose(value, by_filter(THETA), rtol=1e-10)
+    along = np.random.default_rng(1).normal(size=6)
+    assert_allclose(in_theta @ along, central(by_filter, THETA, along), rtol=1e-6, atol=1e-6)
+    if holds:
+        moved = central(lambda s: by_filter(THETA, x + s * X[::-1], y + s * Y[::-1]), 0.0, 1.0)
+        assert_allclose(np.sum(np.asarray(in_x) * X[::-1]) + in_y @ Y[::-1], moved, rtol=1e-6)
+
+
+def test_failures_are_not_numbers():
+    assert np.isnan(both(THETA * np.array([3, 1, 1, 1, 1, 1]), X, Y)[0])
+    assert np.isnan(both(THETA * np.array([1, 1, 1, 1, 1, -1]), X, Y)[0])
+    assert both(THETA * np.array([1, 1, 1, 1, 1, 0]), X, Y)[0] == -np.inf
+    assert np.isnan(both(THETA, X, np.where(np.arange(60) == 9, np.inf, Y))[0])
+
+
+def test_second_derivatives():
+    def loglik(theta):
+        process = ARIMA((1, 1, 1), ar=theta[:1], ma=theta[1:2], variance=theta[2])
+        return differenced(bind(Model(process, Gaussian(0)), Y).model, Y).evaluate().value
+
+    theta, gradient = jnp.array([0.5, -0.3, 2.0]), jax.jit(jax.grad(loglik))
+    expected = [central(gradient, theta, row) for row in np.eye(3)]
+    assert_allclose(jax.jit(jax.jacrev(gradient))(theta), expected, rtol=1e-7)
