@@ -43,7 +43,7 @@ class Figure(Foreign, Protocol):
     """A matplotlib figure."""
 
 
-class Axes(Foreign, Protocol):
+class MatplotlibAxes(Foreign, Protocol):
     """One panel of a matplotlib figure."""
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .linalg import diagonal, diagonal_matrix, safe_sqrt
 
 
-class Marginal(NamedTuple):
+class DiagonalNormal(NamedTuple):
     """Like `Normal`, with a variance for each entry and no covariances."""
 
     mean: Float[Array, "*n i"]
@@ -42,9 +42,9 @@ class Normal(NamedTuple):
         return diagonal(self.cov)
 
     @property
-    def marginal(self) -> Marginal:
+    def diagonal(self) -> DiagonalNormal:
         """The moments of each entry alone."""
-        return Marginal(self.mean, self.variance, self.undetermined)
+        return DiagonalNormal(self.mean, self.variance, self.undetermined)
 
     def masked(self) -> tuple[Array, Array]:
         """The mean and covariance, with NaN mean and infinite variance where undetermined."""
@@ -62,6 +62,6 @@ def determined(mean: Array, cov: Array) -> Normal:
     return Normal(mean, cov, jnp.zeros(mean.shape, bool))
 
 
-def certain(mean: Array, variance: Array) -> Marginal:
+def certain(mean: Array, variance: Array) -> DiagonalNormal:
     """Likewise, with variances alone."""
-    return Marginal(mean, variance, jnp.zeros(mean.shape, bool))
+    return DiagonalNormal(mean, variance, jnp.zeros(mean.shape, bool))

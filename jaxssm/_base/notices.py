@@ -17,7 +17,7 @@ def is_ours(frame: FrameType) -> bool:
     return str(frame.f_globals.get("__name__")).partition(".")[0] in _BETWEEN
 
 
-def tell(message: str) -> None:
+def warn(message: str) -> None:
     """Warn at the user's own line, so that each call of theirs is reported."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and is_ours(frame):

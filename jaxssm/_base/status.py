@@ -99,7 +99,7 @@ class StatusError(ValueError, RuntimeError):
         return f"{self.status.name}: {self.status.message}"
 
 
-def unless(ok: ArrayLike, failure: Status) -> Int[Array, ""]:
+def status_if_not(ok: ArrayLike, failure: Status) -> Int[Array, ""]:
     """`failure`, unless `ok` holds everywhere."""
     xp = module_of(ok)
     return xp.where(xp.all(ok), np.int32(0), np.int32(failure))
@@ -113,7 +113,7 @@ def first_failure(*statuses: Int[Array, ""]) -> Int[Array, ""]:
     return result
 
 
-def settle(status: Array, throw: bool) -> Status | Array:
+def check_status(status: Array, throw: bool) -> Status | Array:
     """Turn a known status into a `Status`, raising a bad one if asked to."""
     if isinstance(status, jax.core.Tracer):
         return status

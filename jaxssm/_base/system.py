@@ -54,7 +54,7 @@ class Structure:
         return np.arange(q) < q - len(self.profiled) if self.profiled else None
 
 
-class Extent(NamedTuple):
+class UnpaddedSizes(NamedTuple):
     """The part of a padded system that is real, which is known only at run time.
 
     Attributes:
@@ -76,7 +76,7 @@ class System(NamedTuple):
 
     W is R Q R'. H has rank 2 when it is diagonal by construction. P1 is zero in the rows and
     columns of diffuse states. `reach` is `first_reach` of Z and T, which sets scales. A system
-    that is padded to a size class has an `extent`, and a structure that knows nothing. One that
+    that is padded to a size class has an `unpadded`, and a structure that knows nothing. One that
     is a single series of a panel has its number as `member`.
     """
 
@@ -92,7 +92,7 @@ class System(NamedTuple):
     P1: Float[Array, "m m"]
     reach: Float[Array, "p m"]
     structure: Structure
-    extent: Extent | None = None
+    unpadded: UnpaddedSizes | None = None
     member: Int[Array, ""] | None = None
 
     @property
@@ -109,24 +109,24 @@ class System(NamedTuple):
     @property
     def selection(self) -> Float[Tensor, "m q"]:
         """The matrix that places the q diffuse states among all m."""
-        known = self.structure if self.extent is None else self.extent
+        known = self.structure if self.unpadded is None else self.unpadded
         return known.selection.astype(self.a1.dtype)
 
     @property
     def integrated(self) -> Bool[Tensor, " q"] | None:
         """The columns of `selection` that are not profiled, unless none is."""
-        return (self.structure if self.extent is None else self.extent).integrated
+        return (self.structure if self.unpadded is None else self.unpadded).integrated
 
     def given_profiled(self) -> "System":
         """The system in which the profiled states are known."""
-        structure, extent = self.structure, self.extent
-        if extent is not None and extent.integrated is not None:
-            selection = extent.selection & extent.integrated[None]
-            return self._replace(extent=extent._replace(selection=selection, integrated=None))
+        structure, unpadded = self.structure, self.unpadded
+        if unpadded is not None and unpadded.integrated is not None:
+            selection = unpadded.selection & unpadded.integrated[None]
+            return self._replace(unpadded=unpadded._replace(selection=selection, integrated=None))
         diffuse = tuple(x and j not in structure.profiled for j, x in enumerate(structure.diffuse))
         return self._replace(structure=dataclasses.replace(structure, diffuse=diffuse, profiled=()))
 
     @property
     def steps(self) -> Int[Array, ""] | None:
         """How many time points are real, if the rest are padding."""
-        return None if self.extent is None else self.extent.steps
+        return None if self.unpadded is None else self.unpadded.steps

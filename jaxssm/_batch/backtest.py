@@ -26,7 +26,7 @@ from .._jax.control import map_rows
 from .._jax.trees import Key, Tensor, is_traced, leading, namespace, replace
 from .._jax.waiting import waiting
 from .._kalman.filtering import Filtered
-from .._model.assembly import Resolved, resolve
+from .._model.assembly import AssembledModel, assemble
 from .._model.binding import bind
 from .._model.forms import Form
 from .._model.models import AnyModel
@@ -96,20 +96,20 @@ def backtest(
 
 
 def _in_one_pass(
-    resolved: Resolved,
+    assembled: AssembledModel,
     origins: Int[Array, " origins"],
     steps: int,
     request: Request,
     level: Tensor,
     key: Key,
 ) -> Row:
-    passed, longer = forward_steps(resolved), resolved.lengthened(steps)
+    passed, longer = forward_steps(assembled), assembled.lengthened(steps)
 
     def one(t: Int[Array, ""]) -> Row:
         origin = cast(Filtered, passed.exact).origin(t)
         found = from_origin(longer, origin, request, Window(t, steps), level, own_key(key, t))
         return row_of(
-            as_prediction(found._replace(status=passed.status), request, level, resolved.data), 0
+            as_prediction(found._replace(status=passed.status), request, level, assembled.data), 0
         )
 
     return map_rows(one, origins)
@@ -127,9 +127,9 @@ def _from_origin(shared: Shared, origin: Int[Array, ""]) -> Row:
     if task.init:
         optimum = search(objective := Objective(task), settings)
         model, status = objective.model(optimum.values), optimum.status
-    resolved = resolve(model, task.y).lengthened(steps)
+    assembled = assemble(model, task.y).lengthened(steps)
     return row_of(
-        ahead(resolved, Window(origin, steps), request, level, own_key(key, origin)), status
+        ahead(assembled, Window(origin, steps), request, level, own_key(key, origin)), status
     )
 
 
@@ -148,9 +148,9 @@ def _in_general(shared: Shared, origins: np.ndarray) -> Row | None:
     for origin in origins:
         surface = General(replace(_past(task, origin), length=origin + np.int32(steps)))
         optimum = search(surface, settings) if task.init else None
-        resolved = surface.stage(surface.terrain.start if optimum is None else optimum.x).resolved
+        assembled = surface.stage(surface.space.start if optimum is None else optimum.x).assembled
         job = forecast_job(model, int(origin), steps, request, level, own_key(key, origin))
-        found = in_general(job, resolved, surface.sizes, steps)
+        found = in_general(job, assembled, surface.sizes, steps)
         rows.append(row_of(found, np.int32(0) if optimum is None else optimum.status))
     return Row._make(map(np.array, zip(*rows, strict=True)))
 
@@ -183,6 +183,6 @@ def backtest_batch(
 
 def _of_member(shared: tuple[Task, Forecasting], item: Item) -> Row:
     (steps, request, level, key), origin = shared[1], item["length"]
-    resolved = resolve(model_of(shared, item), item["y"]).lengthened(steps)
-    found = ahead(resolved, Window(origin, steps), request, level, own_key(key, origin))
+    assembled = assemble(model_of(shared, item), item["y"]).lengthened(steps)
+    found = ahead(assembled, Window(origin, steps), request, level, own_key(key, origin))
     return row_of(found, item["status"])

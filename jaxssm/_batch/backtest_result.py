@@ -7,7 +7,7 @@ from .._base.extras import Figure, Frame, require
 from .._inputs.kinds import Level
 from .._inputs.series import times
 from .._jax.trees import Tensor, leading, replace
-from .._verbs.display.figures import Drawing, Panel, by_series
+from .._verbs.display.figures import Drawing, Subplot, by_series
 from .._verbs.display.frames import by_level, crossed, spread
 from .._verbs.display.marks import Curve, Mark, Rule, percent
 from .._verbs.result import Result
@@ -117,7 +117,7 @@ class Backtest(Result):
         labels, steps, rows = self._labels, np.arange(1, len(error) + 1), []
         for j, (rmse, *coverages) in enumerate(scores):
             xlabel, name = "steps ahead" * (j == len(scores) - 1), labels["series_names"][j]
-            left = Panel(
+            left = Subplot(
                 [Curve(steps, rmse, "scores")],
                 xlabel,
                 f"{title} of {name}",
@@ -127,6 +127,9 @@ class Backtest(Result):
             marks: list[Mark] = [Curve(steps, np.transpose(coverages), "scores")]
             marks += [Rule(nominal, dashed=True) for nominal in np.ravel(level).tolist()]
             rows.append(
-                [left, Panel(marks, xlabel, f"coverage of {percent(level)} intervals", whole=True)]
+                [
+                    left,
+                    Subplot(marks, xlabel, f"coverage of {percent(level)} intervals", whole=True),
+                ]
             )
         return Drawing(rows)

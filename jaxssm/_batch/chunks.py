@@ -22,7 +22,7 @@ from jaxtyping import Array, PyTree
 
 from .._jax.control import map_rows
 from .._jax.memory import capacity
-from .._jax.programs import program
+from .._jax.programs import jit
 from .._jax.trees import Tree
 
 _AXIS = "series"
@@ -73,7 +73,7 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
     return None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
 
 
-@program
+@jit
 def run_chunk(
     function: PerItem, shared: PyTree, chunk: PyTree, vectorised: bool, mesh: Mesh | None
 ) -> PyTree:

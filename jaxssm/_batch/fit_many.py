@@ -21,9 +21,9 @@ from .._fitting.units import units_for
 from .._inputs.arrays import to_count
 from .._jax.trees import replace
 from .._model.alignment import align
-from .._model.binding import Bound, strip
+from .._model.binding import BoundModel, strip
 from .._model.models import AnyModel
-from .._model.parameters.plans import plan
+from .._model.parameters.plans import find_parameters
 from .._model.patches import placeholders
 from .._model.validation import check_model, warn_of_precision
 from .._verbs.result import warn_of_weights
@@ -90,7 +90,7 @@ def fit_many(
     p, labels = width[0] if width else 1, Labels(series=names)
     patches = read_each(example, batch, each, p)
     source = align(placeholders(example, p, patches or {}, names), n, p, labels)
-    bound = Bound(strip(source, p, names), batch.values[0], labels, source)
+    bound = BoundModel(strip(source, p, names), batch.values[0], labels, source)
     options = draws, key, antithetic, information, marginal
     task, labels = make_task(model, bound, init, penalty, options)
     settings = read_settings(task, bound, starts, max_steps, optimizer)
@@ -109,7 +109,7 @@ def fit_many(
 
     pooled = [pooled] if isinstance(pooled, str) else list(pooled)
     if p == 1 and not callable(model):
-        warn_of_sharing(plan(source, p, names), pooled)
+        warn_of_sharing(find_parameters(source, p, names), pooled)
     if pooled:
         known = labels["parameters"] or [name for name, _ in flat_names(None, task.init)]
         for name in pooled:

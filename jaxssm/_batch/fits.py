@@ -27,13 +27,13 @@ from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Names, Table
 from .._inputs.series import Data
-from .._jax.programs import program
+from .._jax.programs import jit
 from .._jax.trees import replace
 from .._model.alignment import for_these_rows
 from .._model.assembly import Layout
 from .._model.models import AnyModel
 from .._model.naming import describe, series_names, states_named
-from .._verbs.display.figures import Drawing, Panel, draw
+from .._verbs.display.figures import Drawing, Subplot, draw
 from .._verbs.display.frames import frame
 from .._verbs.display.marks import Histogram
 from .._verbs.display.summaries import Summary, TextTable, number
@@ -310,7 +310,7 @@ class Fits:
     def plot(self) -> Figure:
         """A histogram of each parameter over the series that converged."""
         panels = [
-            Panel([Histogram(values[self.converged])], name, "series")
+            Subplot([Histogram(values[self.converged])], name, "series")
             for name, values in list(self._estimates().items())[:12]
         ]
         return draw(Drawing([panels[i : i + 3] for i in range(0, len(panels), 3)], sharex=False))
@@ -337,6 +337,6 @@ class Fits:
         return f"Fits({len(self)} series, {int(self.converged.sum())} converged)"
 
 
-@program
+@jit
 def _outcome(task: Task, optimum: Optimum) -> Outcome:
     return outcome(Objective(task).filling(optimum.values), optimum)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.extras import Frame, Index
 from .._base.labels import choose
-from .._base.notices import show, tell
+from .._base.notices import show, warn
 from .._inputs.kinds import Series
 from .._inputs.series import Data, read_with
 from .._inputs.tables import as_index, as_pandas_frame
@@ -58,7 +58,7 @@ def read_long(frame: Frame, id: str, time: str) -> Long:
             "or number. Correct or drop that row, or convert the text with pandas.to_datetime."
         )
     if doubt:
-        tell(f"Column {time!r} {doubt}")
+        warn(f"Column {time!r} {doubt}")
     codes, ids = pandas().factorize(frame[id])
     ranks = pandas().factorize(times, sort=True)[0]
     order = np.lexsort((ranks, codes))
@@ -90,7 +90,7 @@ def read_many(ys: Mapping[Hashable, Series], *, timed: bool) -> list[Data]:
     read = [read_with(remembered, y, f"series {i!r}", empty=True) for i, y in ys.items()]
     if doubts := [own[0] for _, own in read if own]:
         more = f" There are doubts about the index of {len(doubts) - 1} more series."
-        tell(doubts[0] + more * (len(doubts) > 1))
+        warn(doubts[0] + more * (len(doubts) > 1))
     found = [data for data, _ in read]
     calendars = {d.labels["calendar"] for d in found if len(d.values) > 2 * _FEW_ROWS}
     if not timed or len({name_of(x) for x in calendars if x is not None}) != 1:

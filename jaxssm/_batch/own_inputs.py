@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base.extras import Index
 from .._base.labels import Labels
-from .._base.notices import tell
+from .._base.notices import warn
 from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Table
 from .._inputs.series import horizon, wanted
@@ -32,7 +32,7 @@ def own_model(model: AnyModel, batch: Batch, items: Item, i: int, length: int) -
             own = patch.values[i, :length]
             value = own if patch.given is None else np.where(patch.given[i], own, value)
             if leaf.field == "x":
-                columns = leaf.owner.part._labels["columns"][leaf.member or 0].names
+                columns = leaf.owner.part._labels["columns"][leaf.entry or 0].names
                 varying |= set(
                     columns if patch.given is None else np.array(columns)[patch.given[i]]
                 )
@@ -62,7 +62,7 @@ def read_horizons(
     horizons = tuple(horizon(x, int(n), steps) for x, n in zip(labels, batch.lengths, strict=True))
     shared = reader.by_name(future)
     if both := [name for name in own[0] if name in shared and name in reader.known]:
-        tell(f"future has no effect on {', '.join(both)}, which each= also gives. Drop one.")
+        warn(f"future has no effect on {', '.join(both)}, which each= also gives. Drop one.")
     patches = [
         reader.read({**shared, **x}, steps, wanted(past, later))
         for x, past, later in zip(own, labels, horizons, strict=True)

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._fitting.mixture import widened
+from .._fitting.mixture import mixture_forecast
 from .._fitting.objective import Objective, Task
 from .._fitting.uncertainty import Uncertainty, measure
 from .._inference.evaluation import Method
 from .._inference.posterior import Window
 from .._inference.requests import Request
 from .._jax.trees import Key, Tensor, replace
-from .._model.assembly import Layout, resolve
+from .._model.assembly import Layout, assemble
 from .._model.forms import Form
 from .._model.patches import with_future
 from .._verbs.forecast import ahead
@@ -36,20 +36,22 @@ def forecast_one(
 ) -> Prediction:
     """Its forecast. With the second key, that carries the uncertainty of its estimates."""
     (steps, request, level, key, drawing), y, origin = shared[1], item["y"], item["length"]
-    resolved = resolve(*with_future(model_of(shared, item), y, item["future"], origin, steps))
-    found = replace(ahead(resolved, Window(origin, steps), request, level, key), _y=y)
+    assembled = assemble(*with_future(model_of(shared, item), y, item["future"], origin, steps))
+    found = replace(ahead(assembled, Window(origin, steps), request, level, key), _y=y)
     if drawing is None:
         return found
     task, (optimum, spread) = own_task(shared[0], item), item["drawn"]
-    return widened(found, task, optimum, spread, item["future"], request, drawing, key is not None)
+    return mixture_forecast(
+        found, task, optimum, spread, item["future"], request, drawing, key is not None
+    )
 
 
 def smooth_one(
     shared: tuple[Task, tuple[Method, Key, Covariances]], item: Item
 ) -> tuple[SmoothResult, Layout]:
     """Its smoothed moments, which are NaN past its end."""
-    resolved = resolve(model_of(shared, item), item["y"])
-    result = smoothed(resolved, *shared[1])
+    assembled = assemble(model_of(shared, item), item["y"])
+    result = smoothed(assembled, *shared[1])
     inside = jnp.arange(len(item["y"])) < item["length"]
 
     def cut(x: Tensor) -> Array:
@@ -60,4 +62,4 @@ def smooth_one(
         mean, cov, std = jax.tree.map(cut, (each.mean, each.cov, each.std))
         shown[name] = replace(each, mean=mean, cov=cov, std=std)
     loadings = result._loadings._replace(mean=cut(result._loadings.mean))
-    return replace(result, **shown, _loadings=loadings), resolved.layout
+    return replace(result, **shown, _loadings=loadings), assembled.layout

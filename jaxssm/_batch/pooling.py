@@ -21,7 +21,7 @@ from .._fitting.uncertainty import hessian
 from .._inference.footprint import peak_bytes
 from .._jax.control import in_any_mode
 from .._jax.trees import Tensor, replace
-from .._model.assembly import Resolved, resolve
+from .._model.assembly import AssembledModel, assemble
 from .chunks import Schedule, gather
 
 # What belongs to one series of a batch, or with a leading axis to all of them.
@@ -48,8 +48,8 @@ def _guesses(task: Task, item: Item) -> Guesses:
 
 
 def _beginning(task: Task, item: Item) -> tuple[Array, Array, Array]:
-    terrain = Objective(own_task(task, item)).terrain
-    return terrain.start, jnp.asarray(terrain.frozen), jnp.asarray(terrain.folded)
+    space = Objective(own_task(task, item)).space
+    return space.start, jnp.asarray(space.frozen), jnp.asarray(space.folded)
 
 
 def with_common(task: Task, common: tuple[bool, ...], items: Item, schedule: Schedule) -> Task:
@@ -125,7 +125,7 @@ def _unconverged(optimum: Optimum) -> Optimum:
 
 def _curvature(task: Task, item: Item) -> tuple[Array, Array]:
     objective = Objective(own_task(task, item))
-    return hessian(objective, item["x"]), jnp.asarray(objective.terrain.frozen)
+    return hessian(objective, item["x"]), jnp.asarray(objective.space.frozen)
 
 
 def borrowed_curvature(task: Task, optimum: Optimum, items: Item, schedule: Schedule) -> np.ndarray:
@@ -141,12 +141,12 @@ def borrowed_curvature(task: Task, optimum: Optimum, items: Item, schedule: Sche
     return result
 
 
-def outline(task: Task) -> Resolved:
+def outline(task: Task) -> AssembledModel:
     """The shapes of a task's resolved model."""
 
-    def at_start(task: Task) -> Resolved:
+    def at_start(task: Task) -> AssembledModel:
         objective = Objective(task)
-        return resolve(objective.model(objective.values(objective.terrain.start)), objective.y)
+        return assemble(objective.model(objective.values(objective.space.start)), objective.y)
 
     return eqx.filter_eval_shape(in_any_mode(at_start), task)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.labels import Labels, choose
-from .._base.notices import tell
+from .._base.notices import warn
 from .._inputs.arrays import index_of, is_frame, to_numbers
 from .._inputs.kinds import Convertible, Numbers, Series
 from .._inputs.series import reordered, take, wanted
@@ -18,7 +18,7 @@ from .._jax.trees import Tensor, is_traced
 from .._model.alignment import own_stamps
 from .._model.leaves import Leaf, inputs, title, varies
 from .._model.models import AnyModel
-from .._model.parameters.plans import Plan
+from .._model.parameters.plans import ParameterTable
 from .._model.patches import Patch
 from .._model.reader import Reader
 from .long import read_long, read_many
@@ -78,7 +78,7 @@ def read_batch(
             each = {name: list(long.split(name).values()) for name in each}
         ys = long.split(value if isinstance(value, str) else list(value))
     elif not isinstance(value, str) or value != "value":
-        tell("value= has no effect, because ys is not a long frame. Select the columns in ys.")
+        warn("value= has no effect, because ys is not a long frame. Select the columns in ys.")
     if not isinstance(ys, Mapping | list | tuple):
         values = np.asarray(to_numbers(ys, "ys"))
         if values.ndim not in (2, 3) or not values.size:
@@ -113,14 +113,14 @@ def warn_of_steps(batch: Batch, pooled: Sequence[str]) -> None:
             examples.setdefault(name_of(labels["calendar"]), batch.ids[i] if batch.ids else i)
     if len(examples) > 1:
         steps = "; ".join(f"{name} in series {i!r}" for name, i in examples.items())
-        tell(
+        warn(
             f"{', '.join(pooled)} is pooled over series with different time steps ({steps}), "
             "though a parameter holds for one step. Put them on one calendar with asfreq(), or "
             "fit each step in a batch of its own."
         )
 
 
-def warn_of_sharing(found: Plan, pooled: Sequence[str]) -> None:
+def warn_of_sharing(found: ParameterTable, pooled: Sequence[str]) -> None:
     """Warn of `shared=True` in a model of one series, where `pooled=` is likely to be meant."""
     names = [
         each.name
@@ -128,7 +128,7 @@ def warn_of_sharing(found: Plan, pooled: Sequence[str]) -> None:
         if getattr(each.unknown, "shared", False) and each.unshared is None
     ]
     if names := [name for name in names if name not in pooled]:
-        tell(
+        warn(
             "shared=True joins the columns of one y, and has no effect across a batch. For one "
             f"value in all series, pass pooled={names}."
         )

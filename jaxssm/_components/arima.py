@@ -12,10 +12,10 @@ from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
 from .._inputs.kinds import Numbers
 from .._jax.trees import Tensor, concrete, namespace
-from .._unknowns.free import Free, Held, PartlyFree, PerSeries, Unknown, Value, to_parameter
+from .._unknowns.free import Free, PartlyFree, PerSeries, StoredValue, Unknown, Value, to_parameter
 from .._unknowns.part import Converted, Param
-from .._unknowns.roles import Kind, Role, Scale, given_shape, share
-from .arima_starts import Polynomial, Process, breadth, starts
+from .._unknowns.roles import DataScale, Kind, Role, given_shape, share
+from .arima_starts import Polynomial, Process, start_counts, starts
 from .component import Block, WithVariance
 
 _POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
@@ -68,7 +68,7 @@ class ARIMA(WithVariance):
         order = (self.seasonal_order or (0,) * 4) if "seasonal" in field else self.order
         return order[0] if field.endswith("ar") else order[2]
 
-    def _checked(self, field: str, value: Held | None) -> Held | None:
+    def _checked(self, field: str, value: StoredValue | None) -> StoredValue | None:
         count = self._count(field)
         if value is None or (isinstance(value, Free) and count):
             return (value or Free()) if count else None
@@ -145,19 +145,19 @@ class ARIMA(WithVariance):
         differenced = self.order[1] or (self.seasonal_order and self.seasonal_order[1])
         return bool(differenced) and self._starts_diffuse()
 
-    def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
+    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         if field == "variance":
             return Role(field, "variance", share(0.5, copies), (), copies, wrapped=False)
         polynomials, known = zip(*map(self._polynomial, _POLYNOMIALS), strict=True)
         process = Process(polynomials, self._differences(), self.stationary)
         first, count = sum(process.orders[: _POLYNOMIALS.index(field)]), self._count(field)
 
-        def guess(scale: Scale) -> tuple[Array, float]:
+        def guess(scale: DataScale) -> tuple[Array, float]:
             found = starts(process, namespace(known).concatenate(known), scale)
             return found[: None if copies > 1 else 1, first : first + count], 1.0
 
         kind: Kind = "ma" if field.endswith("ma") else "ar" if self.stationary else "real"
-        return Role(field, kind, guess, (count,), copies, breadth=breadth(process))
+        return Role(field, kind, guess, (count,), copies, start_counts=start_counts(process))
 
     def _polynomial(self, field: str) -> tuple[Polynomial, Tensor]:
         """A polynomial and its known coefficients. Those that differ by series count as free."""
@@ -179,7 +179,7 @@ def _order(given: Sequence[int] | None, name: str, size: int) -> tuple[int, ...]
     return tuple(to_count(x, f"ARIMA's {name}") for x in given)
 
 
-def _vector(given: Value, field: str) -> Held | None:
+def _vector(given: Value, field: str) -> StoredValue | None:
     if given is None:
         return None
     value = to_parameter(given, f"ARIMA's {field}")
@@ -190,7 +190,7 @@ def _vector(given: Value, field: str) -> Held | None:
     )
 
 
-def _length(value: Held | None) -> int:
+def _length(value: StoredValue | None) -> int:
     if isinstance(value, Free):
         return 1 if value.start is None or value.start.ndim == 0 else value.start.shape[-1]
     return 0 if value is None else given_shape(value)[-1]

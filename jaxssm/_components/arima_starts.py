@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._base.linalg import regress
 from .._jax.trees import Tensor, stack
 from .._unknowns.partials import to_partial
-from .._unknowns.roles import Breadth, Scale
+from .._unknowns.roles import DataScale, StartCounts
 
 _MOST_ROWS = 2048
 _ANGLES = np.pi * (np.arange(12) + 0.5) / 12
@@ -78,14 +78,16 @@ def _shapes(p: int, q: int) -> Iterator[tuple[Sequence[float], Sequence[float]]]
             yield [], np.poly(sign * np.array(roots))[1:].tolist()
 
 
-def breadth(process: Process) -> Breadth:
+def start_counts(process: Process) -> StartCounts:
     """How many starts there are for these orders."""
     p, q, P, Q = process.orders
     searches = 1 + 3 * min(p, q) ** 2 + 2 * min(P, Q) + 2 * (max(q, Q) > 1)
-    return Breadth(len(_variants(p, q, P, Q)[0]), min(searches, 12))
+    return StartCounts(len(_variants(p, q, P, Q)[0]), min(searches, 12))
 
 
-def starts(process: Process, known: Float[Tensor, " all"], scale: Scale) -> Float[Array, "#p all"]:
+def starts(
+    process: Process, known: Float[Tensor, " all"], scale: DataScale
+) -> Float[Array, "#p all"]:
     """The coefficients of all polynomials, for each series. `known` is 0 where they are free."""
     fixed, weights = map(scale.pick, _variants(*process.orders))
     if scale.variant is None:
@@ -96,7 +98,7 @@ def starts(process: Process, known: Float[Tensor, " all"], scale: Scale) -> Floa
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _estimates(process: Process, known: Array, scale: Scale) -> Float[Array, "p 2 all"]:
+def _estimates(process: Process, known: Array, scale: DataScale) -> Float[Array, "p 2 all"]:
     """The regressions with the mean removed, and with it left in."""
     x, seen = ((scale.signal + scale.centre[None]) / jnp.sqrt(scale.spread)[None]).T, scale.seen.T
     x = jnp.where(seen, x, jnp.nan)[:, :_MOST_ROWS]

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.notices import tell
+from .._base.notices import warn
 from .._inputs.arrays import index_of, to_count
 from .._inputs.checks import check_finite
 from .._inputs.tables import indexed
 from .._jax.trees import Tensor, concrete
 from .._unknowns.free import (
-    Held,
     PerSeries,
+    StoredValue,
     Unknown,
     Value,
     is_unknown,
@@ -27,7 +27,7 @@ from .._unknowns.free import (
     to_variance,
 )
 from .._unknowns.part import Converted, Part
-from .._unknowns.roles import Role, Scale, Survey, given_shape, pooled, share
+from .._unknowns.roles import DataScale, InitialEstimates, Role, given_shape, pooled, share
 from .variances import has_time_axis, over_time, read_variance
 
 
@@ -111,7 +111,7 @@ class Component(Part):
         for field, value in vars(self).items() if self.common else ():
             each = concrete(value.values) if isinstance(value, PerSeries) else None
             if each is not None and np.any(each != each[:1]):
-                tell(
+                warn(
                     f"{title}'s {field} differs between series, but common=True gives them one "
                     "set of states, which takes the first value. Give one value, or drop common."
                 )
@@ -143,7 +143,7 @@ class Component(Part):
         """The number of states in one set."""
         return state_count(self)
 
-    def _survey(self, scale: Scale) -> Survey | None:
+    def _initial_estimates(self, scale: DataScale) -> InitialEstimates | None:
         """What it finds in its series before a fit, for its own starts and for the noise's."""
         return None
 
@@ -164,7 +164,7 @@ class Component(Part):
             return self._prior() is None
         return self.diffuse if isinstance(self.diffuse, bool) else self.diffuse[0]
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         copies = self._copies(width)
         if field in ("a1", "P1"):
             shape = getattr(unknown, "shape", None) or (self._state_count(width),)
@@ -172,16 +172,16 @@ class Component(Part):
                 return Role(field, "variance", share(1.0, copies, 1), shape[:1], copies)
             first = np.arange(shape[0])[None] == 0
 
-            def guess(scale: Scale) -> tuple[Array, Array]:
+            def guess(scale: DataScale) -> tuple[Array, Array]:
                 centre = pooled(scale.centre, copies)[:, None] * (first & self._has_level())
                 return centre, jnp.sqrt(pooled(scale.spread, copies))[:, None]
 
             return Role(field, "real", guess, shape, copies)
-        return self._own_role(field, member, unknown, width if self._joint else copies)
+        return self._own_role(field, entry, unknown, width if self._joint else copies)
 
-    def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
+    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         """`_role` for the fields of a subclass. A joint one is told its width for `copies`."""
-        name = field if member is None else f"{field}[{member}]"
+        name = field if entry is None else f"{field}[{entry}]"
         if field.endswith("variance"):
             return Role(name, "variance", share(0.1, copies), (), copies, wrapped=False)
         return Role(name, "real", lambda _: (0.0, 1.0), given_shape(unknown), copies)
@@ -190,7 +190,7 @@ class Component(Part):
 class WithVariance(Component):
     """A built-in component, whose known `variance` may have a time axis."""
 
-    def _read_variances(self, given: Sequence[Value]) -> tuple[Held, ...]:
+    def _read_variances(self, given: Sequence[Value]) -> tuple[StoredValue, ...]:
         """The members of `variance`. Their indexes are kept, to match them to y by."""
         indexes = tuple(index_of(indexed(x)) for x in given)
         if any(index is not None for index in indexes):
@@ -252,14 +252,14 @@ def to_series(series: Choice) -> tuple[int | str, ...] | None:
     return chosen
 
 
-def to_mean(a1: Value) -> Held | None:
+def to_mean(a1: Value) -> StoredValue | None:
     """A checked `a1`."""
     a1 = None if a1 is None else to_parameter(a1, "a1")
     check_finite(a1, "a1")
     return a1
 
 
-def to_covariance(P1: Prior) -> Held | Stationary | None:
+def to_covariance(P1: Prior) -> StoredValue | Stationary | None:
     """A checked `P1`."""
     if isinstance(P1, str):
         if P1 != "stationary":
@@ -281,13 +281,13 @@ def flags(diffuse: Flags) -> bool | tuple[bool, ...] | None:
 def warn_of_unused_prior(name: str, prior: Prior, diffuse: Flags) -> None:
     """Warn of a covariance for the first state that `diffuse` overrides entirely."""
     if (isinstance(prior, Stationary) or may_matter(prior)) and diffuse and np.all(diffuse):
-        tell(f"{name} has no effect, because diffuse= makes every state diffuse. Drop one of them.")
+        warn(f"{name} has no effect, because diffuse= makes every state diffuse. Drop one of them.")
 
 
 def for_series(component: Component, i: Array | int, count: int) -> Component:
     """The component with its values for the i-th of its `count` series."""
 
-    def pick(value: Held) -> Held:
+    def pick(value: StoredValue) -> StoredValue:
         if not isinstance(value, PerSeries):
             return value
         if len(value.values) != count:
@@ -312,7 +312,7 @@ def has_stationary_states(component: Component) -> bool:
 
 def _outline(component: Component) -> tuple[int, bool]:
     def outline(component: Component) -> tuple[int, bool]:
-        def fill(x: Held) -> Held:
+        def fill(x: StoredValue) -> StoredValue:
             if isinstance(x, PerSeries):
                 return x.values[0]
             return jnp.zeros(given_shape(x)) if is_unknown(x) else x

@@ -49,5 +49,5 @@ class Custom(HoldsMatrices, Component):
     def _copies(self, width: int) -> int:
         return 1 if self.common or sizes(self)["p"] > 1 else width
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         return matrix_role(self, field, unknown, width, self._copies(width))

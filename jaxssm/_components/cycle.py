@@ -11,7 +11,7 @@ from .._base.linalg import matmul
 from .._inputs.checks import check
 from .._unknowns.free import Unknown, is_unknown, to_parameter
 from .._unknowns.part import Param
-from .._unknowns.roles import Breadth, Role, Scale, pooled, share
+from .._unknowns.roles import DataScale, Role, StartCounts, pooled, share
 from .component import Block, WithVariance
 from .damping import damping_role, each_series, read_damping
 
@@ -54,21 +54,21 @@ class Cycle(WithVariance):
             state_names=[".cos", ".sin"],
         )
 
-    def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
+    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         searched = is_unknown(self.period)
-        breadth = Breadth(len(_BANDS), 4) if searched else Breadth(3, 2)
+        start_counts = StartCounts(len(_BANDS), 4) if searched else StartCounts(3, 2)
         if field == "damping":
             return damping_role(
-                copies, [0.85] * len(_BANDS) if searched else (0.85, 0.99, 0.3), breadth
+                copies, [0.85] * len(_BANDS) if searched else (0.85, 0.99, 0.3), start_counts
             )
         if field == "period":
             return Role(
-                field, "period", lambda s: (_peak(s, copies),) * 2, (), copies, True, breadth
+                field, "period", lambda s: (_peak(s, copies),) * 2, (), copies, True, start_counts
             )
         return Role(field, "variance", share(0.2, copies), (), copies, wrapped=False)
 
 
-def _peak(scale: Scale, copies: int) -> Array:
+def _peak(scale: DataScale, copies: int) -> Array:
     """A peak of the periodogram, once most of the first autocorrelation is removed."""
     x, seen = scale.signal[:2048], scale.seen[:2048]
     both = seen[1:] & seen[:-1]

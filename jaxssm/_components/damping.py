@@ -6,16 +6,16 @@ import numpy as np
 
 from .._inputs.checks import check
 from .._jax.trees import concrete
-from .._unknowns.free import Held, PerSeries, Value, to_parameter
-from .._unknowns.roles import Breadth, Role
+from .._unknowns.free import PerSeries, StoredValue, Value, to_parameter
+from .._unknowns.roles import Role, StartCounts
 from .component import Component
 
 
-def each_series(value: Held) -> Held:
+def each_series(value: StoredValue) -> StoredValue:
     return PerSeries(value) if getattr(value, "ndim", 0) > 0 else value
 
 
-def read_damping(component: Component, given: Value) -> tuple[Held, bool]:
+def read_damping(component: Component, given: Value) -> tuple[StoredValue, bool]:
     """A checked damping factor, and whether it may be below 1."""
     name = f"{type(component).__name__}'s damping"
     damping = to_parameter(given, name)
@@ -24,6 +24,8 @@ def read_damping(component: Component, given: Value) -> tuple[Held, bool]:
     return each_series(damping), known is None or bool(np.any(known < 1))
 
 
-def damping_role(copies: int, starts: Sequence[float], breadth: Breadth) -> Role:
+def damping_role(copies: int, starts: Sequence[float], start_counts: StartCounts) -> Role:
     """The role of a damping factor that has a start for each variant."""
-    return Role("damping", "damping", lambda s: (s.pick(starts), 1.0), (), copies, breadth=breadth)
+    return Role(
+        "damping", "damping", lambda s: (s.pick(starts), 1.0), (), copies, start_counts=start_counts
+    )

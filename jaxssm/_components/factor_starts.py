@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.linalg import cholesky, gram, matmul, regress, safe_divide
 from .._jax.control import scan
-from .._unknowns.roles import Scale
+from .._unknowns.roles import DataScale
 from .var_starts import yule_walker
 
 _ITERATIONS = 30
@@ -45,7 +45,7 @@ def _loadings(F: Float[Array, "n count"], x: Array, seen: Bool[Array, "n p"]) ->
     return regress(jnp.where(seen.T[:, None], F.T[None], 0), x.T)
 
 
-def factor_starts(scale: Scale, count: int, order: int, stationary: bool) -> FactorStarts:
+def factor_starts(scale: DataScale, count: int, order: int, stationary: bool) -> FactorStarts:
     """The starts. Random walks are found in the differences of the data."""
     x, seen = scale.signal, scale.seen
     if not stationary:

@@ -11,7 +11,7 @@ from .._inputs.arrays import to_count
 from .._inputs.checks import check_finite
 from .._unknowns.free import Free, PartlyFree, Unknown, is_unknown, to_parameter
 from .._unknowns.part import Param
-from .._unknowns.roles import Kind, Role, Scale, given_shape
+from .._unknowns.roles import DataScale, Kind, Role, given_shape
 from .component import Block, Component, Stationary
 from .factor_starts import FactorStarts, factor_starts
 from .var_starts import lag_names, read_coefficients, transition
@@ -91,7 +91,7 @@ class Factors(Component):
     def _width(self) -> int | None:
         return next(iter(given_shape(self.loadings)), None)
 
-    def _survey(self, scale: Scale) -> FactorStarts | None:
+    def _initial_estimates(self, scale: DataScale) -> FactorStarts | None:
         if not is_unknown(self.loadings):
             return None
         return factor_starts(scale, self.count, self.order, self.stationary)
@@ -104,7 +104,7 @@ class Factors(Component):
         )
         return plain and self.a1 is self.P1 is None
 
-    def _own_role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _own_role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         if self.count > width:
             raise ValueError(
                 f"{self.count} factors cannot be estimated from {width} series. Use fewer."
@@ -112,8 +112,8 @@ class Factors(Component):
         whole = (width, self.count) if field == "loadings" else (self.order, self.count, self.count)
         shape = unknown.shape if isinstance(unknown, PartlyFree) else whole
 
-        def guess(scale: Scale) -> tuple[ArrayLike, ArrayLike]:
-            found: FactorStarts | None = scale.survey
+        def guess(scale: DataScale) -> tuple[ArrayLike, ArrayLike]:
+            found: FactorStarts | None = scale.initial_estimates
             if found is not None and field == "loadings":
                 return found.loadings.reshape(shape), found.units.reshape(shape)
             if found is not None and isinstance(self.loadings, Free) and isinstance(unknown, Free):

@@ -8,7 +8,7 @@ from .._base.linalg import diagonal, first_reach, matmul, outer, regress, safe_d
 from .._inputs.matrices import AXES, COVARIANCES, PRIOR_AXES, timed
 from .._jax.trees import stack
 from .._unknowns.free import PartlyFree, Unknown, is_unknown
-from .._unknowns.roles import Breadth, Kind, Role, Scale, given_shape
+from .._unknowns.roles import DataScale, Kind, Role, StartCounts, given_shape
 from .component import Component
 from .matrices import HasMatrices, sizes
 
@@ -69,7 +69,7 @@ def _mask(part: HasMatrices, field: str, shape: tuple[int, ...]) -> np.ndarray:
     return np.full(shape, is_unknown(value))
 
 
-def location(part: HasMatrices, scale: Scale) -> Float[Array, " m"]:
+def location(part: HasMatrices, scale: DataScale) -> Float[Array, " m"]:
     """The typical level of each state, by least squares on the equations that hold no unknown."""
     size = sizes(part, len(scale.spread))
     p, m, units = size["p"], size["m"], _state_units(part, scale.spread, size)[0]
@@ -94,7 +94,7 @@ def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, cop
     shape = given_shape(unknown) if field not in COVARIANCES else ()
     shape = shape or (full if max(full) > 1 else ())
 
-    def one(scale: Scale) -> tuple[Array, Array]:
+    def one(scale: DataScale) -> tuple[Array, Array]:
         units = {"p": jnp.sqrt(scale.spread)}
         if axes != "p":
             units["m"], units["k"] = _state_units(part, scale.spread, size)
@@ -115,7 +115,7 @@ def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, cop
             np.array([own * eye + other * (1 - eye) for own, other in _LOADINGS])
         ), unit
 
-    def guess(scale: Scale) -> tuple[Array, Array]:
+    def guess(scale: DataScale) -> tuple[Array, Array]:
         groups = (x.reshape(copies, size["p"], -1).mean(-1) for x in (scale.centre, scale.spread))
         first = scale.of(tuple(range(size["p"])))
         pairs = [one(first._replace(centre=a, spread=b)) for a, b in zip(*groups, strict=True)]
@@ -123,8 +123,8 @@ def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, cop
         return start, unit
 
     kind: Kind = "variance" if field in COVARIANCES else "real"
-    breadth = Breadth(len(_DYNAMICS), 3) if len(axes) == 2 else Breadth()
-    role = Role(field, kind, guess, shape, copies, breadth=breadth)
+    start_counts = StartCounts(len(_DYNAMICS), 3) if len(axes) == 2 else StartCounts()
+    role = Role(field, kind, guess, shape, copies, start_counts=start_counts)
     repeated = isinstance(part, Component) and not part.common and sizes(part)["p"] == 1
     if repeated or shape != full:
         return role

@@ -12,14 +12,14 @@ from jaxtyping import Array, PyTree
 
 from .._base.labels import Labels, choose
 from .._base.linalg import safe_divide
-from .._base.notices import tell
+from .._base.notices import warn
 from .._inputs.arrays import to_leaf
 from .._inputs.columns import Columns
 from .._inputs.kinds import Regressors, Table
 from .._inputs.regressors import is_listed, read_design
 from .._jax.trees import Tensor, replace, stack
-from .._unknowns.free import Free, Held, PerSeries, Unknown, Value, may_matter, to_variance
-from .._unknowns.roles import Role, Scale, given_shape, pooled
+from .._unknowns.free import Free, PerSeries, StoredValue, Unknown, Value, may_matter, to_variance
+from .._unknowns.roles import DataScale, Role, given_shape, pooled
 from .component import (
     Block,
     Choice,
@@ -54,8 +54,8 @@ class Regression(WithVariance):
     """
 
     x: Tensor | PerSeries
-    variance: Held | tuple[Held, ...]
-    prior_cov: Held | None
+    variance: StoredValue | tuple[StoredValue, ...]
+    prior_cov: StoredValue | None
     profile: bool = eqx.field(static=True, default=False, kw_only=True)
     _variance_by_state: ClassVar[bool] = True
 
@@ -131,7 +131,7 @@ class Regression(WithVariance):
         variance, indexes = self.variance, self._labels["variances"]
         if isinstance(variance, tuple) and len(variance) == len(columns[0].names):
             if may_matter(variance[0]):
-                tell(
+                warn(
                     "Regression's variance for the intercept has no effect, because another "
                     "component's diffuse level takes the intercept's place. Set it to 0, and give "
                     "the variance to that component."
@@ -167,11 +167,11 @@ class Regression(WithVariance):
             return f"[{', '.join(names[:6] + ['...'] * (len(names) > 6))}]"
         return super()._brief(field, value)
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         copies, k = self._copies(width), self._designs()[0].shape[-1]
 
-        def variance(scale: Scale, fraction: float, by_column: bool) -> Array:
-            return fraction * pooled(self._units(scale, member, by_column), copies)
+        def variance(scale: DataScale, fraction: float, by_column: bool) -> Array:
+            return fraction * pooled(self._units(scale, entry, by_column), copies)
 
         if field == "a1":
             return Role(
@@ -180,20 +180,20 @@ class Regression(WithVariance):
         drifts = field == "variance"
         # One variance serves all columns, unless the unknown has entries to tell them apart.
         whole = isinstance(unknown, Free) and not given_shape(unknown)
-        by_column = member is None and not whole and (not drifts or copies == 1)
+        by_column = entry is None and not whole and (not drifts or copies == 1)
 
-        def guess(scale: Scale) -> tuple[Array, Array]:
+        def guess(scale: DataScale) -> tuple[Array, Array]:
             size = variance(scale, 0.03 if drifts else 0.5, by_column)
             return size, size
 
-        name = field if member is None else f"{self._column_name(member)}.variance"
+        name = field if entry is None else f"{self._column_name(entry)}.variance"
         return Role(name, "variance", guess, (k,) * by_column, copies, wrapped=not drifts)
 
     def _column_name(self, j: int) -> str:
         columns = self._labels["columns"]
         return columns[0].names[j] if columns else str(j)
 
-    def _units(self, scale: Scale, column: int | None, by_column: bool) -> Array:
+    def _units(self, scale: DataScale, column: int | None, by_column: bool) -> Array:
         """For each series, the squared coefficient that would move its signal by a typical step."""
 
         def unit(x: Tensor, seen: Array, spread: Array) -> Array:

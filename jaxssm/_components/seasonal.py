@@ -74,7 +74,7 @@ class Seasonal(WithVariance):
         Z = 1.0 - np.arange(m) % 2
         return Block(Z=Z, T=T[:m, :m], variance=self.variance, state_names=names[:m])
 
-    def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
+    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         waves = len(self.harmonics) if self.harmonics else self.period / 2
         guess = share(0.03 if self.kind == "dummy" else 0.03 / waves**2, copies)
         return Role(field, "variance", guess, (), copies, wrapped=False)

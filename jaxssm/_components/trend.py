@@ -11,7 +11,7 @@ from .._inputs.tables import indexed
 from .._jax.trees import Tensor, is_traced
 from .._unknowns.free import Unknown, is_unknown
 from .._unknowns.part import Param
-from .._unknowns.roles import Breadth, Role, share
+from .._unknowns.roles import Role, StartCounts, share
 from .component import Block, WithVariance
 from .damping import damping_role, read_damping
 
@@ -77,16 +77,18 @@ class Trend(WithVariance):
     def _has_level(self) -> bool:
         return self._starts_diffuse() and (self.degree > 1 or self.damping is None)
 
-    def _own_role(self, field: str, member: int | None, unknown: Unknown, copies: int) -> Role:
+    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         damped = is_unknown(self.damping)
         count = 1 if self.degree == 1 and not damped else len(_DAMPINGS) if damped else 2
-        breadth = Breadth(count, 3 if damped else 1)
+        start_counts = StartCounts(count, 3 if damped else 1)
         if field == "damping":
-            return damping_role(copies, _DAMPINGS, breadth)
-        i = member or 0
+            return damping_role(copies, _DAMPINGS, start_counts)
+        i = entry or 0
         shares = [0.3] * count if self.degree == 1 else _SHARES[min(i, 1)][:count]
         guess = share([x * 0.01 ** max(i - 1, 0) for x in shares], copies)
-        return Role(f"{_degree_name(i)}.variance", "variance", guess, (), copies, False, breadth)
+        return Role(
+            f"{_degree_name(i)}.variance", "variance", guess, (), copies, False, start_counts
+        )
 
 
 def _columns(table: Tensor | Frame) -> tuple[Tensor | Frame, ...]:

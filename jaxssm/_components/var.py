@@ -11,7 +11,7 @@ from .._base.linalg import diagonal
 from .._inputs.arrays import to_count
 from .._unknowns.free import FreeCovariance, PartlyFree, Unknown
 from .._unknowns.part import Param
-from .._unknowns.roles import Role, Scale
+from .._unknowns.roles import DataScale, Role
 from .component import Block, Stationary, WithVariance
 from .var_starts import lag_names, read_coefficients, transition, variables, yule_walker
 
@@ -74,12 +74,12 @@ class VAR(WithVariance):
     def _constant_sizes(self, width: int) -> tuple[int, ...]:
         return self._copies(width), width
 
-    def _own_role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _own_role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         if field == "variance":
             return Role(field, "variance", lambda s: (self._starts(s)[1],) * 2, (width,))
         shape = unknown.shape if isinstance(unknown, PartlyFree) else (self.order, width, width)
 
-        def guess(scale: Scale) -> tuple[Array, Array]:
+        def guess(scale: DataScale) -> tuple[Array, Array]:
             start, variances = self._starts(scale)
             unit = jnp.sqrt(variances[:, None] / variances[None])[None]
             # Some of a set of stationary coefficients need not be stationary.
@@ -90,7 +90,7 @@ class VAR(WithVariance):
             field, "var" if self._starts_stationary() else "real", guess, shape, spans="nothing"
         )
 
-    def _starts(self, scale: Scale) -> tuple[Array, Array]:
+    def _starts(self, scale: DataScale) -> tuple[Array, Array]:
         """The coefficients, and the variance of each series' errors."""
         size = jnp.sqrt(scale.spread)
         coefficients, products = yule_walker(scale.signal / size[None], self.order)

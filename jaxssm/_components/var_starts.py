@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 from .._base.linalg import gram, matmul, regress
 from .._inputs.checks import check_finite
 from .._jax.trees import Tensor, concrete, namespace, stack
-from .._unknowns.free import Free, Held, PartlyFree, Value, to_parameter
+from .._unknowns.free import Free, PartlyFree, StoredValue, Value, to_parameter
 from .._unknowns.partials import companion, is_stable
 from .._unknowns.roles import given_shape
 
 
 def read_coefficients(
     given: Value, order: int, size: int | None, title: str, stationary: bool
-) -> Held:
+) -> StoredValue:
     """Checked coefficients, for so many variables if that is known."""
     name = f"{title}'s coefficients"
     value = Free() if given is None else to_parameter(given, name)
@@ -42,7 +42,7 @@ def read_coefficients(
     return value
 
 
-def variables(coefficients: Held) -> int | None:
+def variables(coefficients: StoredValue) -> int | None:
     """How many variables the coefficients are for, if they show it."""
     shape = given_shape(coefficients)
     return shape[-1] if len(shape) > 1 else None if isinstance(coefficients, Free) else 1

@@ -11,10 +11,10 @@ import numpy as np
 from .._inputs.checks import check_variance
 from .._inputs.tables import indexed
 from .._jax.trees import Tensor, namespace
-from .._unknowns.free import Held, Value, is_unknown, to_parameter, to_variance
+from .._unknowns.free import StoredValue, Value, is_unknown, to_parameter, to_variance
 
 
-def read_variance(value: Value, name: str) -> Held:
+def read_variance(value: Value, name: str) -> StoredValue:
     """`to_variance`, which also takes one number or vector for each time point."""
     held = None if value is None else to_parameter(indexed(value), name)
     if held is None or is_unknown(held) or len(getattr(held, "shape", ())) < 2:

@@ -20,7 +20,7 @@ _STEPS = np.linspace(-8, 8, 33, dtype=np.float32)[:, None]
 
 def is_smooth(family: Family) -> bool:
     """Whether its density is one of the built-in ones that are log-concave."""
-    return family._is_behind("_rise")
+    return family._defined_with_density("_log_density_change")
 
 
 def is_log_concave(family: Family) -> bool:

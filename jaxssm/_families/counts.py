@@ -79,7 +79,7 @@ class Poisson(Family):
         ratio = signal - jnp.log((y + 1) / jnp.where(self.exposure > 0, self.exposure, 1))
         return y * ratio - (y + 1) * expm1(ratio)
 
-    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+    def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         return y * step - growth(jnp.log(self.exposure) + signal, step)
 
     def _faults(self, y: Tensor) -> Faults:
@@ -149,7 +149,7 @@ class Binomial(Family):
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
         return binomial_kernel(y, self.trials - y, signal)
 
-    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+    def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         return binomial_rise(y, self.trials - y, signal, step)
 
     def _faults(self, y: Tensor) -> Faults:
@@ -212,7 +212,7 @@ class NegativeBinomial(Family):
     def _kernel(self, y: Cells, signal: Cells) -> Cells:
         return binomial_kernel(y, self.dispersion, signal - jnp.log(self.dispersion))
 
-    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+    def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         return binomial_rise(y, self.dispersion, signal - jnp.log(self.dispersion), step)
 
     def _faults(self, y: Tensor) -> Faults:
@@ -221,5 +221,5 @@ class NegativeBinomial(Family):
     def _valid(self) -> Tensor | bool:
         return ~((self.dispersion <= 0) | (self.dispersion == np.inf))
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         return Role(field, "positive", inverse_spread, (), width, wrapped=False)

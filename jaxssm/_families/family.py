@@ -15,9 +15,9 @@ from .._inputs.arrays import index_of
 from .._inputs.checks import check
 from .._inputs.tables import indexed
 from .._jax.trees import Tensor, replace
-from .._unknowns.free import Free, Held, PartlyFree, Unknown, is_unknown, to_parameter
+from .._unknowns.free import Free, PartlyFree, StoredValue, Unknown, is_unknown, to_parameter
 from .._unknowns.part import Part
-from .._unknowns.roles import Role, Scale
+from .._unknowns.roles import DataScale, Role
 from .quadrature import Cells, Grid, Site, Tilted, averaged, tilted
 
 # The nodes for the mean of a function, and for a density of which nothing is known.
@@ -88,16 +88,18 @@ class Family(Part):
         """The terms of this class's log-density that depend on the signal."""
         return self.log_density(y, signal)
 
-    def _is_behind(self, method: str) -> bool:
+    def _defined_with_density(self, method: str) -> bool:
         """Whether a private method is for this density, and not for one that a subclass changed."""
         author = next(each for each in type(self).__mro__ if "log_density" in vars(each))
         return method in vars(author)
 
     def _signal_terms(self, y: Cells, signal: Cells) -> Cells:
         """The kernel, unless a subclass has changed the density that it belongs to."""
-        return (self._kernel if self._is_behind("_kernel") else self.log_density)(y, signal)
+        return (self._kernel if self._defined_with_density("_kernel") else self.log_density)(
+            y, signal
+        )
 
-    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+    def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         """What the log-density gains by a step. Only smooth, log-concave ones have their own."""
         return self._signal_terms(y, signal + step) - self._signal_terms(y, signal)
 
@@ -108,11 +110,15 @@ class Family(Part):
     def _tilted(self, y: Cells, *cells: Cells) -> Tilted:
         """The true density in place of the factor of a `Site`, which is given by its fields."""
         site = Site(*cells)
-        if self._is_behind("_integral"):
+        if self._defined_with_density("_integral"):
             return self._integral(y, site)
-        if self._is_behind("_rise"):
-            return tilted(functools.partial(self._rise, y, site.mean), site, self._grid)
-        return tilted(functools.partial(Family._rise, self, y, site.mean), site, _FOR_ANY)
+        if self._defined_with_density("_log_density_change"):
+            return tilted(
+                functools.partial(self._log_density_change, y, site.mean), site, self._grid
+            )
+        return tilted(
+            functools.partial(Family._log_density_change, self, y, site.mean), site, _FOR_ANY
+        )
 
     def _through(
         self, method: str, exact: bool, mean: Cells, variance: Cells
@@ -178,7 +184,7 @@ class Family(Part):
             )
         return value.reshape(value.shape or (1, 1))
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         return Role(field, "real", lambda _: (0.0, 1.0), (), width, wrapped=False)
 
     def _map(self, function: Callable[[str, Array], Tensor]) -> "Family":
@@ -197,7 +203,7 @@ class Family(Part):
     def _neutral(self) -> "Family":
         """A copy with 1 for each unknown."""
 
-        def fill(value: Held) -> Held:
+        def fill(value: StoredValue) -> StoredValue:
             if isinstance(value, PartlyFree):
                 return jnp.where(value.mask, 1, value.values)
             return np.ones((), np.float32) if is_unknown(value) else value
@@ -222,5 +228,5 @@ def read_parameter(family: Family, field: str, positive: bool, estimable: bool =
     check(value, name, ok, requirement, cells=True)
 
 
-def inverse_spread(scale: Scale) -> tuple[Array, Array]:
+def inverse_spread(scale: DataScale) -> tuple[Array, Array]:
     return 3 / scale.spread, 3 / scale.spread

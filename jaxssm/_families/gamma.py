@@ -64,7 +64,7 @@ class Gamma(Family):
         ratio = jnp.log(y) - signal
         return self.shape * (ratio - expm1(ratio))
 
-    def _rise(self, y: Cells, signal: Cells, step: Cells) -> Cells:
+    def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         return -self.shape * (step + growth(jnp.log(y) - signal, -step))
 
     def _faults(self, y: Tensor) -> Faults:
@@ -73,5 +73,5 @@ class Gamma(Family):
     def _valid(self) -> Tensor | bool:
         return ~((self.shape <= 0) | (self.shape == np.inf))
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         return Role(field, "positive", inverse_spread, (), width, wrapped=False)

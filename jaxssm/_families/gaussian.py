@@ -10,13 +10,13 @@ from jax.scipy import special
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._base.linalg import safe_divide, safe_sqrt
-from .._base.notices import tell
+from .._base.notices import warn
 from .._inputs.checks import check_finite
 from .._inputs.matrices import timed
 from .._jax.trees import Tensor, replace
 from .._unknowns.free import Free, FreeCovariance, Unknown, Value, to_variance
 from .._unknowns.part import Converted, Param
-from .._unknowns.roles import Role, Scale, share
+from .._unknowns.roles import DataScale, Role, share
 from . import boxcox
 from .family import Family, Faults, read_parameter
 from .quadrature import Cells, averaged
@@ -44,7 +44,7 @@ class Gaussian(Family):
 
     def __post_init__(self) -> None:
         if type(self).log_density is not Gaussian.log_density:
-            tell(
+            warn(
                 f"{type(self).__name__}'s log_density has no effect, because a Gaussian family is "
                 "filtered exactly. Subclass Family instead."
             )
@@ -160,13 +160,13 @@ class Gaussian(Family):
             )
         return value
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         if field == "boxcox":
             return Role(field, "real", lambda _: (0.5, 1.0), (), width, wrapped=False)
         if field == "cov" and isinstance(unknown, Free) and width > 1:
             raise ValueError("Write Gaussian(cov=FreeCovariance()), or Gaussian(variance=Free()).")
 
-        def guess(scale: Scale) -> tuple[ArrayLike, ArrayLike]:
+        def guess(scale: DataScale) -> tuple[ArrayLike, ArrayLike]:
             usual = share(0.3, width)(scale)
             if scale.noise is None:
                 return usual

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from .._base.gaussians import Marginal, Normal
+from .._base.gaussians import DiagonalNormal, Normal
 from .._base.linalg import outer
 from .._jax.trees import Tensor, replace, rows_of
 from .concavity import is_log_concave, is_smooth
@@ -17,7 +17,7 @@ from .family import Family
 from .gaussian import Gaussian, has_power
 from .quadrature import Cells, Site, Tilted
 
-Spread = TypeVar("Spread", Normal, Marginal)
+Spread = TypeVar("Spread", Normal, DiagonalNormal)
 
 
 class Observations(eqx.Module):

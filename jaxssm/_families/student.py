@@ -14,7 +14,7 @@ from .._base.linalg import epsilon, safe_divide
 from .._jax.trees import Tensor, leading, stack
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
-from .._unknowns.roles import Role, Scale
+from .._unknowns.roles import DataScale, Role
 from .family import Family, read_parameter
 from .quadrature import Cells, Site, Tilted
 from .special import HALF_LOG_TAU, capped, curved_part, stirling_error, unit_gamma
@@ -112,8 +112,8 @@ class StudentT(Family):
     def _valid(self) -> Tensor | bool:
         return ~((self.df <= 0) | (self.df == np.inf) | (self.scale <= 0) | (self.scale == np.inf))
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
-        def guess(scale: Scale) -> tuple[Array, Array]:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
+        def guess(scale: DataScale) -> tuple[Array, Array]:
             start = jnp.sqrt(0.2 * scale.spread) if field == "scale" else 0 * scale.spread + 5
             return start, start
 

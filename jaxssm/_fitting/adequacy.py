@@ -9,8 +9,8 @@ from .._inference.evaluation import Method, evaluate, find_mode, inputs_of, pass
 from .._inference.execution import Job, run
 from .._inference.panels import Places
 from .._jax.trees import replace
-from .._model.assembly import Resolved
-from .._model.binding import Bound
+from .._model.assembly import AssembledModel
+from .._model.binding import BoundModel
 from .._verbs.display.summaries import Summary, TextTable
 
 # With a smaller error, the estimates lose no more than a few tenths of the exact log-likelihood.
@@ -21,17 +21,17 @@ _DISTRUST = (
 )
 
 
-def _by_propagation(resolved: Resolved, method: Method) -> Float[Array, ""]:
-    mode = refined(inputs_of(resolved), find_mode(resolved))
-    measured = replace(resolved.measured, propagated=True)
-    return evaluate(resolved._replace(measured=measured, mode=mode), method, None).value
+def _by_propagation(assembled: AssembledModel, method: Method) -> Float[Array, ""]:
+    mode = refined(inputs_of(assembled), find_mode(assembled))
+    measured = replace(assembled.measured, propagated=True)
+    return evaluate(assembled._replace(measured=measured, mode=mode), method, None).value
 
 
 def _total(each: Float[Array, " p"], _: Places) -> Float[Array, ""]:
     return each.sum()
 
 
-def laplace_check(bound: Bound, marginal: bool, loglik: float) -> Summary:
+def laplace_check(bound: BoundModel, marginal: bool, loglik: float) -> Summary:
     """How far a log-likelihood by Laplace's method is from the more accurate one."""
     method = Method(marginal=marginal)
     job = Job(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.labels import Labels
-from .._base.notices import tell
+from .._base.notices import warn
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
 from .._inputs.kinds import Series
@@ -19,12 +19,12 @@ from .._jax.closures import as_pytree
 from .._jax.trees import Key
 from .._model.alignment import own_index
 from .._model.assembly import common_precision
-from .._model.binding import Bound, bind
+from .._model.binding import BoundModel, bind
 from .._model.forms import is_gaussian, is_propagated
 from .._model.leaves import inputs
 from .._model.models import AnyModel
 from .._model.parameters.assignment import check_params, check_sharing
-from .._model.parameters.plans import plan
+from .._model.parameters.plans import find_parameters
 from .._model.parameters.starts import searches
 from .._model.parameters.unused import unused_start
 from .._model.validation import check_model, warn_of_precision
@@ -55,17 +55,17 @@ def probe(build: Build, init: PyTree) -> AnyModel:
     )
 
 
-def bind_to_fit(model: AnyModel | Build, y: Series, init: PyTree) -> Bound:
+def bind_to_fit(model: AnyModel | Build, y: Series, init: PyTree) -> BoundModel:
     """`bind`. For a `build` function the model in the result only shows its structure."""
     if not callable(model):
         return bind(model, y, unknowns=True)
     (values, labels), init = read_data(y), read_init(init)
     warn_of_precision((values, init))
     example = probe(model, init)
-    return Bound(example, values, labels, example)
+    return BoundModel(example, values, labels, example)
 
 
-def _example(like: PyTree, model: PyTree, bound: Bound) -> PyTree:
+def _example(like: PyTree, model: PyTree, bound: BoundModel) -> PyTree:
     """The shapes of some parameters, in the precision that the search has."""
     dtype = common_precision(model, bound.y)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, dtype), like)
@@ -76,7 +76,11 @@ def _penalty(penalty: Penalty | None, example: Callable[[], PyTree]) -> Penalty 
 
 
 def make_task(
-    model: AnyModel | Build, bound: Bound, init: PyTree, penalty: Penalty | None, options: Options
+    model: AnyModel | Build,
+    bound: BoundModel,
+    init: PyTree,
+    penalty: Penalty | None,
+    options: Options,
 ) -> tuple[Task, Labels]:
     """The task, and the labels of its result."""
     method, key = read_method(bound.model, *options)
@@ -95,7 +99,7 @@ def make_task(
         build, penalty = as_pytree(model, example), _penalty(penalty, example)
         task = Task(build, bound.y, init, method, key, *kind, penalty, labels=labels)
         return task, bound.labels
-    check_sharing(found := plan(bound.source, bound.p, series))
+    check_sharing(found := find_parameters(bound.source, bound.p, series))
     names = found.names
     init = {} if init is None else getattr(init, "params", init)
     if not isinstance(init, Mapping):
@@ -104,7 +108,7 @@ def make_task(
     start = check_params(bound.source, given, bound.p, series)
     for parameter, value in zip(found.parameters, start, strict=True):
         for message in unused_start(parameter, value):
-            tell(message)
+            warn(message)
     shapes = {each.name: np.empty(each.shape) for each in found.parameters}
     penalty = _penalty(penalty, lambda: _example(shapes, bound.model, bound))
     shown = None if penalty is None else names
@@ -113,14 +117,14 @@ def make_task(
 
 
 def read_settings(
-    task: Task, bound: Bound, starts: int | None, max_steps: int, optimizer: Optimizer | None
+    task: Task, bound: BoundModel, starts: int | None, max_steps: int, optimizer: Optimizer | None
 ) -> Settings:
     """Checked settings."""
     if optimizer is not None:
         check_optimizer(optimizer)
     chosen = 1
     if not callable(task.model) and all(value is None for value in task.init):
-        chosen = searches(plan(task.model, bound.p))
+        chosen = searches(find_parameters(task.model, bound.p))
     count = chosen if starts is None else to_count(starts, "starts", 1)
     steps = np.int32(to_count(max_steps, "max_steps"))
     return Settings(count, min(chosen, count), starts != 1, np.asarray(steps), optimizer)

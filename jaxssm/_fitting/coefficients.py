@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._components.regression import Regression
-from .._jax.programs import program
+from .._jax.programs import jit
 from .._jax.trees import replace
-from .._model.binding import Bound
+from .._model.binding import BoundModel
 from .._model.forms import Form
 from .._model.leaves import component_names, leaves, owners, with_parts
-from .._model.parameters.plans import plan
+from .._model.parameters.plans import find_parameters
 from .._verbs.smooth import smooth_bound
-from .estimates import Entry
+from .estimates import EstimateRow
 from .objective import Objective, Task
 from .uncertainty import Uncertainty
 
@@ -30,8 +30,8 @@ def fixed_effects(model: Form) -> list[str]:
 
 
 def coefficients(
-    task: Task, values: PyTree, found: Uncertainty, bound: Bound, components: Sequence[str]
-) -> list[Entry]:
+    task: Task, values: PyTree, found: Uncertainty, bound: BoundModel, components: Sequence[str]
+) -> list[EstimateRow]:
     """The states of these components at the last time point.
 
     Their errors take the estimated parameters as known, except for those that set a first state.
@@ -52,16 +52,17 @@ def coefficients(
             variance += (np.where(change == 0, 0, size) * change) ** 2
     chosen = [j for name in components for j in labels["groups"][name]]
     return [
-        Entry(labels["states"][j], float(mean[j]), float(variance[j] ** 0.5), "") for j in chosen
+        EstimateRow(labels["states"][j], float(mean[j]), float(variance[j] ** 0.5), "")
+        for j in chosen
     ]
 
 
-@program
+@jit
 def _model_at(task: Task, values: PyTree) -> Form:
     return Objective(task).model(values)
 
 
-def _with_starts(bound: Bound, other: Form) -> Bound:
+def _with_starts(bound: BoundModel, other: Form) -> BoundModel:
     """The bound model with the other's first states."""
     pairs = zip(owners(bound.model, bound.p), owners(other, bound.p), strict=True)
     parts = [replace(a.part, a1=getattr(b.part, "a1", None)) for a, b in pairs]
@@ -69,7 +70,7 @@ def _with_starts(bound: Bound, other: Form) -> Bound:
 
 
 def _shifts(
-    task: Task, values: PyTree, found: Uncertainty, bound: Bound
+    task: Task, values: PyTree, found: Uncertainty, bound: BoundModel
 ) -> Iterator[tuple[PyTree, float]]:
     """Parameters moved along independent directions, each with a standard error in such moves."""
     arrays, tree = jax.tree.flatten(values)
@@ -78,8 +79,13 @@ def _shifts(
         starts = set(range(len(arrays) * given))
     else:
         places = {leaf.position for leaf in leaves(task.model, bound.p) if leaf.field == "a1"}
-        sites = plan(task.model, bound.p).sites
-        starts = {i for site in sites if site.position in places for i in site.parameters}
+        placements = find_parameters(task.model, bound.p).placements
+        starts = {
+            i
+            for placement in placements
+            if placement.position in places
+            for i in placement.parameters
+        }
     if not starts:
         return
     sizes, flat = [x.size for x in arrays], np.concatenate([np.ravel(x) for x in arrays])

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import gram, outer
 from .._inputs.series import as_columns
-from .._jax.programs import program
+from .._jax.programs import jit
 from .._jax.trees import Tensor, concrete, leading
 from .._model.parameters.places import Parameter
-from .._model.parameters.plans import plan
+from .._model.parameters.plans import find_parameters
 from .._unknowns.free import Limit, tighter
 from .._unknowns.roles import RANGES
 from .estimates import places
@@ -52,7 +52,7 @@ def _end(value: Array, step: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(unknown, jnp.where(step < 0, lower, upper), moved)
 
 
-@program
+@jit
 def intervals(task: Task, values: PyTree, errors: PyTree, level: Tensor, batch: int) -> PyTree:
     """The ends of an interval in place of each array of parameters."""
     if batch:
@@ -61,7 +61,9 @@ def intervals(task: Task, values: PyTree, errors: PyTree, level: Tensor, batch: 
     leaves, tree = jax.tree.flatten(values)
     ranges: Sequence[tuple[Limit, Limit]] = [(None, None)] * len(leaves)
     if not callable(task.model):
-        ranges = list(map(_range, plan(task.model, as_columns(task.y).shape[1]).parameters))
+        ranges = list(
+            map(_range, find_parameters(task.model, as_columns(task.y).shape[1]).parameters)
+        )
 
     def ends(value: Array, error: Array, limits: tuple[Limit, Limit]) -> tuple[Array, Array]:
         z, rank = special.ndtri((1 + jnp.asarray(level, value.dtype)) / 2), value.ndim + level.ndim
@@ -76,7 +78,7 @@ def intervals(task: Task, values: PyTree, errors: PyTree, level: Tensor, batch: 
     return jax.tree.unflatten(tree, map(ends, leaves, jax.tree.leaves(errors), ranges))
 
 
-@program
+@jit
 def covariance(found: Uncertainty, chosen: Tensor) -> Float[Array, "*batch k k"]:
     """Of some entries. One without an error has infinite variance, and NaN for covariances."""
     batch = found.root.shape[:-2]
@@ -93,7 +95,10 @@ def listed(task: Task, values: PyTree, batch: int) -> np.ndarray:
     kinds = (
         [None] * len(leaves)
         if callable(task.model)
-        else [each.kind for each in plan(task.model, (*task.y.shape[batch:], 1)[1]).parameters]
+        else [
+            each.kind
+            for each in find_parameters(task.model, (*task.y.shape[batch:], 1)[1]).parameters
+        ]
     )
     for value, kind in zip(leaves, kinds, strict=True):
         shape = value.shape[batch:]

@@ -13,7 +13,7 @@ from .._jax.trees import Tensor
 from .uncertainty import Uncertainty
 
 
-class Entry(NamedTuple):
+class EstimateRow(NamedTuple):
     """One estimated number. `flag` says why it has no ordinary standard error."""
 
     name: str
@@ -57,12 +57,12 @@ def flags_of(names: Names, found: Uncertainty) -> dict[str, str]:
     return flags
 
 
-def entries(labels: Labels, values: PyTree, found: Uncertainty) -> list[Entry]:
+def entries(labels: Labels, values: PyTree, found: Uncertainty) -> list[EstimateRow]:
     """The estimates of a fit."""
     listed, columns = [], [flat_names(labels["parameters"], x) for x in (values, *found[:3])]
     for row in zip(*columns, strict=True):
         value, error, boundary, lost = (np.asarray(x) for _, x in row)
         for label, i in places(row[0][0], value, labels["series"]):
             flag = "boundary" if boundary[i] else "unidentified" if lost[i] else ""
-            listed.append(Entry(label, float(value[i]), float(error[i]), flag))
+            listed.append(EstimateRow(label, float(value[i]), float(error[i]), flag))
     return listed

@@ -6,7 +6,7 @@ from typing import cast
 
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base.status import Status, StatusError, settle
+from .._base.status import Status, StatusError, check_status
 from .._inputs.kinds import Series
 from .._inputs.series import Data
 from .._jax.trees import Tensor, is_traced
@@ -99,7 +99,7 @@ def make_fit(model: Form | Build, task: Task, optimum: Optimum, extras: Outcome,
         params=named(labels["parameters"], optimum.values),
         loglik=optimum.loglik,
         converged=converged if is_traced(converged) else bool(converged),
-        status=settle(optimum.status, False),
+        status=check_status(optimum.status, False),
         aic=aic,
         bic=bic,
         iterations=optimum.steps,

@@ -11,15 +11,15 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.extras import Figure, Frame
 from .._base.labels import Labels
-from .._base.status import Status, first_failure, settle
+from .._base.status import Status, check_status, first_failure
 from .._inference.evaluation import Method
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Table
 from .._inputs.series import Data
-from .._jax.programs import one_off, program
+from .._jax.programs import jit, one_off
 from .._jax.trees import Tensor, is_traced, replace
 from .._jax.waiting import waiting
-from .._model.binding import Bound, bind
+from .._model.binding import BoundModel, bind
 from .._model.models import AnyModel
 from .._model.naming import states_of
 from .._unknowns.part import brief
@@ -39,9 +39,9 @@ from .._verbs.smooth import smooth, smooth_bound
 from .adequacy import laplace_check
 from .coefficients import coefficients, fixed_effects
 from .confidence import covariance, intervals, listed
-from .estimates import Entry, entries, flags_of, flat_names, named
+from .estimates import EstimateRow, entries, flags_of, flat_names, named
 from .methods import on_fit
-from .mixture import read_uncertainty, widened
+from .mixture import mixture_forecast, read_uncertainty
 from .objective import Task
 from .optimum import Optimum
 from .padded import padded_at
@@ -49,7 +49,7 @@ from .routing import uncertainty_of
 from .summary import coefficient_table, overview, parameter_table, power_notes, time_table
 from .uncertainty import Uncertainty
 
-_widened = program(widened)
+_widened = jit(mixture_forecast)
 
 
 class Fit(Result):
@@ -155,7 +155,9 @@ class Fit(Result):
                 drawing,
                 key is not None,
             )
-        status = settle(first_failure(cast(Array, plain.status), cast(Array, found.status)), throw)
+        status = check_status(
+            first_failure(cast(Array, plain.status), cast(Array, found.status)), throw
+        )
         return replace(plain, std=found.std, lower=found.lower, upper=found.upper, status=status)
 
     @property
@@ -166,7 +168,7 @@ class Fit(Result):
             )
         return Data(self._y, self._labels)
 
-    def _bound(self) -> Bound:
+    def _bound(self) -> BoundModel:
         bound = bind(self.model, self._data)
         if self._task.length is not None or self._task.stepped:
             return bound
@@ -245,7 +247,7 @@ class Fit(Result):
                 summary += diagnose_bound(bound, Method(expected=task.method.expected))._summary()
         return summary
 
-    def _entries(self) -> list[Entry]:
+    def _entries(self) -> list[EstimateRow]:
         return entries(self._labels, self._optimum.values, self._uncertainty())
 
     def to_frame(self) -> Frame:

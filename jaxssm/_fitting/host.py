@@ -12,7 +12,7 @@ from .._families.quadrature import Cells
 from .._inference.evaluation import Evaluation, Method
 from .._jax.trees import Tensor
 from .._jax.waiting import retitle
-from .._model.parameters.space import Terrain
+from .._model.parameters.space import SearchSpace
 from .objective import Objective, Task, method_of
 from .search.bfgs import Point
 from .uncertainty import Chart, Edges, is_flat, on_boundary
@@ -35,7 +35,7 @@ class Hosted(abc.ABC):
     """A `Surface` whose arrays are NumPy. Between two evaluations, Ctrl-C can stop its search."""
 
     task: Task
-    terrain: Terrain
+    space: SearchSpace
     marginal: Bool[Tensor, ""] | None
     _best, _count = np.inf, 0
 

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import gram, matmul, symmetric
 from .._jax.control import in_any_mode, linear_solve, map_rows, varying
-from .._jax.kernel import slope
+from .._jax.kernel import fused_jvp
 from .objective import Objective, Task, method_of
 from .optimum import Optimum
-from .uncertainty import axes_of
+from .uncertainty import principal_axes
 
 
 class _Moving(NamedTuple):
@@ -29,8 +29,8 @@ class _Moving(NamedTuple):
     loglik: Float[Array, ""]
 
 
-def following(task: Task, optimum: Optimum) -> Optimum:
-    """The optimum of the `held` task, made to follow the arrays of the task itself."""
+def with_implicit_gradient(task: Task, optimum: Optimum) -> Optimum:
+    """The optimum of the `stop_gradient` task, made to follow the arrays of the task itself."""
     return optimum._replace(**_follow(task, optimum=optimum)._asdict())
 
 
@@ -60,7 +60,7 @@ def _follow_jvp(
     if len(x):
         # One pass for each coordinate gives its row of H, and of the mixed derivatives.
         moving = jax.tree.map(lambda a, b: None if b is None else a, task, *tangents)
-        row = functools.partial(slope, lambda x: jax.grad(value, (0, 1))(x, moving), x)
+        row = functools.partial(fused_jvp, lambda x: jax.grad(value, (0, 1))(x, moving), x)
         H, mixed = map_rows(row, jnp.eye(len(x), dtype=x.dtype))
         pairs = zip(jax.tree.leaves(mixed), jax.tree.leaves(tangents), strict=True)
         pulls = (matmul(rows.reshape(len(x), -1), each.reshape(-1)) for rows, each in pairs)
@@ -72,7 +72,7 @@ def _follow_jvp(
 
 def _solve(H: Float[Array, "size size"], b: Float[Array, " size"]) -> Float[Array, " size"]:
     """The x with H x = b, with no move along the directions that the data do not identify."""
-    axes = axes_of(lax.stop_gradient(H), jnp.zeros(len(b), bool))
+    axes = principal_axes(lax.stop_gradient(H), jnp.zeros(len(b), bool))
     inverse = gram(axes.scale[:, None] * axes.directions * axes.errors[None])
     H, inverse = varying((H, inverse))
     return linear_solve(lambda v: matmul(H, v), b, lambda v: matmul(inverse, v))

@@ -10,19 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.status import Status, first_failure, unless
+from .._base.status import Status, first_failure, status_if_not
 from .._inference.posterior import Window
 from .._inference.requests import Request
 from .._jax.control import map_rows, scan
-from .._jax.trees import Key, Tensor, held, leading, replace
-from .._model.assembly import resolve
+from .._jax.trees import Key, Tensor, leading, replace, stop_gradient
+from .._model.assembly import assemble
 from .._model.patches import Patch, with_future
 from .._verbs.forecast import ahead
 from .._verbs.options import read_key
 from .._verbs.prediction import Prediction
 from .objective import Objective, Task
 from .optimum import Optimum
-from .parameter_draws import DRAWS, plausible
+from .parameter_draws import DRAWS, sample_parameters
 
 _QUANTILES = 32
 
@@ -55,7 +55,7 @@ def _quantile(values: Float[Array, "*cells atoms"], weights: Array, share: Array
     return jnp.min(jnp.where(ranks >= found[..., None], values, jnp.inf), axis=-1)
 
 
-def widened(
+def mixture_forecast(
     plain: Prediction,
     task: Task,
     optimum: Optimum,
@@ -69,7 +69,7 @@ def widened(
     if not len(optimum.x):
         return plain
     objective, steps, (key, other) = Objective(task), len(plain.mean), jax.random.split(key)
-    drawn = held(plausible(objective, optimum.x, jnp.asarray(spread), key))
+    drawn = stop_gradient(sample_parameters(objective, optimum.x, jnp.asarray(spread), key))
     origin, few = (
         len(task.y) if task.length is None else task.length,
         replace(request, simulations=2 * _QUANTILES),
@@ -84,9 +84,9 @@ def widened(
             / _QUANTILES
         )
         model = objective.model(objective.values(x))
-        resolved = resolve(*with_future(model, task.y, future, origin, steps))
+        assembled = assemble(*with_future(model, task.y, future, origin, steps))
         own = jax.random.fold_in(other, number) if simulated else None
-        found = ahead(resolved, Window(origin, steps), few, levels, own)
+        found = ahead(assembled, Window(origin, steps), few, levels, own)
         squares = found.std**2 + jnp.nan_to_num(found.mean - plain.mean) ** 2
         return (
             jnp.concatenate([found.lower, found.upper], axis=-1),
@@ -113,7 +113,7 @@ def widened(
         found = jnp.where(jnp.isnan(weights).any(), jnp.nan, found)
         return jnp.where(leading(kept, found.ndim), getattr(plain, name), found)
 
-    lost = unless(jnp.all(kept) | ~jnp.isnan(weights).any(), Status.OVERFLOW)
+    lost = status_if_not(jnp.all(kept) | ~jnp.isnan(weights).any(), Status.OVERFLOW)
     return replace(
         plain,
         status=first_failure(jnp.asarray(plain.status), lost),

@@ -21,21 +21,21 @@ from .._inference.evaluation import Evaluation, Method, no_start
 from .._inference.panels import is_panel, over_members
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns
-from .._jax.trees import Key, Tensor, held, is_traced, module_of
+from .._jax.trees import Key, Tensor, is_traced, module_of, stop_gradient
 from .._model.alignment import align
-from .._model.assembly import in_common_precision, resolve
+from .._model.assembly import assemble, in_common_precision
 from .._model.binding import strip
 from .._model.forms import Form
 from .._model.models import AnyModel
 from .._model.parameters.factoring import surveyed, with_signs
-from .._model.parameters.plans import plan
+from .._model.parameters.plans import find_parameters
 from .._model.parameters.powers import Powers, neutral_families
-from .._model.parameters.space import REAL, Terrain
+from .._model.parameters.space import REAL, SearchSpace
 from .._model.parameters.starts import shears, variants
 from .._model.parameters.transforms import build_maps, scale_of
 from .._model.patches import Patch, placeholders, splice
 from .._model.validation import refuse_unknowns
-from .._unknowns.roles import Scale
+from .._unknowns.roles import DataScale
 from .poles import moves_diffuse
 from .search.bfgs import Point, Search
 from .search.optimizers import Optimizer, step_by_optax
@@ -114,7 +114,7 @@ class Surface(Protocol):
     task: Task
 
     @property
-    def terrain(self) -> Terrain: ...
+    def space(self) -> SearchSpace: ...
 
     @property
     def marginal(self) -> Bool[Tensor, ""] | None:
@@ -160,14 +160,14 @@ class Objective:
         self.p = y.shape[1]
         if task.built:
             init, self.y = in_common_precision(task.init, y)
-            self._flat, self._unflatten = ravel_pytree(held(init))
+            self._flat, self._unflatten = ravel_pytree(stop_gradient(init))
             self._unit = first_units(self._flat) if task.units is None else task.units
             self._sizes, self.guesses = [x.size for x in jax.tree.leaves(init)], []
         else:
             self.template, self.y = in_common_precision(cast(Form, task.model), y)
-            self.plan = plan(self._patched(self.template), self.p)
+            self.plan = find_parameters(self._patched(self.template), self.p)
             self._powers = Powers(self._patched(self.template), self.plan, self.y, task.init)
-            self.guesses = held(self._guess()) if guesses is None else guesses
+            self.guesses = stop_gradient(self._guess()) if guesses is None else guesses
             self.maps = build_maps(self.plan, self.guesses)
             self._sizes = [each.size for each in self.maps.maps]
             self._shears = shears(
@@ -182,8 +182,10 @@ class Objective:
         return [a or b for a, b in zip(pooling.guesses, guesses, strict=True)]
 
     @functools.cached_property
-    def _scale(self) -> Scale:
-        scale = scale_of(*held((neutral_families(self._powers.at_start(), self.p), self.y)))
+    def _scale(self) -> DataScale:
+        scale = scale_of(
+            *stop_gradient((neutral_families(self._powers.at_start(), self.p), self.y))
+        )
         return surveyed(scale, self.template, self.p)
 
     @property
@@ -225,18 +227,18 @@ class Objective:
         return jax.vmap(row)(table) if len(table) > 1 else coordinates(self.maps.starts)[None]
 
     @functools.cached_property
-    def terrain(self) -> Terrain:
+    def space(self) -> SearchSpace:
         """The coordinates."""
         pooling, frozen = self.task.pooling, np.repeat(np.array(self._common, bool), self._sizes)
         size = jnp.maximum(jnp.sum(~jnp.isnan(self.y)), 1).astype(self.y.dtype)
         if self.task.built:
             x, none = self._flat / self._unit, np.zeros(len(frozen), bool)
-            terrain = Terrain(x[None], none + REAL, 0 * x, none, frozen, none, size, none + 1)
+            space = SearchSpace(x[None], none + REAL, 0 * x, none, frozen, none, size, none + 1)
         else:
             pairs, maps = zip(self.task.init, self.plan.parameters, strict=True), self.maps
             guessed = [given is None and p.unknown.start is None for given, p in pairs]
             rates, candidates = maps.rates(self.y.dtype), self._candidates(guessed)
-            terrain = Terrain(
+            space = SearchSpace(
                 candidates,
                 maps.forms,
                 rates,
@@ -244,9 +246,9 @@ class Objective:
                 frozen,
                 maps.spread(guessed),
                 size,
-                maps.crowds(self.p),
+                maps.sharing_count(self.p),
             )
-        return terrain if pooling is None or pooling.start is None else terrain.at(pooling.start)
+        return space if pooling is None or pooling.start is None else space.at(pooling.start)
 
     @functools.cached_property
     def marginal(self) -> Bool[Array, ""] | None:
@@ -254,15 +256,15 @@ class Objective:
 
         def system_at(x: Array) -> System:
             if not is_panel(model := self.model(self.values(x)), self.p):
-                return resolve(model, self.y).system
+                return assemble(model, self.y).system
             # The members' matrices stand in for time points.
             each = over_members(lambda member: member.system, model, self.y)[0]
             return each._replace(Z=lax.collapse(each.Z, 0, 2), T=lax.collapse(each.T, 0, 2))
 
         inert = not self.task.built and all(parameter.inert for parameter in self.plan.parameters)
-        if inert or self.task.method.marginal is not None or not self.terrain.start.size:
+        if inert or self.task.method.marginal is not None or not self.space.start.size:
             return None
-        return moves_diffuse(system_at, self.terrain.start)
+        return moves_diffuse(system_at, self.space.start)
 
     def _patched(self, model: Form) -> Form:
         patches = self.task.patches
@@ -314,7 +316,7 @@ class Objective:
         values, task = self.values(x), self.task
         model = self.model(values)
         found = likelihood_of(model, self.y, method, task.key, mode, task.length, task.gapless)
-        value = self.penalty(values) - found.value - found.balance
+        value = self.penalty(values) - found.value - found.boxcox_correction
         return jnp.asarray(value, found.value.dtype), found
 
     def point(self, x: Array, mode: Cells | None, method: Method) -> Point:

@@ -8,10 +8,10 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.linalg import epsilon
-from .._base.status import Status, first_failure, unless
+from .._base.status import Status, first_failure, status_if_not
 from .._inference.evaluation import Evaluation, Method
 from .._jax.trees import Tensor, module_of
-from .._model.parameters.space import Terrain
+from .._model.parameters.space import SearchSpace
 from .objective import Objective, Surface, method_of
 from .search import bfgs
 from .search.descent import Effort, Progress, minimise, with_bfgs
@@ -53,37 +53,39 @@ class Optimum(NamedTuple):
     status: Int[Array, "*batch"]
 
 
-def _run(surface: Surface, terrain: Terrain, method: Method, settings: Settings) -> Progress:
-    optimizer, eps, steps = settings.optimizer, epsilon(terrain.start), settings.max_steps
-    if optimizer is not None and terrain.start.size:
+def _run(surface: Surface, space: SearchSpace, method: Method, settings: Settings) -> Progress:
+    optimizer, eps, steps = settings.optimizer, epsilon(space.start), settings.max_steps
+    if optimizer is not None and space.start.size:
         step = functools.partial(cast(Objective, surface).optax_step, method, optimizer)
-        descend = with_optax(step, terrain.size, optimizer)
+        descend = with_optax(step, space.size, optimizer)
     else:
-        descend = with_bfgs(functools.partial(surface.point, method=method), terrain)
+        descend = with_bfgs(functools.partial(surface.point, method=method), space)
     effort = Effort(settings.starts, settings.chosen, settings.widely, True, steps, eps**0.6)
     if method.draws:
         # The importance-sampling likelihood has kinks on the boundary, far below its own error.
         effort = Effort(1, 1, False, False, steps, eps**0.35)
-    return minimise(descend, surface.blank(), terrain, effort)
+    return minimise(descend, surface.blank(), space, effort)
 
 
 def search(surface: Surface, settings: Settings) -> Optimum:
     """Maximise the likelihood without draws, and from there with them if asked to."""
-    terrain, method = surface.terrain, method_of(surface)
-    xp = module_of(terrain.candidates)
-    done = _run(surface, terrain, dataclasses.replace(method, draws=0), settings)
+    space, method = surface.space, method_of(surface)
+    xp = module_of(space.candidates)
+    done = _run(surface, space, dataclasses.replace(method, draws=0), settings)
     if method.draws:
         x = done.best.point.x
-        x = xp.where(terrain.folded & ~terrain.frozen & (abs(x) < 0.02), 0.02, x)
-        steps, done = done.steps, _run(surface, terrain.at(x), method, settings)
+        x = xp.where(space.folded & ~space.frozen & (abs(x) < 0.02), 0.02, x)
+        steps, done = done.steps, _run(surface, space.at(x), method, settings)
         done = done._replace(steps=done.steps + steps)
     point, converged = done.best.point, done.best.outcome == bfgs.CONVERGED
     found: Evaluation = point.extra
     status = first_failure(
         found.status,
-        unless((done.observations > done.rank) | (len(point.x) == 0), Status.TOO_FEW_OBSERVATIONS),
-        unless(found.excess + found.rank >= done.observations, Status.EXACT_FIT),
-        unless(converged & ~terrain.pressed(point.x, point.gradient), Status.NOT_CONVERGED),
+        status_if_not(
+            (done.observations > done.rank) | (len(point.x) == 0), Status.TOO_FEW_OBSERVATIONS
+        ),
+        status_if_not(found.residual_dof + found.rank >= done.observations, Status.EXACT_FIT),
+        status_if_not(converged & ~space.pressed(point.x, point.gradient), Status.NOT_CONVERGED),
     )
     usable = (
         (status == 0) | (status == Status.EXACT_FIT.value) | (status == Status.NOT_CONVERGED.value)

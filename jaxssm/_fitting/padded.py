@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base.system import Extent
+from .._base.system import UnpaddedSizes
 from .._families.observations import Observations
 from .._families.quadrature import Cells
 from .._inference.evaluation import Evaluation, Method, approximation_passes, evaluate, with_mode
-from .._inference.padding import Sizes, in_time_class, resolve_and_pad
-from .._jax.executables import portable
+from .._inference.padding import Sizes, assemble_and_pad, in_time_class
+from .._jax.executables import run_cached
 from .._jax.trees import Key, Tensor, replace
-from .._model.assembly import Matrices, Resolved
-from .._model.parameters.space import Terrain
+from .._model.assembly import AssembledModel, Matrices
+from .._model.parameters.space import SearchSpace
 from .dependence import watched
 from .host import Hosted, Look, look_at
 from .objective import Guesses, Objective, Task, blank_for, first_units
@@ -39,7 +39,7 @@ class _Opening(NamedTuple):
     """What a search begins with. `nothing` is a gradient of 0, unless the model is too large."""
 
     guesses: Guesses
-    terrain: Terrain
+    space: SearchSpace
     marginal: Bool[Array, ""] | None
     sizes: Sizes
     nothing: Moving | None
@@ -52,34 +52,34 @@ class Stage(NamedTuple):
         gradient: Of the penalty less the log-likelihood, from the latter's in the system.
     """
 
-    resolved: Resolved
+    assembled: AssembledModel
     penalty: Float[Array, ""]
     gradient: Float[Array, " size"]
     look: Look
 
 
-def _moving(resolved: Resolved) -> Moving:
-    arrays = {name: getattr(resolved.system, name) for name in _MOVING}
-    arrays |= {"y": jnp.nan_to_num(resolved.y)} if resolved.measured.transformed else {}
-    return arrays, eqx.filter(resolved.measured, eqx.is_inexact_array)
+def _moving(assembled: AssembledModel) -> Moving:
+    arrays = {name: getattr(assembled.system, name) for name in _MOVING}
+    arrays |= {"y": jnp.nan_to_num(assembled.y)} if assembled.measured.transformed else {}
+    return arrays, eqx.filter(assembled.measured, eqx.is_inexact_array)
 
 
-def _resolved(objective: Objective, values: PyTree) -> tuple[Resolved | None, Sizes]:
+def _resolved(objective: Objective, values: PyTree) -> tuple[AssembledModel | None, Sizes]:
     task = objective.task
-    return resolve_and_pad(
+    return assemble_and_pad(
         objective.model(values), objective.y.reshape(task.y.shape), cast(Array, task.length)
     )
 
 
 def _open(task: Task) -> _Opening:
     objective = Objective(task)
-    resolved, sizes = eqx.filter_eval_shape(
-        _resolved, objective, objective.values(objective.terrain.start)
+    assembled, sizes = eqx.filter_eval_shape(
+        _resolved, objective, objective.values(objective.space.start)
     )
     nothing = None
-    if resolved is not None:
-        nothing = _moving(jax.tree.map(_zeros, resolved))
-    return _Opening(objective.guesses, objective.terrain, objective.marginal, sizes, nothing)
+    if assembled is not None:
+        nothing = _moving(jax.tree.map(_zeros, assembled))
+    return _Opening(objective.guesses, objective.space, objective.marginal, sizes, nothing)
 
 
 def _zeros(x: object) -> object:
@@ -89,36 +89,36 @@ def _zeros(x: object) -> object:
 def _stage(task: Task, guesses: Guesses, x: Array, slope: Moving) -> Stage:
     objective, moving = Objective(task, guesses), set[str]()
 
-    def linear(x: Array) -> tuple[Array, tuple[Resolved, Array, PyTree]]:
+    def linear(x: Array) -> tuple[Array, tuple[AssembledModel, Array, PyTree]]:
         values = objective.values(x)
-        resolved = cast(Resolved, _resolved(objective, values)[0])
-        arrays, families = _moving(resolved)
+        assembled = cast(AssembledModel, _resolved(objective, values)[0])
+        arrays, families = _moving(assembled)
         products = jax.tree.map(
             lambda a, b: jnp.sum(a * b), (watched(arrays, moving), families), slope
         )
         penalty = jnp.asarray(objective.penalty(values), x.dtype)
-        return penalty - sum(jax.tree.leaves(products)), (resolved, penalty, values)
+        return penalty - sum(jax.tree.leaves(products)), (assembled, penalty, values)
 
-    gradient, (resolved, penalty, values) = eqx.filter_grad(linear, has_aux=True)(x)
-    extent = cast(Extent, resolved.system.extent)
-    extent = extent._replace(moves={name: np.array(name in moving) for name in extent.moves})
-    resolved = resolved._replace(system=resolved.system._replace(extent=extent))
-    return Stage(resolved, penalty, gradient, look_at(objective, x, values))
+    gradient, (assembled, penalty, values) = eqx.filter_grad(linear, has_aux=True)(x)
+    unpadded = cast(UnpaddedSizes, assembled.system.unpadded)
+    unpadded = unpadded._replace(moves={name: np.array(name in moving) for name in unpadded.moves})
+    assembled = assembled._replace(system=assembled.system._replace(unpadded=unpadded))
+    return Stage(assembled, penalty, gradient, look_at(objective, x, values))
 
 
-def _slope(resolved: Resolved, method: Method, key: Key) -> tuple[Moving, Evaluation]:
+def _slope(assembled: AssembledModel, method: Method, key: Key) -> tuple[Moving, Evaluation]:
     def loglik(moving: Moving) -> tuple[Array, Evaluation]:
         arrays, families = dict(moving[0]), moving[1]
-        y = jnp.where(jnp.isnan(resolved.y), jnp.nan, arrays.pop("y", resolved.y))
-        moved = resolved._replace(
-            system=resolved.system._replace(**cast(Matrices, arrays)),
-            measured=eqx.combine(families, resolved.measured),
+        y = jnp.where(jnp.isnan(assembled.y), jnp.nan, arrays.pop("y", assembled.y))
+        moved = assembled._replace(
+            system=assembled.system._replace(**cast(Matrices, arrays)),
+            measured=eqx.combine(families, assembled.measured),
             y=y,
         )
         found = evaluate(moved, method, key)
-        return found.value + found.balance, found
+        return found.value + found.boxcox_correction, found
 
-    return jax.grad(loglik, has_aux=True)(_moving(resolved))
+    return jax.grad(loglik, has_aux=True)(_moving(assembled))
 
 
 class General(Hosted):
@@ -134,13 +134,13 @@ class General(Hosted):
         self._padded = replace(
             task, model=model, y=y, length=length, method=method, key=None, gapless=None
         )
-        opening = portable(_open, self._padded)
-        self._guesses, self.terrain, self.marginal, self.sizes, self._nothing = opening
+        opening = run_cached(_open, self._padded)
+        self._guesses, self.space, self.marginal, self.sizes, self._nothing = opening
 
     def stage(self, x: Tensor, slope: Moving | None = None) -> Stage:
         """The model at x."""
-        x = np.asarray(x, self.terrain.start.dtype)
-        return portable(_stage, self._padded, self._guesses, x, slope or self._nothing)
+        x = np.asarray(x, self.space.start.dtype)
+        return run_cached(_stage, self._padded, self._guesses, x, slope or self._nothing)
 
     def look(self, x: Tensor) -> Look:
         """As in `Hosted`."""
@@ -151,13 +151,13 @@ class General(Hosted):
         stage, key = self.stage(x), self.task.key if method.draws else None
         # Optimising the long non-Gaussian program would cost more than a few small fits save.
         hot = self.task.gaussian or method.draws > 0 or not self.sizes.smallest
-        slope, found = portable(_slope, with_mode(stage.resolved, mode), method, key, hot=hot)
-        value = stage.penalty - found.value - found.balance
+        slope, found = run_cached(_slope, with_mode(stage.assembled, mode), method, key, hot=hot)
+        value = stage.penalty - found.value - found.boxcox_correction
         return Point(cast(Array, x), value, self.stage(x, slope).gradient, found)
 
     def blank(self) -> Evaluation:
         """As in `Surface`."""
-        y = np.empty((self.sizes.rows, self.sizes.p), self.terrain.start.dtype)
+        y = np.empty((self.sizes.rows, self.sizes.p), self.space.start.dtype)
         return blank_for(y, self.task)
 
     def seconds(self, evaluations: float) -> float:
@@ -168,7 +168,7 @@ class General(Hosted):
 
     def search_seconds(self, settings: Settings) -> float:
         """Roughly what a whole search takes."""
-        count, size = self.terrain.candidates.shape
+        count, size = self.space.candidates.shape
         return self.seconds(count + settings.starts * (8 + 4 * size))
 
 
@@ -183,12 +183,12 @@ def with_units(task: Task) -> Task:
     if not (in_doubt(task) and surface.sizes.width):
         return task
     mode = surface.blank().mode
-    values = [surface.evaluate(x, mode, Method()).value for x in probes(surface.terrain.start)]
+    values = [surface.evaluate(x, mode, Method()).value for x in probes(surface.space.start)]
     with np.errstate(all="ignore"):
         return replace(task, units=grown(unit, np.array(values)).astype(unit.dtype))
 
 
-def padded_at(task: Task, x: Tensor) -> tuple[Resolved | None, Sizes]:
+def padded_at(task: Task, x: Tensor) -> tuple[AssembledModel | None, Sizes]:
     """A task's padded model at these coordinates, unless it is too large, and its sizes."""
     surface = General(task)
-    return surface.stage(x).resolved if surface.sizes.width else None, surface.sizes
+    return surface.stage(x).assembled if surface.sizes.width else None, surface.sizes

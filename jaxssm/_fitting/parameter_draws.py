@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.linalg import diagonal, matmul, outer, square_root
 from .._inference.importance import effective_size
 from .._jax.control import map_rows
-from .._model.parameters.space import AR, Terrain
+from .._model.parameters.space import AR, SearchSpace
 from .objective import Objective, method_of
 
 DRAWS = 256
@@ -29,7 +29,7 @@ _PRIOR = 3.0
 _TEMPERS, _FEWEST = np.linspace(1, 0, 11), DRAWS / 8
 
 
-class Plausible(NamedTuple):
+class ParameterDraws(NamedTuple):
     """Draws of the coordinates. Each has one more uniform number, for its user."""
 
     x: Float[Array, "draws size"]
@@ -54,16 +54,16 @@ def _widths(height: Callable[[Array], Array], axes: Array) -> Float[Array, "2 si
     return jnp.maximum(jnp.max(widths, axis=0), _LADDER[0] / 8).astype(axes.dtype)
 
 
-def _log_prior(terrain: Terrain, x: Float[Array, "draws size"], errors: Array) -> Array:
+def _log_prior(space: SearchSpace, x: Float[Array, "draws size"], errors: Array) -> Array:
     """On top of flat coordinates: 1 / sqrt(sd) near a variance of 0, and Jeffreys' for a root."""
     near = jnp.tanh(x) ** 2 + (0.02 * jnp.minimum(errors, 1))[None] ** 2
-    logs = jnp.where((terrain.variances & terrain.folded)[None], jnp.log(near) / 4, 0)
-    return -jnp.sum(logs + jnp.where(terrain.having(AR)[None], jnp.log(jnp.cosh(x)), 0), axis=1)
+    logs = jnp.where((space.variances & space.folded)[None], jnp.log(near) / 4, 0)
+    return -jnp.sum(logs + jnp.where(space.having(AR)[None], jnp.log(jnp.cosh(x)), 0), axis=1)
 
 
-def plausible(
+def sample_parameters(
     objective: Objective, x: Float[Array, " size"], spread: Array, key: PRNGKeyArray
-) -> Plausible:
+) -> ParameterDraws:
     """Importance sampling from a split logistic (Geweke 1989), around the optimum.
 
     Args:
@@ -72,15 +72,15 @@ def plausible(
         spread: As in `Uncertainty`.
         key: Shifts an even design.
     """
-    terrain, method = objective.terrain, dataclasses.replace(method_of(objective), draws=0)
-    free, prior = ~terrain.frozen, _PRIOR**2 * jnp.maximum(diagonal(spread), 1)
+    space, method = objective.space, dataclasses.replace(method_of(objective), draws=0)
+    free, prior = ~space.frozen, _PRIOR**2 * jnp.maximum(diagonal(spread), 1)
     axes = square_root(jnp.where(np.outer(free, free), spread, 0))
 
     @jax.jit
     def height(step: Array) -> Array:
         value = objective(x + step, None, method)[0] + jnp.sum(step**2 / prior) / 2
         # Beyond a fold lies the mirror image of what is on this side.
-        mirrored = jnp.any(terrain.folded & (jnp.where(x < 0, -1, 1) * (x + step) < 0))
+        mirrored = jnp.any(space.folded & (jnp.where(x < 0, -1, 1) * (x + step) < 0))
         return jnp.where(mirrored | ~jnp.isfinite(value), jnp.inf, value)
 
     below, above = _widths(height, axes)[:, None]
@@ -92,11 +92,11 @@ def plausible(
     z = 0.65 * jnp.log(1 / tail - 1) * jnp.where(u < share, -below, above)
     heights = map_rows(height, steps := matmul(z, axes.T))
     logs = -heights - jnp.sum(jnp.where(free[None], jnp.log(tail * (1 - tail)), 0), axis=1)
-    logs += _log_prior(terrain, x[None] + steps, jnp.sqrt(diagonal(spread)))
+    logs += _log_prior(space, x[None] + steps, jnp.sqrt(diagonal(spread)))
     valid = heights < jnp.inf
     tempered = jnp.where(
         valid[:, None], outer(jnp.where(valid, logs, 0), jnp.asarray(_TEMPERS, x.dtype)), -jnp.inf
     )
     enough = (effective_size(tempered) >= _FEWEST).at[-1].set(True)
     weights = jax.nn.softmax(tempered[:, jnp.argmax(enough)])
-    return Plausible(x[None] + jnp.where(valid[:, None], steps, 0), weights, uniforms[:, 0])
+    return ParameterDraws(x[None] + jnp.where(valid[:, None], steps, 0), weights, uniforms[:, 0])

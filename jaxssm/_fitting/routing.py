@@ -12,12 +12,12 @@ from .._inference.differenced import differenced
 from .._inference.routes import Account
 from .._jax.executables import is_array
 from .._jax.meshes import explicit_mesh
-from .._jax.programs import is_eager, program
-from .._jax.trees import Tree, held, is_traced, replace
+from .._jax.programs import is_eager, jit
+from .._jax.trees import Tree, is_traced, replace, stop_gradient
 from .._jax.waiting import waiting
-from .._model.binding import Bound
+from .._model.binding import BoundModel
 from .host import Hosted
-from .implicit import following
+from .implicit import with_implicit_gradient
 from .objective import Objective, Task
 from .optimum import Optimum, Settings, criteria, search
 from .padded import General, with_units
@@ -48,7 +48,7 @@ def outcome(filled: PyTree, optimum: Optimum) -> Outcome:
     return Outcome(filled, *criteria(optimum), optimum.status == 0)
 
 
-def _hosted(task: Task, settings: Settings, bound: Bound, shown: bool) -> Hosted | None:
+def _hosted(task: Task, settings: Settings, bound: BoundModel, shown: bool) -> Hosted | None:
     """The objective, if its search should run on the host."""
     if not is_eager() or is_traced(task) or explicit_mesh(task, True) is not None:
         return None
@@ -70,14 +70,14 @@ def _hosted(task: Task, settings: Settings, bound: Bound, shown: bool) -> Hosted
 
 
 def optimise(
-    task: Task, settings: Settings, bound: Bound, progress: bool | None
+    task: Task, settings: Settings, bound: BoundModel, progress: bool | None
 ) -> tuple[Task, Optimum, Outcome]:
     """The task with what its search found out about it, and the end of that search."""
     if not task.built and (short := differenced(bound.model, bound.y)) is not None:
         task = replace(task, gapless=short.known_to_hold())
     with waiting("fit", progress):
         if (surface := _hosted(task, settings, bound, bool(progress))) is None:
-            task = replace(task, units=units_for(held(task)))
+            task = replace(task, units=units_for(stop_gradient(task)))
             return task, *_specialised(task, settings)
         optimum = search(surface, settings)
         found = outcome(surface.look(optimum.x).filling, optimum)
@@ -89,10 +89,10 @@ def _on_device(tree: Tree) -> Tree:
     return eqx.combine(jax.device_put(arrays), rest)
 
 
-@program
+@jit
 def _specialised(task: Task, settings: Settings) -> tuple[Optimum, Outcome]:
-    objective = Objective(held(task))
-    optimum = following(task, search(objective, settings))
+    objective = Objective(stop_gradient(task))
+    optimum = with_implicit_gradient(task, search(objective, settings))
     return optimum, outcome(Objective(task, objective.guesses).filling(optimum.values), optimum)
 
 

@@ -13,32 +13,32 @@ from jaxtyping import Array, Bool, PyTree
 from .._families.quadrature import Cells
 from .._inference.evaluation import Evaluation, Method
 from .._inputs.series import as_columns
-from .._jax.programs import one_off, program
+from .._jax.programs import jit, one_off
 from .._jax.trees import Tensor, Tree
-from .._model.parameters.space import Terrain
+from .._model.parameters.space import SearchSpace
 from .host import Hosted, Look, look_at
 from .objective import Guesses, Objective, Task, blank_for
 from .search.bfgs import Point, Search
 
 
-@program
-def _open(task: Task) -> tuple[Guesses, Terrain, Bool[Array, ""] | None]:
+@jit
+def _open(task: Task) -> tuple[Guesses, SearchSpace, Bool[Array, ""] | None]:
     objective = Objective(task)
-    return objective.guesses, objective.terrain, objective.marginal
+    return objective.guesses, objective.space, objective.marginal
 
 
-@program
+@jit
 def _look(task: Task, guesses: Guesses, x: Array) -> Look:
     objective = Objective(task, guesses)
     return look_at(objective, x, objective.values(x))
 
 
-@program
+@jit
 def _point(task: Task, guesses: Guesses, x: Array, mode: Cells | None, method: Method) -> Point:
     return Objective(task, guesses).point(x, mode, method)
 
 
-@program
+@jit
 def _optax_step(task: Task, guesses: Guesses, *arguments: PyTree) -> tuple[Search, PyTree]:
     return Objective(task, guesses).optax_step(*arguments)
 
@@ -53,8 +53,8 @@ class Stepped(Hosted):
     def __init__(self, task: Task) -> None:
         self.task = task
         with one_off(task.y.size < 2**14):
-            self._guesses, terrain, marginal = _open(task)
-        self.terrain, self.marginal = _on_host((terrain, marginal))
+            self._guesses, space, marginal = _open(task)
+        self.space, self.marginal = _on_host((space, marginal))
 
     def look(self, x: Tensor) -> Look:
         """As in `Hosted`."""
@@ -74,8 +74,8 @@ class Stepped(Hosted):
 
     def blank(self) -> Evaluation:
         """As in `Surface`."""
-        y = np.empty(as_columns(self.task.y).shape, self.terrain.start.dtype)
+        y = np.empty(as_columns(self.task.y).shape, self.space.start.dtype)
         return blank_for(y, self.task)
 
     def _typed(self, x: Tensor) -> Array:
-        return cast(Array, np.asarray(x, self.terrain.start.dtype))
+        return cast(Array, np.asarray(x, self.space.start.dtype))

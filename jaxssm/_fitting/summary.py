@@ -16,10 +16,10 @@ from .._inputs.series import as_columns, only_counts, reordered
 from .._inputs.time.inference import name_of
 from .._jax.trees import Tensor
 from .._model.forms import Form
-from .._model.parameters.plans import plan
+from .._model.parameters.plans import find_parameters
 from .._model.parameters.powers import estimated_powers
 from .._verbs.display.summaries import Summary, TextTable, number, probability
-from .estimates import Entry
+from .estimates import EstimateRow
 from .objective import Task
 from .optimum import Optimum
 
@@ -60,7 +60,7 @@ def untransformed(task: Task, y: Tensor, p: int) -> Bool[np.ndarray, "*batch p"]
     """The series whose power was to be estimated, but can only be 1. y has a series axis."""
     estimated = np.zeros(p, bool)
     if not callable(task.model):
-        for series in estimated_powers(task.model, plan(task.model, p), p).values():
+        for series in estimated_powers(task.model, find_parameters(task.model, p), p).values():
             estimated[series] = True
     return np.any(np.asarray(y) <= 0, axis=-2) & estimated
 
@@ -98,7 +98,7 @@ def time_table(labels: Labels) -> Summary:
     return Summary("", [TextTable(("time", ""), facts)], notes)
 
 
-def parameter_table(estimates: Sequence[Entry], optimum: Optimum) -> Summary:
+def parameter_table(estimates: Sequence[EstimateRow], optimum: Optimum) -> Summary:
     """The estimates with their standard errors."""
     rows = [(e.name, number(e.estimate), number(e.std_error), e.flag) for e in estimates]
     count, diffuse = len(optimum.x), int(optimum.diffuse)
@@ -108,7 +108,7 @@ def parameter_table(estimates: Sequence[Entry], optimum: Optimum) -> Summary:
     return Summary("", [TextTable(("parameter", "estimate", "std. error", ""), rows)], notes)
 
 
-def coefficient_table(coefficients: Sequence[Entry]) -> Summary:
+def coefficient_table(coefficients: Sequence[EstimateRow]) -> Summary:
     """Regression coefficients, with their tests."""
     rows = []
     for name, estimate, error, _ in coefficients[:_MOST_ROWS]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.labels import Labels
 from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Series
-from .._jax.programs import one_off, program
+from .._jax.programs import jit, one_off
 from .._jax.trees import is_traced
 from .._model.alignment import for_these_series
 from .._model.binding import bind, strip
@@ -17,7 +17,7 @@ from .._model.forms import Form
 from .._model.leaves import substitute
 from .._model.models import AnyModel
 from .._model.parameters.factoring import with_signs
-from .._model.parameters.plans import plan
+from .._model.parameters.plans import find_parameters
 from .._model.parameters.transforms import build_maps
 from .arguments import make_task
 from .objective import Guesses, Objective, Task
@@ -96,19 +96,19 @@ def _leaf(known: PyTree, bits: Array | None) -> PyTree:
     return to_leaf(known, "") if type(known) is float else known
 
 
-@program
+@jit
 def _beginning(task: Task) -> tuple[Guesses, list[Array]]:
     objective = Objective(task)
     maps, starts = objective.maps
     return objective.guesses, [m.coordinates(x) for m, x in zip(maps, starts, strict=True)]
 
 
-@program
+@jit
 def _constrained(
     model: Form, p: int, guesses: Guesses, coordinates: list[Array]
 ) -> tuple[list[Array], PyTree]:
     """The parameters, and what replaces each unknown."""
-    found = plan(model, p)
+    found = find_parameters(model, p)
     maps = build_maps(found, guesses).maps
     values = [m.value(x) for m, x in zip(maps, coordinates, strict=True)]
     values = with_signs(values, model, found, p)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.linalg import epsilon, matmul, outer
 from .._jax.control import map_rows
-from .._jax.kernel import slope
-from .._jax.programs import program
+from .._jax.kernel import fused_jvp
+from .._jax.programs import jit
 from .._jax.trees import Tensor, module_of
 from .objective import Objective, Task, method_of
 
@@ -42,7 +42,7 @@ def hessian(objective: Objective, x: Float[Array, " size"]) -> Float[Array, "siz
     def function(x: Array) -> Array:
         return objective(x, None, method)[0]
 
-    row = functools.partial(slope, jax.grad(function), x)
+    row = functools.partial(fused_jvp, jax.grad(function), x)
     rows = map_rows(row, jnp.eye(len(x), dtype=x.dtype))
     return (rows + rows.T) / 2
 
@@ -60,7 +60,7 @@ def is_flat(
     return (curvatures < eps**0.8) | (curvatures < eps**0.3) & (curvatures < lengths)
 
 
-class Axes(NamedTuple):
+class PrincipalAxes(NamedTuple):
     """The principal axes of a Hessian that is scaled to a unit diagonal.
 
     Attributes:
@@ -89,7 +89,7 @@ class Axes(NamedTuple):
         ) / 4
 
 
-def axes_of(H: Float[Tensor, "size size"], fixed: Bool[Tensor, " size"]) -> Axes:
+def principal_axes(H: Float[Tensor, "size size"], fixed: Bool[Tensor, " size"]) -> PrincipalAxes:
     """The axes over the coordinates that are not fixed."""
     xp = module_of(H)
     curved = ~fixed & (H.diagonal() > epsilon(H) ** 0.3)
@@ -97,11 +97,11 @@ def axes_of(H: Float[Tensor, "size size"], fixed: Bool[Tensor, " size"]) -> Axes
     scaled = xp.where(xp.diag(~curved), 1, xp.nan_to_num(H) * outer(scale, scale))
     curvatures, directions = xp.linalg.eigh(scaled)
     weak = is_flat(curvatures, directions, xp.where(curved, scale, 1))
-    return Axes(scale, directions, curvatures, weak)
+    return PrincipalAxes(scale, directions, curvatures, weak)
 
 
 def _delta_method(
-    axes: Axes, J: Float[Tensor, "values size"], fixed: Bool[Array, " size"]
+    axes: PrincipalAxes, J: Float[Tensor, "values size"], fixed: Bool[Array, " size"]
 ) -> tuple[Array, Array, Array]:
     """The errors, what has none, and a square root of the covariance."""
     xp = module_of(axes.scale)
@@ -169,7 +169,9 @@ def chart(objective: Objective, x: Float[Array, " size"]) -> Chart:
 def from_hessian(at: Chart, H: Tensor) -> Uncertainty:
     """The uncertainty of the parameters, from the Hessian in their coordinates."""
     xp, (leaves, tree) = module_of(H), jax.tree.flatten(at.values)
-    errors, lost, root = _delta_method(axes := axes_of(H, at.edges.fixed), at.J, at.edges.fixed)
+    errors, lost, root = _delta_method(
+        axes := principal_axes(H, at.edges.fixed), at.J, at.edges.fixed
+    )
     errors = xp.where(lost | (at.edges.boundary & (errors == 0)), np.inf, errors)
     failed = xp.isnan(xp.concatenate([x.reshape(-1) for x in leaves])).any()
 
@@ -195,7 +197,7 @@ def measure(task: Task, x: Array) -> Uncertainty:
     return from_hessian(chart(objective, x), H)
 
 
-@program
+@jit
 def uncertainty(task: Task, x: Array) -> Uncertainty:
     """`measure`, also for fits that came out of `vmap`."""
     return eqx.filter_vmap(uncertainty)(task, x) if x.ndim > 1 else measure(task, x)

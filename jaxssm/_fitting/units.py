@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._base.linalg import epsilon
 from .._inference.evaluation import Method
 from .._jax.control import map_rows
-from .._jax.programs import program
+from .._jax.programs import jit
 from .._jax.trees import Tensor, concrete, module_of
 from .objective import Objective, Task
 
@@ -43,8 +43,8 @@ def units_for(task: Task) -> Array | None:
     return _measure(task) if in_doubt(task) else None
 
 
-@program
+@jit
 def _measure(task: Task) -> Array:
     objective = Objective(task)
-    values = map_rows(lambda x: objective(x, None, Method())[0], probes(objective.terrain.start))
+    values = map_rows(lambda x: objective(x, None, Method())[0], probes(objective.space.start))
     return grown(objective._unit, values)

@@ -13,7 +13,7 @@ from .._inference.evaluation import Method, passes
 from .._inference.padding import width_for
 from .._jax.executables import is_array
 from .._model.assembly import observations_of
-from .._model.binding import Bound
+from .._model.binding import BoundModel
 from .._model.forms import is_propagated
 from .._model.leaves import owners
 from .._unknowns.part import Part
@@ -55,7 +55,7 @@ def _states(part: Part, width: int) -> int:
     )
 
 
-def workload(bound: Bound, method: Method, gapless: bool | None) -> Workload:
+def workload(bound: BoundModel, method: Method, gapless: bool | None) -> Workload:
     """That of a model, or of one like those that a function builds."""
     model, n, p = bound.model, len(bound.y), bound.p
     m = sum(_states(x.part, len(x.series)) for x in owners(model, p, bound.labels["series"]))

@@ -15,7 +15,7 @@ from .._families.observations import Observations
 from .._families.quadrature import Cells, Site
 from .._jax.control import while_loop
 from .._jax.loops import scan_series, scan_time
-from .._jax.trees import held, replace, stack
+from .._jax.trees import replace, stack, stop_gradient
 from .._kalman.diffuse import drifts, unit_null
 from .._kalman.filtering import Checkpoint, Knowledge, beginning, learn
 from .._kalman.forward import State, floors, in_last_column, innovations, observe
@@ -23,7 +23,7 @@ from .._kalman.problem import prepare
 from .._kalman.transition import Transition
 from .ep import matched
 from .mode import (
-    Approximation,
+    ApproximatingModel,
     Inputs,
     derivatives,
     is_informative,
@@ -77,14 +77,16 @@ def _factor(
     has not, the factor is the expansion at the initial signal. For a known signal it is that there.
     """
     precision = jnp.where(flat, 0, safe_divide(1, variance))
-    centre, curvature, peaked = _peak(*held((observations, y, mean, precision)))
+    centre, curvature, peaked = _peak(*stop_gradient((observations, y, mean, precision)))
     proper = jnp.where(flat, peaked, variance > 0) & (curvature > 0)
 
     def tilt(centre: Cells, spread: Cells) -> tuple[Site, PyTree]:
         site = Site(centre, spread, precision * (centre - mean), 1 / spread - precision)
         return site, observations.tilted(y, site)
 
-    site, rough = held(tilt(jnp.where(proper, centre, mean), 1 / jnp.where(proper, curvature, 1)))
+    site, rough = stop_gradient(
+        tilt(jnp.where(proper, centre, mean), 1 / jnp.where(proper, curvature, 1))
+    )
     site, tilted = tilt(site.mean + rough.shift, jnp.maximum(rough.variance, site.variance / 256))
     slope, curvature = matched(observations, site, tilted)
     signal, whole = site.mean + tilted.shift, precision + curvature
@@ -102,7 +104,7 @@ def _factor(
     return stack([signal, slope, curvature, rest - log_factor(slope, curvature)])
 
 
-def assume(model: Inputs, start: Checkpoint | None) -> tuple[Approximation, Float[Array, ""]]:
+def assume(model: Inputs, start: Checkpoint | None) -> tuple[ApproximatingModel, Float[Array, ""]]:
     """The Gaussian model of the factors, and what its log-likelihood lacks."""
     system, observations, y = model
     rough = linearise(model, observations.where_seen("initial_signal", y))
@@ -145,7 +147,17 @@ def assume(model: Inputs, start: Checkpoint | None) -> tuple[Approximation, Floa
         return (ahead, known, peaks), found
 
     order, units = jnp.arange(p)[None], jnp.sqrt(problem.spread)[None]
-    cells = order, system.Z, system.d, system.H, problem.y, y, active, *held(floors(problem)), units
+    cells = (
+        order,
+        system.Z,
+        system.d,
+        system.H,
+        problem.y,
+        y,
+        active,
+        *stop_gradient(floors(problem)),
+        units,
+    )
     arrays, others = eqx.partition(observations, eqx.is_array)
     inputs = arrays, cells, Transition(system), system.W, system.c
     first = start.state, start.knowledge, start.peaks

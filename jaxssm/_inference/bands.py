@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.gaussians import Marginal
+from .._base.gaussians import DiagonalNormal
 from .._base.linalg import matmul, safe_sqrt
 from .._base.status import first_failure
 from .._families.observations import Observations
 from .._jax.trees import Key, Tensor
 from .._kalman import smoother
-from .._kalman.segmented import smooth_marginally
-from .._model.assembly import Resolved
-from .drawn import from_draws, normal_interval, transformed, unbounded
+from .._kalman.segmented import smooth_variances
+from .._model.assembly import AssembledModel
+from .drawn import from_draws, normal_interval, transformed_interval, unbounded
 from .evaluation import approximation
 from .footprint import is_large
 from .importance import Chunk, Sampler
@@ -22,12 +22,18 @@ from .requests import Band, Request
 
 
 def band(
-    resolved: Resolved, request: Request, window: Window, level: Tensor, key: Key, *, ahead: bool
+    assembled: AssembledModel,
+    request: Request,
+    window: Window,
+    level: Tensor,
+    key: Key,
+    *,
+    ahead: bool,
 ) -> Band:
     """Predict within a window. With `ahead`, no observation lies in it or after it."""
-    method, system = request.method, resolved.system
-    at, mode = approximation(resolved, method.expected)
-    (Z, d, holes), states = request.loadings(resolved), request.chosen(resolved)
+    method, system = request.method, assembled.system
+    at, mode = approximation(assembled, method.expected)
+    (Z, d, undefined_signal), states = request.loadings(assembled), request.chosen(assembled)
     if ahead:
         inside = jnp.arange(len(at.y))[:, None] >= window.start
         seen_as = at.system
@@ -36,22 +42,22 @@ def band(
             seen_as = seen_as._replace(Z=Z_then, d=jnp.where(inside, d, system.d))
         factors = at._replace(system=seen_as).filtered(keep=method.draws > 0)
         signal, status = smoother.signal_at_gaps(seen_as, factors)
-    elif is_large(resolved) and not method.draws:
+    elif is_large(assembled) and not method.draws:
         group = jnp.ones((1, len(system.a1)), bool) if states is None else states[0]
-        each = smooth_marginally(at.system, at.y, group)
-        signal, status = each.signal(Z, d, holes), each.status
+        each = smooth_variances(at.system, at.y, group)
+        signal, status = each.signal(Z, d, undefined_signal), each.status
     else:
         factors = at.filtered()
         smoothed = smoother.smooth(at.system, factors, covariances=not method.draws)
-        signal, status = smoother.signal(smoothed, Z).marginal, smoothed.status
+        signal, status = smoother.signal(smoothed, Z).diagonal, smoothed.status
         signal = signal._replace(mean=signal.mean + d)
-    signal = window.cut(signal._replace(undetermined=signal.undetermined | holes))
-    observations, status = resolved.measured.rows(*window), first_failure(mode.status, status)
+    signal = window.cut(signal._replace(undetermined=signal.undetermined | undefined_signal))
+    observations, status = assembled.measured.rows(*window), first_failure(mode.status, status)
     if not method.draws or key is None:
         found = from_normal(signal, observations, request, level, key, window.real(system))
         return found._replace(status=status)
     key, other = jax.random.split(key)
-    sampler = Sampler(resolved, at, key, method.draws, method.antithetic, factors)
+    sampler = Sampler(assembled, at, key, method.draws, method.antithetic, factors)
 
     def signals(chunk: Chunk) -> Array:
         paths = window.cut(chunk.deviations)
@@ -65,20 +71,25 @@ def band(
 
 
 def from_filter(
-    resolved: Resolved, steps: OneStep, request: Request, window: Window, level: Tensor, key: Key
+    assembled: AssembledModel,
+    steps: OneStep,
+    request: Request,
+    window: Window,
+    level: Tensor,
+    key: Key,
 ) -> Band:
     """Predict within a window, each time point from the data before it, after a forward pass."""
-    signal, (Z, _, holes) = steps.signal.marginal, request.loadings(resolved)
+    signal, (Z, _, undefined_signal) = steps.signal.diagonal, request.loadings(assembled)
     if request.states is not None and steps.exact is not None:
-        signal = steps.exact.part(Z).marginal
-        signal = signal._replace(undetermined=signal.undetermined | holes)
-    observations, real = resolved.measured.rows(*window), window.real(resolved.system)
+        signal = steps.exact.part(Z).diagonal
+        signal = signal._replace(undetermined=signal.undetermined | undefined_signal)
+    observations, real = assembled.measured.rows(*window), window.real(assembled.system)
     found = from_normal(window.cut(signal), observations, request, level, key, real)
     return found._replace(status=steps.status)
 
 
 def from_normal(
-    signal: Marginal,
+    signal: DiagonalNormal,
     observations: Observations,
     request: Request,
     level: Tensor,
@@ -110,6 +121,6 @@ def from_normal(
     ends, median = normal_interval(*shown, level), shown[0]
     if target != "signal" and (observations.transformed or not gaussian):
         shown = observations.through(target, signal).masked()
-        ends = transformed(observations, target, ends)
+        ends = transformed_interval(observations, target, ends)
         median = jnp.where(signal.undetermined, jnp.nan, observations.at(target, signal.mean))
     return Band(*shown, *ends, median, none, ok)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.linalg import epsilon
-from .._base.status import Status, first_failure, unless
+from .._base.status import Status, first_failure, status_if_not
 from .._components.arima import ARIMA
 from .._components.regression import Regression
 from .._families.gaussian import has_power
@@ -22,7 +22,7 @@ from .._model.forms import Form
 from .._model.zero_variances import is_noiseless
 from .._unknowns.free import PerSeries
 from .._unknowns.partials import to_partial
-from .evaluation import Evaluation, voided
+from .evaluation import Evaluation, loglik_or_nan
 
 
 class Differenced(NamedTuple):
@@ -87,14 +87,22 @@ class Differenced(NamedTuple):
         for each in map(arima._coefficients, ("ar", "seasonal_ar")):
             valid &= True if each is None else jnp.all(abs(to_partial(each)) < 1)
         status = first_failure(
-            unless(valid, Status.INVALID_MODEL),
-            unless(variance > 0, Status.IMPOSSIBLE_DATA),
-            unless(jnp.isfinite(value), Status.OVERFLOW),
+            status_if_not(valid, Status.INVALID_MODEL),
+            status_if_not(variance > 0, Status.IMPOSSIBLE_DATA),
+            status_if_not(jnp.isfinite(value), Status.OVERFLOW),
         )
         zero, k = jnp.zeros((), dtype), len(self.integrated)
-        excess, rank = jnp.int32(count - k), jnp.int32(k + sum(arima._differences()))
+        residual_dof, rank = jnp.int32(count - k), jnp.int32(k + sum(arima._differences()))
         return Evaluation(
-            voided(value, status), status, None, zero, excess, rank, zero > 0, zero, zero
+            loglik_or_nan(value, status),
+            status,
+            None,
+            zero,
+            residual_dof,
+            rank,
+            zero > 0,
+            zero,
+            zero,
         )
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.gaussians import Marginal
+from .._base.gaussians import DiagonalNormal
 from .._families.observations import Observations
 from .._jax.trees import Tensor, leading
 from .importance import effective_size
@@ -64,12 +64,14 @@ def from_draws(
     return Band(mean, jnp.sqrt(variance), *ends, median, effective_size(log_weights), jnp.int32(0))
 
 
-def unbounded(result: Band, signal: Marginal, observations: Observations, request: Request) -> Band:
+def unbounded(
+    result: Band, signal: DiagonalNormal, observations: Observations, request: Request
+) -> Band:
     """The result, with the whole range of the target where the signal is undetermined."""
     far, target = jnp.full_like(signal.mean, jnp.inf), request.target
     ends = -far, far
     if target != "signal":
-        ends = transformed(observations, "rate" if target == "rate" else "mean", ends)
+        ends = transformed_interval(observations, "rate" if target == "rate" else "mean", ends)
         # A mean that does not move with the signal says nothing of the support.
         moves = ends[0] < ends[1]
         ends = jnp.where(moves, ends[0], -far), jnp.where(moves, ends[1], far)
@@ -99,11 +101,11 @@ def normal_interval(mean: Array, std: Array, level: Tensor) -> tuple[Array, Arra
     return centre - half, centre + half
 
 
-def transformed(
+def transformed_interval(
     observations: Observations, method: str, ends: tuple[Ends, Ends]
 ) -> tuple[Array, Array]:
     """The ends of an interval for the signal, through a monotone method of the families."""
     if ends[0].ndim > 2:
-        return jax.vmap(lambda each: transformed(observations, method, each), -1, -1)(ends)
+        return jax.vmap(lambda each: transformed_interval(observations, method, each), -1, -1)(ends)
     a, b = (observations.at(method, end) for end in ends)
     return jnp.minimum(a, b), jnp.maximum(a, b)

@@ -7,8 +7,8 @@ from jaxtyping import Array, PyTree
 from .._families.quadrature import Cells
 from .._inputs.series import as_columns
 from .._jax.control import cond
-from .._jax.trees import Key, Tensor, held
-from .._model.assembly import Resolved, in_common_precision, resolve
+from .._jax.trees import Key, Tensor, stop_gradient
+from .._model.assembly import AssembledModel, assemble, in_common_precision
 from .._model.forms import Form
 from .differenced import differenced
 from .evaluation import Evaluation, Method, evaluate
@@ -32,14 +32,14 @@ def likelihood_of(
 ) -> Evaluation:
     """`evaluate`. `gapless` is `Differenced.holds`, if it is known: then one way is compiled."""
 
-    def run(resolved: Resolved) -> Evaluation:
-        reserve_gains(resolved)
-        i = resolved.system.member
+    def run(assembled: AssembledModel) -> Evaluation:
+        reserve_gains(assembled)
+        i = assembled.system.member
         own = start if start is None or i is None else start[:, i, None]
-        return evaluate(resolved, method, key, own, steps)
+        return evaluate(assembled, method, key, own, steps)
 
     def whole() -> Evaluation:
-        return run(resolve(model, y))
+        return run(assemble(model, y))
 
     if by_members(model, as_columns(y).shape[1], method):
         return _joined(over_members(run, model, y)[0])
@@ -49,7 +49,9 @@ def likelihood_of(
         return whole()
     if gapless:
         return short.evaluate()
-    return cond(held(short).holds() & jnp.all(short.arima.variance > 0), short.evaluate, whole)
+    return cond(
+        stop_gradient(short).holds() & jnp.all(short.arima.variance > 0), short.evaluate, whole
+    )
 
 
 def _joined(each: PyTree) -> Evaluation:

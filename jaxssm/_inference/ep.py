@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.linalg import epsilon, safe_divide, safe_sqrt
-from .._base.status import Status, first_failure, unless
+from .._base.status import Status, first_failure, status_if_not
 from .._families.observations import Observations
 from .._families.quadrature import Cells, Site, Tilted
 from .._jax.control import while_loop
 from .._jax.trees import stack
 from .._kalman.errors import smoothed_signal
 from .._model.assembly import Mode
-from .mode import Approximation, Inputs, least_curvature, linearise, matching, newton
+from .mode import ApproximatingModel, Inputs, least_curvature, linearise, matching, newton
 
 # The most passes from an earlier result, and from the mode.
 _MOST_WARM, _MOST_PASSES = 25, 400
@@ -29,7 +29,7 @@ _SHRINKING = 16
 _LEAST_DAMPING, _WARM_SHARE = 0.05, 0.003
 
 
-def of_sites(model: Inputs, sites: Site) -> Approximation:
+def of_sites(model: Inputs, sites: Site) -> ApproximatingModel:
     """The Gaussian model that has these factors."""
     return matching(model, sites.mean, sites.slope, sites.curvature)
 
@@ -141,11 +141,11 @@ def _at_mode(model: Inputs, mode: Mode) -> Site:
 def refined(model: Inputs, mode: Mode) -> Mode:
     """The fixed point near a mode, as accurately as a likelihood needs it."""
     passes = _iterate(model, _at_mode(model, mode), jnp.array(True), jnp.int32(_MOST_PASSES))
-    status = first_failure(mode.status, unless(passes.settled, Status.EP_NOT_CONVERGED))
+    status = first_failure(mode.status, status_if_not(passes.settled, Status.EP_NOT_CONVERGED))
     return Mode(passes.sites.mean, passes.done, status, passes.sites)
 
 
-def propagate(model: Inputs, start: Float[Array, "n p 4"] | None) -> Mode:
+def find_fixed_point(model: Inputs, start: Float[Array, "n p 4"] | None) -> Mode:
     """The fixed point, from earlier sites unless they are NaN or fail, and else from the mode.
 
     A family that is not log-concave may have several, so it never starts from earlier sites.
@@ -165,9 +165,9 @@ def propagate(model: Inputs, start: Float[Array, "n p 4"] | None) -> Mode:
             jnp.where(warm, _MOST_WARM, jnp.where(lost, 0, _MOST_PASSES)),
         )
         status = first_failure(
-            unless(~lost, Status.NO_MODE),
-            unless(warm | (mode.status != Status.OVERFLOW.value), Status.OVERFLOW),
-            unless(passes.settled, Status.EP_NOT_CONVERGED),
+            status_if_not(~lost, Status.NO_MODE),
+            status_if_not(warm | (mode.status != Status.OVERFLOW.value), Status.OVERFLOW),
+            status_if_not(passes.settled, Status.EP_NOT_CONVERGED),
         )
         found = Mode(passes.sites.mean, passes.done, status, passes.sites)
         return found, jnp.array(False), warm & (status != 0)

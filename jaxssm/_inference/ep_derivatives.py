@@ -22,8 +22,8 @@ from .._base.linalg import epsilon, matmul, safe_divide
 from .._families.quadrature import Site
 from .._jax.collectives import Membership
 from .._jax.control import in_any_mode, linear_solve, varying, while_loop
-from .._jax.kernel import slope
-from .._jax.trees import held, stack
+from .._jax.kernel import fused_jvp
+from .._jax.trees import stack, stop_gradient
 from .._kalman.likelihood import Likelihood, likelihood
 from .ep import of_sites, smoothed_sites, units_of, updated
 from .mode import Inputs, density_ratio
@@ -35,18 +35,18 @@ _MEMORY, _MOST_STEPS = 12, 600
 
 
 @eqx.filter_custom_jvp
-def following_sites(model: Inputs, *, sites: Site) -> Site:
+def differentiable_sites(model: Inputs, *, sites: Site) -> Site:
     """The fixed point, which has been found, as a function of the model."""
     return sites
 
 
-@following_sites.def_jvp
+@differentiable_sites.def_jvp
 @in_any_mode
 def _sites_jvp(primals: tuple[Inputs], tangents: PyTree, *, sites: Site) -> tuple[Site, Site]:
-    (model,), sites = primals, following_sites(*primals, sites=sites)
-    centre, active = held(sites.mean), ~jnp.isnan(model.y) & ~model.observations.gaussian
+    (model,), sites = primals, differentiable_sites(*primals, sites=sites)
+    centre, active = stop_gradient(sites.mean), ~jnp.isnan(model.y) & ~model.observations.gaussian
     used = (active & (sites.variance > 0))[None]
-    units = held(jnp.where(used, units_of(sites), 1))
+    units = stop_gradient(jnp.where(used, units_of(sites), 1))
     # In these units, and with minus half the variance for the second moment, S is symmetric.
     signs = jnp.asarray([1, -0.5], centre.dtype)[:, None, None] / units
     factors = (
@@ -95,7 +95,7 @@ def _solve(
     """(df, ds) from the equations above, where `local` is (A, B)."""
 
     def response(v: Pair) -> Pair:
-        return slope(smoothed, factors, v)
+        return fused_jvp(smoothed, factors, v)
 
     def ahead(both: Array) -> Pair:
         return jnp.sum(local * both[None], axis=1)
@@ -178,11 +178,11 @@ def _stationary(model: Inputs, *, sites: Site) -> Likelihood:
 @_stationary.def_jvp
 @in_any_mode
 def _stationary_jvp(primals: tuple[Inputs], tangents: PyTree, *, sites: Site) -> PyTree:
-    sites = following_sites(*primals, sites=sites)
+    sites = differentiable_sites(*primals, sites=sites)
     return eqx.filter_jvp(lambda model: _likelihood(model, sites), primals, tangents)
 
 
-def propagated_likelihood(model: Inputs, sites: Site) -> Likelihood:
+def ep_likelihood(model: Inputs, sites: Site) -> Likelihood:
     """The likelihood at a fixed point that has been found.
 
     Where all moments are matched, and by accurate integrals, it is stationary in the sites. Its
@@ -190,4 +190,4 @@ def propagated_likelihood(model: Inputs, sites: Site) -> Likelihood:
     """
     if model.observations.smooth:
         return _stationary(model, sites=sites)
-    return _likelihood(model, following_sites(model, sites=sites))
+    return _likelihood(model, differentiable_sites(model, sites=sites))

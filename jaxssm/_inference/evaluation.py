@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.linalg import matmul, safe_divide
 from .._base.status import Status, first_failure
 from .._families.quadrature import Site
-from .._jax.executables import portable
-from .._jax.trees import Key, Shape, held
+from .._jax.executables import run_cached
+from .._jax.trees import Key, Shape, stop_gradient
 from .._kalman.likelihood import Likelihood, likelihood, marginal_correction
-from .._model.assembly import Mode, Resolved
+from .._model.assembly import AssembledModel, Mode
 from .._model.forms import Form, is_gaussian, is_propagated
-from .ep import of_sites, propagate
-from .ep_derivatives import following_sites, propagated_likelihood
+from .ep import find_fixed_point, of_sites
+from .ep_derivatives import differentiable_sites, ep_likelihood
 from .importance import Sampler, effective_size
-from .mode import Approximation, Inputs, density_ratio, following_mode, linearise, newton
+from .mode import ApproximatingModel, Inputs, density_ratio, differentiable_mode, linearise, newton
 
 _MODE_PASSES, _PROPAGATION_PASSES, _DRAWS_A_PASS = 3, 10, 50
 
@@ -44,35 +44,35 @@ class Evaluation(NamedTuple):
 
     Attributes:
         mode: Where the next search for the mode can start.
-        excess: The number of informative observations beyond those the diffuse states use.
+        residual_dof: The number of informative observations beyond those the diffuse states use.
         rank: The number that they use.
         exact: Whether the model reproduces the data whatever its variances.
         correction: What the value holds beyond the diffuse log-likelihood.
-        balance: What a search adds, so that the best Box-Cox power has no units.
+        boxcox_correction: What a search adds, so that the best Box-Cox power has no units.
     """
 
     value: Float[Array, ""]
     status: Int[Array, ""]
     mode: Start | None
     ess: Float[Array, ""]
-    excess: Int[Array, ""]
+    residual_dof: Int[Array, ""]
     rank: Int[Array, ""]
     exact: Bool[Array, ""]
     correction: Float[Array, ""]
-    balance: Float[Array, ""]
+    boxcox_correction: Float[Array, ""]
 
 
-def inputs_of(resolved: Resolved) -> Inputs:
+def inputs_of(assembled: AssembledModel) -> Inputs:
     """What the approximation of a model depends on."""
-    return Inputs(resolved.system, resolved.observations, resolved.y)
+    return Inputs(assembled.system, assembled.observations, assembled.y)
 
 
-def find_mode(resolved: Resolved, start: Start | None = None) -> Mode:
+def find_mode(assembled: AssembledModel, start: Start | None = None) -> Mode:
     """The centre of the approximation, without derivatives."""
-    if resolved.mode is not None:
-        return resolved.mode
-    search = propagate if resolved.observations.propagated else newton
-    return search(*held((inputs_of(resolved), start)))
+    if assembled.mode is not None:
+        return assembled.mode
+    search = find_fixed_point if assembled.observations.propagated else newton
+    return search(*stop_gradient((inputs_of(assembled), start)))
 
 
 def no_start(shape: Shape, dtype: np.dtype, propagated: bool) -> np.ndarray:
@@ -80,89 +80,94 @@ def no_start(shape: Shape, dtype: np.dtype, propagated: bool) -> np.ndarray:
     return np.full((*shape, *(len(Site._fields),) * propagated), np.nan, dtype)
 
 
-def with_mode(padded: Resolved, start: Start | None = None) -> Resolved:
+def with_mode(padded: AssembledModel, start: Start | None = None) -> AssembledModel:
     """A padded model with its mode, from one program that all the verbs of its class share."""
     if padded.gaussian:
         return padded
     fresh = no_start(padded.y.shape, padded.y.dtype, padded.observations.propagated)
     return padded._replace(
-        mode=portable(find_mode, padded, fresh if start is None else start, hot=True)
+        mode=run_cached(find_mode, padded, fresh if start is None else start, hot=True)
     )
 
 
 def approximation(
-    resolved: Resolved, expected: bool = False, start: Start | None = None
-) -> tuple[Approximation, Mode]:
+    assembled: AssembledModel, expected: bool = False, start: Start | None = None
+) -> tuple[ApproximatingModel, Mode]:
     """The approximating Gaussian model. A Gaussian model is its own, at a signal of 0."""
-    model = system, _, y = inputs_of(resolved)
-    if resolved.gaussian:
+    model = system, _, y = inputs_of(assembled)
+    if assembled.gaussian:
         zero = jnp.zeros_like(y)
-        at = Approximation(system, y, zero, zero, zero, jnp.array(True))
-        return at, Mode(zero, jnp.int32(0), resolved.status)
-    mode = find_mode(resolved, start)
+        at = ApproximatingModel(system, y, zero, zero, zero, jnp.array(True))
+        return at, Mode(zero, jnp.int32(0), assembled.status)
+    mode = find_mode(assembled, start)
     if mode.sites is None:
-        mode = following_mode(model, mode)
+        mode = differentiable_mode(model, mode)
         at = linearise(model, mode.signal, expected)
     else:
-        at = of_sites(model, sites := following_sites(model, sites=mode.sites))
+        at = of_sites(model, sites := differentiable_sites(model, sites=mode.sites))
         mode = mode._replace(signal=sites.mean, sites=sites)
-    return at, mode._replace(status=first_failure(resolved.status, mode.status))
+    return at, mode._replace(status=first_failure(assembled.status, mode.status))
 
 
 def _approximately(
-    resolved: Resolved, method: Method, key: Key, start: Start | None, steps: Array | None
+    assembled: AssembledModel, method: Method, key: Key, start: Start | None, steps: Array | None
 ) -> tuple[Likelihood, Mode, Float[Array, " draws"] | None]:
     """The likelihood of a non-Gaussian model, with the log-weights of any draws."""
-    model, sampled = inputs_of(resolved), method.draws and key is not None
-    if resolved.observations.propagated and not sampled:
-        mode = find_mode(resolved, start)
-        return propagated_likelihood(model, cast(Site, mode.sites)), mode, None
-    at, mode = approximation(resolved, method.expected, start)
+    model, sampled = inputs_of(assembled), method.draws and key is not None
+    if assembled.observations.propagated and not sampled:
+        mode = find_mode(assembled, start)
+        return ep_likelihood(model, cast(Site, mode.sites)), mode, None
+    at, mode = approximation(assembled, method.expected, start)
     found, log_weights = likelihood(at.system, at.y), None
     value = found.value + jnp.sum(density_ratio(model, at))
     if sampled and key is not None:
         given = at._replace(system=at.system.given_profiled())
-        sampler = Sampler(resolved, given, key, method.draws, method.antithetic, steps=steps)
+        sampler = Sampler(assembled, given, key, method.draws, method.antithetic, steps=steps)
         _, log_weights = sampler.collect(lambda _: None)
         value += jax.nn.logsumexp(log_weights) - math.log(method.draws)
     return found._replace(value=value), mode, log_weights
 
 
 def evaluate(
-    resolved: Resolved,
+    assembled: AssembledModel,
     method: Method,
     key: Key,
     start: Start | None = None,
     steps: Array | None = None,
 ) -> Evaluation:
     """The log-likelihood (DK 11.6). `steps` is the length of a series that was padded."""
-    steps, n = resolved.system.steps if steps is None else steps, len(resolved.y)
-    if resolved.gaussian:
-        value, status, excess, rank, exact = likelihood(resolved.system, resolved.y)
+    steps, n = assembled.system.steps if steps is None else steps, len(assembled.y)
+    if assembled.gaussian:
+        value, status, residual_dof, rank, exact = likelihood(assembled.system, assembled.y)
         following = log_weights = None
     else:
-        found, mode, log_weights = _approximately(resolved, method, key, start, steps)
-        (value, status, excess, rank, _), exact = found, jnp.array(False)
+        found, mode, log_weights = _approximately(assembled, method, key, start, steps)
+        (value, status, residual_dof, rank, _), exact = found, jnp.array(False)
         status, following = first_failure(mode.status, status), mode.start
     ess = jnp.full_like(value, method.draws) if log_weights is None else effective_size(log_weights)
-    correction = balance = jnp.zeros_like(value)
-    if resolved.measured.transformed:
-        value, balance = value + jnp.sum(resolved.log_slopes), _balance(resolved, rank)
+    correction = boxcox_correction = jnp.zeros_like(value)
+    if assembled.measured.transformed:
+        value, boxcox_correction = (
+            value + jnp.sum(assembled.log_slopes),
+            _boxcox_correction(assembled, rank),
+        )
     if method.marginal:
         counted = jnp.arange(n) < (n if steps is None else steps)
-        value += (correction := marginal_correction(resolved.system, counted))
-    status = first_failure(resolved.status, status)
-    value = voided(value, status)
-    return Evaluation(value, status, following, ess, excess, rank, exact, correction, balance)
+        value += (correction := marginal_correction(assembled.system, counted))
+    status = first_failure(assembled.status, status)
+    value = loglik_or_nan(value, status)
+    return Evaluation(
+        value, status, following, ess, residual_dof, rank, exact, correction, boxcox_correction
+    )
 
 
-def _balance(resolved: Resolved, rank: Int[Array, ""]) -> Float[Array, ""]:
+def _boxcox_correction(assembled: AssembledModel, rank: Int[Array, ""]) -> Float[Array, ""]:
     """Minus the Jacobian of as many average observations as the diffuse states use up.
 
     Those have no density, so with all of the Jacobian the power would follow the units of y.
     """
-    system, panel, dtype = resolved.system, resolved.system.panel, resolved.y.dtype
-    counts = jnp.sum(~jnp.isnan(resolved.y), axis=0).astype(dtype)
+    system, panel, dtype = assembled.system, assembled.system.panel, assembled.y.dtype
+    counts = jnp.sum(~jnp.isnan(assembled.y), axis=0).astype(dtype)
     reached = ((system.reach > 0) & (counts > 0)[:, None]).astype(dtype)
     common = np.isin(np.arange(reached.shape[1]), system.structure.common)[None]
     shares = safe_divide(reached, panel.joined(jnp.sum(reached, axis=0, keepdims=True), common))
@@ -171,10 +176,10 @@ def _balance(resolved: Resolved, rank: Int[Array, ""]) -> Float[Array, ""]:
     )
     unused = panel.total(jnp.sum(diffuse) - rank.astype(dtype))
     used = integrated * (1 - safe_divide(unused, panel.total(jnp.sum(integrated))))
-    return -jnp.sum(used * safe_divide(jnp.sum(resolved.log_slopes, axis=0), counts))
+    return -jnp.sum(used * safe_divide(jnp.sum(assembled.log_slopes, axis=0), counts))
 
 
-def voided(value: Float[Array, ""], status: Int[Array, ""]) -> Float[Array, ""]:
+def loglik_or_nan(value: Float[Array, ""], status: Int[Array, ""]) -> Float[Array, ""]:
     """A log-likelihood that is NaN after a failure, or minus infinity for impossible data."""
     # Multiplying makes the gradient of a failure NaN too.
     value *= jnp.where(status == 0, 1, jnp.nan)

@@ -10,16 +10,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import PyTree
 
-from .._jax.executables import portable
-from .._jax.programs import program
+from .._jax.executables import run_cached
+from .._jax.programs import jit
 from .._jax.trees import Tensor
 from .._jax.waiting import waiting
-from .._model.assembly import Layout, Resolved
-from .._model.binding import Bound
+from .._model.assembly import AssembledModel, Layout
+from .._model.binding import BoundModel
 from .._model.forms import Form
 from .._model.specialising import specialised
 from .evaluation import with_mode
-from .padding import Sizes, in_time_class, resolve_and_pad, trimmed
+from .padding import Sizes, assemble_and_pad, in_time_class, trimmed
 from .panels import Places, is_panel, over_members
 from .routes import Account
 
@@ -50,7 +50,7 @@ class Job(NamedTuple):
     join: Join | None = None
 
 
-def run(job: Job, bound: Bound) -> tuple[PyTree, Layout]:
+def run(job: Job, bound: BoundModel) -> tuple[PyTree, Layout]:
     """`job.function(resolved, *job.arguments)`, and the layout of the states."""
     with waiting(job.title):
         if job.join is not None and is_panel(bound.model, bound.p):
@@ -58,20 +58,20 @@ def run(job: Job, bound: Bound) -> tuple[PyTree, Layout]:
         return if_general(job, bound) or specialised(job.function, bound, *job.arguments)
 
 
-def if_general(job: Job, bound: Bound) -> tuple[PyTree, Layout] | None:
+def if_general(job: Job, bound: BoundModel) -> tuple[PyTree, Layout] | None:
     """`run`, if the job should take the general route."""
     account, n = (
         Account((job.function, bound.model, bound.y, job.arguments), _REPEATS),
         len(bound.y),
     )
     if account.open:
-        resolved, sizes = bound.padded() if bound.padded else _in_class(bound.model, bound.y)
-        if account.affords(job.passes * sizes.seconds(n)) and resolved is not None:
-            return in_general(job, resolved, sizes, n), sizes.layout
+        assembled, sizes = bound.padded() if bound.padded else _in_class(bound.model, bound.y)
+        if account.affords(job.passes * sizes.seconds(n)) and assembled is not None:
+            return in_general(job, assembled, sizes, n), sizes.layout
     return None
 
 
-@program
+@jit
 def _by_members(
     function: Callable[..., PyTree],
     join: Join,
@@ -83,14 +83,14 @@ def _by_members(
     return join(each, places), places.layout
 
 
-def _in_class(model: Form, y: Tensor) -> tuple[Resolved | None, Sizes]:
+def _in_class(model: Form, y: Tensor) -> tuple[AssembledModel | None, Sizes]:
     """A bound model padded, unless it is too large, and its sizes."""
-    return portable(resolve_and_pad, *in_time_class(model, y), np.int32(len(y)))
+    return run_cached(assemble_and_pad, *in_time_class(model, y), np.int32(len(y)))
 
 
-def in_general(job: Job, resolved: Resolved, sizes: Sizes, n: int) -> PyTree:
+def in_general(job: Job, assembled: AssembledModel, sizes: Sizes, n: int) -> PyTree:
     """The result of a job for a padded model of n time points."""
     arguments = job.arguments if job.general is None else job.general(sizes)
     hot = job.passes > _FEW_PASSES or not sizes.smallest
-    result = portable(job.function, with_mode(resolved), *arguments, hot=hot)
+    result = run_cached(job.function, with_mode(assembled), *arguments, hot=hot)
     return trimmed(result, job.axes, sizes, n if job.rows is None else job.rows)

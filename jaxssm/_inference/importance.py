@@ -20,8 +20,8 @@ from .._kalman.simulation import (
     mean_path,
 )
 from .._kalman.solve import Factorised, factorise
-from .._model.assembly import Resolved
-from .mode import Approximation
+from .._model.assembly import AssembledModel
+from .mode import ApproximatingModel
 
 _NUMBERS_A_CHUNK = 2**20
 
@@ -61,15 +61,15 @@ class Sampler:
 
     def __init__(
         self,
-        resolved: Resolved,
-        at: Approximation,
+        assembled: AssembledModel,
+        at: ApproximatingModel,
         key: PRNGKeyArray,
         draws: int,
         antithetic: bool,
         factors: Factorised | None = None,
         steps: Array | None = None,
     ) -> None:
-        self.resolved, self.at, self.key, self.draws = resolved, at, key, draws
+        self.assembled, self.at, self.key, self.draws = assembled, at, key, draws
         (n, p), m = at.y.shape, at.system.a1.shape[0]
         steps = at.system.steps if steps is None else steps
         self.steps = n if steps is None else steps
@@ -95,7 +95,7 @@ class Sampler:
         paths = deviations(at.system, self.problem, self.factors, noise)
         chunk = Chunk(paths, lax.stop_gradient(factors), index, jnp.zeros_like(factors))
         log_weights = chunk.log_weights
-        if not self.resolved.gaussian:
+        if not self.assembled.gaussian:
             log_weights = jax.vmap(self._log_weight)(chunk.spread(paths.signal)).reshape(
                 index.shape
             )
@@ -103,7 +103,7 @@ class Sampler:
 
     def _log_weight(self, deviation: Array) -> Array:
         """What the true log-density gains from the mode, less what its quadratic model does."""
-        at, observations, y = self.at, self.resolved.observations, self.resolved.y
+        at, observations, y = self.at, self.assembled.observations, self.assembled.y
         gain = observations.where_seen("_signal_terms", y, at.signal + deviation)
         gain -= observations.where_seen("_signal_terms", y, at.signal)
         return jnp.sum(gain - deviation * (at.slope - at.curvature * deviation / 2))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.linalg import epsilon, matmul, safe_divide
-from .._base.status import Status, first_failure, unless
+from .._base.status import Status, first_failure, status_if_not
 from .._base.system import System
 from .._families.observations import Observations
 from .._families.quadrature import Cells
@@ -34,7 +34,7 @@ class Inputs(NamedTuple):
     y: Float[Array, "n p"]
 
 
-class Approximation(NamedTuple):
+class ApproximatingModel(NamedTuple):
     """A Gaussian model that matches the log-density's slope and curvature at `signal`.
 
     Attributes:
@@ -78,17 +78,17 @@ def is_informative(curvature: Cells) -> Bool[Array, "*cells"]:
     return ~(curvature < jnp.finfo(curvature.dtype).tiny ** 0.45)
 
 
-def matching(model: Inputs, signal: Cells, slope: Cells, curvature: Cells) -> Approximation:
+def matching(model: Inputs, signal: Cells, slope: Cells, curvature: Cells) -> ApproximatingModel:
     """The Gaussian model whose log-density has this slope and curvature at `signal`."""
     (system, observations, y), informative = model, is_informative(curvature)
     H, gaussian = 1 / jnp.where(informative, curvature, 1), observations.gaussian
     pseudo = jnp.where(gaussian, y, jnp.where(informative, signal + slope * H, jnp.nan))
     system = system._replace(H=jnp.where(gaussian, system.H, H))
     curvature = jnp.where(informative, curvature, 0)
-    return Approximation(system, pseudo, signal, slope, curvature, jnp.array(True))
+    return ApproximatingModel(system, pseudo, signal, slope, curvature, jnp.array(True))
 
 
-def linearise(model: Inputs, signal: Cells, expected: bool = False) -> Approximation:
+def linearise(model: Inputs, signal: Cells, expected: bool = False) -> ApproximatingModel:
     """The approximating model at `signal`, by observed or expected information."""
     _, observations, y = model
     slope, curvature = derivatives(observations, y, signal)
@@ -99,7 +99,7 @@ def linearise(model: Inputs, signal: Cells, expected: bool = False) -> Approxima
     return at._replace(concave=~jnp.any(curvature < -floor))
 
 
-def _smooth_signal(approximation: Approximation) -> tuple[Cells, Cells, Array]:
+def _smooth_signal(approximation: ApproximatingModel) -> tuple[Cells, Cells, Array]:
     """The smoothed signal, the smoothing errors, and the pivots of the diffuse states."""
     problem, gains, _, delta = approximation.filtered(keep=False)
     weighted = weighted_innovations(gains, delta)[..., -1:]
@@ -129,7 +129,11 @@ class _Search(NamedTuple):
 
 
 def _step_length(
-    search: _Search, at: Approximation, gain: Callable[[Array], Array], step: Cells, pull: Cells
+    search: _Search,
+    at: ApproximatingModel,
+    gain: Callable[[Array], Array],
+    step: Cells,
+    pull: Cells,
 ) -> Array:
     """Halve a step until it raises the posterior density.
 
@@ -179,10 +183,10 @@ def newton(model: Inputs, start: Cells | None, most: Array | int = _MOST_ITERATI
         # Without a mode, the information on some diffuse state fades away as it runs off.
         faded = jnp.any(pivots < eps ** (1 / 3) * search.pivots) & search.feasible
         status = first_failure(
-            unless(panel.all(jnp.isfinite(target)), Status.OVERFLOW),
-            unless(panel.all(~faded), Status.NO_MODE),
-            unless(panel.all(abs(step) <= eps**0.5 * size), Status.NOT_CONVERGED),
-            unless(panel.all(at.concave), Status.NOT_CONCAVE),
+            status_if_not(panel.all(jnp.isfinite(target)), Status.OVERFLOW),
+            status_if_not(panel.all(~faded), Status.NO_MODE),
+            status_if_not(panel.all(abs(step) <= eps**0.5 * size), Status.NOT_CONVERGED),
+            status_if_not(panel.all(at.concave), Status.NOT_CONCAVE),
         )
         return _Search(
             jnp.where(active, search.signal + length * step, target),
@@ -231,7 +235,7 @@ def _at_mode_jvp(primals: tuple[Inputs], tangents: PyTree, *, signal: Cells) -> 
     return mode, eqx.filter_jvp(step, primals, tangents)[1]
 
 
-def following_mode(model: Inputs, mode: Mode) -> Mode:
+def differentiable_mode(model: Inputs, mode: Mode) -> Mode:
     """A mode that has been found, differentiated implicitly."""
     return mode._replace(signal=_at_mode(model, signal=mode.signal))
 
@@ -242,7 +246,7 @@ def log_factor(slope: Cells, curvature: Cells) -> Cells:
     return (logs - safe_divide(slope**2, curvature)) / 2
 
 
-def density_ratio(model: Inputs, at: Approximation) -> Cells:
+def density_ratio(model: Inputs, at: ApproximatingModel) -> Cells:
     """log p(y | signal) - log g(pseudo-observations | signal), at the approximation's own."""
     density = model.observations.where_seen("log_density", model.y, at.signal)
     return density - log_factor(at.slope, at.curvature)

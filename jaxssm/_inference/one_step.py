@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.gaussians import Marginal, Normal
+from .._base.gaussians import DiagonalNormal, Normal
 from .._base.linalg import diagonal_matrix
 from .._base.status import Status, first_failure
 from .._jax.loops import map_times
@@ -18,7 +18,7 @@ from .._jax.trees import Key
 from .._kalman.errors import one_step_signal
 from .._kalman.filtering import Checkpoint, Filtered, filter_
 from .._kalman.smoother import full_H
-from .._model.assembly import Resolved
+from .._model.assembly import AssembledModel
 from .assumed_density import assume
 from .evaluation import Method, inputs_of
 from .footprint import reserve_covariances
@@ -52,38 +52,38 @@ class OneStep(NamedTuple):
         return Normal(error, self.mean.cov + self.noise, self.mean.undetermined)
 
 
-def is_forward(resolved: Resolved, method: Method) -> bool:
+def is_forward(assembled: AssembledModel, method: Method) -> bool:
     """Whether one forward pass gives the distributions given each past."""
-    return resolved.gaussian or (resolved.observations.propagated and not method.draws)
+    return assembled.gaussian or (assembled.observations.propagated and not method.draws)
 
 
-def forward_steps(resolved: Resolved, start: Checkpoint | None = None) -> OneStep:
+def forward_steps(assembled: AssembledModel, start: Checkpoint | None = None) -> OneStep:
     """The Kalman filter, on the factors of assumed density filtering unless it is Gaussian."""
-    system, observations = resolved.system, resolved.observations
-    if resolved.gaussian:
-        run = filter_(system, resolved.y, start)
+    system, observations = assembled.system, assembled.observations
+    if assembled.gaussian:
+        run = filter_(system, assembled.y, start)
     else:
-        at, lacking = assume(inputs_of(resolved), start)
+        at, lacking = assume(inputs_of(assembled), start)
         run = filter_(at.system, at.y, start).raised(lacking)
-    if resolved.measured.transformed:
-        run = run.raised(jnp.sum(resolved.log_slopes))
-    signal = run.signal._replace(undetermined=run.signal.undetermined | resolved.holes)
+    if assembled.measured.transformed:
+        run = run.raised(jnp.sum(assembled.log_slopes))
+    signal = run.signal._replace(undetermined=run.signal.undetermined | assembled.undefined_signal)
     mean, noise = signal, full_H(system)
-    if not resolved.gaussian:
+    if not assembled.gaussian:
         mean = observations.through("mean", signal)
-        noise = diagonal_matrix(observations.through("conditional_variance", signal.marginal).mean)
-    status, steps = first_failure(resolved.status, run.status), run.checkpoint.diffuse_steps
+        noise = diagonal_matrix(observations.through("conditional_variance", signal.diagonal).mean)
+    status, steps = first_failure(assembled.status, run.status), run.checkpoint.diffuse_steps
     return OneStep(run.predicted, run.filtered, signal, mean, noise, steps, None, run, status)
 
 
-def predicted_signal(resolved: Resolved) -> tuple[Marginal, Int[Array, ""]]:
+def predicted_signal(assembled: AssembledModel) -> tuple[DiagonalNormal, Int[Array, ""]]:
     """The one-step signal of a Gaussian model and its status, without any state's covariance."""
-    signal, status = one_step_signal(resolved.system, resolved.y)
-    signal = signal._replace(undetermined=signal.undetermined | resolved.holes)
-    return signal, first_failure(resolved.status, status)
+    signal, status = one_step_signal(assembled.system, assembled.y)
+    signal = signal._replace(undetermined=signal.undetermined | assembled.undefined_signal)
+    return signal, first_failure(assembled.status, status)
 
 
-def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None) -> OneStep:
+def weighted_steps(extended: AssembledModel, method: Method, key: PRNGKeyArray | None) -> OneStep:
     """The filter of a non-Gaussian model, given with one missing row appended.
 
     While the past has no mode, nothing is determined. Only the whole sample must have one.
@@ -121,12 +121,12 @@ def weighted_steps(extended: Resolved, method: Method, key: PRNGKeyArray | None)
     )
 
 
-def one_step(resolved: Resolved, method: Method, key: Key) -> OneStep:
+def one_step(assembled: AssembledModel, method: Method, key: Key) -> OneStep:
     """The one-step-ahead moments of any model."""
-    reserve_covariances(resolved, "Filtering", "Filter the series in pieces with start=.")
-    if is_forward(resolved, method):
-        return forward_steps(resolved)
-    return weighted_steps(resolved.lengthened(1), method, key)
+    reserve_covariances(assembled, "Filtering", "Filter the series in pieces with start=.")
+    if is_forward(assembled, method):
+        return forward_steps(assembled)
+    return weighted_steps(assembled.lengthened(1), method, key)
 
 
 # Where an earlier run of the filter ended, and its status.
@@ -155,10 +155,10 @@ def padded_resumption(start: Resumption | None, sizes: Sizes) -> Resumption | No
     return untrimmed(start[0], CHECKPOINT_AXES, sizes), start[1]
 
 
-def resumed(resolved: Resolved, start: Resumption | None) -> OneStep:
+def resumed(assembled: AssembledModel, start: Resumption | None) -> OneStep:
     """The Kalman filter, from the beginning or from a `resumption`."""
     if start is None:
-        return forward_steps(resolved)
-    _check_states(start, *resolved.system.selection.shape)
-    steps = forward_steps(resolved, start[0])
+        return forward_steps(assembled)
+    _check_states(start, *assembled.system.selection.shape)
+    steps = forward_steps(assembled, start[0])
     return steps._replace(status=first_failure(start[1].astype(jnp.int32), steps.status))

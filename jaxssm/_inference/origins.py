@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._base.gaussians import Marginal
+from .._base.gaussians import DiagonalNormal
 from .._base.linalg import gram, product
 from .._base.status import first_failure
 from .._base.system import System
@@ -21,7 +21,7 @@ from .._kalman.problem import prepare
 from .._kalman.simulation import draw_noise, prior_paths
 from .._kalman.smoother import each_alone
 from .._kalman.transition import Transition
-from .._model.assembly import Matrices, Resolved
+from .._model.assembly import AssembledModel, Matrices
 from .bands import from_normal
 from .drawn import from_draws, unbounded
 from .evaluation import approximation
@@ -30,10 +30,10 @@ from .requests import Band, Request
 
 
 def origin_of(
-    resolved: Resolved, request: Request, window: Window
+    assembled: AssembledModel, request: Request, window: Window
 ) -> tuple[Origin, Int[Array, ""]]:
     """The state at the start of a window in and after which y is missing, and the status."""
-    at, mode = approximation(resolved, request.method.expected)
+    at, mode = approximation(assembled, request.method.expected)
     problem = prepare(at.system, at.y)
     passed = forward(problem, stop=jnp.asarray(window.start, jnp.int32))
     delta = estimate(problem, passed.gains)
@@ -42,19 +42,19 @@ def origin_of(
 
 
 class _Signals(NamedTuple):
-    each: Marginal
-    total: Marginal
+    each: DiagonalNormal
+    total: DiagonalNormal
 
 
 def _within(system: System, window: Window) -> System:
     arrays = {name: getattr(system, name) for name in "ZTRQWHcd"}
     cut: Matrices = {name: x if len(x) == 1 else rows_of(x, *window) for name, x in arrays.items()}
-    if system.extent is not None:
-        cut["extent"] = system.extent._replace(steps=jnp.asarray(window.real(system)))
+    if system.unpadded is not None:
+        cut["unpadded"] = system.unpadded._replace(steps=jnp.asarray(window.real(system)))
     return system._replace(**cut)
 
 
-def _signals(origin: Origin, system: System, holes: Array) -> _Signals:
+def _signals(origin: Origin, system: System, undefined_signal: Array) -> _Signals:
     """C is the covariance of the state with each series' total so far, given delta."""
     columns = origin.columns.shape[1]
 
@@ -72,14 +72,14 @@ def _signals(origin: Origin, system: System, holes: Array) -> _Signals:
 
     first = origin.drift, origin.columns, origin.P, jnp.zeros_like(system.Z[0].T)
     inputs = system.Z, Transition(system), system.W, system.c
-    drift, A, own, cross = scan_time(step, first, inputs, len(holes), system.steps)[1]
+    drift, A, own, cross = scan_time(step, first, inputs, len(undefined_signal), system.steps)[1]
 
-    def signal(A: Array, variance: Array, drift: Array, holes: Array) -> Marginal:
-        return each_alone(A, variance, drifts(drift, origin.units) | (holes > 0))
+    def signal(A: Array, variance: Array, drift: Array, undefined_signal: Array) -> DiagonalNormal:
+        return each_alone(A, variance, drifts(drift, origin.units) | (undefined_signal > 0))
 
     A += in_last_column(system.d, columns)
-    sums = (jnp.cumsum(x, axis=0) for x in (A, own + 2 * cross, drift, holes))
-    return _Signals(signal(A, own, drift, holes), signal(*sums))
+    sums = (jnp.cumsum(x, axis=0) for x in (A, own + 2 * cross, drift, undefined_signal))
+    return _Signals(signal(A, own, drift, undefined_signal), signal(*sums))
 
 
 def _paths(origin: Origin, system: System, mean: Array, count: int, key: PRNGKeyArray) -> Array:
@@ -95,12 +95,20 @@ def _paths(origin: Origin, system: System, mean: Array, count: int, key: PRNGKey
 
 
 def from_origin(
-    resolved: Resolved, origin: Origin, request: Request, window: Window, level: Tensor, key: Key
+    assembled: AssembledModel,
+    origin: Origin,
+    request: Request,
+    window: Window,
+    level: Tensor,
+    key: Key,
 ) -> Band:
     """The forecast for a window that begins at the origin. Totals without a key are normal."""
-    (Z, d, holes), observations = request.loadings(resolved), resolved.measured.rows(*window)
-    system = _within(resolved.system._replace(Z=Z, d=d), window)
-    each, total = _signals(origin, system, window.cut(holes))
+    (Z, d, undefined_signal), observations = (
+        request.loadings(assembled),
+        assembled.measured.rows(*window),
+    )
+    system = _within(assembled.system._replace(Z=Z, d=d), window)
+    each, total = _signals(origin, system, window.cut(undefined_signal))
     if not request.cumulative:
         return from_normal(each, observations, request, level, key, system.steps)
     if key is None:

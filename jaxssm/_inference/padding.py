@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.system import Extent, Structure, System
+from .._base.system import Structure, System, UnpaddedSizes
 from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
 from .._inputs.series import as_columns
 from .._jax.trees import Tensor, Tree, extended, replace
-from .._model.assembly import Layout, Resolved, resolve
+from .._model.assembly import AssembledModel, Layout, assemble
 from .._model.forms import Form, SomeForm
 from .._model.leaves import owners
 from .._model.patches import splice
@@ -79,11 +79,11 @@ def width_for(n: int, p: int, m: int) -> int:
     return width * (rows * (width + p) ** 2 <= _MOST_NUMBERS)
 
 
-def sizes_of(resolved: Resolved) -> Sizes:
+def sizes_of(assembled: AssembledModel) -> Sizes:
     """The sizes of a model that is not padded, unless in time."""
-    (n, p), (m, k) = resolved.y.shape, resolved.system.R.shape[1:]
+    (n, p), (m, k) = assembled.y.shape, assembled.system.R.shape[1:]
     rows, width = length_class(n), width_for(n, p, max(m, k))
-    return Sizes(m, k, sum(resolved.system.structure.diffuse), p, rows, width, resolved.layout)
+    return Sizes(m, k, sum(assembled.system.structure.diffuse), p, rows, width, assembled.layout)
 
 
 @functools.cache
@@ -99,12 +99,12 @@ def _widened(x: Array, *shape: int) -> Array:
     )
 
 
-def padded(resolved: Resolved, sizes: Sizes, steps: Array) -> Resolved:
+def padded(assembled: AssembledModel, sizes: Sizes, steps: Array) -> AssembledModel:
     """The member of the size class that is this model, over its first `steps` time points.
 
     What often varies in time is made to, so that the class need not tell those models apart.
     """
-    system, n, m, p = resolved.system, sizes.rows, sizes.width, sizes.p
+    system, n, m, p = assembled.system, sizes.rows, sizes.width, sizes.p
 
     def over_time(x: Array, varies: bool = True) -> Array:
         if len(x) == 1:
@@ -131,17 +131,17 @@ def padded(resolved: Resolved, sizes: Sizes, steps: Array) -> Resolved:
         P1=_widened(system.P1, m, m),
         reach=_widened(system.reach, m),
         structure=_unknown_structure(m),
-        extent=Extent(
+        unpadded=UnpaddedSizes(
             steps, jnp.int32(sizes.m), jnp.int32(sizes.k), jnp.asarray(selection), integrated, moves
         ),
     )
-    return resolved._replace(
+    return assembled._replace(
         system=system,
-        measured=_plain(resolved.measured).in_full().map(over_time),
-        data=extended(resolved.data, n, np.nan),
-        y=extended(resolved.y, n, np.nan),
-        holes=over_time(resolved.holes),
-        absent=over_time(_widened(resolved.absent, p, m)),
+        measured=_plain(assembled.measured).in_full().map(over_time),
+        data=extended(assembled.data, n, np.nan),
+        y=extended(assembled.y, n, np.nan),
+        undefined_signal=over_time(assembled.undefined_signal),
+        nan_loadings=over_time(_widened(assembled.nan_loadings, p, m)),
         layout=Layout((), ()),
     )
 
@@ -218,8 +218,8 @@ def untrimmed(tree: Tree, axes: Mapping[str, str], sizes: Sizes) -> Tree:
     return jax.tree.map_with_path(pad, tree)
 
 
-def resolve_and_pad(model: Form, y: Array, steps: Array) -> tuple[Resolved | None, Sizes]:
+def assemble_and_pad(model: Form, y: Array, steps: Array) -> tuple[AssembledModel | None, Sizes]:
     """The padded model, unless it is too large for any class, and its sizes."""
-    resolved = resolve(model, y)
-    sizes = sizes_of(resolved)
-    return padded(resolved, sizes, steps) if sizes.width else None, sizes
+    assembled = assemble(model, y)
+    sizes = sizes_of(assembled)
+    return padded(assembled, sizes, steps) if sizes.width else None, sizes

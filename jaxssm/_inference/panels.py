@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 from .._components.component import Component, has_stationary_states
 from .._families.family import Family
 from .._jax.trees import Tensor, Tree, replace
-from .._model.assembly import Layout, Resolved, in_common_precision, resolve
+from .._model.assembly import AssembledModel, Layout, assemble, in_common_precision
 from .._model.forms import ByComponents, Form
 from .._model.separable import FEWEST_MEMBERS, is_separable, member_of
 from .._model.zero_variances import is_noiseless
@@ -71,7 +71,7 @@ def _places(layout: Layout, common: list[bool], p: int) -> Places:
 
 
 def over_members(
-    function: Callable[[Resolved], Tree], model: Form, y: Tensor
+    function: Callable[[AssembledModel], Tree], model: Form, y: Tensor
 ) -> tuple[Tree, Places]:
     """`function` of each series of a panel, with a first axis for them."""
     (model, data), p, found = in_common_precision(model, y), y.shape[1], []
@@ -82,7 +82,7 @@ def over_members(
         parts = tuple(member_of(part, i, p) for part in whole.components)
         family = cast(Family, whole.family)._as_cells(p)
         family = family._map(lambda _, x: x if x.shape[1] == 1 else x[:, i, None])
-        own = resolve(replace(whole, components=parts, family=family), data[:, i, None])
+        own = assemble(replace(whole, components=parts, family=family), data[:, i, None])
         found.append(places := _places(own.layout, common, p))
         shared = tuple(np.flatnonzero(places.states[0] == places.states[1]).tolist())
         structure = dataclasses.replace(own.system.structure, common=shared)

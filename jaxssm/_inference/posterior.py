@@ -16,10 +16,10 @@ from .._families.quadrature import Cells
 from .._jax.trees import Tree, rows_of
 from .._kalman import smoother
 from .._kalman.smoother import Smoothed
-from .._model.assembly import Resolved
+from .._model.assembly import AssembledModel
 from .evaluation import Method, approximation
 from .importance import Chunk, Sampler
-from .mode import Approximation
+from .mode import ApproximatingModel
 
 
 class Window(NamedTuple):
@@ -58,35 +58,37 @@ class Posterior(NamedTuple):
     variance: Cells
     state_noise: Normal
     smoothed: Smoothed
-    at: Approximation
+    at: ApproximatingModel
     ess: Float[Array, ""]
     status: Int[Array, ""]
 
 
 def posterior(
-    resolved: Resolved,
+    assembled: AssembledModel,
     method: Method,
     key: PRNGKeyArray | None,
     window: Window | None = None,
     covariances: bool = True,
 ) -> Posterior:
     """The posterior moments. Without `covariances`, zeros stand in for the Gaussian ones."""
-    at, mode = approximation(resolved, method.expected)
-    weighted = method.draws > 0 and not resolved.gaussian
+    at, mode = approximation(assembled, method.expected)
+    weighted = method.draws > 0 and not assembled.gaussian
     factors = at.filtered(keep=covariances or weighted)
     smoothed = smoother.smooth(at.system, factors, covariances and not weighted)
     signal = smoother.signal(smoothed, at.system.Z)
-    signal = Normal(signal.mean + at.system.d, signal.cov, signal.undetermined | resolved.holes)
+    signal = Normal(
+        signal.mean + at.system.d, signal.cov, signal.undetermined | assembled.undefined_signal
+    )
     window = window or Window(0, len(at.y))
     state, signal, eta = window.cut(
         (smoothed.state, signal, smoother.state_noise(smoothed, at.system))
     )
-    observations = resolved.observations.rows(*window)
+    observations = assembled.observations.rows(*window)
     mean = observations.through("mean", signal)
-    variance = observations.through("conditional_variance", signal.marginal).mean
+    variance = observations.through("conditional_variance", signal.diagonal).mean
     ess = jnp.full((), method.draws, at.y.dtype)
     if weighted and key is not None:
-        sampler = Sampler(resolved, at, key, method.draws, method.antithetic, factors)
+        sampler = Sampler(assembled, at, key, method.draws, method.antithetic, factors)
         (moments, variance), ess = sampler.average(
             lambda chunk, weights: _sums(
                 chunk, weights, window, observations, signal.mean, mean.mean
@@ -128,18 +130,18 @@ def _sums(
     return moments, jnp.sum(weights * weighted("conditional_variance"), axis=0)
 
 
-def observation_noise(resolved: Resolved, found: Posterior) -> Normal:
+def observation_noise(assembled: AssembledModel, found: Posterior) -> Normal:
     """The posterior of y - E[y | signal], also where y is missing."""
-    if resolved.gaussian:
-        return smoother.observation_noise(found.smoothed, resolved.system)
-    seen = ~jnp.isnan(resolved.y)
+    if assembled.gaussian:
+        return smoother.observation_noise(found.smoothed, assembled.system)
+    seen = ~jnp.isnan(assembled.y)
     cov = jnp.where(outer(seen, seen), found.mean.cov, 0)
     cov += diagonal_matrix(jnp.where(seen, 0, found.variance))
-    noise = determined(jnp.where(seen, resolved.y - found.mean.mean, 0), cov)
+    noise = determined(jnp.where(seen, assembled.y - found.mean.mean, 0), cov)
     return noise._replace(undetermined=~seen & found.signal.undetermined)
 
 
-def before(resolved: Resolved, t: Array) -> Resolved:
+def before(assembled: AssembledModel, t: Array) -> AssembledModel:
     """The problem with the observations from time t on missing."""
-    known = jnp.arange(len(resolved.y))[:, None] < t
-    return resolved._replace(y=jnp.where(known, resolved.y, jnp.nan), mode=None)
+    known = jnp.arange(len(assembled.y))[:, None] < t
+    return assembled._replace(y=jnp.where(known, assembled.y, jnp.nan), mode=None)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._families.quadrature import Cells
 from .._jax.trees import Tensor, replace
-from .._model.assembly import Resolved
+from .._model.assembly import AssembledModel
 from .evaluation import Method
 from .padding import Sizes
 
@@ -35,22 +35,24 @@ class Request(eqx.Module):
     cumulative: bool = eqx.field(static=True, default=False)
     simulations: int = eqx.field(static=True, default=DEFAULT_DRAWS)
 
-    def chosen(self, resolved: Resolved) -> Bool[Tensor, "1 1 m"] | None:
+    def chosen(self, assembled: AssembledModel) -> Bool[Tensor, "1 1 m"] | None:
         """`states`, to broadcast against Z."""
         if self.states is None:
             return None
-        own = self.states if resolved.places is None else jnp.asarray(self.states)[resolved.places]
+        own = (
+            self.states if assembled.places is None else jnp.asarray(self.states)[assembled.places]
+        )
         return own[None, None]
 
-    def loadings(self, resolved: Resolved) -> tuple[Array, Array, Bool[Array, "#n p"]]:
+    def loadings(self, assembled: AssembledModel) -> tuple[Array, Array, Bool[Array, "#n p"]]:
         """The Z and d of the signal that is asked for, and where it is undefined."""
-        system, states = resolved.system, self.chosen(resolved)
+        system, states = assembled.system, self.chosen(assembled)
         if states is None:
-            return system.Z, system.d, resolved.holes
+            return system.Z, system.d, assembled.undefined_signal
         return (
             jnp.where(states, system.Z, 0),
             0 * system.d,
-            jnp.any(resolved.absent & states, axis=2),
+            jnp.any(assembled.nan_loadings & states, axis=2),
         )
 
     def padded(self, sizes: Sizes) -> "Request":

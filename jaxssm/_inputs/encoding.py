@@ -22,8 +22,8 @@ def encode(
         warnings.simplefilter("error", errors.DataMismatchWarning)
         try:
             coded = coding.get_model_matrix(frame, context=context, na_action="drop")
-        except errors.DataMismatchWarning as warning:
-            levels = "".join(re.findall(r"\{.*\}", str(warning)))
+        except errors.DataMismatchWarning as doubt:
+            levels = "".join(re.findall(r"\{.*\}", str(doubt)))
             raise ValueError(f"A factor has a level that the sample lacks: {levels}") from None
         except errors.FormulaicError as error:
             raise ValueError(f"The formula cannot be evaluated: {error}") from error

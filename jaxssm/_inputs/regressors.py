@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.extras import Frame
-from .._base.notices import tell
+from .._base.notices import warn
 from .._jax.trees import Tensor, is_traced, stack
 from .arrays import index_of, is_frame, to_leaf, to_numbers
 from .checks import check
@@ -60,7 +60,7 @@ def _from_frame(x: Frame) -> tuple[Tensor, Columns]:
         )
     for (name, *others), labels in coded_columns(x).items():
         if not others and is_dated(read_time(labels)[0]) and labels.dtype.kind in "iu":
-            tell(
+            warn(
                 f"Column {name!r} of Regression's x looks like dates, but is used as a regressor. "
                 f"Make it the index with set_index({name!r}), or name the regressors in a formula."
             )

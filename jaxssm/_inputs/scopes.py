@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.notices import is_ours, tell
+from .._base.notices import is_ours, warn
 
 # Text in quotes or backticks, which holds no code.
 QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
@@ -78,7 +78,7 @@ def callers_names(
         if not (use and (name in provided or (hasattr(builtins, name) and not callable(value)))):
             found[name] = value
         elif isinstance(value, FunctionType) and value.__globals__ is frame.f_globals:
-            tell(
+            warn(
                 f"In a formula, {name}() is formulaic's own function and not yours. To use "
                 "yours, give it another name."
             )

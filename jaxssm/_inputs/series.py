@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.extras import Index
 from .._base.labels import Labels
-from .._base.notices import UnreadableError, show, tell
+from .._base.notices import UnreadableError, show, warn
 from .._jax.trees import SomeTensor, Tensor, is_traced
 from .arrays import index_of, is_frame, to_numbers
 from .kinds import Series
@@ -40,7 +40,7 @@ def read_data(y: Series | Data, name: str = "y", *, empty: bool = False) -> Data
         return y
     data, doubts = read_with(arrange, y, name, empty=empty)
     for doubt in doubts:
-        tell(doubt)
+        warn(doubt)
     if not empty and (is_frame(y) or hasattr(y, "name")):
         warn_if_blank(data, name)
     return data
@@ -57,7 +57,7 @@ def read_after(y: Series, earlier: Labels, *, empty: bool) -> Data:
 
     data, doubts = read_with(after, y, "y", empty=empty)
     for doubt in doubts:
-        tell(doubt)
+        warn(doubt)
     return data
 
 
@@ -121,7 +121,7 @@ def warn_if_blank(data: Data, name: str = "y") -> None:
     if blank.any():
         column = int(np.argmax(blank))
         which = f" in the series {names[column]!r}" if names else f" in column {column}"
-        tell(
+        warn(
             f"{name} has no observations{which * bool(names or len(blank) > 1)}: every value is "
             "missing. Check that it is the right column, and that it was read as numbers."
         )

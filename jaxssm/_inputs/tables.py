@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._base.extras import Frame, Index, is_from, require
-from .._base.notices import tell
+from .._base.notices import warn
 from .arrays import index_of, is_frame
 from .time.clock import is_dated, pandas
 from .time.matching import Stamps, same_labels
@@ -166,7 +166,7 @@ def split_time(frame: Frame, name: str) -> tuple[Frame, Index | None]:
 def _warn_of_counters(frame: Frame, name: str) -> None:
     for column in frame.columns:
         if _is_numeric(frame[column]) and _seems_time(frame[column]):
-            tell(
+            warn(
                 f"Column {column!r} of {name} looks like time or row numbers, but is modelled as "
                 f"a series. If it is time, make it dates or use set_index({column!r}), and if "
                 "it is not needed, drop it. If it is a series, pass the values alone."

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.extras import Foreign, require
-from .._base.notices import tell
+from .._base.notices import warn
 from .scopes import QUOTED
 
 # Functions that decide for themselves what a missing value means, or that read another row.
@@ -37,7 +37,7 @@ def with_powers(formula: str, names: Mapping[str, object]) -> str:
         outside = shorter
     if alone := re.search(r"([^\W\d][\w.]*#?)\s*\*\*\s*(\d+)", outside):
         term = alone[1].replace("#", "(...)")
-        tell(
+        warn(
             f"In the formula {formula!r}, {term} is crossed with itself, which leaves it as it "
             f"is. For a power, write I({term}**{alone[2]})."
         )

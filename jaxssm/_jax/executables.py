@@ -52,7 +52,7 @@ def outline(leaves: Sequence[PyTree]) -> tuple[object, ...]:
     )
 
 
-def portable(function: Callable[..., Tree], *arguments: PyTree, hot: bool = False) -> Tree:
+def run_cached(function: Callable[..., Tree], *arguments: PyTree, hot: bool = False) -> Tree:
     """`function(*arguments)` on the CPU, with NumPy arrays in the result.
 
     Only a `hot` program is optimised, which takes longer to compile.

@@ -86,7 +86,7 @@ def fused_both_ways(loop: Callable[..., Output]) -> Callable[..., Output]:
     return run
 
 
-def slope(function: Callable[[Array], Output], x: Array, direction: Array) -> Output:
+def fused_jvp(function: Callable[[Array], Output], x: Array, direction: Array) -> Output:
     """The derivative along a direction, with its loops as kernels too. It cannot be transposed."""
     # Reverse mode inside the function must be over before the loops' rule changes.
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)

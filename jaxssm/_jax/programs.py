@@ -35,7 +35,7 @@ def is_eager() -> bool:
     return get_opaque_trace_state() == _EAGER
 
 
-def program(function: Function) -> Function:
+def jit(function: Function) -> Function:
     """`eqx.filter_jit`. Inside a transformation, the outer program's options apply."""
 
     def traced(*arguments: PyTree) -> PyTree:

@@ -35,7 +35,7 @@ def concrete(value: object) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def held(tree: Tree) -> Tree:
+def stop_gradient(tree: Tree) -> Tree:
     """The same, with no derivatives."""
     return jax.tree.map(
         lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree

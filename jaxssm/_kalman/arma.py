@@ -17,7 +17,7 @@ from .._base.linalg import diagonal, log_product, matmul, outer
 from .._jax.control import in_any_mode, scan
 from .._jax.kernel import fused_both_ways
 from .diffuse import given_profiled, least_squares, log_determinant
-from .likelihood import assemble
+from .likelihood import loglik_from_terms
 
 
 def _hankel(v: Float[Array, " length"], rows: int, columns: int) -> Float[Array, "rows columns"]:
@@ -96,9 +96,9 @@ def _loglik(
         rows, log_F = jnp.vstack([first, rows]), log_F + 2 * jnp.sum(jnp.log(diagonal(root)))
     log_w, rows = -log_F - count * jnp.log(variance), rows / jnp.sqrt(variance)
     if not integrated:
-        return assemble(log_w, 0 * log_w, jnp.sum(rows**2), count)
+        return loglik_from_terms(log_w, 0 * log_w, jnp.sum(rows**2), count)
     delta = given_profiled(least_squares(rows.T), np.array(integrated))
-    return assemble(log_w, log_determinant(delta), delta.squares, count - sum(integrated))
+    return loglik_from_terms(log_w, log_determinant(delta), delta.squares, count - sum(integrated))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.gaussians import Marginal, certain
+from .._base.gaussians import DiagonalNormal, certain
 from .._base.linalg import diagonal, dot, epsilon, matmul, outer, product
 from .._base.system import System
 from .._jax.control import cond, scan
@@ -26,7 +26,9 @@ from .solve import Factorised
 _FEW_STATES = 24
 
 
-def one_step_signal(system: System, y: Float[Array, "n p"]) -> tuple[Marginal, Int[Array, ""]]:
+def one_step_signal(
+    system: System, y: Float[Array, "n p"]
+) -> tuple[DiagonalNormal, Int[Array, ""]]:
     """Each signal given the time points before it, and the status."""
     problem, panel = prepare(system, y), system.panel
 
@@ -52,7 +54,7 @@ def one_step_signal(system: System, y: Float[Array, "n p"]) -> tuple[Marginal, I
     def step(known: tuple[Array, ...], now: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         return cond(jnp.all(diagonal(known[0][:, :-1]) != 0), rotated, anew, known, now)
 
-    many = q > _FEW_STATES and system.extent is None and not panel
+    many = q > _FEW_STATES and system.unpadded is None and not panel
     basis = np.diag(np.arange(q + 1) == q).astype(y.dtype)
     nothing = jnp.zeros((q, q + 1), y.dtype), jnp.asarray(basis), jnp.eye(q + 1, q, dtype=y.dtype)
     inputs = fitted, standardised(problem, gains)
@@ -88,8 +90,8 @@ def _reflected(
 class Errors(NamedTuple):
     """The smoothing errors u of the observations, and R' r of the disturbances."""
 
-    observation: Marginal
-    state: Marginal
+    observation: DiagonalNormal
+    state: DiagonalNormal
     status: Int[Array, ""]
 
 
@@ -130,7 +132,9 @@ def _over_members(problem: Problem, r: Array, N: Array) -> tuple[Array, Array]:
     return joined, jnp.where(shared, panel.total(N - own), N)
 
 
-def less_delta(columns: Float[Array, "*n i columns"], variance: Float[Array, "*n i"]) -> Marginal:
+def less_delta(
+    columns: Float[Array, "*n i columns"], variance: Float[Array, "*n i"]
+) -> DiagonalNormal:
     """An error once delta is estimated. Its variance is 0 where nothing is left of it."""
     rest = variance - jnp.sum(columns[..., :-1] ** 2, axis=-1)
     rest -= lax.stop_gradient(jnp.where(rest <= epsilon(rest) ** 0.65 * variance, rest, 0))

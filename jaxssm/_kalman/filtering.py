@@ -10,14 +10,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.gaussians import Normal
 from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
-from .._base.status import Status, first_failure, unless
+from .._base.status import Status, first_failure, status_if_not
 from .._base.system import System
 from .._jax.loops import scan_series, scan_some
 from .diffuse import drifts, given_profiled, least_squares, log_determinant, standardised, unit_null
 from .forward import State, before_update, forward, initial_state, keep_all
-from .likelihood import assemble, pass_status
+from .likelihood import loglik_from_terms, pass_status
 from .problem import Problem, prepare
-from .smoother import marginalise
+from .smoother import average_over_delta
 
 
 class Knowledge(NamedTuple):
@@ -87,7 +87,7 @@ class Filtered(NamedTuple):
     def raised(self, term: Float[Array, ""]) -> "Filtered":
         """The same with a term added to the log-likelihood, also for later runs."""
         checkpoint = self.checkpoint._replace(log_w=self.checkpoint.log_w + 2 * term)
-        status = first_failure(self.status, unless(jnp.isfinite(term), Status.OVERFLOW))
+        status = first_failure(self.status, status_if_not(jnp.isfinite(term), Status.OVERFLOW))
         return self._replace(loglik=self.loglik + term, checkpoint=checkpoint, status=status)
 
 
@@ -140,7 +140,7 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
 
     def moments(state: State, times: slice, units: Array) -> Normal:
         flags = drifts(matmul(state.A, null[times]), units)
-        return marginalise(matmul(state.A, basis[times]), state.P, flags)
+        return average_over_delta(matmul(state.A, basis[times]), state.P, flags)
 
     def part(Z: Array) -> Normal:
         loaded = State(matmul(Z, before.A[:-1]), sandwich(Z, before.P[:-1]))
@@ -168,9 +168,11 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
         predicted=moments(before, np.s_[:], problem.state_units),
         filtered=moments(after, np.s_[1:], problem.state_units),
         signal=signal._replace(mean=signal.mean + system.d),
-        sequential=marginalise(columns[:, :, None], F[..., None, None], grew[..., None]),
+        sequential=average_over_delta(columns[:, :, None], F[..., None, None], grew[..., None]),
         Finf=jnp.where(grew, F * jnp.exp(2 * growth), 0),
-        loglik=assemble(checkpoint.log_w, log_det, known.squares, checkpoint.observations - rank),
+        loglik=loglik_from_terms(
+            checkpoint.log_w, log_det, known.squares, checkpoint.observations - rank
+        ),
         checkpoint=checkpoint,
         part=part,
         origin=lambda t: origin_at(problem, *jax.tree.map(lambda x: x[t], (before, basis, null))),

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.linalg import diagonal, epsilon, gram, log_product, matmul, product
-from .._base.status import Status, first_failure, unless
+from .._base.status import Status, first_failure, status_if_not
 from .._base.system import System
 from .._jax.control import cond, in_any_mode
 from .._jax.loops import scan_time
@@ -34,21 +34,21 @@ class Likelihood(NamedTuple):
     """A log-likelihood, and what fitting needs to know of it.
 
     Attributes:
-        excess: The number of informative observations beyond those the diffuse states use.
+        residual_dof: The number of informative observations beyond those the diffuse states use.
         rank: The number that they use.
         exact: Whether every innovation is zero, up to rounding.
     """
 
     value: Float[Array, ""]
     status: Int[Array, ""]
-    excess: Int[Array, ""]
+    residual_dof: Int[Array, ""]
     rank: Int[Array, ""]
     exact: Array
 
 
-def assemble(log_w: Array, log_det: Array, squares: Array, excess: Array) -> Array:
+def loglik_from_terms(log_w: Array, log_det: Array, squares: Array, residual_dof: Array) -> Array:
     """The log-likelihood from its terms (DK 7.2.3)."""
-    constant = math.log(2 * math.pi) * excess.astype(squares.dtype)
+    constant = math.log(2 * math.pi) * residual_dof.astype(squares.dtype)
     return (log_w - squares - constant) / 2 - log_det
 
 
@@ -60,7 +60,7 @@ def pass_status(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
     finite = jnp.isfinite(jnp.where(problem.seen, error + gains.f, 0))
     impossible = problem.seen & (gains.w == 0) & (error > allowed)
     return first_failure(
-        unless(finite, Status.OVERFLOW), unless(~impossible, Status.IMPOSSIBLE_DATA)
+        status_if_not(finite, Status.OVERFLOW), status_if_not(~impossible, Status.IMPOSSIBLE_DATA)
     )
 
 
@@ -70,7 +70,9 @@ def _evaluate(problem: Problem, gains: Gains, delta: Estimate) -> Likelihood:
     log_w = log_product(jnp.where(gains.w == 0, 1, gains.w))
     squares, size = delta.squares, jnp.sum(gains.w * problem.size**2)
     exact = panel.total(squares) <= (64 * epsilon(squares)) ** 2 * panel.total(size)
-    value = assemble(log_w, log_determinant(rest, panel), squares, count - rest.rank(panel))
+    value = loglik_from_terms(
+        log_w, log_determinant(rest, panel), squares, count - rest.rank(panel)
+    )
     return Likelihood(value, pass_status(problem, gains, delta.basis), count - rank, rank, exact)
 
 
@@ -91,7 +93,7 @@ def _likelihood_jvp(primals: tuple[System, Array], tangents: PyTree) -> tuple[Li
     moving = {
         name: tangent
         for name, tangent in moving.items()
-        if name not in ("R", "Q", "reach", "structure", "extent", "member")
+        if name not in ("R", "Q", "reach", "structure", "unpadded", "member")
         and not isinstance(tangent, SymbolicZero)
     }
     problem = prepare(system, y)
@@ -165,10 +167,10 @@ def _gradients(
     }
 
     def gradient(name: str) -> Array:
-        if system.extent is None or name not in system.extent.moves:
+        if system.unpadded is None or name not in system.unpadded.moves:
             return formulas[name]()
         nothing = functools.partial(jnp.zeros_like, getattr(system, name))
-        return cond(system.extent.moves[name], formulas[name], nothing)
+        return cond(system.unpadded.moves[name], formulas[name], nothing)
 
     return {name: gradient(name) for name in formulas if name in names}
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.gaussians import Marginal, certain
+from .._base.gaussians import DiagonalNormal, certain
 from .._base.linalg import diagonal, gram, matmul, matvec, symmetric
 from .._base.system import System
 from .._jax.control import cond, scan
@@ -26,7 +26,7 @@ from .smoother import cancels, each_alone, null_mixture
 _OVER_TIME = "ZTRQWHc"
 
 
-class Marginals(NamedTuple):
+class SmoothedVariances(NamedTuple):
     """The posterior given all the data.
 
     Attributes:
@@ -36,17 +36,17 @@ class Marginals(NamedTuple):
 
     problem: Problem
     drift: Float[Array, "n m"]
-    state: Marginal
+    state: DiagonalNormal
     parts: Float[Array, "n p parts parts"]
-    state_noise: Marginal
-    observation_noise: Marginal
+    state_noise: DiagonalNormal
+    observation_noise: DiagonalNormal
     status: Int[Array, ""]
 
-    def signal(self, Z: Array, d: Array, holes: Array) -> Marginal:
+    def signal(self, Z: Array, d: Array, undefined_signal: Array) -> DiagonalNormal:
         """d + Z alpha, where Z is the system's in the states of the groups, and 0 elsewhere."""
         mean, drift = (matmul(Z, x[..., None]) for x in (self.state.mean, self.drift))
-        open_ = drifts(drift, jnp.sqrt(self.problem.spread)) | holes
-        return Marginal(mean[..., 0] + d, jnp.sum(self.parts, axis=(2, 3)), open_)
+        open_ = drifts(drift, jnp.sqrt(self.problem.spread)) | undefined_signal
+        return DiagonalNormal(mean[..., 0] + d, jnp.sum(self.parts, axis=(2, 3)), open_)
 
 
 class _Segments:
@@ -86,9 +86,9 @@ def _noise(loadings: Array, prior: Array, errors: Array, cov: Array) -> tuple[Ar
     return each_alone(columns, prior - explained)[:2]
 
 
-def smooth_marginally(
+def smooth_variances(
     system: System, y: Float[Array, "n p"], groups: Bool[Tensor, "parts m"]
-) -> Marginals:
+) -> SmoothedVariances:
     """Filter and smooth. `groups` marks the states of each part of the signal."""
     problem, segments = prepare(system, y), _Segments(len(y))
     arrays, span = segments.of(problem), system.structure.span
@@ -139,10 +139,10 @@ def smooth_marginally(
     (state, drift, parts, eta, _), epsilon = cond(
         found[0][-1].any(), lambda: run(True), lambda: found
     )
-    return Marginals(
+    return SmoothedVariances(
         problem,
         drift,
-        Marginal._make((*state, drifts(drift[..., None], problem.state_units))),
+        DiagonalNormal._make((*state, drifts(drift[..., None], problem.state_units))),
         parts,
         certain(*eta),
         certain(*epsilon),

@@ -60,15 +60,15 @@ def draw_noise(
         return jax.random.normal(jax.random.fold_in(key, i), (m + n * (k + p),), dtype)
 
     z = jax.vmap(normals, out_axes=1)(index)
-    extent = system.extent
-    used, width = (m, k + p) if extent is None else (extent.states, extent.disturbances + p)
+    unpadded = system.unpadded
+    used, width = (m, k + p) if unpadded is None else (unpadded.states, unpadded.disturbances + p)
     count = jnp.asarray(used + steps * width)
     squares = jnp.sum(jnp.where(jnp.arange(len(z))[:, None] < count, z**2, 0), axis=0)
-    if extent is None:
+    if unpadded is None:
         rows = z[m:].reshape(n, k + p, len(index))
     else:
         column = jnp.arange(k + p)
-        column = jnp.where(column < k, column, column - k + extent.disturbances)
+        column = jnp.where(column < k, column, column - k + unpadded.disturbances)
         rows = z.at[used + width * jnp.arange(n)[:, None] + column[None]].get(mode="clip")
     if system.correlated:
         epsilon = apply(square_root(system.H), rows[:, k:])
@@ -79,7 +79,7 @@ def draw_noise(
     else:
         eta = apply(square_root(system.Q), rows[:, :k])
     start = jnp.zeros_like(z[:m])
-    if extent is not None or not all(system.structure.diffuse):
+    if unpadded is not None or not all(system.structure.diffuse):
         start = matmul(square_root(system.P1), z[:m])
     return Randomness(start, eta, epsilon, squares, count.astype(dtype))
 

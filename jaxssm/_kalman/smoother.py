@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax, vmap
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.gaussians import Marginal, Normal, certain, determined
+from .._base.gaussians import DiagonalNormal, Normal, certain, determined
 from .._base.linalg import (
     diagonal,
     diagonal_matrix,
@@ -49,13 +49,15 @@ class Smoothed(NamedTuple):
     status: Int[Array, ""]
 
 
-def marginalise(columns: Array, cov: Array, undetermined: Array) -> Normal:
+def average_over_delta(columns: Array, cov: Array, undetermined: Array) -> Normal:
     """Moments over delta, from loadings @ basis and the covariance given delta."""
     return Normal(columns[..., -1], symmetric(cov + gram(columns[..., :-1])), undetermined)
 
 
-def each_alone(columns: Array, variance: Array, undetermined: Array | None = None) -> Marginal:
-    """`marginalise`, for variances alone."""
+def each_alone(
+    columns: Array, variance: Array, undetermined: Array | None = None
+) -> DiagonalNormal:
+    """`average_over_delta`, for variances alone."""
     spread = jnp.sum(columns[..., :-1] ** 2, axis=-1)
     found = certain(columns[..., -1], variance + spread)
     return found if undetermined is None else found._replace(undetermined=undetermined)
@@ -188,7 +190,7 @@ def full_H(system: System) -> Float[Array, "#n p p"]:
     return system.H if system.correlated else diagonal_matrix(system.H)
 
 
-def signal_at_gaps(system: System, factors: Factorised) -> tuple[Marginal, Int[Array, ""]]:
+def signal_at_gaps(system: System, factors: Factorised) -> tuple[DiagonalNormal, Int[Array, ""]]:
     """The signal given all the data, right only at the time points after the last observation.
 
     Its flags, and the status, are right at all of them.

@@ -54,7 +54,7 @@ def may_settle(system: System, n: int) -> bool:
     """Whether a system is time-invariant, and its series long enough."""
     constant = all(len(x) == 1 for x in (system.Z, system.T, system.W, system.H))
     long = n >= max(_SHORTEST, _STEPS_A_STATE * len(system.a1))
-    return constant and long and system.extent is None and not system.panel
+    return constant and long and system.unpadded is None and not system.panel
 
 
 def unchanged(old: Float[Array, "m m"], new: Float[Array, "m m"]) -> Bool[Array, ""]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.extras import Index
 from .._base.labels import Labels
-from .._base.notices import tell
+from .._base.notices import warn
 from .._components.matrices import sizes
 from .._components.regression import Regression
 from .._components.variances import over_time
@@ -42,9 +42,9 @@ def own_stamps(leaf: Leaf) -> Stamps:
     """The labels that the rows of an input came with."""
     labels = leaf.owner.part._labels
     if is_state_variance(leaf):
-        return Stamps(labels["variances"] and labels["variances"][leaf.member or 0])
+        return Stamps(labels["variances"] and labels["variances"][leaf.entry or 0])
     if labels["columns"]:
-        columns = labels["columns"][leaf.member or 0]
+        columns = labels["columns"][leaf.entry or 0]
         return Stamps(columns.index, columns.dates)
     return Stamps(labels[leaf.field])
 
@@ -79,7 +79,7 @@ def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
             if not is_dated(labels["index"]) and not _is_static(model):
                 warn_of_order(own, rows, title(leaf))
             if leaf.field == "x":
-                seen[leaf.owner.name, leaf.member or 0] = _seen(leaf, rows)
+                seen[leaf.owner.name, leaf.entry or 0] = _seen(leaf, rows)
             if rows is not None:
                 value = _on_rows(leaf, value, rows)
             if len(value) != n and is_state_variance(leaf):
@@ -107,7 +107,7 @@ def _is_static(model: Form) -> bool:
 def _seen(leaf: Leaf, rows: np.ndarray | None) -> int | None:
     """How many rows of a formula's sample lead up to the end of y, if y ends on one."""
     designs = leaf.owner.part._labels["columns"]
-    columns = designs[leaf.member or 0] if designs else None
+    columns = designs[leaf.entry or 0] if designs else None
     if columns is None or columns.order is None or len(columns.order) != len(leaf.value):
         return None
     rank = np.argsort(columns.order)
@@ -135,7 +135,7 @@ def unfilled(model: Form, data: Data) -> Data:
         return data
     for leaf in inputs(model, as_columns(data.values).shape[1], names):
         if _always_needed(leaf) and varies(leaf) and len(leaf.value) == np.sum(rows >= 0):
-            tell(
+            warn(
                 f"The index of y has gaps, but {title(leaf)} has one value for each given row, so "
                 "the gaps are not filled. If that is meant, pass the values of y alone."
             )

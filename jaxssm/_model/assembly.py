@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.linalg import diagonal, is_covariance
-from .._base.status import Status, first_failure, unless
+from .._base.status import Status, first_failure, status_if_not
 from .._base.system import System
 from .._families.family import Family
 from .._families.gaussian import Gaussian
@@ -55,15 +55,15 @@ class Mode(NamedTuple):
         return self.signal if self.sites is None else stack(self.sites, -1)
 
 
-class Resolved(NamedTuple):
+class AssembledModel(NamedTuple):
     """A model and its data, ready for the engine.
 
     Attributes:
         measured: The families of the data as they were given.
         data: y as it was given, without a series axis if it had none.
         y: After any transform, and NaN also where an observation carries no information.
-        holes: Where the signal is undefined, because a regressor or intercept is NaN.
-        absent: The entries of Z that are NaN.
+        undefined_signal: Where the signal is undefined, because a regressor or intercept is NaN.
+        nan_loadings: The entries of Z that are NaN.
         status: What is wrong with the model or the data, if anything.
         mode: That of a non-Gaussian model, if it has been found already.
         places: For a member of a panel, where its states stand among those of the whole.
@@ -73,8 +73,8 @@ class Resolved(NamedTuple):
     measured: Observations
     data: Float[Array, "n *p"]
     y: Float[Array, "n p"]
-    holes: Bool[Array, "#n p"]
-    absent: Bool[Array, "#n p m"]
+    undefined_signal: Bool[Array, "#n p"]
+    nan_loadings: Bool[Array, "#n p m"]
     layout: Layout
     status: Int[Array, ""]
     mode: Mode | None = None
@@ -102,7 +102,7 @@ class Resolved(NamedTuple):
         """Whether results lose their series axis."""
         return self.data.ndim == 1
 
-    def lengthened(self, steps: int) -> "Resolved":
+    def lengthened(self, steps: int) -> "AssembledModel":
         """The same over more time points, at which y is missing and whatever varies repeats."""
         system, n = self.system, len(self.y) + steps
 
@@ -110,15 +110,15 @@ class Resolved(NamedTuple):
             return x if len(x) == 1 else extended(x, n)
 
         changed: Matrices = {name: repeated(getattr(system, name)) for name in "ZTRQWHcd"}
-        if system.extent is not None:
-            changed["extent"] = system.extent._replace(steps=system.extent.steps + steps)
+        if system.unpadded is not None:
+            changed["unpadded"] = system.unpadded._replace(steps=system.unpadded.steps + steps)
         return self._replace(
             system=system._replace(**changed),
             measured=self.measured.map(repeated),
             data=extended(self.data, n, np.nan),
             y=extended(self.y, n, np.nan),
-            holes=repeated(self.holes),
-            absent=repeated(self.absent),
+            undefined_signal=repeated(self.undefined_signal),
+            nan_loadings=repeated(self.nan_loadings),
             mode=None,
         )
 
@@ -159,7 +159,7 @@ def pieces_of(model: Form, y: Float[Array, "n p"]) -> tuple[list[Piece], Layout]
     return pieces, Layout(tuple(x.names for x in pieces), tuple(x.Q.shape[1] for x in pieces))
 
 
-def resolve(model: Form, y: Tensor) -> Resolved:
+def assemble(model: Form, y: Tensor) -> AssembledModel:
     """Assemble the system, and check everything that was not known before tracing."""
     model, data = in_common_precision(model, y)
     y = as_columns(data)
@@ -169,18 +169,20 @@ def resolve(model: Form, y: Tensor) -> Resolved:
     d = jnp.zeros((1, p), dtype) if d is None else timed("d", d)
     system = combine(pieces, observations.noise(dtype), jnp.broadcast_to(d, (len(d), p)))
 
-    absent = ~jnp.isfinite(system.Z)
-    holes = ~jnp.isfinite(system.d) | absent.any(axis=2)
+    nan_loadings = ~jnp.isfinite(system.Z)
+    undefined_signal = ~jnp.isfinite(system.d) | nan_loadings.any(axis=2)
     system = system._replace(Z=_finite(system.Z), d=_finite(system.d))
     faults = jnp.isinf(y) | observations.each(_faulty, y)
-    faults |= ~jnp.isnan(y) & (holes | observations.absent(y))
+    faults |= ~jnp.isnan(y) & (undefined_signal | observations.absent(y))
     status = first_failure(
-        unless(_is_valid(system, observations), Status.INVALID_MODEL),
-        unless(~faults, Status.INVALID_DATA),
+        status_if_not(_is_valid(system, observations), Status.INVALID_MODEL),
+        status_if_not(~faults, Status.INVALID_DATA),
     )
     y = jnp.where(observations.each(lambda family, _: family._silent(), y), jnp.nan, y)
     y = observations.at("_transformed", y) if observations.transformed else y
-    return Resolved(system, observations, data, y, holes, absent, layout, status)
+    return AssembledModel(
+        system, observations, data, y, undefined_signal, nan_loadings, layout, status
+    )
 
 
 def _finite(x: Array) -> Array:
@@ -217,11 +219,11 @@ def without_constant_axes(**timed: Array) -> Matrices:
     return {name: x[0] if len(x) == 1 else x for name, x in timed.items()}
 
 
-def matrices_of(system: System, absent: Array | bool = False) -> Matrices:
+def matrices_of(system: System, nan_loadings: Array | bool = False) -> Matrices:
     """The arguments of `StateSpace` for a system."""
     timed = {name: getattr(system, name) for name in "TQRcd"}
     matrices = without_constant_axes(
-        Z=jnp.where(absent, jnp.nan, system.Z), H=full_H(system), **timed
+        Z=jnp.where(nan_loadings, jnp.nan, system.Z), H=full_H(system), **timed
     )
     start = {"diffuse": system.structure.diffuse, "_maximised": system.structure.profiled}
     return {**matrices, "a1": system.a1, "P1": system.P1, **start}

@@ -20,7 +20,7 @@ from .validation import check_model, check_values, refuse_unknowns, warn_of_prec
 from .zero_variances import marks
 
 
-class Bound(NamedTuple):
+class BoundModel(NamedTuple):
     """A model and its data.
 
     Attributes:
@@ -43,7 +43,9 @@ class Bound(NamedTuple):
         return 1 if self.y.ndim == 1 else self.y.shape[1]
 
 
-def bind(model: Form, y: Series | Data, *, unknowns: bool = False, empty: bool = False) -> Bound:
+def bind(
+    model: Form, y: Series | Data, *, unknowns: bool = False, empty: bool = False
+) -> BoundModel:
     """Check a model against its data. Unless `unknowns`, refuse a model that has any."""
     check_model(model)
     values, labels = unfilled(model, read_data(y, empty=empty))
@@ -53,7 +55,7 @@ def bind(model: Form, y: Series | Data, *, unknowns: bool = False, empty: bool =
         refuse_unknowns(model, p, labels["series"])
     source = align(model, len(values), p, labels)
     check_values(source, values, labels)
-    return Bound(strip(source, p, labels["series"]), values, labels, source)
+    return BoundModel(strip(source, p, labels["series"]), values, labels, source)
 
 
 def strip(model: SomeForm, p: int, names: Names) -> SomeForm:

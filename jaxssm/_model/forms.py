@@ -62,7 +62,7 @@ class ByMatrices(HoldsMatrices):
     def _profiled(self, m: int) -> np.ndarray:
         return np.isin(np.arange(m), self._maximised)
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         return matrix_role(self, field, unknown, width, 1)
 
 

@@ -11,7 +11,7 @@ from .._components.component import Component
 from .._families.family import Family
 from .._inputs.kinds import Names
 from .._jax.trees import replace
-from .._unknowns.free import Held, PerSeries, is_unknown
+from .._unknowns.free import PerSeries, StoredValue, is_unknown
 from .._unknowns.part import Part
 from .._unknowns.roles import Role
 from .forms import ByComponents, ByMatrices, Form, SomeForm
@@ -40,7 +40,7 @@ class Leaf(NamedTuple):
     position: int
     owner: Owner
     field: str
-    member: int | None
+    entry: int | None
     value: Any
     wrapped: bool
 
@@ -116,15 +116,15 @@ def leaves(model: Form, p: int, names: Names = None) -> Iterator[Leaf]:
             found = jax.tree.leaves(inner, is_leaf=is_unknown)
             several = not (len(found) == 1 and found[0] is inner)
             wrapped = isinstance(held, PerSeries) and not several
-            for member, value in enumerate(found):
-                yield Leaf(position, owner, field.name, member if several else None, value, wrapped)
+            for entry, value in enumerate(found):
+                yield Leaf(position, owner, field.name, entry if several else None, value, wrapped)
                 position += 1
 
 
 def inputs(model: Form, p: int, names: Names = None) -> Iterator[Leaf]:
     """The arrays that may vary in time."""
     for leaf in leaves(model, p, names):
-        nested = leaf.member is not None and isinstance(leaf.owner.part, Family)
+        nested = leaf.entry is not None and isinstance(leaf.owner.part, Family)
         if hasattr(leaf.value, "dtype") and not (leaf.wrapped or nested):
             part: Part = leaf.owner.part
             if part._is_input(leaf.field, leaf.value, leaf.width):
@@ -136,7 +136,7 @@ def varies(leaf: Leaf) -> bool:
     return leaf.owner.part._varies(leaf.field, leaf.value, leaf.width)
 
 
-def substitute(model: SomeForm, values: Mapping[int, Held]) -> SomeForm:
+def substitute(model: SomeForm, values: Mapping[int, StoredValue]) -> SomeForm:
     """The model with new values at some positions."""
     if not values:
         return model

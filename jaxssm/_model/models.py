@@ -19,7 +19,7 @@ from .._families.gaussian import Gaussian, has_power
 from .._inputs.kinds import Numbers, Series
 from .._jax.trees import replace
 from .alignment import for_these_rows
-from .assembly import Matrices, Resolved, matrices_of
+from .assembly import AssembledModel, Matrices, matrices_of
 from .binding import bind
 from .forms import ByComponents, ByMatrices, is_gaussian
 from .naming import labels_of
@@ -178,8 +178,8 @@ def from_matrices(matrices: Matrices, **fields: object) -> StateSpace:
     return replace(empty, **{**defaults, "_labels": Labels(), **matrices, **fields})
 
 
-def _matrices(resolved: Resolved) -> Matrices:
-    return matrices_of(resolved.system, resolved.absent)
+def _matrices(assembled: AssembledModel) -> Matrices:
+    return matrices_of(assembled.system, assembled.nan_loadings)
 
 
 def state_space(model: AnyModel, y: Series) -> StateSpace:

@@ -16,7 +16,7 @@ from .._jax.control import in_any_mode
 from .._jax.trees import Tensor
 from .._unknowns.part import Part
 from .assembly import Layout, in_common_precision, pieces_of
-from .binding import Bound
+from .binding import BoundModel
 from .forms import Form
 from .leaves import component_names, owners
 
@@ -85,14 +85,14 @@ def describe(model: Form, layout: Layout, labels: Labels, p: int) -> Labels:
     )
 
 
-def _name(part: Part, component: str, state: str | int, member: int) -> str:
+def _name(part: Part, component: str, state: str | int, entry: int) -> str:
     if isinstance(state, int):
         columns = part._labels["columns"]
-        return columns[member % len(columns)].names[state] if columns else f"x{state}"
+        return columns[entry % len(columns)].names[state] if columns else f"x{state}"
     return (component + state).rstrip(".") if state.startswith(".") else state
 
 
-def labels_of(bound: Bound, layout: Layout) -> Labels:
+def labels_of(bound: BoundModel, layout: Layout) -> Labels:
     """All the names that a result can show."""
     return describe(bound.source, layout, bound.labels, bound.p)
 
@@ -106,14 +106,16 @@ def states_named(labels: Labels, names: str | Sequence[str]) -> Bool[np.ndarray,
     return states
 
 
-def states_of(bound: Bound, names: str | Sequence[str] | None) -> Bool[np.ndarray, " m"] | None:
+def states_of(
+    bound: BoundModel, names: str | Sequence[str] | None
+) -> Bool[np.ndarray, " m"] | None:
     """`states_named`, before anything has run. None stands for all."""
     if names is None:
         return None
     return states_named(labels_of(bound, layout_of(bound)), names)
 
 
-def layout_of(bound: Bound) -> Layout:
+def layout_of(bound: BoundModel) -> Layout:
     """The layout of the states, found without compiling."""
     return eqx.filter_eval_shape(_layout, bound.model, bound.y)
 

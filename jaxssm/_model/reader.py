@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.extras import Frame
 from .._base.labels import unknown_name
-from .._base.notices import tell
+from .._base.notices import warn
 from .._components.variances import as_covariance, check_timed, over_time
 from .._inputs.arrays import index_of, is_frame, to_numbers
 from .._inputs.checks import check, check_variance
@@ -79,12 +79,12 @@ class Reader:
         spare = {name.lower(): name for name in columns if name not in self.known}
         for leaf in self.inputs:
             if leaf.field == "x":
-                optional = leaf.owner.part._labels["columns"][leaf.member or 0].constant
+                optional = leaf.owner.part._labels["columns"][leaf.entry or 0].constant
             else:
                 optional = () if varies(leaf) else _keys(leaf)
             for name in (name for name in optional if name not in columns):
                 for close in difflib.get_close_matches(name.lower(), spare, 1, 0.85):
-                    tell(
+                    warn(
                         f"The column {spare.pop(close)!r} of {self.argument} has no effect. If it "
                         f"holds the values of {name!r}, rename it, and otherwise drop it."
                     )
@@ -173,12 +173,12 @@ class Reader:
     def _regressors(
         self, leaf: Leaf, given: Mapping[str, Any], rows: int, index: Rows
     ) -> Patch | None:
-        columns: Columns = leaf.owner.part._labels["columns"][leaf.member or 0]
+        columns: Columns = leaf.owner.part._labels["columns"][leaf.entry or 0]
         k, whole = len(columns.names), given.get(leaf.owner.name)
         if whole is not None and leaf.owner.name not in columns.variables:
             whole = (
-                whole[leaf.member]
-                if leaf.member is not None and isinstance(whole, list | tuple)
+                whole[leaf.entry]
+                if leaf.entry is not None and isinstance(whole, list | tuple)
                 else whole
             )
             if is_frame(whole):
@@ -214,19 +214,19 @@ class Reader:
 
     def _for_member(self, value: Numbers, name: str, leaf: Leaf, rows: int) -> Numbers:
         """One series' column, from values that may have a column or a list entry for each."""
-        if leaf.member is None:
+        if leaf.entry is None:
             return value
         if is_listed(value) and len(value) == leaf.width:
-            return value[leaf.member]
+            return value[leaf.entry]
         if is_frame(value):
             ordered = cast(Frame, self._by_series(indexed(value), leaf))
-            return ordered[ordered.columns[leaf.member]]
+            return ordered[ordered.columns[leaf.entry]]
         shape = np.shape(cast(Tensor, value))
         if len(shape) != 2:
             return value
         if shape[1] != leaf.width:
             raise self._wrong_shape(name, np.empty(shape), (rows, leaf.width))
-        return to_numbers(value, name)[:, leaf.member]
+        return to_numbers(value, name)[:, leaf.entry]
 
     def _coded(
         self, columns: Columns, values: dict[str, Numbers], rows: int, index: Rows
@@ -252,12 +252,12 @@ class Reader:
 def _keys(leaf: Leaf) -> list[str]:
     """The names that address an input, most specific first."""
     if is_state_variance(leaf):
-        role = leaf.owner.part._role(leaf.field, leaf.member, Free(), leaf.width)
-        return [f"{leaf.owner.name}.variance"] * (leaf.member is None) + [full_name(leaf, role)]
+        role = leaf.owner.part._role(leaf.field, leaf.entry, Free(), leaf.width)
+        return [f"{leaf.owner.name}.variance"] * (leaf.entry is None) + [full_name(leaf, role)]
     return [f"{leaf.owner.name}.{leaf.field}"] * bool(leaf.owner.name) + [leaf.field]
 
 
 def _all_keys(leaf: Leaf) -> list[str]:
     if leaf.field != "x":
         return _keys(leaf)
-    return [*leaf.owner.part._labels["columns"][leaf.member or 0].variables, leaf.owner.name]
+    return [*leaf.owner.part._labels["columns"][leaf.entry or 0].variables, leaf.owner.name]

@@ -4,23 +4,23 @@ from collections.abc import Callable
 
 from jaxtyping import PyTree
 
-from .._jax.programs import program
+from .._jax.programs import jit
 from .._jax.trees import Tensor, Tree
-from .assembly import Layout, resolve
-from .binding import Bound
+from .assembly import Layout, assemble
+from .binding import BoundModel
 from .forms import Form
 
 
-@program
+@jit
 def _specialised(
     function: Callable[..., Tree], model: Form, y: Tensor, arguments: tuple[PyTree, ...]
 ) -> tuple[Tree, Layout]:
-    resolved = resolve(model, y)
-    return function(resolved, *arguments), resolved.layout
+    assembled = assemble(model, y)
+    return function(assembled, *arguments), assembled.layout
 
 
 def specialised(
-    function: Callable[..., Tree], bound: Bound, *arguments: PyTree
+    function: Callable[..., Tree], bound: BoundModel, *arguments: PyTree
 ) -> tuple[Tree, Layout]:
     """`function(resolved, *arguments)`, and the layout of the states."""
     return _specialised(function, bound.model, bound.y, arguments)

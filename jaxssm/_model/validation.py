@@ -17,7 +17,7 @@ from .._jax.trees import Tensor, concrete, is_traced, replace
 from .._unknowns.free import is_unknown
 from .forms import Form
 from .leaves import inputs, owners, title
-from .parameters.plans import plan
+from .parameters.plans import find_parameters
 
 
 def check_model(model: object) -> None:
@@ -30,8 +30,9 @@ def check_model(model: object) -> None:
 def refuse_unknowns(model: Form, p: int, names: Names) -> None:
     """Raise if the model has unknowns, and name them."""
     if any(map(is_unknown, jax.tree.leaves(model, is_leaf=is_unknown))):
+        listed = ", ".join(find_parameters(model, p, names).names)
         raise ValueError(
-            f"The model has unknown parameters: {', '.join(plan(model, p, names).names)}. Give "
+            f"The model has unknown parameters: {listed}. Give "
             "them values, or estimate them and use fit(model, y).model."
         )
 
@@ -71,10 +72,10 @@ def check_values(model: Form, values: Tensor, labels: Labels) -> None:
         series, part = list(leaf.owner.series), leaf.owner.part
         absent, what = np.isnan(part._timed(leaf.field, value, leaf.width)), title(leaf)
         if leaf.field == "x":
-            series = series if leaf.member is None else series[leaf.member : leaf.member + 1]
+            series = series if leaf.entry is None else series[leaf.entry : leaf.entry + 1]
             hits = np.argwhere(absent & seen[:, series].any(axis=1, keepdims=True))
             if len(hits) and part._labels["columns"]:
-                design = part._labels["columns"][leaf.member or 0]
+                design = part._labels["columns"][leaf.entry or 0]
                 what = f"the regressor {design.names[hits[0, 1]]!r}"
                 what = f"one of {', '.join(design.variables)}" if design.coding else what
             absent = absent[:, None]

@@ -148,7 +148,7 @@ Value: TypeAlias = Numbers | Unknown | PerSeries | Sequence["Value"] | None
 Limit: TypeAlias = Tensor | float | None
 
 # A parameter as a part holds it, once it has been read.
-Held: TypeAlias = Tensor | Unknown | PerSeries
+StoredValue: TypeAlias = Tensor | Unknown | PerSeries
 
 
 def is_unknown(value: object) -> TypeGuard[Unknown]:
@@ -162,7 +162,7 @@ def may_matter(value: object) -> bool:
     return is_unknown(value) or (known is not None and bool(known.any()))
 
 
-def to_parameter(value: Value, name: str) -> Held:
+def to_parameter(value: Value, name: str) -> StoredValue:
     """An array or an unknown."""
     if is_unknown(value) or isinstance(value, PerSeries):
         return value
@@ -184,7 +184,7 @@ def to_parameter(value: Value, name: str) -> Held:
     )
 
 
-def to_variance(value: Value, name: str) -> Held:
+def to_variance(value: Value, name: str) -> StoredValue:
     """A variance, several, or a covariance matrix. One that is left out is estimated."""
     variance = Free() if value is None else to_parameter(value, name)
     if isinstance(variance, PartlyFree):

@@ -43,7 +43,7 @@ class Part(Restorable):
     # Equinox makes every bound method a pytree, which would be most of the cost of a small verb.
     __getattribute__ = object.__getattribute__
 
-    def _role(self, field: str, member: int | None, unknown: Unknown, width: int) -> Role:
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         """What `unknown`, in a field or one member of it, means on `width` series."""
         raise NotImplementedError
 

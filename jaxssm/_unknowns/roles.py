@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 
-class Survey(Protocol):
+class InitialEstimates(Protocol):
     """What a part has found in the data."""
 
     @property
@@ -16,7 +16,7 @@ class Survey(Protocol):
         """The variance of each of its series that it leaves to the noise."""
 
 
-class Scale(NamedTuple):
+class DataScale(NamedTuple):
     """What the data say about the size of the signal, before any fitting.
 
     Attributes:
@@ -33,11 +33,11 @@ class Scale(NamedTuple):
     centre: Float[Array, " p"]
     spread: Float[Array, " p"]
     variant: Int[Array, ""] | None = None
-    surveys: dict[str, Survey] | None = None
-    survey: PyTree = None
+    estimates_by_part: dict[str, InitialEstimates] | None = None
+    initial_estimates: PyTree = None
     noise: Float[Array, " p"] | None = None
 
-    def of(self, series: Sequence[int]) -> "Scale":
+    def of(self, series: Sequence[int]) -> "DataScale":
         """The scale of some of the series."""
         signal, seen, centre, spread = (x[..., np.array(series)] for x in self[:4])
         noise = None if self.noise is None else self.noise[np.array(series)]
@@ -49,7 +49,7 @@ class Scale(NamedTuple):
         return table[0 if self.variant is None else self.variant]
 
 
-class Breadth(NamedTuple):
+class StartCounts(NamedTuple):
     """How many starts a part offers, and how many of the best deserve a search."""
 
     variants: int = 1
@@ -61,7 +61,7 @@ Kind = Literal[
 ]
 
 
-Guess = Callable[[Scale], tuple[ArrayLike, ArrayLike]]
+Guess = Callable[[DataScale], tuple[ArrayLike, ArrayLike]]
 
 
 class Role(NamedTuple):
@@ -73,7 +73,7 @@ class Role(NamedTuple):
         shape: The shape of one copy.
         copies: How many series have a copy of their own.
         wrapped: Whether the part needs `PerSeries` around several copies.
-        breadth: The same for all those unknowns of a part whose guess has variants.
+        start_counts: The same for all those unknowns of a part whose guess has variants.
         spans: What the rows of a matrix that serves all series at once allow. An unknown that is
             shared has one value for all `"rows"`, and has no meaning in `"nothing"`.
     """
@@ -84,7 +84,7 @@ class Role(NamedTuple):
     shape: tuple[int, ...] = ()
     copies: int = 1
     wrapped: bool = True
-    breadth: Breadth = Breadth()
+    start_counts: StartCounts = StartCounts()
     spans: Literal["rows", "nothing"] | None = None
 
 
@@ -101,7 +101,7 @@ def pooled(values: Float[Array, "p *rest"], copies: int) -> Float[Array, "copies
 def share(fraction: float | Sequence[float], copies: int, rank: int = 0) -> Guess:
     """Guess a variance as a fraction of the variance of the signal's changes, or one a variant."""
 
-    def guess(scale: Scale) -> tuple[Array, Array]:
+    def guess(scale: DataScale) -> tuple[Array, Array]:
         size = scale.pick(fraction) if isinstance(fraction, Sequence) else fraction
         variance = size * pooled(scale.spread, copies).reshape(-1, *(1,) * rank)
         return variance, variance

@@ -8,7 +8,7 @@ from .._inference.evaluation import Method, approximation
 from .._inputs.kinds import Series
 from .._jax.trees import Tensor, replace
 from .._kalman import smoother
-from .._model.assembly import Resolved, matrices_of
+from .._model.assembly import AssembledModel, matrices_of
 from .._model.binding import bind
 from .._model.models import AnyModel, StateSpace, from_matrices
 from .._model.naming import labels_of
@@ -16,7 +16,7 @@ from .._model.specialising import specialised
 from .display.figures import Drawing, by_series
 from .display.frames import Fields, spread
 from .options import read_method
-from .result import Result, finish, void_if_failed
+from .result import Result, finish, nan_on_failure
 
 
 class ApproximateResult(Result):
@@ -70,13 +70,13 @@ def approximate(
     return finish(result, labels, throw)
 
 
-def _approximate(resolved: Resolved, method: Method) -> ApproximateResult:
-    at, mode = approximation(resolved, method.expected)
+def _approximate(assembled: AssembledModel, method: Method) -> ApproximateResult:
+    at, mode = approximation(assembled, method.expected)
     smoothed = smoother.smooth(at.system, at.filtered(keep=False), covariances=False)
     signal = smoother.signal(smoothed, at.system.Z)
-    value = signal.mean + at.system.d if resolved.gaussian else mode.signal
-    value = jnp.where(signal.undetermined | resolved.holes, jnp.nan, value)
-    status, shape = first_failure(mode.status, smoothed.status), resolved.data.shape
-    value, pseudo = void_if_failed((value.reshape(shape), at.y.reshape(shape)), status)
-    gaussian = from_matrices(void_if_failed(matrices_of(at.system), status))
+    value = signal.mean + at.system.d if assembled.gaussian else mode.signal
+    value = jnp.where(signal.undetermined | assembled.undefined_signal, jnp.nan, value)
+    status, shape = first_failure(mode.status, smoothed.status), assembled.data.shape
+    value, pseudo = nan_on_failure((value.reshape(shape), at.y.reshape(shape)), status)
+    gaussian = from_matrices(nan_on_failure(matrices_of(at.system), status))
     return ApproximateResult(value, pseudo, gaussian, mode.iterations, status)

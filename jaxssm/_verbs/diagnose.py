@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._base.extras import Index
-from .._base.status import settle
+from .._base.status import check_status
 from .._components.regression import Regression
 from .._inference.differenced import differenced
 from .._inference.evaluation import Method, passes
@@ -17,7 +17,7 @@ from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
 from .._jax.trees import Key, is_traced
 from .._model.assembly import Layout
-from .._model.binding import Bound, bind
+from .._model.binding import BoundModel, bind
 from .._model.forms import is_gaussian, is_propagated
 from .._model.models import AnyModel
 from .._model.naming import labels_of, layout_of
@@ -60,11 +60,15 @@ def diagnose(
 
 
 def diagnose_bound(
-    bound: Bound, method: Method, lags: int | None = None, threshold: float = 3.0, key: Key = None
+    bound: BoundModel,
+    method: Method,
+    lags: int | None = None,
+    threshold: float = 3.0,
+    key: Key = None,
 ) -> Diagnostics:
     """`diagnose`, for a model that is bound to its data."""
     found, layout = _checks(bound, method, key)
-    settle(cast(Array, found.status), True)
+    check_status(cast(Array, found.status), True)
     errors, observation, state = (np.asarray(x, float) for x in found[:3])
     labels = labels_of(bound, layout)
     most = int(np.isfinite(errors).sum(axis=0).max())
@@ -85,7 +89,7 @@ def diagnose_bound(
     )
 
 
-def _checks(bound: Bound, method: Method, key: Key) -> tuple[Checks, Layout]:
+def _checks(bound: BoundModel, method: Method, key: Key) -> tuple[Checks, Layout]:
     parts = differenced(bound.model, bound.y)
     if parts is not None and (scores := dense_scores(parts)) is not None:
         found = Checks(*scores, np.zeros(1, bool), np.ones((1, 1), bool), np.zeros((), np.int32))

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.extras import Figure, Frame
 from .._base.labels import Labels
 from .._base.notices import show
-from .display.figures import Drawing, Panel, by_series, draw
+from .display.figures import Drawing, Subplot, by_series, draw
 from .display.frames import records
 from .display.marks import Bars, Curve, Diagonal, Rule
 from .display.summaries import Summary, TextTable, probability
@@ -82,7 +82,7 @@ class Diagnostics:
         columns = [self._panels(series, j) for j in range(len(series))]
         return draw(Drawing(list(zip(*columns, strict=True)), height=2, sharex=False))
 
-    def _panels(self, series: list[np.ndarray], j: int) -> list[Panel]:
+    def _panels(self, series: list[np.ndarray], j: int) -> list[Subplot]:
         labels, errors, names = self._labels, series[j], self._labels["series_names"]
         ordered = np.sort(errors[np.isfinite(errors)])
         normal = importlib.import_module("scipy.special").ndtri(
@@ -90,8 +90,8 @@ class Diagnostics:
         )
         over_time = Curve(timeline(labels, len(errors)), errors, "series")
         panels = [
-            Panel([over_time, Rule(0)], time_name(labels), "residual", names[j]),
-            Panel(
+            Subplot([over_time, Rule(0)], time_name(labels), "residual", names[j]),
+            Subplot(
                 [Curve(normal, ordered, "points"), Diagonal()],
                 "normal quantile",
                 "residual quantile",
@@ -103,7 +103,7 @@ class Diagnostics:
             shown = np.arange(i == j, lags + 1)
             bars = Bars(shown, r[shown], 1.96 / np.sqrt(max(pairs[0], 1)))
             what = "autocorrelation" if len(series) == 1 else f"correlation with\nlagged {names[i]}"
-            panels.append(Panel([bars], "lag" * (i == len(series) - 1), what, whole=True))
+            panels.append(Subplot([bars], "lag" * (i == len(series) - 1), what, whole=True))
         return [panel._replace(ylabel="") for panel in panels] if j else panels
 
     def _summary(self) -> Summary:

@@ -25,7 +25,7 @@ from .._inputs.kinds import Numbers, Series
 from .._inputs.matrices import timed
 from .._kalman.problem import prepare
 from .._kalman.smoother import full_H
-from .._model.assembly import Matrices, Resolved, matrices_of, without_constant_axes
+from .._model.assembly import AssembledModel, Matrices, matrices_of, without_constant_axes
 from .._model.binding import bind
 from .._model.blocks import block_diagonal
 from .._model.forms import is_gaussian
@@ -68,9 +68,9 @@ def diagonalize(
 
 
 def _diagonalize(
-    resolved: Resolved, method: str, cross_cov: Array | None
+    assembled: AssembledModel, method: str, cross_cov: Array | None
 ) -> tuple[Matrices, Array, Array | None]:
-    system, data, joint = resolved.system, resolved.y, None
+    system, data, joint = assembled.system, assembled.y, None
     if method == "ldl":
         seen = ~jnp.isnan(data)
         H = jnp.where(outer(seen, seen), full_H(system), 0)
@@ -80,8 +80,8 @@ def _diagonalize(
         matrices, data = matrices_of(system), jnp.where(seen, data, jnp.nan)
     else:
         matrices, joint = _augmented(system, cross_cov, len(data))
-    matrices["a1"] *= jnp.where(resolved.status == 0, 1, jnp.nan)
-    return matrices, data.reshape(resolved.data.shape), joint
+    matrices["a1"] *= jnp.where(assembled.status == 0, 1, jnp.nan)
+    return matrices, data.reshape(assembled.data.shape), joint
 
 
 def _decorrelated(

@@ -18,8 +18,8 @@ from .._inputs.series import Data, only_counts, read_after, warn_if_blank
 from .._inputs.time.continuing import following
 from .._jax.trees import Key, Tensor, replace
 from .._kalman.filtering import Checkpoint
-from .._model.assembly import Resolved
-from .._model.binding import Bound, bind
+from .._model.assembly import AssembledModel
+from .._model.binding import BoundModel, bind
 from .._model.forms import is_gaussian, is_propagated
 from .._model.models import AnyModel
 from .._model.naming import labels_of
@@ -28,7 +28,7 @@ from .display.figures import Drawing
 from .display.frames import Fields
 from .moments import Moments, WithMoments, linked, moments
 from .options import read_method
-from .result import finish, void_if_failed
+from .result import finish, nan_on_failure
 
 _AXES = {"predicted": "Nmm", "filtered": "nmm"}
 _AXES |= {f"_checkpoint.{path}": axes for path, axes in CHECKPOINT_AXES.items()}
@@ -122,12 +122,14 @@ def filter(
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
-def _filter(resolved: Resolved, method: Method, key: Key, start: Resumption | None) -> FilterResult:
-    steps = one_step(resolved, method, key) if start is None else resumed(resolved, start)
-    y = resolved.data
-    single, exact, missing = resolved.single, steps.exact, jnp.isnan(resolved.y).reshape(y.shape)
-    innovation, sequential = moments(steps.innovation(resolved.y), single), None
-    if exact is not None and resolved.gaussian:
+def _filter(
+    assembled: AssembledModel, method: Method, key: Key, start: Resumption | None
+) -> FilterResult:
+    steps = one_step(assembled, method, key) if start is None else resumed(assembled, start)
+    y = assembled.data
+    single, exact, missing = assembled.single, steps.exact, jnp.isnan(assembled.y).reshape(y.shape)
+    innovation, sequential = moments(steps.innovation(assembled.y), single), None
+    if exact is not None and assembled.gaussian:
         mean, cov, flags = exact.sequential
         variance = cov[..., 0] * jnp.eye(mean.shape[1], dtype=cov.dtype)[None]
         sequential = moments(type(exact.sequential)(mean[..., 0], variance, flags[..., 0]), single)
@@ -137,21 +139,23 @@ def _filter(resolved: Resolved, method: Method, key: Key, start: Resumption | No
         filtered=moments(steps.filtered),
         signal=moments(steps.signal, single),
         mean=linked(
-            moments(resolved.measured.restored(steps.mean), single), steps.signal, resolved.measured
+            moments(assembled.measured.restored(steps.mean), single),
+            steps.signal,
+            assembled.measured,
         ),
         innovation=replace(innovation, mean=jnp.where(missing, jnp.nan, innovation.mean)),
         sequential=sequential,
         diffuse_variance=None
         if exact is None or sequential is None
         else exact.Finf.reshape(y.shape),
-        loglik=evaluate(resolved, method, key).value if exact is None else exact.loglik,
+        loglik=evaluate(assembled, method, key).value if exact is None else exact.loglik,
         diffuse_steps=steps.diffuse_steps,
         ess=steps.ess if method.draws else None,
         status=steps.status,
         _y=y,
         _checkpoint=None if exact is None else exact.checkpoint,
     )
-    result = void_if_failed(result, steps.status)
+    result = nan_on_failure(result, steps.status)
     impossible = steps.status == Status.IMPOSSIBLE_DATA.value
     return replace(result, loglik=jnp.where(impossible, -jnp.inf, result.loglik))
 
@@ -170,7 +174,7 @@ def resumption(start: FilterResult | None, method: Method) -> Resumption | None:
 
 def bind_after(
     model: AnyModel, y: Series, start: FilterResult | None, empty: bool = False
-) -> Bound:
+) -> BoundModel:
     """`bind`, for data that follow those of an earlier result."""
     if start is None:
         bound = bind(model, y)

@@ -22,8 +22,8 @@ from .._inputs.kinds import Level, Series, Table
 from .._inputs.series import horizon, wanted
 from .._jax.trees import Key, Tensor, replace
 from .._kalman.filtering import Filtered
-from .._model.assembly import Resolved
-from .._model.binding import Bound
+from .._model.assembly import AssembledModel
+from .._model.binding import BoundModel
 from .._model.forms import Form
 from .._model.models import AnyModel
 from .._model.naming import series_names, states_of
@@ -100,7 +100,7 @@ class Horizon(NamedTuple):
     patches: dict[int, Patch]
 
 
-def read_horizon(bound: Bound, steps: int, future: Table | None) -> Horizon:
+def read_horizon(bound: BoundModel, steps: int, future: Table | None) -> Horizon:
     """A checked horizon."""
     steps, labels = to_count(steps, "steps", 1), bound.labels
     index = horizon(labels, len(bound.y), steps)
@@ -109,7 +109,7 @@ def read_horizon(bound: Bound, steps: int, future: Table | None) -> Horizon:
 
 
 def forecast_bound(
-    bound: Bound,
+    bound: BoundModel,
     later: Horizon,
     request: Request,
     level: Tensor,
@@ -150,7 +150,7 @@ def forecast_job(
 
 
 def ahead(
-    resolved: Resolved,
+    assembled: AssembledModel,
     window: Window,
     request: Request,
     level: Tensor,
@@ -158,19 +158,19 @@ def ahead(
     start: Resumption | None = None,
 ) -> Prediction:
     """The forecast for a window, in and after which y is missing."""
-    reserve_gains(resolved)
+    reserve_gains(assembled)
     if start is not None:
-        steps = resumed(resolved, start)
+        steps = resumed(assembled, start)
         if request.cumulative:
             origin = cast(Filtered, steps.exact).origin(window.start)
-            found = from_origin(resolved, origin, request, window, level, key)._replace(
+            found = from_origin(assembled, origin, request, window, level, key)._replace(
                 status=steps.status
             )
         else:
-            found = from_filter(resolved, steps, request, window, level, key)
+            found = from_filter(assembled, steps, request, window, level, key)
     elif request.cumulative and not request.method.draws:
-        origin, status = origin_of(resolved, request, window)
-        found = from_origin(resolved, origin, request, window, level, key)._replace(status=status)
+        origin, status = origin_of(assembled, request, window)
+        found = from_origin(assembled, origin, request, window, level, key)._replace(status=status)
     else:
-        found = band(resolved, request, window, level, key, ahead=True)
-    return as_prediction(found, request, level, resolved.data)
+        found = band(assembled, request, window, level, key, ahead=True)
+    return as_prediction(found, request, level, assembled.data)

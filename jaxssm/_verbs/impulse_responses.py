@@ -14,15 +14,15 @@ from .._inputs.kinds import Series
 from .._jax.control import scan
 from .._jax.loops import at_time
 from .._jax.trees import Tensor
-from .._model.assembly import Resolved
+from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.models import AnyModel
 from .._model.naming import labels_of
 from .._model.specialising import specialised
-from .display.figures import Drawing, Panel
+from .display.figures import Drawing, Subplot
 from .display.frames import frame
 from .display.marks import Curve, Layers, Rule
-from .result import Result, finish, void_if_failed
+from .result import Result, finish, nan_on_failure
 
 _MOST_PANELS = 6
 
@@ -74,10 +74,10 @@ class ImpulseResponses(_BySource):
         cube, names = _cube(self.signal)[:, :_MOST_PANELS], self._labels["series_names"]
         steps, last = np.arange(len(cube)), cube.shape[1] - 1
 
-        def panel(i: int, j: int, shock: str) -> Panel:
+        def panel(i: int, j: int, shock: str) -> Subplot:
             marks = Curve(steps, cube[:, i, j], "line"), Rule(0)
             title = f"shock to {shock}" * (i == 0)
-            return Panel(marks, "steps" * (i == last), names[i] * (j == 0), title, whole=True)
+            return Subplot(marks, "steps" * (i == last), names[i] * (j == 0), title, whole=True)
 
         shocks = list(enumerate(self.shocks[:_MOST_PANELS]))
         return Drawing([[panel(i, *each) for each in shocks] for i in range(last + 1)], height=2)
@@ -110,7 +110,7 @@ class VarianceDecomposition(_BySource):
         cube, names = _cube(self.shares)[:, :_MOST_PANELS], self._labels["series_names"]
         steps, last = np.arange(1, len(cube) + 1), cube.shape[1] - 1
         panels = [
-            Panel(
+            Subplot(
                 [Layers(steps, cube[:, i], self.sources)],
                 "steps ahead" * (i == last),
                 f"share in {names[i]}",
@@ -177,10 +177,10 @@ def _row(at: int, n: int) -> int:
 
 
 def _paths(
-    resolved: Resolved, steps: int, at: int, orthogonal: bool
+    assembled: AssembledModel, steps: int, at: int, orthogonal: bool
 ) -> tuple[Float[Array, "steps p k"], Float[Array, "steps m k"]]:
-    system = resolved.system
-    Z, T, R, Q, absent = at_time((*system[:4], resolved.absent), jnp.int32(at))
+    system = assembled.system
+    Z, T, R, Q, absent = at_time((*system[:4], assembled.nan_loadings), jnp.int32(at))
     first = matmul(R, square_root(Q)) if orthogonal else R
     states = scan(lambda x, _: (matmul(T, x), x), first, None, steps)[1]
     lost = jnp.any(absent[None, :, :, None] & (states != 0)[:, None], axis=2)
@@ -188,26 +188,26 @@ def _paths(
 
 
 def _responses(
-    resolved: Resolved, steps: int, at: int, orthogonal: bool, cumulative: bool
+    assembled: AssembledModel, steps: int, at: int, orthogonal: bool, cumulative: bool
 ) -> ImpulseResponses:
     signal, state = (
         jnp.cumsum(x, axis=0) if cumulative else x
-        for x in _paths(resolved, steps + 1, at, orthogonal)
+        for x in _paths(assembled, steps + 1, at, orthogonal)
     )
-    result = ImpulseResponses(signal[:, 0] if resolved.single else signal, state, resolved.status)
-    return void_if_failed(result, resolved.status)
+    result = ImpulseResponses(signal[:, 0] if assembled.single else signal, state, assembled.status)
+    return nan_on_failure(result, assembled.status)
 
 
-def _decomposition(resolved: Resolved, steps: int, at: int) -> VarianceDecomposition:
-    system, signal = resolved.system, _paths(resolved, steps, at, True)[0]
+def _decomposition(assembled: AssembledModel, steps: int, at: int) -> VarianceDecomposition:
+    system, signal = assembled.system, _paths(assembled, steps, at, True)[0]
     H = at_time(diagonal(system.H) if system.correlated else system.H, jnp.int32(at))
     noise = jnp.broadcast_to(
-        jnp.where(resolved.observations.gaussian, H[None], 0), signal.shape[:2]
+        jnp.where(assembled.observations.gaussian, H[None], 0), signal.shape[:2]
     )
     parts = jnp.concatenate([jnp.cumsum(signal**2, axis=0), noise[..., None]], axis=2)
-    parts = parts[:, 0] if resolved.single else parts
+    parts = parts[:, 0] if assembled.single else parts
     variance = jnp.sum(parts, axis=-1)
     result = VarianceDecomposition(
-        safe_divide(parts, variance[..., None], jnp.nan), variance, resolved.status
+        safe_divide(parts, variance[..., None], jnp.nan), variance, assembled.status
     )
-    return void_if_failed(result, resolved.status)
+    return nan_on_failure(result, assembled.status)

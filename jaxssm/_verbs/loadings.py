@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.gaussians import Marginal, Normal
+from .._base.gaussians import DiagonalNormal, Normal
 from .._base.linalg import matmul, outer, sandwich
 from .._inference.padding import length_class
 from .._inference.routes import is_plain
-from .._jax.executables import portable
-from .._jax.programs import program
+from .._jax.executables import run_cached
+from .._jax.programs import jit
 from .._jax.trees import Tensor, concrete, extended, namespace, replace
 from .._kalman.diffuse import drifts
 from .moments import Moments, marginal_moments, moments
@@ -22,7 +22,7 @@ class Loadings(NamedTuple):
     """The loadings, and the moments of all states."""
 
     Z: Float[Array, "*batch #n p m"]
-    holes: Bool[Array, "*batch #n p m"]
+    undefined_signal: Bool[Array, "*batch #n p m"]
     mean: Float[Array, "*batch n m"]
     cov: Float[Array, "*batch n m m"] | None
     drift: Float[Array, "*batch n m 1"]
@@ -33,7 +33,9 @@ class Loadings(NamedTuple):
         Z = jnp.where(states[None, None], self.Z, 0)
         mean = matmul(Z, self.mean[..., None])[..., 0]
         cov = jnp.zeros(mean.shape + mean.shape[1:], Z.dtype)
-        open_ = drifts(matmul(Z, self.drift), self.units) | (self.holes & states[None, None]).any(2)
+        open_ = drifts(matmul(Z, self.drift), self.units) | (
+            self.undefined_signal & states[None, None]
+        ).any(2)
         return Normal(mean, cov if self.cov is None else sandwich(Z, self.cov), open_)
 
 
@@ -47,7 +49,7 @@ class Shares(NamedTuple):
     """
 
     Z: Float[Tensor, "*batch #n p m"]
-    holes: Bool[Tensor, "*batch #n p m"]
+    undefined_signal: Bool[Tensor, "*batch #n p m"]
     mean: Float[Tensor, "*batch n #p m"]
     variance: Float[Tensor, "*batch n #p m"] | None
     drift: Float[Tensor, "*batch n #p m"]
@@ -56,14 +58,16 @@ class Shares(NamedTuple):
     groups: Bool[Tensor, "*batch groups m"]
     parts: Float[Tensor, "*batch n p groups groups"] | None
 
-    def part(self, states: Bool[Tensor, " states"]) -> tuple[Marginal, Bool[Array, ""]]:
+    def part(self, states: Bool[Tensor, " states"]) -> tuple[DiagonalNormal, Bool[Array, ""]]:
         """The moments of Z alpha over these states, and whether any variance is NaN for lack."""
         chosen = jnp.asarray(states)[self.places][None]
         Z = jnp.where(chosen, self.Z, 0)
         mean, drift = (jnp.sum(Z * x, axis=-1) for x in (self.mean, self.drift))
-        open_ = drifts(drift[..., None], jnp.asarray(self.units)) | (self.holes & chosen).any(2)
+        open_ = drifts(drift[..., None], jnp.asarray(self.units)) | (
+            self.undefined_signal & chosen
+        ).any(2)
         if self.parts is None or self.variance is None:
-            return Marginal(mean, 0 * mean, open_), jnp.array(False)
+            return DiagonalNormal(mean, 0 * mean, open_), jnp.array(False)
         taken, left = (
             jnp.any((x != 0)[:, :, None] & self.groups[None, None], axis=-1)
             for x in (Z, self.Z - Z)
@@ -71,7 +75,9 @@ class Shares(NamedTuple):
         whole, alone = ~jnp.any(taken & left, axis=-1), jnp.sum(Z != 0, axis=-1) <= 1
         of_groups = jnp.sum(jnp.where(outer(taken, taken), self.parts, 0), axis=(2, 3))
         of_one = jnp.where(alone, jnp.sum(Z**2 * self.variance, axis=-1), jnp.nan)
-        return Marginal(mean, jnp.where(whole, of_groups, of_one), open_), ~jnp.all(whole | alone)
+        return DiagonalNormal(mean, jnp.where(whole, of_groups, of_one), open_), ~jnp.all(
+            whole | alone
+        )
 
 
 def as_shares(
@@ -79,7 +85,7 @@ def as_shares(
 ) -> Shares:
     """The shares of full loadings. On the host, nothing is compiled for them."""
     xp = namespace(loadings)
-    Z, holes, mean, cov, drift, units = jax.tree.map(xp.asarray, loadings)
+    Z, undefined_signal, mean, cov, drift, units = jax.tree.map(xp.asarray, loadings)
     variance = parts = None
     if cov is not None:
         times, G = (
@@ -88,10 +94,12 @@ def as_shares(
         )
         variance, parts = cov.diagonal(0, 1, 2)[:, None], times(times(G, cov[:, None]), G.mT)
     places = np.arange(mean.shape[1], dtype=np.int32) if places is None else places
-    return Shares(Z, holes, mean[:, None], variance, drift.mT, units, places[None], groups, parts)
+    return Shares(
+        Z, undefined_signal, mean[:, None], variance, drift.mT, units, places[None], groups, parts
+    )
 
 
-@program
+@jit
 def _component(
     loadings: Loadings | Shares, states: Bool[Tensor, " m"], single: bool
 ) -> tuple[Moments, Array]:
@@ -110,7 +118,7 @@ def part_of(loadings: Loadings | Shares, states: np.ndarray, single: bool) -> Mo
     small = loadings.units.ndim == 1 and rows * len(states) ** 2 <= 2**20
     if isinstance(loadings, Loadings) and small and is_plain(jax.tree.leaves(loadings)):
         longer = jax.tree.map(lambda x: extended(x, rows), loadings[:-1])
-        found = portable(_component, Loadings._make((*longer, loadings.units)), states, single)[0]
+        found = run_cached(_component, Loadings._make((*longer, loadings.units)), states, single)[0]
         return jax.device_put(jax.tree.map(lambda x: x[:n], found))
     found, lacking = _component(loadings, states, single)
     if np.any(concrete(lacking)):

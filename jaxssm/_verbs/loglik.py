@@ -2,16 +2,16 @@
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.status import settle
+from .._base.status import check_status
 from .._inference.engines import by_members, likelihood_of
 from .._inference.evaluation import Method, evaluate, passes
 from .._inference.execution import Job, if_general
 from .._inference.footprint import reserve_gains
 from .._inputs.kinds import Series
-from .._jax.programs import program
+from .._jax.programs import jit
 from .._jax.trees import Key, Tensor
 from .._jax.waiting import waiting
-from .._model.assembly import Resolved
+from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.forms import Form
 from .._model.models import AnyModel
@@ -53,19 +53,19 @@ def loglik(
         found = None if by_members(bound.model, bound.p, method) else if_general(job, bound)
         value, status, ess = found[0] if found else _by_structure(bound.model, bound.y, method, key)
     if throw:
-        settle(status, throw)
+        check_status(status, throw)
     if method.draws:
         warn_of_weights(ess, method.draws)
     return value
 
 
-def _loglik(resolved: Resolved, method: Method, key: Key) -> tuple[Array, Array, Array]:
-    reserve_gains(resolved)
-    found = evaluate(resolved, method, key)
+def _loglik(assembled: AssembledModel, method: Method, key: Key) -> tuple[Array, Array, Array]:
+    reserve_gains(assembled)
+    found = evaluate(assembled, method, key)
     return found.value, found.status, found.ess
 
 
-@program
+@jit
 def _by_structure(model: Form, y: Tensor, method: Method, key: Key) -> tuple[Array, Array, Array]:
     found = likelihood_of(model, y, method, key)
     return found.value, found.status, found.ess

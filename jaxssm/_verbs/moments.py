@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.extras import Frame
-from .._base.gaussians import Marginal, Normal
+from .._base.gaussians import DiagonalNormal, Normal
 from .._families.observations import Observations
-from .._inference.drawn import normal_interval, transformed
+from .._inference.drawn import normal_interval, transformed_interval
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level
-from .._jax.programs import program
+from .._jax.programs import jit
 from .._jax.trees import Tensor, replace
 from .display.figures import Drawing, by_series
 from .display.frames import Fields, by_level, spread
@@ -94,7 +94,7 @@ class Moments(WithMoments):
         return self._bands(self._labels["columns"], None, self._curves(level), "mean", level)
 
 
-@program
+@jit
 def _interval(mean: Array, std: Array, link: Link | None, level: Tensor) -> tuple[Array, Array]:
     if link is None:
         return normal_interval(mean, std, level)
@@ -102,29 +102,31 @@ def _interval(mean: Array, std: Array, link: Link | None, level: Tensor) -> tupl
     def ends(link: Link) -> tuple[Array, Array]:
         if link.mean.ndim > 2:
             return eqx.filter_vmap(ends)(link)
-        return transformed(link.observations, "mean", normal_interval(link.mean, link.std, level))
+        return transformed_interval(
+            link.observations, "mean", normal_interval(link.mean, link.std, level)
+        )
 
     return jax.tree.map(lambda x: x.reshape(mean.shape + level.shape), ends(link))
 
 
 def moments(normal: Normal, single: bool = False, covariances: bool = True) -> Moments:
     """Public moments. With `single`, they lose their axis of length 1."""
-    (mean, std), cov = normal.marginal.masked(), normal.masked()[1]
+    (mean, std), cov = normal.diagonal.masked(), normal.masked()[1]
     if single:
         mean, cov, std = mean[..., 0], cov[..., 0, 0], std[..., 0]
     return Moments(mean, cov, std) if covariances else Moments(mean, None, None)
 
 
-def marginal_moments(marginal: Marginal, single: bool = False) -> Moments:
+def marginal_moments(marginal: DiagonalNormal, single: bool = False) -> Moments:
     """`moments`, without covariances."""
     mean, std = (x[..., 0] if single else x for x in marginal.masked())
     return Moments(mean, None, std)
 
 
-def linked(mean: Moments, signal: Normal | Marginal, observations: Observations) -> Moments:
+def linked(mean: Moments, signal: Normal | DiagonalNormal, observations: Observations) -> Moments:
     """The moments of E[y | signal], tied to the signal's."""
     if (observations.gaussian.all() and not observations.transformed) or mean.std is None:
         return mean
     cells = observations.in_full(len(signal.mean))
-    shown = Marginal(signal.mean, signal.variance, signal.undetermined).masked()
+    shown = DiagonalNormal(signal.mean, signal.variance, signal.undetermined).masked()
     return replace(mean, _link=Link(cells, *shown))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.gaussians import Marginal
+from .._base.gaussians import DiagonalNormal
 from .._base.status import Status, first_failure
 from .._inference.bands import band, from_filter, from_normal
 from .._inference.evaluation import passes
@@ -20,7 +20,7 @@ from .._inputs.kinds import Level, Series
 from .._jax.loops import map_times
 from .._jax.memory import reserve
 from .._jax.trees import Key, Tensor, leading, replace
-from .._model.assembly import Resolved
+from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.forms import is_propagated
 from .._model.models import AnyModel
@@ -74,42 +74,42 @@ def predict(
 
 
 def _predict(
-    resolved: Resolved, request: Request, level: Tensor, key: Key, filtered: bool
+    assembled: AssembledModel, request: Request, level: Tensor, key: Key, filtered: bool
 ) -> Prediction:
-    y, everything = resolved.data, Window(0, len(resolved.y))
-    simple = filtered and resolved.gaussian and request.states is None
+    y, everything = assembled.data, Window(0, len(assembled.y))
+    simple = filtered and assembled.gaussian and request.states is None
     if request.method.draws or (filtered and not simple):
-        reserve_covariances(resolved, "Predicting", "Use smooth(..., covariances='marginal').")
+        reserve_covariances(assembled, "Predicting", "Use smooth(..., covariances='marginal').")
     if not filtered:
         remedy = "Use fewer draws, or smooth, whose memory does not grow with them."
-        reserve(4 * request.method.draws * y.size, resolved.y.dtype, "These intervals", remedy)
-        found = band(resolved, request, everything, level, key, ahead=False)
+        reserve(4 * request.method.draws * y.size, assembled.y.dtype, "These intervals", remedy)
+        found = band(assembled, request, everything, level, key, ahead=False)
     elif simple:
-        signal, status = predicted_signal(resolved)
-        found = from_normal(signal, resolved.measured, request, level, None)
+        signal, status = predicted_signal(assembled)
+        found = from_normal(signal, assembled.measured, request, level, None)
         found = found._replace(status=status)
-    elif is_forward(resolved, request.method):
-        found = from_filter(resolved, forward_steps(resolved), request, everything, level, key)
+    elif is_forward(assembled, request.method):
+        found = from_filter(assembled, forward_steps(assembled), request, everything, level, key)
     else:
-        found = _from_each_past(resolved, request, level, key)
+        found = _from_each_past(assembled, request, level, key)
     return as_prediction(found, request, level, y)
 
 
-def _from_each_past(resolved: Resolved, request: Request, level: Tensor, key: Key) -> Band:
+def _from_each_past(assembled: AssembledModel, request: Request, level: Tensor, key: Key) -> Band:
     """One-step predictions of a non-Gaussian model. A past without a mode predicts nothing."""
 
     def one(t: Array) -> Band:
         now = None if key is None else jax.random.fold_in(key, t)
-        return band(before(resolved, t), request, Window(t, 1), level, now, ahead=True)
+        return band(before(assembled, t), request, Window(t, 1), level, now, ahead=True)
 
-    each = map_times(one, len(resolved.y), resolved.system.steps)
-    lost, zero = each.status == Status.NO_MODE.value, jnp.zeros_like(resolved.y)
-    nothing = Marginal(zero, zero, jnp.ones(zero.shape, bool))
+    each = map_times(one, len(assembled.y), assembled.system.steps)
+    lost, zero = each.status == Status.NO_MODE.value, jnp.zeros_like(assembled.y)
+    nothing = DiagonalNormal(zero, zero, jnp.ones(zero.shape, bool))
     target = "mean" if request.target == "observation" else request.target
-    unknown = from_normal(nothing, resolved.measured, replace(request, target=target), level, None)
+    unknown = from_normal(nothing, assembled.measured, replace(request, target=target), level, None)
     shown = (
         jnp.where(leading(lost, a.ndim), a, b[:, 0])
         for a, b in zip(unknown.arrays, each.arrays, strict=True)
     )
-    status = first_failure(resolved.status, jnp.max(jnp.where(lost, 0, each.status)))
+    status = first_failure(assembled.status, jnp.max(jnp.where(lost, 0, each.status)))
     return Band._make((*shown, jnp.where(lost, request.method.draws, each.ess), status))

@@ -17,7 +17,7 @@ from .display.figures import Drawing, by_series, on_axis
 from .display.frames import Fields, by_level, spread
 from .display.marks import ORANGE, Ribbon
 from .options import read_key, read_method
-from .result import Result, void_if_failed
+from .result import Result, nan_on_failure
 
 
 class Prediction(Result):
@@ -124,7 +124,7 @@ def described(labels: Labels, model: Form, request: Request) -> Labels:
 
 def as_prediction(found: Band, request: Request, level: Tensor, y: Array) -> Prediction:
     """The public result, without labels."""
-    arrays = void_if_failed(found.arrays, found.status)
+    arrays = nan_on_failure(found.arrays, found.status)
     mean, std, lower, upper, median = (x[:, 0] if y.ndim == 1 else x for x in arrays)
     ess, level = found.ess if request.method.draws else None, jnp.asarray(level, mean.dtype)
     return Prediction(mean, std, lower, upper, level, ess, found.status, y, median)
@@ -133,5 +133,5 @@ def as_prediction(found: Band, request: Request, level: Tensor, y: Array) -> Pre
 def joined_predictions(each: Prediction, _: Places) -> Prediction:
     """The prediction for a panel, from those of its members."""
     status, names = worst(jnp.asarray(each.status)), Band._fields[:5]
-    arrays = void_if_failed({name: as_series(getattr(each, name)) for name in names}, status)
+    arrays = nan_on_failure({name: as_series(getattr(each, name)) for name in names}, status)
     return replace(each, **arrays, level=each.level[0], status=status, _y=as_series(each._y))

@@ -5,8 +5,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._base.labels import choose
 from .._base.linalg import diagonal, matmul
-from .._base.notices import tell
-from .._base.status import settle
+from .._base.notices import warn
+from .._base.status import check_status
 from .._inference.evaluation import Method, passes
 from .._inference.execution import Job, run
 from .._inference.footprint import reserve_covariances
@@ -15,12 +15,12 @@ from .._inference.posterior import posterior
 from .._inputs.kinds import Series
 from .._jax.trees import Key
 from .._kalman.smoother import full_H
-from .._model.assembly import Resolved
+from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.forms import is_gaussian, is_propagated
 from .._model.models import AnyModel
 from .options import read_key, read_method
-from .result import void_if_failed
+from .result import nan_on_failure
 from .standardising import (
     MARGINAL_WAYS,
     auxiliary_errors,
@@ -79,50 +79,50 @@ def residuals(
     if used is None and way in MARGINAL_WAYS and not (stepwise and is_propagated(model)):
         job = job._replace(join=_joined_states if kind == "state" else _joined_series)
     (result, status), _ = run(job, bound)
-    settle(status, throw)
+    check_status(status, throw)
     return result
 
 
 def _warn_of_unused(kind: str, way: str, draws: int) -> None:
     if kind in ("response", "quantile") and way in ("cholesky", "quadratic"):
         other = "pearson" if kind == "response" else "recursive"
-        tell(
+        warn(
             f"standardize={way!r} has no effect on {kind} residuals. Drop it, or use "
             f"kind={other!r}."
         )
     if kind in ("observation", "state") and draws:
-        tell(
+        warn(
             f"draws has no effect on {kind} residuals, which are those of the approximating "
             "model. Drop it, or see the disturbances of smooth(..., draws=)."
         )
 
 
 def _residuals(
-    resolved: Resolved, kind: str, way: str, method: Method, key: Key
+    assembled: AssembledModel, kind: str, way: str, method: Method, key: Key
 ) -> tuple[Array, Array]:
     """The residuals of one kind, and their status."""
     if kind in ("recursive", "quantile"):
-        result, status = one_step_errors(resolved, kind, way, method, key)
+        result, status = one_step_errors(assembled, kind, way, method, key)
     elif kind in ("observation", "state") and way == "marginal":
-        *both, status = t_statistics(resolved, method)
+        *both, status = t_statistics(assembled, method)
         result = both[kind == "state"]
     else:
-        reserve_covariances(resolved, "Residuals", "Use smooth(..., covariances=False).")
+        reserve_covariances(assembled, "Residuals", "Use smooth(..., covariances=False).")
         auxiliary = kind in ("observation", "state")
-        found = posterior(resolved, Method(expected=method.expected) if auxiliary else method, key)
-        result = (auxiliary_errors if auxiliary else smoothed_errors)(resolved, found, kind, way)
+        found = posterior(assembled, Method(expected=method.expected) if auxiliary else method, key)
+        result = (auxiliary_errors if auxiliary else smoothed_errors)(assembled, found, kind, way)
         status = found.status
-    if resolved.single and result.ndim == 2 and kind != "state":
+    if assembled.single and result.ndim == 2 and kind != "state":
         result = result[:, 0]
-    return void_if_failed(result, status), status
+    return nan_on_failure(result, status), status
 
 
 def _joined_series(each: tuple[Array, Array], _: Places) -> tuple[Array, Array]:
-    return void_if_failed(as_series(each[0]), status := worst(each[1])), status
+    return nan_on_failure(as_series(each[0]), status := worst(each[1])), status
 
 
 def _joined_states(each: tuple[Array, Array], places: Places) -> tuple[Array, Array]:
-    return void_if_failed(placed(each[0], places.disturbances), status := worst(each[1])), status
+    return nan_on_failure(placed(each[0], places.disturbances), status := worst(each[1])), status
 
 
 def hat_values(
@@ -145,13 +145,13 @@ def hat_values(
         "hat_values", _hat_values, (method,), passes=passes(model, method), join=_joined_series
     )
     (result, status), _ = run(job, bound)
-    settle(status, throw)
+    check_status(status, throw)
     return result
 
 
-def _hat_values(resolved: Resolved, method: Method) -> tuple[Array, Array]:
-    reserve_covariances(resolved, "Hat values", "Use fewer states or a shorter series.")
-    found = posterior(resolved, method, None)
+def _hat_values(assembled: AssembledModel, method: Method) -> tuple[Array, Array]:
+    reserve_covariances(assembled, "Hat values", "Use fewer states or a shorter series.")
+    found = posterior(assembled, method, None)
     leverage = 1 - diagonal(matmul(full_H(found.at.system), found.smoothed.D))
-    leverage = jnp.where(jnp.isnan(resolved.y), jnp.nan, leverage).reshape(resolved.data.shape)
-    return void_if_failed(leverage, found.status), found.status
+    leverage = jnp.where(jnp.isnan(assembled.y), jnp.nan, leverage).reshape(assembled.data.shape)
+    return nan_on_failure(leverage, found.status), found.status

@@ -13,13 +13,13 @@ from jaxtyping import Array
 
 from .._base.extras import Figure, Frame, Index
 from .._base.labels import Labels
-from .._base.notices import tell
-from .._base.status import settle
+from .._base.notices import warn
+from .._base.status import check_status
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level
 from .._inputs.series import times
 from .._jax.trees import Tensor, Tree, concrete, replace
-from .display.figures import Drawing, Panel, by_series, draw, on_axis
+from .display.figures import Drawing, Subplot, by_series, draw, on_axis
 from .display.frames import Fields, frame, long
 from .display.marks import BLUE, ORANGE, Mark, Observed, Ribbon, percent
 
@@ -62,7 +62,7 @@ class Result(eqx.Module):
         asked = read_level(0.95 if level is None else level)
         drawn = self._level_drawn(asked)
         if level is not None and (drawn is None or percent(drawn) != percent(asked)):
-            tell(
+            warn(
                 f"plot(level=) has no effect on a {type(self).__name__}, which "
                 + (
                     "has no bands."
@@ -104,7 +104,7 @@ class Result(eqx.Module):
                 [] if y is None else [Observed(timeline(labels, len(y)), *by_series(y)[j])]
             )
             marks.append(Ribbon(on_axis(self._times(len(band[0]))), band, label, level, color))
-            rows.append([Panel(marks, time_name(labels) * (j == len(bands) - 1), names[j])])
+            rows.append([Subplot(marks, time_name(labels) * (j == len(bands) - 1), names[j])])
         return Drawing(rows, legend="panel")
 
     def _labelled(self, labels: Labels) -> Self:
@@ -129,7 +129,7 @@ def time_name(labels: Labels) -> str:
     return str(getattr(labels["index"], "name", None) or "time")
 
 
-def void_if_failed(tree: Tree, status: Array) -> Tree:
+def nan_on_failure(tree: Tree, status: Array) -> Tree:
     """NaN in every floating-point array, unless the status is OK."""
 
     def void(x: object) -> object:
@@ -156,6 +156,6 @@ def warn_of_weights(ess: Tensor | None, draws: int) -> None:
 
 def finish(result: SomeResult, labels: Labels, throw: bool, draws: int = 0) -> SomeResult:
     """Give a result its labels and a readable status, raising a bad one if asked to."""
-    status = settle(vars(result)["status"], throw)
+    status = check_status(vars(result)["status"], throw)
     warn_of_weights(getattr(result, "ess", None), draws)
     return replace(result, status=status)._labelled(labels)

@@ -26,18 +26,18 @@ from .._jax.memory import reserve
 from .._jax.trees import Tensor, Tree
 from .._kalman import smoother
 from .._kalman.simulation import Paths, draw_noise, prior_paths
-from .._model.assembly import Resolved, precision_of
+from .._model.assembly import AssembledModel, precision_of
 from .._model.binding import bind
 from .._model.models import AnyModel
 from .._model.naming import labels_of
 from .._model.parameters.assignment import implied_width
 from .._model.specialising import specialised
 from .._model.validation import check_model
-from .display.figures import Drawing, Panel, by_series
+from .display.figures import Drawing, Subplot, by_series
 from .display.frames import crossed, frame, spread
 from .display.marks import INK, Curve
 from .options import read_key, read_method
-from .result import Result, finish, time_name, timeline, void_if_failed
+from .result import Result, finish, nan_on_failure, time_name, timeline
 
 
 class Draw(NamedTuple):
@@ -125,13 +125,13 @@ class Draws(Result):
         rows = []
         for draws, name in zip(paths, labels["series_names"], strict=False):
             curves = Curve(timeline(labels, len(draws[0])), np.transpose(draws), "paths")
-            rows.append([Panel([curves], time_name(labels), f"signal of {name}")])
+            rows.append([Subplot([curves], time_name(labels), f"signal of {name}")])
         if np.ptp(log_weights) > 0 or not paths:
             weights = np.exp(log_weights - log_weights.max())
             points = Curve(np.arange(len(weights)), weights / weights.mean(), "points", INK)
             ess = weights.sum() ** 2 / np.sum(weights**2)
             title = f"effective sample size {ess:.0f} of {len(weights)}"
-            rows.append([Panel([points], "draw", "weight / mean weight", title, from_zero=True)])
+            rows.append([Subplot([points], "draw", "weight / mean weight", title, from_zero=True)])
         return Drawing(rows, sharex=False)
 
 
@@ -198,26 +198,26 @@ def simulate(
     return finish(result, labels_of(bound, layout), throw)
 
 
-def _reserve_draws(resolved: Resolved, draws: int) -> None:
-    (n, p), (m, k) = resolved.y.shape, resolved.system.R.shape[1:]
+def _reserve_draws(assembled: AssembledModel, draws: int) -> None:
+    (n, p), (m, k) = assembled.y.shape, assembled.system.R.shape[1:]
     remedy = "Take fewer draws, or pass keep= to sample to store only what you need of each."
-    reserve(draws * n * (m + k + 3 * p), resolved.y.dtype, f"Storing {draws} draws", remedy)
+    reserve(draws * n * (m + k + 3 * p), assembled.y.dtype, f"Storing {draws} draws", remedy)
 
 
-def _observe(resolved: Resolved, window: Window, paths: Paths, key: PRNGKeyArray) -> Draw:
+def _observe(assembled: AssembledModel, window: Window, paths: Paths, key: PRNGKeyArray) -> Draw:
     """Complete one draw with its observations."""
-    y, observation = window.cut(resolved.y), paths.signal + paths.observation_noise
-    noise, observations = paths.observation_noise, resolved.observations.rows(*window)
-    if not resolved.gaussian:
+    y, observation = window.cut(assembled.y), paths.signal + paths.observation_noise
+    noise, observations = paths.observation_noise, assembled.observations.rows(*window)
+    if not assembled.gaussian:
         drawn = observations.sample(key, paths.signal)
         observation = jnp.where(observations.gaussian, observation, drawn)
     observation = jnp.where(jnp.isnan(y), observation, y)
-    if not resolved.gaussian:
+    if not assembled.gaussian:
         deviation = observation - observations.at("mean", paths.signal)
         noise = jnp.where(observations.gaussian, noise, deviation)
-    if resolved.measured.transformed:
-        restored = resolved.measured.rows(*window).at("_restored", observation)
-        observation = jnp.where(jnp.isnan(y), restored, window.cut(as_columns(resolved.data)))
+    if assembled.measured.transformed:
+        restored = assembled.measured.rows(*window).at("_restored", observation)
+        observation = jnp.where(jnp.isnan(y), restored, window.cut(as_columns(assembled.data)))
     return Draw(paths.state, paths.signal, paths.state_noise, noise, observation)
 
 
@@ -229,14 +229,14 @@ def _shaped(draw: Draw, single: bool, keep: Keep | None) -> PyTree:
 
 
 def _given_data(
-    resolved: Resolved, window: Window, method: Method, key: PRNGKeyArray, finish: Keep
+    assembled: AssembledModel, window: Window, method: Method, key: PRNGKeyArray, finish: Keep
 ) -> tuple[PyTree, Array, Array]:
     """`finish` of each draw within a window, the log-weights, and the status."""
-    at, mode = approximation(resolved, method.expected)
+    at, mode = approximation(assembled, method.expected)
     factors = lax.stop_gradient(at).filtered()
     smoothed = smoother.smooth(at.system, factors, covariances=False)
-    lost = smoother.signal(smoothed, at.system.Z).undetermined | resolved.holes
-    sampler = Sampler(resolved, at, key, method.draws, method.antithetic, factors)
+    lost = smoother.signal(smoothed, at.system.Z).undetermined | assembled.undefined_signal
+    sampler = Sampler(assembled, at, key, method.draws, method.antithetic, factors)
     mean = sampler.mean()
     mean = mean._replace(
         state=jnp.where(smoothed.state.undetermined, jnp.nan, mean.state),
@@ -246,7 +246,7 @@ def _given_data(
 
     def one(deviation: Paths, index: Array) -> PyTree:
         paths = jax.tree.map(jnp.add, mean, deviation)
-        return finish(_observe(resolved, window, paths, jax.random.fold_in(other, index)))
+        return finish(_observe(assembled, window, paths, jax.random.fold_in(other, index)))
 
     def all_of(chunk: Chunk) -> PyTree:
         deviations = jax.tree.map(chunk.spread, window.cut(chunk.deviations))
@@ -256,24 +256,24 @@ def _given_data(
 
 
 def _given_each_past(
-    resolved: Resolved, method: Method, key: PRNGKeyArray
+    assembled: AssembledModel, method: Method, key: PRNGKeyArray
 ) -> tuple[Draw, Array, Array]:
     def one(t: Array) -> tuple[Draw, Array, Array]:
         now = jax.random.fold_in(key, t)
         draws, log_weights, status = _given_data(
-            before(resolved, t), Window(t, 1), method, now, lambda x: x
+            before(assembled, t), Window(t, 1), method, now, lambda x: x
         )
-        return void_if_failed(draws, status), jnp.where(status == 0, log_weights, 0), status
+        return nan_on_failure(draws, status), jnp.where(status == 0, log_weights, 0), status
 
-    draws, log_weights, status = map_rows(one, jnp.arange(len(resolved.y)))
+    draws, log_weights, status = map_rows(one, jnp.arange(len(assembled.y)))
     status = jnp.max(jnp.where(status == Status.NO_MODE.value, 0, status))
     return jax.tree.map(lambda x: x[:, :, 0].swapaxes(0, 1), draws), log_weights.T, status
 
 
 def _given_each_gaussian_past(
-    resolved: Resolved, method: Method, key: PRNGKeyArray
+    assembled: AssembledModel, method: Method, key: PRNGKeyArray
 ) -> tuple[Draw, Array, Array]:
-    system, steps, n = resolved.system, forward_steps(resolved), len(resolved.y)
+    system, steps, n = assembled.system, forward_steps(assembled), len(assembled.y)
     mean, cov, lost = jax.tree.map(lambda x: x[:-1], steps.predicted)
     base = -(-method.draws // (2 if method.antithetic else 1))
     noise = draw_noise(system, n, key, jnp.arange(base), n)
@@ -288,48 +288,48 @@ def _given_each_gaussian_past(
     signal = matmul(system.Z[None], state[..., None])[..., 0] + system.d[None]
     signal = jnp.where(steps.signal.undetermined[None], jnp.nan, signal)
     state, epsilon = jnp.where(lost[None], jnp.nan, state), spread(noise.epsilon)
-    observation = jax.vmap(functools.partial(resolved.measured.at, "_restored"))(signal + epsilon)
+    observation = jax.vmap(functools.partial(assembled.measured.at, "_restored"))(signal + epsilon)
     draws = Draw(state, signal, spread(noise.eta), epsilon, observation)
     return draws, jnp.zeros(method.draws, mean.dtype), steps.status
 
 
 def _result(draws: PyTree, log_weights: Array, status: Array, kept: bool) -> Draws:
     fields: Any = (*(None,) * len(Draw._fields), draws) if kept else (*draws, None)
-    return void_if_failed(
+    return nan_on_failure(
         Draws(*(*fields, log_weights, effective_size(log_weights), status)), status
     )
 
 
 def _sample(
-    resolved: Resolved, method: Method, key: PRNGKeyArray, filtered: bool, keep: Keep | None
+    assembled: AssembledModel, method: Method, key: PRNGKeyArray, filtered: bool, keep: Keep | None
 ) -> Draws:
-    reserve_covariances(resolved, "Sampling", "Use fewer states or a shorter series.")
+    reserve_covariances(assembled, "Sampling", "Use fewer states or a shorter series.")
     if keep is None or filtered:
-        _reserve_draws(resolved, method.draws)
+        _reserve_draws(assembled, method.draws)
 
     def shaped(draw: Draw) -> PyTree:
-        return _shaped(draw, resolved.single, keep)
+        return _shaped(draw, assembled.single, keep)
 
     if filtered:
-        given = _given_each_gaussian_past if resolved.gaussian else _given_each_past
-        draws, log_weights, status = given(resolved, method, key)
+        given = _given_each_gaussian_past if assembled.gaussian else _given_each_past
+        draws, log_weights, status = given(assembled, method, key)
         draws = jax.vmap(shaped)(draws)
     else:
         draws, log_weights, status = _given_data(
-            resolved, Window(0, len(resolved.y)), method, key, shaped
+            assembled, Window(0, len(assembled.y)), method, key, shaped
         )
     return _result(draws, log_weights, status, keep is not None)
 
 
-def _simulate(resolved: Resolved, draws: int, key: PRNGKeyArray) -> Draws:
-    n = len(resolved.y)
-    _reserve_draws(resolved, draws)
-    noise = draw_noise(resolved.system, n, key, jnp.arange(draws), n)
+def _simulate(assembled: AssembledModel, draws: int, key: PRNGKeyArray) -> Draws:
+    n = len(assembled.y)
+    _reserve_draws(assembled, draws)
+    noise = draw_noise(assembled.system, n, key, jnp.arange(draws), n)
     keys = jax.random.split(jax.random.fold_in(key, 2**31), draws)
 
     def one(paths: Paths, key: PRNGKeyArray) -> Draw:
-        paths = paths._replace(signal=jnp.where(resolved.holes, jnp.nan, paths.signal))
-        return _shaped(_observe(resolved, Window(0, n), paths, key), resolved.single, None)
+        paths = paths._replace(signal=jnp.where(assembled.undefined_signal, jnp.nan, paths.signal))
+        return _shaped(_observe(assembled, Window(0, n), paths, key), assembled.single, None)
 
-    found = jax.vmap(one, (-1, 0))(prior_paths(resolved.system, noise), keys)
-    return _result(found, jnp.zeros(draws, resolved.y.dtype), resolved.status, False)
+    found = jax.vmap(one, (-1, 0))(prior_paths(assembled.system, noise), keys)
+    return _result(found, jnp.zeros(draws, assembled.y.dtype), assembled.status, False)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.gaussians import Marginal
+from .._base.gaussians import DiagonalNormal
 from .._base.status import Status, first_failure
 from .._inference.evaluation import Method, approximation, passes
 from .._inference.execution import Job, run
@@ -19,18 +19,18 @@ from .._inference.panels import Places, as_series, placed, worst
 from .._inference.posterior import observation_noise, posterior
 from .._inputs.kinds import Series
 from .._jax.trees import Key, Tensor, replace
-from .._kalman.segmented import smooth_marginally
-from .._model.assembly import Layout, Resolved
-from .._model.binding import Bound, bind
+from .._kalman.segmented import smooth_variances
+from .._model.assembly import AssembledModel, Layout
+from .._model.binding import BoundModel, bind
 from .._model.models import AnyModel
 from .._model.naming import labels_of, signal_groups, states_named
-from .display.figures import Drawing, Panel, by_series
+from .display.figures import Drawing, Subplot, by_series
 from .display.frames import Fields
 from .display.marks import Mark, Observed, Ribbon
 from .loadings import Loadings, Shares, as_shares, part_of
 from .moments import Moments, WithMoments, linked, marginal_moments, moments
 from .options import Covariances, read_covariances, read_method
-from .result import finish, time_name, timeline, void_if_failed
+from .result import finish, nan_on_failure, time_name, timeline
 
 MOMENTS = "state", "signal", "mean", "state_noise", "observation_noise"
 _AXES = {
@@ -38,7 +38,7 @@ _AXES = {
     "state_noise": "nkk",
     "_loadings": "nmm",
     "_loadings.Z": "n.m",
-    "_loadings.holes": "n.m",
+    "_loadings.undefined_signal": "n.m",
     "_loadings.drift": "nm",
     "_loadings.units": ".",
 }
@@ -104,7 +104,7 @@ class SmoothResult(WithMoments):
                     *[Observed(x, y)] * (i == 0),
                 ]
                 xlabel, title = time_name(labels) * (i == len(parts) - 1), labels["series_names"][j]
-                panels.append(Panel(marks, xlabel, name * (j == 0), title * (i == 0)))
+                panels.append(Subplot(marks, xlabel, name * (j == 0), title * (i == 0)))
             rows.append(panels)
         return Drawing(rows, height=2, legend="figure")
 
@@ -140,7 +140,7 @@ def smooth(
 
 
 def smooth_bound(
-    bound: Bound, method: Method, key: Key, covariances: Covariances, throw: bool = True
+    bound: BoundModel, method: Method, key: Key, covariances: Covariances, throw: bool = True
 ) -> SmoothResult:
     """`smooth`, for a model that is bound to its data."""
     job = Job(
@@ -156,38 +156,40 @@ def smooth_bound(
 
 
 def smoothed(
-    resolved: Resolved, method: Method, key: Key, covariances: Covariances
+    assembled: AssembledModel, method: Method, key: Key, covariances: Covariances
 ) -> SmoothResult:
     """The smoothed moments, without labels."""
-    reserve_gains(resolved)
-    if covariances == "marginal" and is_large(resolved) and not method.draws:
-        return _marginally(resolved, method)
+    reserve_gains(assembled)
+    if covariances == "marginal" and is_large(assembled) and not method.draws:
+        return _marginally(assembled, method)
     if covariances:
         remedy = "Pass covariances='marginal' and no draws, or covariances=False for the means."
-        reserve_covariances(resolved, "Smoothing", remedy)
-    result = _in_full(resolved, method, key, bool(covariances))
-    if covariances == "marginal" or resolved.places is not None:
-        return _without_covariances(result, resolved.layout, resolved.places)
+        reserve_covariances(assembled, "Smoothing", remedy)
+    result = _in_full(assembled, method, key, bool(covariances))
+    if covariances == "marginal" or assembled.places is not None:
+        return _without_covariances(result, assembled.layout, assembled.places)
     return result
 
 
-def _in_full(resolved: Resolved, method: Method, key: Key, covariances: bool) -> SmoothResult:
-    found, single = posterior(resolved, method, key, covariances=covariances), resolved.single
+def _in_full(
+    assembled: AssembledModel, method: Method, key: Key, covariances: bool
+) -> SmoothResult:
+    found, single = posterior(assembled, method, key, covariances=covariances), assembled.single
     state, units = found.state, jnp.sqrt(found.smoothed.problem.spread)
-    mean = resolved.measured.restored(found.mean)
+    mean = assembled.measured.restored(found.mean)
     cov, Z = state.cov if covariances else None, found.at.system.Z
     result = SmoothResult(
         state=moments(state, False, covariances),
         signal=moments(found.signal, single, covariances),
-        mean=linked(moments(mean, single, covariances), found.signal, resolved.measured),
+        mean=linked(moments(mean, single, covariances), found.signal, assembled.measured),
         state_noise=moments(found.state_noise, False, covariances),
-        observation_noise=moments(observation_noise(resolved, found), single, covariances),
+        observation_noise=moments(observation_noise(assembled, found), single, covariances),
         ess=found.ess if method.draws else None,
         status=found.status,
-        _y=resolved.data,
-        _loadings=Loadings(Z, resolved.absent, state.mean, cov, found.smoothed.drift, units),
+        _y=assembled.data,
+        _loadings=Loadings(Z, assembled.nan_loadings, state.mean, cov, found.smoothed.drift, units),
     )
-    return void_if_failed(result, found.status)
+    return nan_on_failure(result, found.status)
 
 
 def _without_covariances(
@@ -198,47 +200,49 @@ def _without_covariances(
     return replace(result, **shown, _loadings=shares)
 
 
-def _marginally(resolved: Resolved, method: Method) -> SmoothResult:
-    (at, mode), groups = approximation(resolved, method.expected), signal_groups(resolved.layout)
+def _marginally(assembled: AssembledModel, method: Method) -> SmoothResult:
+    (at, mode), groups = approximation(assembled, method.expected), signal_groups(assembled.layout)
     found, observations, system = (
-        smooth_marginally(at.system, at.y, groups),
-        resolved.observations,
+        smooth_variances(at.system, at.y, groups),
+        assembled.observations,
         at.system,
     )
-    signal = found.signal(system.Z, system.d, resolved.holes)
+    signal = found.signal(system.Z, system.d, assembled.undefined_signal)
     mean, noise, single = (
         observations.through("mean", signal),
         found.observation_noise,
-        resolved.single,
+        assembled.single,
     )
-    if not resolved.gaussian:
+    if not assembled.gaussian:
         seen, variance = (
-            ~jnp.isnan(resolved.y),
+            ~jnp.isnan(assembled.y),
             observations.through("conditional_variance", signal).mean,
         )
-        error = jnp.where(seen, resolved.y - mean.mean, 0)
-        noise = Marginal(error, jnp.where(seen, mean.variance, variance), ~seen & mean.undetermined)
+        error = jnp.where(seen, assembled.y - mean.mean, 0)
+        noise = DiagonalNormal(
+            error, jnp.where(seen, mean.variance, variance), ~seen & mean.undetermined
+        )
     status, units = first_failure(mode.status, found.status), jnp.sqrt(found.problem.spread)
     places = (
-        np.arange(len(system.a1), dtype=np.int32) if resolved.places is None else resolved.places
+        np.arange(len(system.a1), dtype=np.int32) if assembled.places is None else assembled.places
     )
     each = (x[:, None] for x in (*found.state[:2], found.drift))
     result = SmoothResult(
         state=marginal_moments(found.state),
         signal=marginal_moments(signal, single),
         mean=linked(
-            marginal_moments(resolved.measured.restored(mean), single), signal, resolved.measured
+            marginal_moments(assembled.measured.restored(mean), single), signal, assembled.measured
         ),
         state_noise=marginal_moments(found.state_noise),
         observation_noise=marginal_moments(noise, single),
         ess=None,
         status=status,
-        _y=resolved.data,
+        _y=assembled.data,
         _loadings=Shares._make(
-            (system.Z, resolved.absent, *each, units, places[None], groups, found.parts)
+            (system.Z, assembled.nan_loadings, *each, units, places[None], groups, found.parts)
         ),
     )
-    return void_if_failed(result, status)
+    return nan_on_failure(result, status)
 
 
 def _joined(each: SmoothResult, places: Places) -> SmoothResult:
@@ -255,4 +259,4 @@ def _joined(each: SmoothResult, places: Places) -> SmoothResult:
         (*over_time[:5], own.units[:, 0], own.places[:, 0], own.groups[0], over_time[5])
     )
     result = replace(each, **shown, status=status, _y=as_series(each._y), _loadings=shares)
-    return void_if_failed(result, status)
+    return nan_on_failure(result, status)

@@ -25,7 +25,7 @@ from jaxssm import (
     StateSpace,
     Trend,
 )
-from jaxssm._jax.programs import program
+from jaxssm._jax.programs import jit
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RNG = np.random.default_rng(0)
@@ -119,7 +119,7 @@ def test_the_stationary_start_follows_the_coefficients():
     def variance(ar):
         return Model(ARIMA(ar=ar, variance=1), Gaussian(0)).state_space(Y).P1[0, 0]
 
-    both = program(jax.value_and_grad(variance))
+    both = jit(jax.value_and_grad(variance))
     for ar in ([0.999999], [0.999999, 0]):
         value, gradient = both(np.array(ar))
         assert_allclose(value, 1 / (1 - ar[0] ** 2), rtol=1e-8)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxssm as ssm
 from jaxssm import Binomial, Gamma, Model, NegativeBinomial, Poisson, Trend
-from jaxssm._jax.programs import one_off, program
+from jaxssm._jax.programs import jit, one_off
 
 KEY = jax.random.key(0)
 FIVE = np.array([2.0, 0, 3, 1, 4])
@@ -36,7 +36,7 @@ def test_densities_moments_and_samplers(family):
     ours, theirs, signal = family(u), distribution(family, u, 1.2), np.full(5, 1.2)
     y = FIVE + (family is Gamma)
 
-    @program
+    @jit
     def everything(ours):
         moments = ours.mean(signal), ours.conditional_variance(signal)
         draws = ours.sample(KEY, jnp.full(50_000, 1.2))
@@ -57,7 +57,7 @@ def test_large_counts_keep_their_density_in_float32(family, u, unoptimised):
     signal = np.float32([12.5 if family is NegativeBinomial else 0.5])
     theirs = distribution(family, u, signal.astype(float))
     y = np.round(theirs.mean() + theirs.std())
-    ours = program(family.log_density)(family(u), y.astype(np.float32), signal)
+    ours = jit(family.log_density)(family(u), y.astype(np.float32), signal)
     assert ours.dtype == np.float32
     assert_allclose(ours, theirs.logpmf(y), atol=2e-3)
 

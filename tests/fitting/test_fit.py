@@ -20,7 +20,7 @@ from jaxssm import (
     Status,
     Trend,
 )
-from jaxssm._jax.programs import one_off, program
+from jaxssm._jax.programs import jit, one_off
 
 NILE = ssm.datasets.nile()["flow"]
 LEVEL, OPTIMUM = Model(Trend()), -632.5456251
@@ -82,7 +82,7 @@ def test_fits_that_cannot_finish(unoptimised):
 
 @pytest.mark.quick
 def test_fit_under_jit_and_vmap(unoptimised):
-    fits = program(jax.vmap(lambda y: ssm.fit(Model(Trend()), y)))(np.stack([NILE, 1e-8 * NILE]))
+    fits = jit(jax.vmap(lambda y: ssm.fit(Model(Trend()), y)))(np.stack([NILE, 1e-8 * NILE]))
     assert fits.converged.all()
     assert_allclose(fits.params["level.variance"] / np.array([1, 1e-16]), 1469.1, rtol=1e-4)
 

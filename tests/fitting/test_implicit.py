@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Poisson, Regression, Trend
-from jaxssm._jax.programs import program
+from jaxssm._jax.programs import jit
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 N = 40
@@ -40,7 +40,7 @@ def polished(counts):
         names = ["level.variance", "observation.variance"][: len(v)]
         return ssm.loglik(unknown(x, counts).with_params(dict(zip(names, v, strict=True))), y)
 
-    both = program(jax.value_and_grad(loglik))
+    both = jit(jax.value_and_grad(loglik))
 
     def run(v, y, x):
         free = np.flatnonzero(v)
@@ -70,7 +70,7 @@ def test_reverse_mode_under_jit_and_vmap(counts):
 
     ys = np.stack([COUNTS, COUNTS[::-1]] if counts else [WALK + X + NOISE, FLAT])
     ys[:, 7], (dy, dx) = np.nan, np.random.default_rng(1).normal(size=(2, N))
-    run, refit, size = program(jax.vmap(pulled, (0, None, None))), polished(counts), 5 - counts
+    run, refit, size = jit(jax.vmap(pulled, (0, None, None))), polished(counts), 5 - counts
     rows = [run(ys, X, weights) for weights in np.eye(size)]
     for i, y in enumerate(ys):
         v = np.array(rows[0][0][i, : size - 3])
@@ -97,7 +97,7 @@ def test_closures_penalties_and_second_derivatives_in_closed_form():
 
     def derivatives(function):
         first = jax.jacrev(function)
-        return program(lambda v: (first(v), jax.jacfwd(first)(v)))(np.array([2.0, 5.0]))
+        return jit(lambda v: (first(v), jax.jacfwd(first)(v)))(np.array([2.0, 5.0]))
 
     for found, expected in zip(
         *map(jax.tree.leaves, map(derivatives, (estimate, exact))), strict=True
@@ -130,7 +130,7 @@ def test_a_trainable_model_begins_at_the_starts_and_trains_to_the_fit():
     assert ssm.Trainable(Model(Trend(), Gaussian(2)), y).model.family.variance.weak_type
     optimizer = optax.adam(0.05)
 
-    @program
+    @jit
     def step(trainable, state):
         gradient = jax.grad(lambda each: -ssm.loglik(each.model, y))(trainable)
         updates, state = optimizer.update(gradient, state)
@@ -148,9 +148,9 @@ def test_a_trainable_model_that_is_built_under_vmap_has_no_more_to_train():
     def build(y, x):
         return ssm.Trainable(Model(Trend(2, damping=Free()) + Regression(x)), y)
 
-    batch = program(jax.vmap(build))(np.stack([WALK, 100 * WALK]), np.stack([X, 2 * X]))
+    batch = jit(jax.vmap(build))(np.stack([WALK, 100 * WALK]), np.stack([X, 2 * X]))
     assert len(jax.tree.leaves(eqx.filter(batch, eqx.is_inexact_array))) == 4
-    models = program(jax.vmap(lambda each: each.model))(jax.tree.map(lambda x: x + 0, batch))
+    models = jit(jax.vmap(lambda each: each.model))(jax.tree.map(lambda x: x + 0, batch))
     assert_allclose(models.components[1].x[1, :, 0], 2 * X)
     assert_allclose(models.family.variance[1] / models.family.variance[0], 1e4)
     assert 0 < models.components[0].damping[0] < 1

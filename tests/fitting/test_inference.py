@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal, norm
 
 import jaxssm as ssm
 from jaxssm import ARIMA, Free, FreeCovariance, Gaussian, Model, Regression, StateSpace, Trend
-from jaxssm._jax.programs import program
+from jaxssm._jax.programs import jit
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 N = 60
@@ -75,7 +75,7 @@ def test_every_verb_gives_the_profile_likelihood_beside_a_diffuse_level(either_r
 
 def test_the_gradient_of_a_profile_likelihood():
     at, direction = np.append([0.8, 1.1, 0.3], X[:, 1]), np.append([1, -1, 0.5], NOISE[0])
-    gradient = program(jax.grad(lambda z: ssm.loglik(profiled(z[:3], z[3:]), WALK)))(at)
+    gradient = jit(jax.grad(lambda z: ssm.loglik(profiled(z[:3], z[3:]), WALK)))(at)
     expected = central(lambda z: by_differences(z[:3], z[3:]), at, direction)
     assert_allclose(gradient @ direction, expected, rtol=1e-7)
 

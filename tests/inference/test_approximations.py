@@ -22,7 +22,7 @@ from jaxssm import (
     Trend,
 )
 from jaxssm._inference import importance
-from jaxssm._jax.programs import program
+from jaxssm._jax.programs import jit
 from jaxssm._kalman.simulation import mirror_chi_square
 
 KEY = jax.random.key(0)
@@ -143,7 +143,7 @@ def five_series_data():
 def test_every_family_has_exact_gradients_under_jit_and_vmap(draws, unoptimised):
     v, y = np.array([0.3, 0.2, 0.1, 8, 7, 3, 0.5, 0.8]), five_series_data()
     function = jax.value_and_grad(lambda v: ssm.loglik(five_series(v), y, draws=draws, key=KEY))
-    batched = program(jax.vmap(function))
+    batched = jit(jax.vmap(function))
     gradient = batched(np.tile(v, (8, 1)))[1][0]
     assert_allclose(gradient, central(lambda x: batched(x)[0], v, np.eye(8), 1e-4), rtol=1e-6)
 
@@ -151,14 +151,14 @@ def test_every_family_has_exact_gradients_under_jit_and_vmap(draws, unoptimised)
 def test_the_laplace_hessian(unoptimised):
     v, y = np.array([0.3, 0.2, 0.1, 8, 7, 3, 0.5, 0.8]), five_series_data()
     gradient = jax.grad(lambda v: ssm.loglik(five_series(v), y))
-    both = program(lambda v, direction: jax.jvp(gradient, (v,), (direction,)))
+    both = jit(lambda v, direction: jax.jvp(gradient, (v,), (direction,)))
     for direction in np.eye(8):
         expected = central(lambda x: both(x, v)[0], v, direction, 1e-4)
         assert_allclose(both(v, direction)[1], expected, rtol=1e-6, atol=1e-7)
 
 
 def test_the_mode_differentiates_in_the_data(unoptimised):
-    slopes = program(jax.grad(lambda y: ssm.approximate(level(0.0), y).mode[0]))(FIVE)
+    slopes = jit(jax.grad(lambda y: ssm.approximate(level(0.0), y).mode[0]))(FIVE)
     assert_allclose(slopes, 1 / FIVE.sum())
 
 
@@ -261,7 +261,7 @@ def test_prediction_intervals_cover(family):
         ahead = ssm.forecast(model, pair[0], 3, level=0.9, draws=400, key=pair[1])
         return ahead.lower[-1], ahead.upper[-1]
 
-    lower, upper = program(lambda *pair: jax.lax.map(one, pair))(
+    lower, upper = jit(lambda *pair: jax.lax.map(one, pair))(
         ys[:, :n], jax.random.split(KEY, count)
     )
     coverage, error = (

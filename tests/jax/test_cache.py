@@ -14,7 +14,7 @@ import pytest
 import jaxssm as ssm
 from jaxssm._inputs.series import as_columns
 from jaxssm._jax import cache, fingerprints, waiting
-from jaxssm._jax.executables import portable, unload
+from jaxssm._jax.executables import run_cached, unload
 
 MODEL, Y = ssm.Model(ssm.Trend(variance=1.0), ssm.Gaussian(1.0)), np.array([1.0, 3.0])
 LOGLIK = pytest.approx(-2.134911, abs=1e-6)
@@ -33,7 +33,7 @@ def compiles(compilations):
     def run(n=2):
         unload()
         compilations.clear()
-        assert portable(as_columns, np.arange(n)).tolist() == [[i] for i in range(n)]
+        assert run_cached(as_columns, np.arange(n)).tolist() == [[i] for i in range(n)]
         return bool(compilations)
 
     return run

@@ -17,7 +17,7 @@ from oracle import Dense, central, random_system
 import jaxssm as ssm
 from jaxssm import Gaussian, Model, Poisson, Regression, Seasonal, StateSpace, Trend
 from jaxssm._jax import kernel
-from jaxssm._jax.programs import program
+from jaxssm._jax.programs import jit
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY = jax.random.key(0)
@@ -55,7 +55,7 @@ def test_the_gradient_in_every_array_matches_the_oracle(varying):
     def dense(x):
         return Dense(*jax.tree.map(np.asarray, unpack(x))).loglik()
 
-    gradient = program(jax.grad(ours))(x)
+    gradient = jit(jax.grad(ours))(x)
     for direction in np.random.default_rng(0).normal(size=(4, len(x))):
         assert_allclose(gradient @ direction, central(dense, x, direction), rtol=1e-7)
 
@@ -68,7 +68,7 @@ def test_forward_mode_and_second_derivatives():
         system, y = unpack(x)
         return ssm.loglik(StateSpace(**system), y, marginal=True)
 
-    both = program(lambda x: jax.jvp(jax.value_and_grad(ours), (x,), (direction,)))
+    both = jit(lambda x: jax.jvp(jax.value_and_grad(ours), (x,), (direction,)))
     (_, gradient), (slope, curvature) = both(x)
     assert_allclose(slope, gradient @ direction, rtol=1e-9)
     assert_allclose(slope, central(lambda x: both(x)[0][0], x, direction), rtol=1e-7)
@@ -91,7 +91,7 @@ def test_other_verbs_differentiate(verb):
         system, y = unpack(x)
         return VERBS[verb](StateSpace(**system), y)
 
-    both = program(jax.value_and_grad(function))
+    both = jit(jax.value_and_grad(function))
     direction = np.random.default_rng(0).normal(size=len(x))
     assert_allclose(both(x)[1] @ direction, central(lambda x: both(x)[0], x, direction), rtol=1e-6)
 
@@ -105,7 +105,7 @@ def test_gradients_survive_gaps_and_zeros():
         noise = Gaussian(cov=jnp.array([[1, v[1]], [v[1], 2]]))
         return ssm.loglik(Model(Trend(variance=v[0]) + Regression(x), noise), y)
 
-    both, zero = program(jax.value_and_grad(function, (0, 1))), np.zeros(2)
+    both, zero = jit(jax.value_and_grad(function, (0, 1))), np.zeros(2)
     value, (gradient, in_x) = both(zero, x)
     assert np.isfinite(in_x).all()
     for direction, slope in zip(np.eye(2), gradient, strict=True):
@@ -123,7 +123,7 @@ def test_the_gradient_in_variances_stores_no_covariances():
 def test_vmap_isolates_a_bad_model():
     v = np.array([[1, 0.1, 0.1, 1], [-1, 0.1, 0.1, 1], [0, 0, 2, 1]])
     function = jax.value_and_grad(lambda v: ssm.loglik(monthly(v), Y))
-    values, gradients = program(jax.vmap(function))(np.tile(v, (14, 1)))
+    values, gradients = jit(jax.vmap(function))(np.tile(v, (14, 1)))
     assert np.isnan(values[1])
     assert np.isnan(gradients[1]).all()
     for i in (0, 2):
@@ -137,7 +137,7 @@ def test_verbs_work_under_vmap():
         return *results, ssm.simulate(model, 3, key=KEY)
 
     ys = np.stack([Y, Y + np.where(np.arange(24) == 3, np.inf, 0)])
-    smoothed, ahead, residuals, _ = program(jax.vmap(everything))(np.ones(2), ys)
+    smoothed, ahead, residuals, _ = jit(jax.vmap(everything))(np.ones(2), ys)
     assert smoothed.status.tolist() == ahead.status.tolist() == [0, ssm.Status.INVALID_DATA]
     assert np.isnan(ahead.mean[1]).all()
     assert np.isfinite(residuals[0, 1:]).all()
@@ -152,7 +152,7 @@ def test_the_plain_loops_agree_with_the_kernels(monkeypatch):
     fused = jax.jit(jax.value_and_grad(function))(v)
     jax.clear_caches()
     monkeypatch.setattr(kernel, "ENABLED", False)
-    plain = program(jax.value_and_grad(function))(v)
+    plain = jit(jax.value_and_grad(function))(v)
     jax.clear_caches()
     assert_allclose(np.append(*plain), np.append(*fused), rtol=1e-10)
 
@@ -177,7 +177,7 @@ def test_equinox_tools_and_pickle(tmp_path):
     assert ssm.loglik(pickle.loads(pickle.dumps(model)), Y) == value
     assert ssm.loglik(eqx.combine(*eqx.partition(model, eqx.is_array)), Y) == value
     moved = eqx.tree_at(lambda m: m.components[0].variance, model, 0.5 + 1e-7)
-    gradient = program(eqx.filter_grad(ssm.loglik))(model, Y)
+    gradient = jit(eqx.filter_grad(ssm.loglik))(model, Y)
     assert_allclose(gradient.components[0].variance, (ssm.loglik(moved, Y) - value) / 1e-7, 1e-4)
     eqx.tree_serialise_leaves(tmp_path / "model.eqx", model)
     like = Model(Trend(variance=9.0) + Regression({"x": 0 * Y}), Gaussian(9.0))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxssm as ssm
 from jaxssm._kalman.forward import forward
 from jaxssm._kalman.problem import prepare
-from jaxssm._model.assembly import resolve
+from jaxssm._model.assembly import assemble
 
 pytestmark = pytest.mark.usefixtures("specialised", "unoptimised")
 
@@ -76,8 +76,8 @@ def test_it_is_reached_in_either_precision_and_left_at_a_gap(dtype):
     @jax.jit
     def gains(y):
         with jax.numpy_dtype_promotion("standard"):
-            resolved = resolve(level, y)
-            return forward(prepare(resolved.system, resolved.y)).gains
+            assembled = assemble(level, y)
+            return forward(prepare(assembled.system, assembled.y)).gains
 
     found, golden = gains(y), (1 + 5**0.5) / 2
     assert np.all(found.fitted[80:, 0, 0] == 0)

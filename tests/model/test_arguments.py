@@ -21,7 +21,7 @@ from jaxssm import (
     StateSpace,
     Trend,
 )
-from jaxssm._model.parameters.plans import plan
+from jaxssm._model.parameters.plans import find_parameters
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RNG = np.random.default_rng(0)
@@ -80,14 +80,14 @@ def test_arguments_that_agree_are_silent():
     assert Cycle([4, 4], common=True).common
     assert StateSpace(Z=1, T=1, Q=1, H=1, a1=[3], P1=[[2]], diffuse=[True]).diffuse == (True,)
     model = Model(Trend() + Regression("x", {"x": X}, variance={"x": Free()}))
-    assert "x.variance" in plan(model, 1).names
+    assert "x.variance" in find_parameters(model, 1).names
 
 
 def test_traced_values_are_not_judged():
     def build(v):
         parts = Trend(variance=Free(v, "q"), P1=v, diffuse=True) + Noise(Free(2 * v, "q"))
-        assert not plan(Model(parts + Cycle([v, 2 * v], common=True)), 2).unused
-        assert not plan(paired(Free(v, upper=v), Free(-v)), 2).unused
+        assert not find_parameters(Model(parts + Cycle([v, 2 * v], common=True)), 2).unused
+        assert not find_parameters(paired(Free(v, upper=v), Free(-v)), 2).unused
         return v
 
     assert jax.eval_shape(build, 3.0).shape == ()
@@ -143,18 +143,20 @@ def test_a_fit_warns_of_what_it_cannot_follow(model, message):
     ],
 )
 def test_a_fit_can_follow_these(model):
-    assert plan(model, 2).unused == ()
+    assert find_parameters(model, 2).unused == ()
 
 
 def test_a_tied_covariance_takes_the_start_of_either_place():
     first, second = FreeCovariance(name="S"), FreeCovariance(start=COV, name="S")
     for a, b in [(first, second), (second, first)]:
-        (parameter,) = plan(Model(Trend(variance=a), Gaussian(cov=b)), 2).parameters
+        (parameter,) = find_parameters(Model(Trend(variance=a), Gaussian(cov=b)), 2).parameters
         assert_allclose(parameter.unknown.start, COV)
 
 
 def test_a_symmetric_pair_takes_the_start_and_bounds_of_both_entries():
-    (parameter,) = plan(paired(Free(0.1, upper=0.2), Free(lower=0, upper=0.5)), 2).parameters
+    (parameter,) = find_parameters(
+        paired(Free(0.1, upper=0.2), Free(lower=0, upper=0.5)), 2
+    ).parameters
     assert parameter.name == "Q[1,0]"
     assert_allclose(
         [parameter.free.lower, parameter.free.start, parameter.free.upper], [0, 0.1, 0.2]
@@ -212,7 +214,9 @@ def test_a_misspelt_column_for_a_constant_input_warns():
 
 def test_an_unknown_first_state_has_an_entry_for_each_lag():
     model = Model(ARIMA((2, 0, 0), (0, 0, 2, 2), a1=Free()))
-    assert {each.name: each.shape for each in plan(model, 1).parameters}["arima.a1"] == (5,)
+    assert {each.name: each.shape for each in find_parameters(model, 1).parameters}["arima.a1"] == (
+        5,
+    )
 
 
 def test_a_subclass_may_change_a_density_unless_it_is_filtered_exactly():

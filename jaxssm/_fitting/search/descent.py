@@ -14,10 +14,10 @@ from ..._families.quadrature import Cells
 from ..._inference.evaluation import Evaluation
 from ..._jax.loops import repeat
 from ..._jax.trees import Tensor, module_of
-from ..._model.parameters.space import FOLD, Terrain
+from ..._model.parameters.space import FOLD, SearchSpace
 from . import bfgs
 from .bfgs import CONVERGED, FAILED, POLE, RUNNING, Point, Search, select
-from .restarts import Leads, first_leads, further_leads, is_apart, only, rescaled
+from .restarts import Restarts, first_leads, further_leads, is_apart, only, rescaled
 
 # Takes steps while a condition holds, with a tolerance that may depend on the value reached.
 Descend: TypeAlias = Callable[
@@ -61,7 +61,7 @@ class Progress(NamedTuple):
     """
 
     round: Array
-    leads: Leads
+    restarts: Restarts
     best: Search
     before: Array
     observations: Array
@@ -69,7 +69,7 @@ class Progress(NamedTuple):
     steps: Array
 
 
-def with_bfgs(evaluate: Callable[[Array, Cells | None], Point], terrain: Terrain) -> Descend:
+def with_bfgs(evaluate: Callable[[Array, Cells | None], Point], space: SearchSpace) -> Descend:
     """Descents by BFGS."""
 
     def descend(
@@ -77,59 +77,61 @@ def with_bfgs(evaluate: Callable[[Array, Cells | None], Point], terrain: Terrain
     ) -> Search:
         def step(search: Search) -> Search:
             new = evaluate(search.trial, search.point.extra.mode)
-            return bfgs.advance(search, new, terrain.size, tolerance(search), terrain.frozen)
+            return bfgs.advance(search, new, space.size, tolerance(search), space.frozen)
 
         return repeat(going, step, search)
 
     return descend
 
 
-def minimise(descend: Descend, blank: Evaluation, terrain: Terrain, effort: Effort) -> Progress:
+def minimise(descend: Descend, blank: Evaluation, space: SearchSpace, effort: Effort) -> Progress:
     """Run every job."""
-    xp, x = module_of(terrain.candidates), terrain.start
-    zero, leads = xp.zeros((), np.int32), first_leads(terrain, effort.starts, effort.chosen)
-    nothing = bfgs.begin(x, _first_inverse(terrain, x), blank)
-    first = Progress(zero, leads, nothing, nothing.point.value, zero, zero, zero)
-    job = functools.partial(_job, descend, nothing, terrain, effort)
-    return repeat(lambda progress: progress.leads.pending, job, first)
+    xp, x = module_of(space.candidates), space.start
+    zero, restarts = xp.zeros((), np.int32), first_leads(space, effort.starts, effort.chosen)
+    nothing = bfgs.begin(x, _first_inverse(space, x), blank)
+    first = Progress(zero, restarts, nothing, nothing.point.value, zero, zero, zero)
+    job = functools.partial(_job, descend, nothing, space, effort)
+    return repeat(lambda progress: progress.restarts.pending, job, first)
 
 
-def _first_inverse(terrain: Terrain, x: Float[Array, " size"]) -> Float[Array, "size size"]:
+def _first_inverse(space: SearchSpace, x: Float[Array, " size"]) -> Float[Array, "size size"]:
     """A guess at the inverse Hessian. A variance's curvature grows towards its fold."""
     xp = module_of(x)
-    near = xp.where(terrain.variances & terrain.having(FOLD), xp.maximum(xp.tanh(x) ** 2, 0.1), 1)
-    usual = xp.minimum(xp.maximum(terrain.crowds * _CROWDED, 10).astype(x.dtype) / terrain.size, 1)
-    return xp.diag(~terrain.frozen * near * usual)
+    near = xp.where(space.variances & space.having(FOLD), xp.maximum(xp.tanh(x) ** 2, 0.1), 1)
+    usual = xp.minimum(
+        xp.maximum(space.sharing_count * _CROWDED, 10).astype(x.dtype) / space.size, 1
+    )
+    return xp.diag(~space.frozen * near * usual)
 
 
-def _degenerate(found: Evaluation, progress: Progress, terrain: Terrain) -> tuple[Array, ...]:
+def _degenerate(found: Evaluation, progress: Progress, space: SearchSpace) -> tuple[Array, ...]:
     """Whether the data are fitted exactly, the likelihood is infinite, or it is at a pole.
 
     Observations become redundant where it is infinite, and diffuse states undetermined at a pole.
     """
     valid = found.status == 0
-    exact = valid & found.exact & (terrain.variances & ~terrain.frozen).any()
-    unbounded = valid & (found.excess + found.rank < progress.observations)
-    pole = valid & (found.rank < progress.rank) & ~unbounded & ~terrain.variances.all()
-    return exact & (progress.round < _LAST), unbounded | valid & (found.excess <= 0), pole
+    exact = valid & found.exact & (space.variances & ~space.frozen).any()
+    unbounded = valid & (found.residual_dof + found.rank < progress.observations)
+    pole = valid & (found.rank < progress.rank) & ~unbounded & ~space.variances.all()
+    return exact & (progress.round < _LAST), unbounded | valid & (found.residual_dof <= 0), pole
 
 
 def _job(
-    descend: Descend, nothing: Search, terrain: Terrain, effort: Effort, progress: Progress
+    descend: Descend, nothing: Search, space: SearchSpace, effort: Effort, progress: Progress
 ) -> Progress:
     """Look at one lead, or descend from one."""
-    xp, leads, best = module_of(terrain.candidates), progress.leads, progress.best
-    looking, last = leads.unseen.any(), progress.round == _LAST
-    row = xp.where(looking, xp.argmax(leads.unseen), xp.argmin(leads.scores))
-    x, own = leads.x[row], np.arange(len(leads.x)) == row
+    xp, restarts, best = module_of(space.candidates), progress.restarts, progress.best
+    looking, last = restarts.unseen.any(), progress.round == _LAST
+    row = xp.where(looking, xp.argmax(restarts.unseen), xp.argmin(restarts.scores))
+    x, own = restarts.x[row], np.arange(len(restarts.x)) == row
     kept = (x != 0)[:, None] & (x != 0)[None, :] | np.eye(len(x), dtype=bool)
     inverse = xp.where(
-        last & (best.outcome == CONVERGED), best.inverse * kept, _first_inverse(terrain, x)
+        last & (best.outcome == CONVERGED), best.inverse * kept, _first_inverse(space, x)
     )
     extra = select(best.point.value < np.inf, best.point.extra, nothing.point.extra)
 
     def going(search: Search) -> Array:
-        exact, hopeless, pole = _degenerate(search.point.extra, progress, terrain)
+        exact, hopeless, pole = _degenerate(search.point.extra, progress, space)
         more = ~looking & (search.outcome == RUNNING) & (search.steps < effort.max_steps)
         return (search.trials < 0) | more & ~(exact | hopeless | pole)
 
@@ -139,32 +141,32 @@ def _job(
 
     search = descend(bfgs.begin(x, inverse, extra), going, tolerance)
     found = search.point.extra
-    exact, hopeless, pole = _degenerate(found, progress, terrain)
+    exact, hopeless, pole = _degenerate(found, progress, space)
     search = search._replace(outcome=xp.where(pole, POLE, search.outcome).astype(np.int32))
     # A point that determines more diffuse states shows that the earlier ones were at a pole.
-    wider = (found.status == 0) & (found.rank > progress.rank) & ~terrain.variances.all()
+    wider = (found.status == 0) & (found.rank > progress.rank) & ~space.variances.all()
     better = wider | exact | hopeless | (best.trials < 0)
     better |= ~looking & _better(search, best, last, effort.tolerance)
 
-    moved, score = rescaled(terrain, search.point)
+    moved, score = rescaled(space, search.point)
     promising = looking & ~pole & (search.outcome != FAILED)
-    promising &= (progress.round == 0) | is_apart(terrain, search.point, score, best.point)
-    scores = xp.where(wider & (leads.scores > -np.inf), np.inf, leads.scores)
-    leads = Leads(
-        xp.where(own[:, None], moved[None], leads.x),
-        leads.unseen & ~own,
+    promising &= (progress.round == 0) | is_apart(space, search.point, score, best.point)
+    scores = xp.where(wider & (restarts.scores > -np.inf), np.inf, restarts.scores)
+    restarts = Restarts(
+        xp.where(own[:, None], moved[None], restarts.x),
+        restarts.unseen & ~own,
         xp.where(own, xp.where(promising, score, np.inf), scores),
-        leads.runs - (~looking).astype(np.int32),
+        restarts.runs - (~looking).astype(np.int32),
     )
     valid = found.status == 0
     progress = progress._replace(
-        leads=leads,
+        restarts=restarts,
         best=select(better, search, best),
-        observations=xp.maximum(progress.observations, valid * (found.excess + found.rank)),
+        observations=xp.maximum(progress.observations, valid * (found.residual_dof + found.rank)),
         rank=xp.maximum(progress.rank, valid * found.rank),
         steps=progress.steps + search.steps,
     )
-    return _next_round(progress, terrain, effort, exact, hopeless)
+    return _next_round(progress, space, effort, exact, hopeless)
 
 
 def _ahead(search: Search, best: Search, margin: float) -> Bool[Array, ""]:
@@ -183,21 +185,21 @@ def _better(search: Search, best: Search, last: Array, tolerance: float) -> Bool
 
 
 def _next_round(
-    progress: Progress, terrain: Terrain, effort: Effort, exact: Array, hopeless: Array
+    progress: Progress, space: SearchSpace, effort: Effort, exact: Array, hopeless: Array
 ) -> Progress:
     """New leads, once those of a round are used up."""
-    best, rows = progress.best, len(progress.leads.x)
+    best, rows = progress.best, len(progress.restarts.x)
     xp, x, value = module_of(exact), best.point.x, best.point.value
-    further = further_leads(terrain, best, effort.widely, rows)
+    further = further_leads(space, best, effort.widely, rows)
     again = further.pending & effort.checked & (progress.round < _ROUNDS) & ~exact & ~hopeless
     again &= value < progress.before - 0.01
-    zero = terrain.folded & (x != 0) & (x**2 < 1e3 * effort.tolerance * best.inverse.diagonal())
+    zero = space.folded & (x != 0) & (x**2 < 1e3 * effort.tolerance * best.inverse.diagonal())
     # Data that are fitted exactly want every variance at 0.
-    zero = xp.where(exact, terrain.variances, zero & (best.outcome == CONVERGED)) & ~terrain.frozen
+    zero = xp.where(exact, space.variances, zero & (best.outcome == CONVERGED)) & ~space.frozen
     wanted = zero.any() & (progress.round < _LAST) & ~hopeless
     following = progress._replace(
         round=xp.where(again, progress.round + 1, _LAST).astype(np.int32),
-        leads=select(again, further, only(xp.where(zero, 0, x), wanted, rows)),
+        restarts=select(again, further, only(xp.where(zero, 0, x), wanted, rows)),
         before=value,
     )
-    return select(progress.leads.pending & ~exact & ~hopeless, progress, following)
+    return select(progress.restarts.pending & ~exact & ~hopeless, progress, following)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.extras import Index
-from ..._base.notices import show, tell
+from ..._base.notices import show, warn
 from .calendars import Calendar, Counts, Offsets
 from .clock import is_dated, is_periods
 from .inference import inferred
@@ -69,7 +69,7 @@ def locate(own: Stamps, count: int, wanted: Wanted, name: str) -> np.ndarray | N
         if not wanted.lenient or count != len(wanted.index):
             raise ValueError(mismatch)
         if not counter:
-            tell(f"{mismatch} Until then its rows are taken in the order given.")
+            warn(f"{mismatch} Until then its rows are taken in the order given.")
     _warn_unmatched(columns, wanted, name)
     return wanted.by_position(count) if rows is None else rows
 
@@ -77,7 +77,7 @@ def locate(own: Stamps, count: int, wanted: Wanted, name: str) -> np.ndarray | N
 def _warn_unmatched(columns: list[Index], wanted: Wanted, name: str) -> None:
     for column in [x for x in columns if x.dtype.kind not in "iuf"][:1]:
         mismatch = _mismatch(f"Column {column.name!r} of {name}", column, wanted)
-        tell(f"{mismatch} Until then its rows are matched without those dates.")
+        warn(f"{mismatch} Until then its rows are matched without those dates.")
 
 
 def warn_of_order(own: Stamps, rows: np.ndarray | None, name: str) -> None:
@@ -88,7 +88,7 @@ def warn_of_order(own: Stamps, rows: np.ndarray | None, name: str) -> None:
             continue
         times = (times if rows is None else times[rows[rows >= 0]]).dropna()
         if times.is_unique and not times.is_monotonic_increasing:
-            tell(
+            warn(
                 f"The dates of {name} are not in increasing order, and y has no date index to be "
                 "sorted by, so time runs in the order given. Give y its dates."
             )

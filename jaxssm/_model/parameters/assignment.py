@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax
 
 from ..._base.labels import choose
-from ..._base.notices import tell
+from ..._base.notices import warn
 from ..._components.matrices import sizes
 from ..._inputs.arrays import to_leaf
 from ..._inputs.checks import check, check_finite, check_variance
@@ -14,7 +14,7 @@ from ..._inputs.series import as_columns, read_data
 from ..._jax.trees import Tensor
 from ..._unknowns.free import PerSeries
 from ..forms import ByMatrices, Form, SomeForm
-from .plans import Plan, plan
+from .plans import ParameterTable, find_parameters
 
 
 def implied_width(model: Form, n: int | None = None) -> int:
@@ -69,7 +69,7 @@ def check_params(
     model: Form, values: Mapping[str, Tensor], p: int, names: Names
 ) -> list[Tensor | None]:
     """The value for each parameter or None, after checking names, shapes and ranges."""
-    found = plan(model, p, names)
+    found = find_parameters(model, p, names)
     for name in values:
         choose("parameter", name, found.names)
     for parameter in found.parameters:
@@ -88,15 +88,15 @@ def check_params(
 
 
 def _assign(model: SomeForm, values: Mapping[str, Tensor], p: int, names: Names) -> SomeForm:
-    given, found = check_params(model, values, p, names), plan(model, p, names)
-    for site in found.sites:
-        lacking = [found.names[i] for i in site.parameters if given[i] is None]
-        if 0 < len(lacking) < len(site.parameters):
+    given, found = check_params(model, values, p, names), find_parameters(model, p, names)
+    for placement in found.placements:
+        lacking = [found.names[i] for i in placement.parameters if given[i] is None]
+        if 0 < len(lacking) < len(placement.parameters):
             raise ValueError(f"Give all the unknowns of a matrix together: {lacking} are lacking.")
     return found.assign(model, given)
 
 
-def check_sharing(found: Plan) -> None:
+def check_sharing(found: ParameterTable) -> None:
     """Refuse `shared=True` where it has no meaning, and warn of all else that a fit ignores."""
     if names := [parameter.name for parameter in found.parameters if parameter.idle]:
         raise ValueError(
@@ -104,4 +104,4 @@ def check_sharing(found: Plan) -> None:
             "give them the same name, as in Free(name='a')."
         )
     for message in found.unused:
-        tell(message)
+        warn(message)

@@ -7,34 +7,41 @@ from jaxtyping import Array
 from ..._base.linalg import diagonal, outer
 from ..._components.component import Component
 from ..._components.factors import Factors
-from ..._unknowns.roles import Scale
+from ..._unknowns.roles import DataScale
 from ..forms import Form
 from ..leaves import leaves, owners
-from .plans import Plan
+from .plans import ParameterTable
 
 
-def surveyed(scale: Scale, model: Form, p: int) -> Scale:
+def surveyed(scale: DataScale, model: Form, p: int) -> DataScale:
     """The scale, with what each part finds in its series."""
-    surveys, noise = {}, jnp.zeros_like(scale.spread)
+    estimates_by_part, noise = {}, jnp.zeros_like(scale.spread)
     for part, name, series in owners(model, p):
         if (
             isinstance(part, Component)
             and part._joint
-            and (found := part._survey(scale.of(series)))
+            and (found := part._initial_estimates(scale.of(series)))
         ):
-            surveys[name], noise = found, noise.at[np.array(series)].set(found.noise)
-    return scale._replace(surveys=surveys, noise=noise) if surveys else scale
+            estimates_by_part[name], noise = found, noise.at[np.array(series)].set(found.noise)
+    return (
+        scale._replace(estimates_by_part=estimates_by_part, noise=noise)
+        if estimates_by_part
+        else scale
+    )
 
 
-def with_signs(values: list[Array], model: Form, plan: Plan, p: int) -> list[Array]:
+def with_signs(values: list[Array], model: Form, plan: ParameterTable, p: int) -> list[Array]:
     """The parameters, with each factor turned so that its first loading is positive.
 
     A bound on that loading would stop the search where it ought to turn the whole factor.
     """
-    values, sites = list(values), {site.position: site.parameters for site in plan.sites}
+    values, placements = (
+        list(values),
+        {placement.position: placement.parameters for placement in plan.placements},
+    )
     for leaf in leaves(model, p):
         if isinstance(leaf.owner.part, Factors) and leaf.owner.part._may_flip():
-            (i,) = sites[leaf.position]
+            (i,) = placements[leaf.position]
             if leaf.field == "loadings":
                 signs = jnp.where(diagonal(values[i][: values[i].shape[1]]) < 0, -1, 1)
             values[i] *= (signs if leaf.field == "loadings" else outer(signs, signs))[None]

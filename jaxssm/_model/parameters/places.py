@@ -14,7 +14,7 @@ from ..._jax.trees import Shape, Tensor, is_traced, replace
 from ..._unknowns.affine import Affine
 from ..._unknowns.free import Free, FreeCovariance, Limit, PartlyFree, PerSeries, tighter
 from ..._unknowns.partials import to_partial
-from ..._unknowns.roles import RANGES, Breadth, Guess, Kind, Role, Scale
+from ..._unknowns.roles import RANGES, DataScale, Guess, Kind, Role, StartCounts
 from ..leaves import Leaf, full_name
 
 # Makes the value of an unknown from those of its parameters.
@@ -46,7 +46,7 @@ class Parameter(NamedTuple):
     unknown: Free | FreeCovariance
     guess: Guess
     part: str = ""
-    breadth: Breadth = Breadth()
+    start_counts: StartCounts = StartCounts()
     unshared: Shape | None = None
     idle: bool = False
     inert: bool = False
@@ -71,7 +71,7 @@ class Parameter(NamedTuple):
 
 def parameters_at(leaf: Leaf) -> tuple[list[Parameter], Fill]:
     """The parameters of an unknown, and what makes its value of theirs."""
-    role = leaf.owner.part._role(leaf.field, leaf.member, leaf.value, leaf.width)
+    role = leaf.owner.part._role(leaf.field, leaf.entry, leaf.value, leaf.width)
     found, fill = _parameters(leaf, role)
     if any(each.unknown.affine for each in found):
         fill = functools.partial(_through, fill, [each.unknown.affine for each in found])
@@ -81,7 +81,9 @@ def parameters_at(leaf: Leaf) -> tuple[list[Parameter], Fill]:
         role.kind in ("ar", "damping", "var") and getattr(leaf.owner.part, "diffuse", True) is None
     )
     part = leaf.owner.name
-    return [each._replace(part=part, breadth=role.breadth, inert=inert) for each in found], fill
+    return [
+        each._replace(part=part, start_counts=role.start_counts, inert=inert) for each in found
+    ], fill
 
 
 def _through(fill: Fill, maps: Sequence[Affine | None], *values: Tensor) -> Array | PerSeries:
@@ -94,7 +96,7 @@ def _behind(place: Parameter) -> Parameter:
     if affine is None:
         return place
 
-    def guess(scale: Scale) -> tuple[ArrayLike, ArrayLike]:
+    def guess(scale: DataScale) -> tuple[ArrayLike, ArrayLike]:
         start, unit = place.guess(scale)
         return affine.parameter_for(jnp.asarray(start)), unit / jnp.abs(affine.scale)
 
@@ -127,11 +129,11 @@ def _behind(place: Parameter) -> Parameter:
 def _parameters(leaf: Leaf, role: Role) -> tuple[list[Parameter], Fill]:
     owner, unknown, name = leaf.owner, leaf.value, full_name(leaf, role)
 
-    def guess(scale: Scale) -> tuple[Array, Array]:
+    def guess(scale: DataScale) -> tuple[Array, Array]:
         if owner.series != tuple(range(len(scale.spread))):
             scale = scale.of(owner.series)
-        if scale.surveys:
-            scale = scale._replace(survey=scale.surveys.get(owner.name))
+        if scale.estimates_by_part:
+            scale = scale._replace(initial_estimates=scale.estimates_by_part.get(owner.name))
         shape = (role.copies, *role.shape)
         start, unit = (
             jnp.broadcast_to(x, shape).astype(scale.spread.dtype) for x in role.guess(scale)
@@ -189,7 +191,7 @@ def _covariance(
     if (unknown.rank or size) > size:
         raise ValueError(f"{name} is {size} x {size}, so its rank cannot be {unknown.rank}.")
 
-    def diagonal(scale: Scale) -> tuple[Array, Array]:
+    def diagonal(scale: DataScale) -> tuple[Array, Array]:
         start, unit = guess(scale) if across_series else _pool(*guess(scale))
         return jnp.reshape(start, size), jnp.reshape(unit, size)
 
@@ -231,7 +233,7 @@ def _entries(
 
 
 def _entry_guess(
-    guess: Guess, shape: Shape, place: Shape, cross: bool, scale: Scale
+    guess: Guess, shape: Shape, place: Shape, cross: bool, scale: DataScale
 ) -> tuple[Array, Array]:
     """One entry of the guess for a whole array. A covariance across two entries starts at 0."""
     start, unit = (jnp.reshape(x, shape) for x in guess(scale))

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..._inputs.kinds import Names
 from ..._jax.trees import Tensor, concrete, is_traced, replace
-from ..._unknowns.free import Free, FreeCovariance, Held, is_unknown, tighter
+from ..._unknowns.free import Free, FreeCovariance, StoredValue, is_unknown, tighter
 from ..forms import Form, SomeForm
 from ..leaves import leaves, substitute
 from .places import Fill, Parameter, parameters_at
 from .unused import unused_at
 
 
-class Site(NamedTuple):
+class Placement(NamedTuple):
     """Where an unknown stands, the parameters it takes, and how they make up its value."""
 
     position: int
@@ -22,11 +22,11 @@ class Site(NamedTuple):
     fill: Fill
 
 
-class Plan(NamedTuple):
+class ParameterTable(NamedTuple):
     """All parameters of a model, the places that they go to, and what a fit cannot follow."""
 
     parameters: tuple[Parameter, ...]
-    sites: tuple[Site, ...]
+    placements: tuple[Placement, ...]
     unused: tuple[str, ...] = ()
 
     @property
@@ -34,12 +34,14 @@ class Plan(NamedTuple):
         """The parameters' names."""
         return tuple(parameter.name for parameter in self.parameters)
 
-    def fillings(self, values: Sequence[Tensor | None]) -> dict[int, Held]:
+    def fillings(self, values: Sequence[Tensor | None]) -> dict[int, StoredValue]:
         """What replaces each unknown whose parameters all have values."""
-        chosen = {site: [values[i] for i in site.parameters] for site in self.sites}
+        chosen = {
+            placement: [values[i] for i in placement.parameters] for placement in self.placements
+        }
         return {
-            site.position: site.fill(*given)
-            for site, given in chosen.items()
+            placement.position: placement.fill(*given)
+            for placement, given in chosen.items()
             if all(value is not None for value in given)
         }
 
@@ -48,11 +50,11 @@ class Plan(NamedTuple):
         return substitute(model, self.fillings(values))
 
 
-def plan(model: Form, p: int, series_names: Names = None) -> Plan:
+def find_parameters(model: Form, p: int, series_names: Names = None) -> ParameterTable:
     """The parameters of a model for p series. Unknowns with the same name are one."""
     parameters: list[Parameter] = []
     tied: dict[str | None, int] = {}
-    sites, unused = [], list[str]()
+    placements, unused = [], list[str]()
     for leaf in leaves(model, p, series_names):
         if not is_unknown(leaf.value):
             continue
@@ -67,9 +69,9 @@ def plan(model: Form, p: int, series_names: Names = None) -> Plan:
                 parameters.append(parameter._replace(name=name or parameter.name))
                 tied |= {} if name is None else {name: len(parameters) - 1}
             places.append(tied.get(name, len(parameters) - 1))
-        sites.append(Site(leaf.position, tuple(places), fill))
+        placements.append(Placement(leaf.position, tuple(places), fill))
     unused += [message for parameter in parameters for message in parameter.unused]
-    result = Plan(tuple(parameters), tuple(sites), tuple(dict.fromkeys(unused)))
+    result = ParameterTable(tuple(parameters), tuple(placements), tuple(dict.fromkeys(unused)))
     for name in result.names:
         if result.names.count(name) > 1:
             raise ValueError(f"Two different parameters are called {name!r}. Rename one.")

@@ -15,11 +15,11 @@ from ..._base.linalg import outer, safe_divide
 from ..._families.family import Family
 from ..._families.gaussian import Gaussian
 from ..._families.observations import Observations
-from ..._jax.trees import Tensor, held, leading, replace
+from ..._jax.trees import Tensor, leading, replace, stop_gradient
 from ..._unknowns.free import PartlyFree, is_unknown
 from ..forms import Form
 from ..leaves import leaves, owners
-from .plans import Plan
+from .plans import ParameterTable
 from .transforms import build_maps, measure
 
 
@@ -35,9 +35,12 @@ def neutral_families(model: Form, p: int) -> Observations:
     return Observations(jax.tree.map(neutral, families, is_leaf=lambda f: isinstance(f, Family)), p)
 
 
-def estimated_powers(model: Form, plan: Plan, p: int) -> dict[int, list[int]]:
+def estimated_powers(model: Form, plan: ParameterTable, p: int) -> dict[int, list[int]]:
     """For each parameter that is a power, the series that it transforms."""
-    sites, found = {site.position: site.parameters for site in plan.sites}, dict[int, list[int]]()
+    placements, found = (
+        {placement.position: placement.parameters for placement in plan.placements},
+        dict[int, list[int]](),
+    )
     for leaf in leaves(model, p):
         if (
             isinstance(leaf.owner.part, Gaussian)
@@ -47,7 +50,7 @@ def estimated_powers(model: Form, plan: Plan, p: int) -> dict[int, list[int]]:
             series = [list(leaf.owner.series)]
             if isinstance(leaf.value, PartlyFree):
                 series = [[leaf.owner.series[place[-1]]] for place in leaf.value.places]
-            for i, own in zip(sites[leaf.position], series, strict=True):
+            for i, own in zip(placements[leaf.position], series, strict=True):
                 found.setdefault(i, []).extend(own)
     return found
 
@@ -63,9 +66,18 @@ class Powers:
     """
 
     def __init__(
-        self, model: Form, plan: Plan, y: Float[Array, "n p"], init: Sequence[Tensor | None]
+        self,
+        model: Form,
+        plan: ParameterTable,
+        y: Float[Array, "n p"],
+        init: Sequence[Tensor | None],
     ) -> None:
-        self.model, self.plan, self.y, self.init = model, plan, held(y), held(init)
+        self.model, self.plan, self.y, self.init = (
+            model,
+            plan,
+            stop_gradient(y),
+            stop_gradient(init),
+        )
         self.series = estimated_powers(model, plan, y.shape[1])
 
     def at_start(self) -> Form:
@@ -74,11 +86,11 @@ class Powers:
         for i in self.series:
             scale = measure(self.y, ~jnp.isnan(self.y))
             parameter, given = self.plan.parameters[i], self.init[i]
-            start = build_maps(Plan((parameter,), ()), [parameter.guess(scale)]).starts[0]
+            start = build_maps(ParameterTable((parameter,), ()), [parameter.guess(scale)]).starts[0]
             values[i] = (
                 start if given is None else jnp.broadcast_to(given, start.shape).astype(start.dtype)
             )
-        return self._filled({i: self._allowed(i, held(x)) for i, x in values.items()})
+        return self._filled({i: self._allowed(i, stop_gradient(x)) for i, x in values.items()})
 
     def applied(self, values: list[Array], fixed: Sequence[bool]) -> list[Array]:
         """The parameters, from what their maps give. The `fixed` ones do not follow the scale."""

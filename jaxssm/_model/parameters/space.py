@@ -12,7 +12,7 @@ from ..._jax.trees import Tensor, module_of
 REAL, FOLD, SINE, PIVOT, FACTOR, AR, MA, LOG = range(8)
 
 
-class Terrain(NamedTuple):
+class SearchSpace(NamedTuple):
     """The coordinates of a fit.
 
     Attributes:
@@ -23,7 +23,7 @@ class Terrain(NamedTuple):
         frozen: Those that the search must not move.
         guessed: Those for which the user gave no start.
         size: The number of observations, which is the scale of the curvature.
-        crowds: Among how many coordinates of its parameter each one shares those observations.
+        sharing_count: How many coordinates of its parameter share those observations with each.
     """
 
     candidates: Float[Array, "count size"]
@@ -33,7 +33,7 @@ class Terrain(NamedTuple):
     frozen: Bool[np.ndarray, " size"]
     guessed: Bool[np.ndarray, " size"]
     size: Float[Array, ""]
-    crowds: Int[np.ndarray, " size"]
+    sharing_count: Int[np.ndarray, " size"]
 
     @property
     def start(self) -> Float[Array, " size"]:
@@ -49,7 +49,7 @@ class Terrain(NamedTuple):
         """The coordinates that have one of these forms."""
         return np.isin(self.forms, forms)
 
-    def at(self, start: Float[Array, " size"]) -> "Terrain":
+    def at(self, start: Float[Array, " size"]) -> "SearchSpace":
         """The same coordinates, for a search that goes on from one point."""
         return self._replace(candidates=start[None], guessed=np.zeros_like(self.guessed))
 

@@ -10,30 +10,36 @@ from ..._base.linalg import matmul
 from ..._components.matrices import HoldsMatrices, sizes
 from ..._components.matrix_roles import location, stand_in
 from ..._unknowns.free import PartlyFree, is_unknown
-from ..._unknowns.roles import Scale
+from ..._unknowns.roles import DataScale
 from ..forms import Form
 from ..leaves import Leaf, leaves, owners
-from .plans import Plan
+from .plans import ParameterTable
 
 
-def variants(plan: Plan, guessed: Sequence[bool]) -> np.ndarray:
+def variants(plan: ParameterTable, guessed: Sequence[bool]) -> np.ndarray:
     """For each candidate, the variant of each parameter. One part at a time leaves its default."""
     pairs = list(zip(plan.parameters, guessed, strict=True))
-    counts = {p.part: p.breadth.variants for p, free in pairs if free and p.breadth.variants > 1}
+    counts = {
+        p.part: p.start_counts.variants for p, free in pairs if free and p.start_counts.variants > 1
+    }
     rows = [[0] * len(pairs)]
     for part, count in counts.items():
-        own = np.array([free and p.part == part and p.breadth.variants > 1 for p, free in pairs])
+        own = np.array(
+            [free and p.part == part and p.start_counts.variants > 1 for p, free in pairs]
+        )
         rows += [list(own * variant) for variant in range(1, count)]
     return np.array(rows, np.int32)
 
 
-def searches(plan: Plan) -> int:
+def searches(plan: ParameterTable) -> int:
     """How many of the best candidates deserve a search."""
-    counts = {p.part: p.breadth.searches for p in plan.parameters if p.breadth.variants > 1}
+    counts = {
+        p.part: p.start_counts.searches for p in plan.parameters if p.start_counts.variants > 1
+    }
     return 1 + sum(count - 1 for count in counts.values())
 
 
-class Shear(NamedTuple):
+class InterceptOffset(NamedTuple):
     """An unknown intercept, c or d, beside unknowns in T or Z.
 
     If the states lie far from 0, the intercept must follow those unknowns closely. Its
@@ -60,16 +66,19 @@ class Shear(NamedTuple):
 
 
 def shears(
-    model: Form, plan: Plan, p: int, scale: Callable[[], Scale], plain: Sequence[bool]
-) -> list[Shear]:
+    model: Form, plan: ParameterTable, p: int, scale: Callable[[], DataScale], plain: Sequence[bool]
+) -> list[InterceptOffset]:
     """The model's shears. Only `plain` parameters, which have no bounds or ties, take part."""
-    found, sites = [], {site.position: site.parameters for site in plan.sites}
+    found, placements = (
+        [],
+        {placement.position: placement.parameters for placement in plan.placements},
+    )
     for leaf in leaves(model, p):
         part, slopes = leaf.owner.part, {"c": "T", "d": "Z"}.get(leaf.field)
-        if slopes is None or leaf.position not in sites or not isinstance(part, HoldsMatrices):
+        if slopes is None or leaf.position not in placements or not isinstance(part, HoldsMatrices):
             continue
-        own = sites[leaf.position]
+        own = placements[leaf.position]
         single = sizes(part, leaf.width)["p"] == leaf.width
         if single and is_unknown(getattr(part, slopes)) and all(plain[i] for i in own):
-            found.append(Shear(leaf, own, location(part, scale().of(leaf.owner.series))))
+            found.append(InterceptOffset(leaf, own, location(part, scale().of(leaf.owner.series))))
     return found

@@ -18,10 +18,10 @@ from ..._families.observations import Observations
 from ..._jax.trees import Tensor
 from ..._unknowns.free import Limit, tighter
 from ..._unknowns.partials import from_partial, to_partial
-from ..._unknowns.roles import RANGES, Scale
+from ..._unknowns.roles import RANGES, DataScale
 from .autoregressions import stationary_from, unconstrained_from
 from .places import Parameter
-from .plans import Plan
+from .plans import ParameterTable
 from .space import AR, FACTOR, FOLD, LOG, MA, PIVOT, REAL, SINE
 
 # Below this share of its typical size a variance is quadratic in its coordinate, and above
@@ -35,7 +35,7 @@ _NORMAL_RATIO = 3.562
 
 def measure(
     signal: Float[Array, "n p"], seen: Bool[Array, "n p"], heavy: np.ndarray | bool = False
-) -> Scale:
+) -> DataScale:
     """The centre and spread of a rough signal. Padding it with missing rows changes neither.
 
     The spread of a series that is `heavy` in its tails comes from a geometric mean.
@@ -55,10 +55,10 @@ def measure(
     noise = (64 * jnp.finfo(signal.dtype).eps) ** 2 * (centre**2 + mean(signal**2, seen))
     for fallback in (mean(signal**2, seen), centre**2, 1):
         spread = jnp.where(spread > noise, spread, fallback)
-    return Scale(signal, seen, centre, spread)
+    return DataScale(signal, seen, centre, spread)
 
 
-def scale_of(observations: Observations, y: Array) -> Scale:
+def scale_of(observations: Observations, y: Array) -> DataScale:
     """`measure` of the signal that the families read off the data."""
     signal = observations.where_seen("initial_signal", y)
     signal = jnp.where(observations.gaussian, observations.at("_transformed", y), signal)
@@ -116,7 +116,7 @@ class Map(NamedTuple):
 
     @property
     def forms(self) -> np.ndarray:
-        """The form of each coordinate, as a `Terrain` names it."""
+        """The form of each coordinate, as a `SearchSpace` names it."""
         if self.form == "factor":
             return np.where(self.folded, PIVOT, FACTOR)
         fold = FOLD if self.width is None else SINE
@@ -125,7 +125,7 @@ class Map(NamedTuple):
 
     @property
     def rate(self) -> Array | float:
-        """As in `Terrain`."""
+        """As in `SearchSpace`."""
         if self.form == "fold" and self.width is not None:
             return jnp.sqrt(self._knee / self.width)
         return {"ar": 1 / math.atanh(_short_of_one(self.unit)), "ma": 1.0}.get(self.form, 0.0)
@@ -229,7 +229,7 @@ class Maps(NamedTuple):
         return np.concatenate([np.zeros(0, int), *(m.forms for m in self.maps)])
 
     def rates(self, dtype: np.dtype) -> Float[Array, " size"]:
-        """As in `Terrain`."""
+        """As in `SearchSpace`."""
         each = (jnp.broadcast_to(jnp.ravel(m.rate).astype(dtype), (m.size,)) for m in self.maps)
         return jnp.concatenate([jnp.zeros(0, dtype), *each])
 
@@ -242,8 +242,8 @@ class Maps(NamedTuple):
         """The coordinates of variances and covariances."""
         return self.spread([m.parameter.kind in ("variance", "covariance") for m in self.maps])
 
-    def crowds(self, p: int) -> np.ndarray:
-        """As in `Terrain`."""
+    def sharing_count(self, p: int) -> np.ndarray:
+        """As in `SearchSpace`."""
         return np.repeat(
             np.array([min(m.size, p) for m in self.maps], int), [m.size for m in self.maps]
         )
@@ -259,7 +259,7 @@ class Maps(NamedTuple):
         return jnp.concatenate([jnp.zeros(0, dtype), *parts])
 
 
-def build_maps(plan: Plan, guesses: Sequence[tuple[ArrayLike, ArrayLike]]) -> Maps:
+def build_maps(plan: ParameterTable, guesses: Sequence[tuple[ArrayLike, ArrayLike]]) -> Maps:
     """The maps for a model's parameters given a start and a typical size for each."""
     maps, starts = [], []
     for parameter, guess in zip(plan.parameters, guesses, strict=True):

@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..._base.extras import Axes, Figure, Index, require
+from ..._base.extras import Figure, Index, MatplotlibAxes, require
 from ..._jax.trees import Tensor
 from .marks import Mark
 
 MOST_SERIES = 8
 
 
-class Panel(NamedTuple):
+class Subplot(NamedTuple):
     """One set of axes.
 
     Attributes:
@@ -33,7 +33,7 @@ class Panel(NamedTuple):
 class Drawing(NamedTuple):
     """Rows of panels. The legend is that of the first, and stands above it or above all."""
 
-    rows: Sequence[Sequence[Panel]]
+    rows: Sequence[Sequence[Subplot]]
     height: float = 2.3
     sharex: bool = True
     legend: Literal["panel", "figure"] | None = None
@@ -72,7 +72,7 @@ def _shown_by_notebook(figure: Figure, **_: object) -> dict[str, object]:
     return {}
 
 
-def _fill(ax: Axes, panel: Panel) -> None:
+def _fill(ax: MatplotlibAxes, panel: Subplot) -> None:
     for mark in panel.marks:
         mark.draw(ax)
     ax.spines[["top", "right"]].set_visible(False)

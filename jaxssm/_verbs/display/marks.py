@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base.extras import Axes
+from ..._base.extras import MatplotlibAxes
 from ..._jax.trees import Tensor
 
 INK, BLUE, ORANGE = "0.25", "#1f6fb2", "#d9730d"
@@ -23,7 +23,7 @@ class Observed(NamedTuple):
     x: np.ndarray
     y: np.ndarray
 
-    def draw(self, ax: Axes) -> None:
+    def draw(self, ax: MatplotlibAxes) -> None:
         ax.plot(*self, ".-", color=INK, markersize=3, linewidth=0.4, alpha=0.7, label="data")
 
 
@@ -36,7 +36,7 @@ class Ribbon(NamedTuple):
     level: Tensor
     color: str = BLUE
 
-    def draw(self, ax: Axes) -> None:
+    def draw(self, ax: MatplotlibAxes) -> None:
         mean, *ends = self.curves
         label = (
             f"{self.label}, {percent(self.level)} band{'s' * (len(ends) > 2)}"
@@ -66,7 +66,7 @@ class Curve(NamedTuple):
     style: Literal["paths", "series", "points", "line", "scores"]
     color: str = BLUE
 
-    def draw(self, ax: Axes) -> None:
+    def draw(self, ax: MatplotlibAxes) -> None:
         ax.plot(self.x, self.y, color=self.color, **_STYLES[self.style])
 
 
@@ -76,7 +76,7 @@ class Rule(NamedTuple):
     height: float
     dashed: bool = False
 
-    def draw(self, ax: Axes) -> None:
+    def draw(self, ax: MatplotlibAxes) -> None:
         style, width = ("--", 0.8) if self.dashed else ("-", 0.6)
         ax.axhline(self.height, color=INK, linestyle=style, linewidth=width)
 
@@ -84,7 +84,7 @@ class Rule(NamedTuple):
 class Diagonal:
     """The line on which y equals x."""
 
-    def draw(self, ax: Axes) -> None:
+    def draw(self, ax: MatplotlibAxes) -> None:
         ax.axline((0, 0), slope=1, color=INK, linewidth=0.6)
 
 
@@ -95,7 +95,7 @@ class Bars(NamedTuple):
     heights: np.ndarray
     limit: float
 
-    def draw(self, ax: Axes) -> None:
+    def draw(self, ax: MatplotlibAxes) -> None:
         ax.bar(self.x, self.heights, width=0.5, color=BLUE)
         ax.axhspan(-self.limit, self.limit, color=INK, alpha=0.12, linewidth=0)
 
@@ -107,7 +107,7 @@ class Layers(NamedTuple):
     heights: np.ndarray
     names: Sequence[str]
 
-    def draw(self, ax: Axes) -> None:
+    def draw(self, ax: MatplotlibAxes) -> None:
         tops = np.cumsum(self.heights, axis=1)
         for height, top, name in zip(self.heights.T, tops.T, self.names, strict=True):
             ax.bar(self.x, height, bottom=top - height, label=name if height.any() else None)
@@ -118,7 +118,7 @@ class Histogram(NamedTuple):
 
     values: np.ndarray
 
-    def draw(self, ax: Axes) -> None:
+    def draw(self, ax: MatplotlibAxes) -> None:
         ax.hist(self.values, bins=30, color=BLUE)
 
 
