@@ -6,11 +6,11 @@ import jax
 import jaxtyping
 import pytest
 import shapes
+from compiling import without_optimisation
 
 jaxtyping.jaxtyped = shapes.where_needed
 with jaxtyping.install_import_hook("jaxssm", "shapes.check"):
     from jaxssm._inference.routes import forget, route
-    from jaxssm._jax.programs import one_off
 
 # Tracing makes many small objects that last, so frequent collections find little.
 gc.set_threshold(50_000, 20, 20)
@@ -23,7 +23,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture
 def unoptimised():
     """Compile in half the time, for tests whose data are tiny."""
-    with one_off(True):
+    with without_optimisation():
         yield
 
 
@@ -36,7 +36,7 @@ def specialised():
 
 @pytest.fixture(params=["general", "specialised"])
 def either_route(request):
-    with route(request.param), one_off(True):
+    with route(request.param), without_optimisation():
         yield
 
 

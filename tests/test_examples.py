@@ -13,8 +13,8 @@ from pytest import approx
 from reference import FOLDER, needs_reference
 from scipy.interpolate import make_smoothing_spline
 
-EXAMPLES = Path(__file__).assemble().parents[1] / "examples"
-ALCOHOL = FOLDER.parent.assemble() / "data" / "alcohol.csv" if FOLDER else None
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+ALCOHOL = FOLDER.parent.resolve() / "data" / "alcohol.csv" if FOLDER else None
 
 
 @pytest.fixture

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from compiling import without_optimisation
 from fit_cases import case
 from numpy.testing import assert_allclose
 from reference import INDEX, arrays, assert_near, load, mostly_slow, names
 
 import jaxssm as ssm
-from jaxssm._jax.programs import one_off
 
 FITTED = [name for name, about in INDEX.items() if about.get("fit")] or names("open")
 
@@ -109,7 +109,7 @@ def test_non_gaussian_case(name):
     binomial = np.array(INDEX[name]["distribution"]) == "binomial"
     per_trial = np.where(binomial, expected["u"], 1)
     assert abs(ssm.loglik(model, y) - values["loglik"]) < 1e-5
-    with one_off(True):
+    with without_optimisation():
         smoothed = ssm.smooth(model, y)
     assert_near(smoothed.signal.mean, expected["mode"], 1e-5)
     assert_near(smoothed.signal.cov, expected["V_theta"], 1e-5)
@@ -124,7 +124,7 @@ def test_non_gaussian_case_with_draws(name):
     per_trial = np.where(np.array(INDEX[name]["distribution"]) == "binomial", expected["u"], 1)
     # The reference's standard error is for at least 40,000 draws.
     options = {"draws": 4000, "key": jax.random.key(1)}
-    with one_off(True):
+    with without_optimisation():
         weighted = ssm.smooth(model, y, **options)
         marginal = ssm.loglik(model, y, marginal=True, **options)
     shift = values["loglik_marginal"] - values["loglik"]
@@ -139,7 +139,7 @@ def test_non_gaussian_case_with_draws(name):
 @pytest.mark.parametrize("name", FITTED)
 def test_default_fit_reaches_the_optimum(name):
     model, options = case(name)
-    with one_off(name not in ("airline_bsm", "alcohol_multivariate")):
+    with without_optimisation(name not in ("airline_bsm", "alcohol_multivariate")):
         fit = ssm.fit(model, arrays(name)["y"], **options)
     assert fit.converged
     assert fit.loglik > INDEX[name]["values"]["loglik"] - 1e-4

@@ -1,14 +1,38 @@
 """Names and indexes that travel beside arrays without being arrays."""
 
+import dataclasses
 import difflib
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class StaticRecord:
+    """The base of a record that holds indexes or NumPy arrays, as a static field of a pytree.
+
+    JAX hashes and compares static fields. Indexes and arrays cannot be hashed, and they compare
+    entry by entry, so these records compare them as wholes.
+    """
+
+    def replace(self, **fields: object) -> Self:
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **fields)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and _same(vars(self), vars(other))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
 class Labels:
-    """Immutable named values that can be a static field of a pytree. Absent names are None."""
+    """The labels that a part of a model was given, such as the index of each of its inputs.
+
+    The keys follow the names of the part's fields, and an absent key gives None. Pickled models
+    hold this class, so its one attribute must keep its name.
+    """
 
     def __init__(self, **entries: object) -> None:
         self.entries = {name: value for name, value in entries.items() if value is not None}

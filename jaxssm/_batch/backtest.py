@@ -30,11 +30,11 @@ from .._model.assembly import AssembledModel, assemble
 from .._model.binding import bind
 from .._model.forms import Form
 from .._model.models import AnyModel
-from .._model.naming import series_names
 from .._model.patches import with_future
 from .._model.specialising import specialised
 from .._verbs.forecast import ahead, forecast_job
 from .._verbs.prediction import as_prediction, read_request
+from .._verbs.result_labels import ResultLabels
 from .backtest_result import Backtest
 from .chunks import Schedule, gather
 from .per_series import model_of
@@ -81,7 +81,7 @@ def backtest(
     bound, steps = bind(model, y, unknowns=True), to_count(steps, "steps", 1)
     origins, period = read_origins(len(bound.y), first, every), to_count(period, "period", 1)
     request, key = read_request(model, None, draws=draws, key=key, information=information)
-    task, labels = make_task(model, bound, None, None, (0, None, True, information, None))
+    task, _ = make_task(model, bound, None, None, (0, None, True, information, None))
     asked = steps, request, read_level(level), key
     shared = task, read_settings(task, bound, None, 1000, None), *asked
     with waiting("backtest"):
@@ -91,7 +91,7 @@ def backtest(
         if found is None or np.any(found.status):
             schedule = Schedule(footprint=functools.partial(footprint, task))
             found = _in_general(shared, origins) or gather(_from_origin, shared, origins, schedule)
-    labels = labels.updated(series_names=series_names(labels, bound.p))
+    labels = ResultLabels(data=bound.labels)
     return scored(found, origins, bound.y, period, asked, labels)
 
 

@@ -1,5 +1,7 @@
 """The result of `backtest`."""
 
+from typing import cast
+
 import jax
 import numpy as np
 
@@ -11,6 +13,7 @@ from .._verbs.display.figures import Drawing, Subplot, by_series
 from .._verbs.display.frames import by_level, crossed, spread
 from .._verbs.display.marks import Curve, Mark, Rule, percent
 from .._verbs.result import Result
+from .._verbs.result_labels import BatchLabels
 
 
 class Backtest(Result):
@@ -37,6 +40,10 @@ class Backtest(Result):
     status: np.ndarray
     median: np.ndarray
     scale: np.ndarray
+
+    @property
+    def _level(self) -> np.ndarray:
+        return np.asarray(self._labels.level)
 
     def _average(self, values: np.ndarray) -> np.ndarray:
         scored = leading(~np.isnan(self.actual - self.median), values.ndim)
@@ -77,34 +84,38 @@ class Backtest(Result):
         """
         actual = leading(self.actual, self.lower.ndim)
         missed = np.maximum(self.lower - actual, 0) + np.maximum(actual - self.upper, 0)
-        return self._scaled(self.upper - self.lower + 2 / (1 - self._labels["level"]) * missed)
+        return self._scaled(self.upper - self.lower + 2 / (1 - self._level) * missed)
 
     def to_frame(self) -> Frame:
         """The forecasts as a pandas data frame, with one row for each origin and step."""
         labels = self._labels
-        if labels["ids"] is not None:
+        if labels.batch is not None:
             frames = [self._of(i).to_frame() for i in range(len(self.origins))]
             return require("pandas", "to_frame()").concat(
-                frames, keys=labels["ids"], names=labels["long"][:1]
+                frames, keys=labels.batch.ids, names=labels.batch.headings[:1]
             )
         steps = self.mean.shape[1]
-        ends = by_level(labels["level"], lower=self.lower, upper=self.upper)
+        ends = by_level(self._level, lower=self.lower, upper=self.upper)
         fields = {"actual": self.actual, "mean": self.mean, **ends}
-        seen = require("pandas", "to_frame()").Index(times(labels, self.origins.max(initial=0)))
-        columns = spread(fields, labels["series_names"], 2)
+        seen = require("pandas", "to_frame()").Index(
+            times(labels.data, self.origins.max(initial=0))
+        )
+        columns = spread(fields, labels.series_names, 2)
         return crossed(columns, origin=seen[self.origins - 1], step=range(1, steps + 1))
 
     def _of(self, i: int) -> "Backtest":
         """That of one series of a batch."""
-        labels = self._labels.updated(ids=None, index=self._labels["indexes"][i])
+        index = cast(BatchLabels, self._labels.batch).indexes[i]
+        data = self._labels.data.replace(index=None if isinstance(index, range) else index)
+        labels = self._labels.replace(batch=None, data=data)
         return replace(jax.tree.map(lambda x: x[i][self.origins[i] > 0], self), _labels=labels)
 
     def plot(self, *, level: Level | None = None) -> Figure:
         """RMSE and coverage by horizon. For a batch, the means of MASE and coverage over it."""
-        return Result.plot(replace(self, _labels=self._labels.updated(ids=None)), level=level)
+        return Result.plot(replace(self, _labels=self._labels.replace(batch=None)), level=level)
 
     def _level_drawn(self, asked: Tensor) -> Tensor:
-        return self._labels["level"]
+        return self._level
 
     def _drawing(self, level: Tensor) -> Drawing:
         error, coverage, title = self.rmse, self.coverage, "RMSE"
@@ -116,7 +127,7 @@ class Backtest(Result):
         scores = by_series(error, *by_level(level, coverage=coverage).values())
         labels, steps, rows = self._labels, np.arange(1, len(error) + 1), []
         for j, (rmse, *coverages) in enumerate(scores):
-            xlabel, name = "steps ahead" * (j == len(scores) - 1), labels["series_names"][j]
+            xlabel, name = "steps ahead" * (j == len(scores) - 1), labels.series_names[j]
             left = Subplot(
                 [Curve(steps, rmse, "scores")],
                 xlabel,

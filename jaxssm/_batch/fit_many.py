@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base.labels import Labels, choose
+from .._base.labels import choose
 from .._base.status import Status
 from .._fitting.arguments import make_task, probe, read_init, read_settings
 from .._fitting.estimates import flat_names
@@ -19,6 +19,7 @@ from .._fitting.optimum import Optimum
 from .._fitting.search.optimizers import Optimizer
 from .._fitting.units import units_for
 from .._inputs.arrays import to_count
+from .._inputs.data_labels import DataLabels
 from .._jax.trees import replace
 from .._model.alignment import align
 from .._model.binding import BoundModel, strip
@@ -86,13 +87,14 @@ def fit_many(
     example: Any = probe(model, read_init(init)) if callable(model) else model
     check_model(example)
     warn_of_precision((example, batch.values))
-    (_, n, *width), names = batch.values.shape, batch.labels[0]["series"]
-    p, labels = width[0] if width else 1, Labels(series=names)
+    (_, n, *width), names = batch.values.shape, batch.labels[0].series
+    p = width[0] if width else 1
+    labels = DataLabels(width=p, series=names)
     patches = read_each(example, batch, each, p)
     source = align(placeholders(example, p, patches or {}, names), n, p, labels)
     bound = BoundModel(strip(source, p, names), batch.values[0], labels, source)
     options = draws, key, antithetic, information, marginal
-    task, labels = make_task(model, bound, init, penalty, options)
+    task, parameter_names = make_task(model, bound, init, penalty, options)
     settings = read_settings(task, bound, starts, max_steps, optimizer)
     size = None if chunk_size is None else to_count(chunk_size, "chunk_size", 1)
     items = {"y": batch.values, "length": batch.lengths, "patches": patches}
@@ -104,14 +106,14 @@ def fit_many(
     def result(optimum: Optimum, rows: slice) -> Fits:
         own = jax.tree.map(lambda x: x[rows], items)
         return Fits(
-            source, task, optimum, batch.rows(rows), own, labels["parameters"], schedule, settings
+            source, task, optimum, batch.rows(rows), own, parameter_names, schedule, settings
         )
 
     pooled = [pooled] if isinstance(pooled, str) else list(pooled)
     if p == 1 and not callable(model):
         warn_of_sharing(find_parameters(source, p, names), pooled)
     if pooled:
-        known = labels["parameters"] or [name for name, _ in flat_names(None, task.init)]
+        known = parameter_names or [name for name, _ in flat_names(None, task.init)]
         for name in pooled:
             choose("pooled parameter", name, known)
         warn_of_steps(batch, pooled)

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base.extras import Figure, Frame
-from .._base.labels import Labels
+from .._base.extras import Figure, Frame, Index
 from .._base.status import Status
 from .._fitting.estimates import flags_of, flat_names, named, places
 from .._fitting.fit import make_fit
@@ -25,14 +24,15 @@ from .._fitting.summary import UNTRANSFORMED, calendar_rows, untransformed
 from .._fitting.uncertainty import Uncertainty
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
+from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Level, Names, Table
-from .._inputs.series import Data
+from .._inputs.series import Data, times
 from .._jax.programs import jit
 from .._jax.trees import replace
 from .._model.alignment import for_these_rows
 from .._model.assembly import Layout
 from .._model.models import AnyModel
-from .._model.naming import describe, series_names, states_named
+from .._model.naming import name_states, states_named
 from .._verbs.display.figures import Drawing, Subplot, draw
 from .._verbs.display.frames import frame
 from .._verbs.display.marks import Histogram
@@ -40,6 +40,7 @@ from .._verbs.display.summaries import Summary, TextTable, number
 from .._verbs.options import Covariances, read_covariances, read_method
 from .._verbs.prediction import Prediction, described, read_request
 from .._verbs.result import warn_of_weights
+from .._verbs.result_labels import BatchLabels, ResultLabels
 from .._verbs.smooth import SmoothResult
 from .backtest import backtest_batch
 from .backtest_result import Backtest
@@ -159,10 +160,8 @@ class Fits:
         whole = {**self._items, "curvature": self._curvature}, self._optimum
         item, optimum = jax.tree.map(lambda x: jax.device_put(x[i]), whole)
         task, labels = own_task(self._task, item), self._batch.labels_of(i)
-        data = Data(
-            self._batch.values[i, : self._batch.lengths[i]], labels.updated(parameters=self._names)
-        )
-        fit = make_fit(self._source, task, optimum, _outcome(task, optimum), data)
+        data = Data(self._batch.values[i, : self._batch.lengths[i]], labels)
+        fit = make_fit(self._source, task, optimum, _outcome(task, optimum), data, self._names)
         model = own_model(fit.model, self._batch, self._items, i, len(data.values))
         return replace(fit, model=for_these_rows(model, self._p, labels))
 
@@ -193,7 +192,7 @@ class Fits:
         """
         steps, batch = to_count(steps, "steps", 1), self._batch
         template = own_model(self._source, batch, self._items, 0, batch.values.shape[1])
-        states = None if components is None else states_named(self._described(), components)
+        states = None if components is None else states_named(self._described().model, components)
         draws, drawing = read_uncertainty(parameter_uncertainty, draws, key)
         request, key = read_request(
             template,
@@ -209,7 +208,7 @@ class Fits:
         drawn = None if drawing is None else (self._optimum, self._uncertainty.spread)
         shared = steps, request, read_level(level), key, drawing
         result = self._over(forecast_one, shared, future=patches, drawn=drawn)
-        labels = described(self._labels().updated(horizon=horizons), template, request)
+        labels = described(self._labels(horizons), template, request)
         return self._finish(result, labels, request.method.draws)
 
     def backtest(
@@ -264,24 +263,26 @@ class Fits:
         result, layout = self._over(smooth_one, (method, key, read_covariances(covariances)))
         return self._finish(result, self._described(layout), method.draws)
 
-    def _described(self, layout: Layout | None = None) -> Labels:
+    def _described(self, layout: Layout | None = None) -> ResultLabels:
         """The labels of the batch, and those of its model."""
         if layout is None:
             first = jax.tree.map(operator.itemgetter(0), self._items)
             layout = outline(own_task(self._task, first)).layout
-        return describe(self._source, layout, self._labels(), self._p)
+        labels = self._labels()
+        return labels.replace(model=name_states(self._source, layout, labels.data))
 
-    def _labels(self) -> Labels:
-        batch, first = self._batch, self._batch.labels[0]
-        labels = Labels(
-            series=first["series"], single=first["single"], ids=self.ids, long=batch.columns
+    def _labels(self, horizons: tuple[Index | range, ...] | None = None) -> ResultLabels:
+        """Label the rows of each series, which are those of its data or of its horizon."""
+        batch = self._batch
+        first = batch.labels[0]
+        data = DataLabels(width=first.width, single=first.single, series=first.series)
+        indexes = horizons or tuple(
+            times(batch.labels_of(i), int(length)) for i, length in enumerate(batch.lengths)
         )
-        indexes = tuple(batch.labels_of(i)["index"] for i in range(len(self)))
-        return labels.updated(
-            series_names=series_names(labels, self._p), indexes=indexes, lengths=batch.lengths
-        )
+        rows = BatchLabels(ids=self.ids, headings=batch.columns, indexes=indexes)
+        return ResultLabels(data=data, batch=rows)
 
-    def _finish(self, result: Weighted, labels: Labels, draws: int) -> Weighted:
+    def _finish(self, result: Weighted, labels: ResultLabels, draws: int) -> Weighted:
         warn_of_weights(result.ess, draws)
         failed = np.isnan(self.loglik)
         return replace(result, status=np.where(failed, self.status, result.status))._labelled(
@@ -290,7 +291,7 @@ class Fits:
 
     def _estimates(self) -> dict[str, np.ndarray]:
         """Each estimated number, over the series."""
-        series, typical = self._batch.labels[0]["series"], np.argmax(self.converged)
+        series, typical = self._batch.labels[0].series, np.argmax(self.converged)
         return {
             label: np.moveaxis(np.asarray(values), 0, -1)[place]
             for name, values in flat_names(self._names, self._optimum.values)

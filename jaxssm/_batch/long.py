@@ -92,16 +92,18 @@ def read_many(ys: Mapping[Hashable, Series], *, timed: bool) -> list[Data]:
         more = f" There are doubts about the index of {len(doubts) - 1} more series."
         warn(doubts[0] + more * (len(doubts) > 1))
     found = [data for data, _ in read]
-    calendars = {d.labels["calendar"] for d in found if len(d.values) > 2 * _FEW_ROWS}
+    calendars = {d.labels.calendar for d in found if len(d.values) > 2 * _FEW_ROWS}
     if not timed or len({name_of(x) for x in calendars if x is not None}) != 1:
         return found
-    usual = max(found, key=lambda data: len(data.values)).labels["calendar"]
+    usual = max(found, key=lambda data: len(data.values)).labels.calendar
+    if usual is None:
+        return found
 
     def on_usual(given: Index, blank: np.ndarray, strict: bool) -> Timeline:
         return arrange_on(usual, given) or remembered(given, blank, strict)
 
     return [
-        read_with(on_usual, y, "", empty=True)[0] if usual and len(y) <= _FEW_ROWS else data
+        read_with(on_usual, y, "", empty=True)[0] if len(y) <= _FEW_ROWS else data
         for y, data in zip(cast(Iterable[Frame], ys.values()), found, strict=True)
     ]
 

@@ -21,7 +21,7 @@ from .reading import Batch, Each, per_series, stack
 
 def own_model(model: AnyModel, batch: Batch, items: Item, i: int, length: int) -> AnyModel:
     """A model with the inputs of one series."""
-    names, patches = batch.labels[0]["series"], items["patches"] or {}
+    names, patches = batch.labels[0].series, items["patches"] or {}
     changed, varying, p = {}, set(), (*batch.values.shape, 1)[2]
     for leaf in inputs(model, p, names):
         patch = patches.get(leaf.position)
@@ -56,7 +56,7 @@ def read_horizons(
     template: AnyModel, batch: Batch, p: int, steps: int, future: Table | None, each: Each
 ) -> tuple[tuple[Index | range, ...], dict[int, Patch] | None]:
     """The labels of each series' horizon, and its inputs there."""
-    reader = Reader(template, p, batch.labels[0]["series"], "future", complete=True)
+    reader = Reader(template, p, batch.labels[0].series, "future", complete=True)
     own = per_series(each, batch, "each") or [{}] * len(batch.values)
     labels = [batch.labels_of(i) for i in range(len(batch.values))]
     horizons = tuple(horizon(x, int(n), steps) for x, n in zip(labels, batch.lengths, strict=True))

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.labels import Labels, choose
+from .._base.extras import Index
+from .._base.labels import choose
 from .._base.notices import warn
 from .._inputs.arrays import index_of, is_frame, to_numbers
+from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Convertible, Numbers, Series
 from .._inputs.series import reordered, take, wanted
 from .._inputs.time.clock import is_dated
@@ -40,11 +42,11 @@ class Batch(NamedTuple):
 
     values: np.ndarray
     lengths: np.ndarray
-    labels: tuple[Labels, ...]
+    labels: tuple[DataLabels, ...]
     ids: tuple[Hashable, ...] | None
     columns: tuple[str, str]
 
-    def labels_of(self, i: int) -> Labels:
+    def labels_of(self, i: int) -> DataLabels:
         """The labels of one series."""
         return self.labels[i % len(self.labels)]
 
@@ -85,14 +87,14 @@ def read_batch(
             raise ValueError(
                 f"ys must be (B, n) or (B, n, p) and not empty, but has shape {values.shape}."
             )
+        width = 1 if values.ndim == 2 else values.shape[2]
+        labels_of_all = DataLabels(width=width, single=values.ndim == 2)
         lengths = np.full(len(values), values.shape[1], np.int32)
-        return Batch(values, lengths, (Labels(single=values.ndim == 2),), None, (id, time)), each
+        return Batch(values, lengths, (labels_of_all,), None, (id, time)), each
     ids = tuple(ys) if isinstance(ys, Mapping) else None
     read = read_many({i: ys[i] for i in ids or range(len(ys))}, timed=long is not None)
     if (
-        len(
-            {(d.values.shape[1:], None if d.values.ndim == 1 else d.labels["series"]) for d in read}
-        )
+        len({(d.values.shape[1:], None if d.values.ndim == 1 else d.labels.series) for d in read})
         != 1
     ):
         raise ValueError("ys must hold at least one series, and all with the same columns.")
@@ -101,7 +103,7 @@ def read_batch(
     labels = tuple(d.labels for d in read)
     if long is not None and long.moved:
         pairs = zip(long.spans, labels, strict=True)
-        labels = tuple(x.updated(sorted=True) if i in long.moved else x for i, x in pairs)
+        labels = tuple(x.replace(sorted=True) if i in long.moved else x for i, x in pairs)
     return Batch(values, lengths, labels, ids, (id, time)), each
 
 
@@ -109,8 +111,8 @@ def warn_of_steps(batch: Batch, pooled: Sequence[str]) -> None:
     """Warn if parameters are pooled over series whose time steps differ."""
     examples: dict[str, Hashable] = {}
     for i, labels in enumerate(batch.labels):
-        if labels["calendar"] is not None and len(labels["index"]) > 1:
-            examples.setdefault(name_of(labels["calendar"]), batch.ids[i] if batch.ids else i)
+        if labels.calendar is not None and labels.index is not None and len(labels.index) > 1:
+            examples.setdefault(name_of(labels.calendar), batch.ids[i] if batch.ids else i)
     if len(examples) > 1:
         steps = "; ".join(f"{name} in series {i!r}" for name, i in examples.items())
         warn(
@@ -188,9 +190,9 @@ def stack(patches: Sequence[Mapping[int, Patch]], n: int) -> dict[int, Patch]:
 
 def read_each(model: AnyModel, batch: Batch, each: Each, p: int) -> dict[int, Patch] | None:
     """Each series' own inputs. A shared input with an index is lined up with each series."""
-    names, n = batch.labels[0]["series"], batch.values.shape[1]
+    names, n = batch.labels[0].series, batch.values.shape[1]
     given, reader = per_series(each, batch, "each"), Reader(model, p, names, "each", complete=False)
-    indexed = all(labels["index"] is not None for labels in batch.labels)
+    indexed = all(labels.index is not None for labels in batch.labels)
     shared = [leaf for leaf in inputs(model, p, names) if varies(leaf)]
     if given is None and not (indexed and shared):
         return None
@@ -214,12 +216,12 @@ def read_each(model: AnyModel, batch: Batch, each: Each, p: int) -> dict[int, Pa
     return stack(patches, n) or None
 
 
-def _by_position(value: Numbers, labels: Labels, length: int, n: int) -> Numbers:
+def _by_position(value: Numbers, labels: DataLabels, length: int, n: int) -> Numbers:
     """One series' values without labels, on its time points if they have one for each given row."""
-    rows = labels["rows"]
+    rows = labels.rows
     if index_of(value) is not None or is_frame(value) or not np.ndim(cast(Tensor, value)):
         return value
-    given = length if rows is None else len(labels["given"])
+    given = length if rows is None or labels.given is None else len(labels.given)
     # A rectangular array may run past the end of a shorter series.
     if isinstance(value, np.ndarray) and len(value) == n and n != given:
         value = value[: given if reordered(labels) else length]
@@ -229,20 +231,20 @@ def _by_position(value: Numbers, labels: Labels, length: int, n: int) -> Numbers
     return take(array.astype(float if array.dtype.kind in "biuf" else object), rows)
 
 
-def _lined_up(leaf: Leaf, labels: Labels, batch: Batch) -> Tensor | None:
+def _lined_up(leaf: Leaf, labels: DataLabels, batch: Batch) -> Tensor | None:
     """A shared input on one series' rows, or None if position alone matches them."""
-    own, index = own_stamps(leaf), labels["index"]
+    own, index = own_stamps(leaf), labels.index
     values = leaf.owner.part._timed(leaf.field, np.asarray(leaf.value), leaf.width)
     if own.index is not None or (own.columns and is_dated(index)):
         rows = locate(own, len(values), cast(Wanted, wanted(labels)), title(leaf))
         return values if rows is None else take(values, rows)
-    first = batch.labels[0]["index"]
-    if is_dated(index) and len(index) and index[0] != first[0]:
+    first = cast(Index, batch.labels[0].index)
+    if index is not None and is_dated(index) and len(index) and index[0] != first[0]:
         raise ValueError(
             f"{title(leaf)} has no index, but the series start on different dates. Give it a "
             "date index, or give each series its own with each=."
         )
-    if labels["rows"] is not None and reordered(labels):
+    if labels.rows is not None and reordered(labels):
         raise ValueError(
             f"{title(leaf)} has no index, but the rows of a series are not in the order of time. "
             "Give it a date index, or give each series its own with each=."

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._base.labels import Labels
 from .._base.status import Status
 from .._fitting.fit import warn_of_failures
 from .._inference.requests import Request
@@ -16,6 +15,7 @@ from .._inputs.arrays import to_count
 from .._jax.trees import Key, Tensor, leading, namespace
 from .._verbs.prediction import Prediction
 from .._verbs.result import warn_of_weights
+from .._verbs.result_labels import ResultLabels
 from .backtest_result import Backtest
 
 # The horizon, the request, the level and the key.
@@ -76,7 +76,12 @@ def batch_origins(
 
 
 def scored(
-    found: Row, origins: np.ndarray, y: Tensor, period: int, asked: Forecasting, labels: Labels
+    found: Row,
+    origins: np.ndarray,
+    y: Tensor,
+    period: int,
+    asked: Forecasting,
+    labels: ResultLabels,
 ) -> Backtest:
     """The result. In a batch, `origins` and y have a leading axis for it."""
     steps, request, level, _ = asked
@@ -101,5 +106,5 @@ def scored(
     errors = abs(padded(y, 0, period) - padded(y, period, 0))
     total, count = (at(np.nancumsum(x, time), origins - 1) for x in (errors, ~np.isnan(errors)))
     scale = (np.where(total > 0, total, np.nan) / np.maximum(count, 1)).astype(mean.dtype)
-    labels = labels.updated(level=np.asarray(level))
+    labels = labels.replace(level=np.asarray(level))
     return Backtest(origins, mean, lower, upper, actual, status, median, scale, _labels=labels)

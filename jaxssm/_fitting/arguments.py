@@ -9,11 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.labels import Labels
 from .._base.notices import warn
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
-from .._inputs.kinds import Series
+from .._inputs.kinds import Names, Series
 from .._inputs.series import read_data
 from .._jax.closures import as_pytree
 from .._jax.trees import Key
@@ -81,13 +80,13 @@ def make_task(
     init: PyTree,
     penalty: Penalty | None,
     options: Options,
-) -> tuple[Task, Labels]:
-    """The task, and the labels of its result."""
+) -> tuple[Task, Names]:
+    """The task, and the names of its parameters."""
     method, key = read_method(bound.model, *options)
-    kind, series = (is_gaussian(bound.model), is_propagated(bound.model)), bound.labels["series"]
+    kind, series = (is_gaussian(bound.model), is_propagated(bound.model)), bound.labels.series
     if callable(model):
         parts = getattr(bound.model, "components", ())
-        labelled = bound.labels["given"] is not None or any(
+        labelled = bound.labels.given is not None or any(
             isinstance(s, str) for part in parts for s in part.series or ()
         )
         labelled |= any(
@@ -98,7 +97,7 @@ def make_task(
         example = functools.partial(_example, init, init, bound)
         build, penalty = as_pytree(model, example), _penalty(penalty, example)
         task = Task(build, bound.y, init, method, key, *kind, penalty, labels=labels)
-        return task, bound.labels
+        return task, None
     check_sharing(found := find_parameters(bound.source, bound.p, series))
     names = found.names
     init = {} if init is None else getattr(init, "params", init)
@@ -113,7 +112,7 @@ def make_task(
     penalty = _penalty(penalty, lambda: _example(shapes, bound.model, bound))
     shown = None if penalty is None else names
     task = Task(bound.model, bound.y, start, method, key, *kind, penalty, names=shown)
-    return task, bound.labels.updated(parameters=names)
+    return task, names
 
 
 def read_settings(

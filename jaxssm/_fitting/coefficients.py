@@ -50,9 +50,9 @@ def coefficients(
         for moved, size in shifts:
             change = with_starts(moved) - centre
             variance += (np.where(change == 0, 0, size) * change) ** 2
-    chosen = [j for name in components for j in labels["groups"][name]]
+    chosen = [j for name in components for j in labels.model.groups[name]]
     return [
-        EstimateRow(labels["states"][j], float(mean[j]), float(variance[j] ** 0.5), "")
+        EstimateRow(labels.model.states[j], float(mean[j]), float(variance[j] ** 0.5), "")
         for j in chosen
     ]
 

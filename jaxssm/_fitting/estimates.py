@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.labels import Labels
+from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names
 from .._jax.trees import Tensor
 from .uncertainty import Uncertainty
@@ -57,12 +57,14 @@ def flags_of(names: Names, found: Uncertainty) -> dict[str, str]:
     return flags
 
 
-def entries(labels: Labels, values: PyTree, found: Uncertainty) -> list[EstimateRow]:
+def entries(
+    names: Names, labels: DataLabels, values: PyTree, found: Uncertainty
+) -> list[EstimateRow]:
     """The estimates of a fit."""
-    listed, columns = [], [flat_names(labels["parameters"], x) for x in (values, *found[:3])]
+    listed, columns = [], [flat_names(names, x) for x in (values, *found[:3])]
     for row in zip(*columns, strict=True):
         value, error, boundary, lost = (np.asarray(x) for _, x in row)
-        for label, i in places(row[0][0], value, labels["series"]):
+        for label, i in places(row[0][0], value, labels.series):
             flag = "boundary" if boundary[i] else "unidentified" if lost[i] else ""
             listed.append(EstimateRow(label, float(value[i]), float(error[i]), flag))
     return listed

@@ -7,7 +7,7 @@ from typing import cast
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.status import Status, StatusError, check_status
-from .._inputs.kinds import Series
+from .._inputs.kinds import Names, Series
 from .._inputs.series import Data
 from .._jax.trees import Tensor, is_traced
 from .._model.alignment import for_these_series
@@ -15,6 +15,7 @@ from .._model.forms import Form
 from .._model.leaves import substitute
 from .._model.models import AnyModel
 from .._verbs.result import warn_of_weights
+from .._verbs.result_labels import ResultLabels
 from .arguments import bind_to_fit, make_task, read_settings
 from .estimates import named
 from .fit_result import Fit
@@ -75,10 +76,10 @@ def fit(
     """
     bound = bind_to_fit(model, y, init)
     options = draws, key, antithetic, information, marginal
-    task, labels = make_task(model, bound, init, penalty, options)
+    task, names = make_task(model, bound, init, penalty, options)
     settings = read_settings(task, bound, starts, max_steps, optimizer)
     task, optimum, extras = optimise(task, settings, bound, progress)
-    result = make_fit(model, task, optimum, extras, Data(bound.y, labels))
+    result = make_fit(model, task, optimum, extras, Data(bound.y, bound.labels), names)
     if isinstance(result.status, Status):
         if throw and result.status not in USABLE:
             raise StatusError(result.status)
@@ -88,15 +89,15 @@ def fit(
     return result
 
 
-def make_fit(model: Form | Build, task: Task, optimum: Optimum, extras: Outcome, data: Data) -> Fit:
+def make_fit(
+    model: Form | Build, task: Task, optimum: Optimum, extras: Outcome, data: Data, names: Names
+) -> Fit:
     """The public result."""
     (filled, aic, bic, converged), labels = extras, data.labels
     fitted = filled if task.built else substitute(cast(Form, model), filled)
     return Fit(
-        model=for_these_series(
-            cast(AnyModel, fitted), (*data.values.shape, 1)[1], labels["series"]
-        ),
-        params=named(labels["parameters"], optimum.values),
+        model=for_these_series(cast(AnyModel, fitted), (*data.values.shape, 1)[1], labels.series),
+        params=named(names, optimum.values),
         loglik=optimum.loglik,
         converged=converged if is_traced(converged) else bool(converged),
         status=check_status(optimum.status, False),
@@ -107,7 +108,8 @@ def make_fit(model: Form | Build, task: Task, optimum: Optimum, extras: Outcome,
         _task=task,
         _optimum=optimum,
         _y=data.values,
-        _labels=labels,
+        _labels=ResultLabels(data=labels),
+        _names=names,
     )
 
 

@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.extras import Figure, Frame
-from .._base.labels import Labels
 from .._base.status import Status, check_status, first_failure
 from .._inference.evaluation import Method
 from .._inputs.checks import read_level
-from .._inputs.kinds import Level, Table
+from .._inputs.kinds import Level, Names, Table
 from .._inputs.series import Data
-from .._jax.programs import jit, one_off
+from .._jax.programs import jit
 from .._jax.trees import Tensor, is_traced, replace
 from .._jax.waiting import waiting
 from .._model.binding import BoundModel, bind
@@ -34,6 +33,7 @@ from .._verbs.predict import predict
 from .._verbs.prediction import Prediction, read_request
 from .._verbs.residuals import hat_values, residuals
 from .._verbs.result import Result
+from .._verbs.result_labels import ResultLabels
 from .._verbs.sample import sample
 from .._verbs.smooth import smooth, smooth_bound
 from .adequacy import laplace_check
@@ -89,6 +89,7 @@ class Fit(Result):
     _task: Task = eqx.field(repr=False)
     _optimum: Optimum = eqx.field(repr=False)
     _y: Tensor = eqx.field(repr=False)
+    _names: Names = eqx.field(static=True, repr=False)
 
     smooth = on_fit(smooth)
     filter = on_fit(filter)
@@ -141,7 +142,7 @@ class Fit(Result):
         if drawing is None:
             return plain
         bare, spread = (
-            replace(plain, _labels=Labels(), status=np.int32(0), _y=None),
+            replace(plain, _labels=ResultLabels(), status=np.int32(0), _y=None),
             self._uncertainty().spread,
         )
         with waiting("forecast"):
@@ -166,7 +167,7 @@ class Fit(Result):
             raise ValueError(
                 "This is a batch of fits. Take one with jax.tree.map(lambda x: x[i], fit)."
             )
-        return Data(self._y, self._labels)
+        return Data(self._y, self._labels.data)
 
     def _bound(self) -> BoundModel:
         bound = bind(self.model, self._data)
@@ -180,8 +181,7 @@ class Fit(Result):
         return self._y.size * self._optimum.x.size <= 2000 and not self._task.method.draws
 
     def _uncertainty(self) -> Uncertainty:
-        with one_off(self._small):
-            found = self.__dict__.get("_cache") or uncertainty_of(self._task, self._optimum.x)
+        found = self.__dict__.get("_cache") or uncertainty_of(self._task, self._optimum.x)
         if not is_traced(found):
             object.__setattr__(self, "_cache", found)
         return found
@@ -193,12 +193,12 @@ class Fit(Result):
         An estimate that is held at a bound or not identified has an infinite one. The entries
         of a singular covariance matrix keep theirs, given its rank. Both show in `flags`.
         """
-        return named(self._labels["parameters"], self._uncertainty().errors)
+        return named(self._names, self._uncertainty().errors)
 
     @property
     def flags(self) -> dict[str, str]:
         """The parameters that are on a `"boundary"` or `"unidentified"`, wholly or in part."""
-        return flags_of(self._labels["parameters"], self._uncertainty())
+        return flags_of(self._names, self._uncertainty())
 
     def conf_int(self, level: Level = 0.95) -> PyTree:
         """Like `params`, with the lower and upper ends of an interval in place of each array.
@@ -208,9 +208,8 @@ class Fit(Result):
         With a list of levels, each end has a last axis for them.
         """
         values, errors = self._optimum.values, self._uncertainty().errors
-        with one_off(True):
-            found = intervals(self._task, values, errors, read_level(level), self.loglik.ndim)
-        return named(self._labels["parameters"], found)
+        found = intervals(self._task, values, errors, read_level(level), self.loglik.ndim)
+        return named(self._names, found)
 
     def cov_params(self) -> Float[Array, "*batch k k"]:
         """The covariance of the estimates, in the order of the rows of `to_frame`.
@@ -218,8 +217,7 @@ class Fit(Result):
         An estimate whose standard error is infinite has NaN for its covariances.
         """
         found = self._uncertainty()
-        with one_off(True):
-            return covariance(found, listed(self._task, self._optimum.values, self.loglik.ndim))
+        return covariance(found, listed(self._task, self._optimum.values, self.loglik.ndim))
 
     def summary(self, *, diagnostics: bool | None = None) -> Summary:
         """A table of the estimates and regression coefficients, for a terminal or a notebook.
@@ -231,24 +229,23 @@ class Fit(Result):
         task, optimum, y = self._task, self._optimum, self._data.values
         summary = Summary(repr(self.model), [], [])
         summary += overview(optimum, task, float(self.aic), float(self.bic))
-        summary += time_table(self._labels)
+        summary += time_table(self._labels.data)
         if math.isnan(self.loglik):
             return summary
         summary += parameter_table(self._entries(), optimum)
         bound = self._bound()
-        summary += power_notes(task, bound.model, y, self._labels["series"])
-        with one_off(self._small):
-            if not (task.gaussian or task.propagated or task.method.draws):
-                summary += laplace_check(bound, bool(task.method.marginal), float(self.loglik))
-            if fixed := fixed_effects(self.model):
-                found = coefficients(task, optimum.values, self._uncertainty(), bound, fixed)
-                summary += coefficient_table(found)
-            if task.gaussian if diagnostics is None else diagnostics:
-                summary += diagnose_bound(bound, Method(expected=task.method.expected))._summary()
+        summary += power_notes(task, bound.model, y, self._labels.data.series)
+        if not (task.gaussian or task.propagated or task.method.draws):
+            summary += laplace_check(bound, bool(task.method.marginal), float(self.loglik))
+        if fixed := fixed_effects(self.model):
+            found = coefficients(task, optimum.values, self._uncertainty(), bound, fixed)
+            summary += coefficient_table(found)
+        if task.gaussian if diagnostics is None else diagnostics:
+            summary += diagnose_bound(bound, Method(expected=task.method.expected))._summary()
         return summary
 
     def _entries(self) -> list[EstimateRow]:
-        return entries(self._labels, self._optimum.values, self._uncertainty())
+        return entries(self._names, self._labels.data, self._optimum.values, self._uncertainty())
 
     def to_frame(self) -> Frame:
         """The estimates, their standard errors and their flags, as a pandas data frame."""
@@ -258,14 +255,14 @@ class Fit(Result):
         """The data with the smoothed mean and its band, and a `forecast` result if given."""
         level = read_level(0.95 if level is None else level)
         mean = smooth_bound(self._bound(), Method(), None, "marginal").mean
-        names = mean._labels["series_names"]
+        names = mean._labels.series_names
         drawing = mean._bands(names, self._y, mean._curves(level), "smoothed mean", level)
         return draw(drawing if forecast is None else forecast._added_to(drawing))
 
     def __repr__(self) -> str:
         if is_traced(self) or self.loglik.ndim:
             return f"Fit(loglik={self.loglik})"
-        pairs = flat_names(self._labels["parameters"], self._optimum.values)
+        pairs = flat_names(self._names, self._optimum.values)
         shown = (f"{name}={brief(x)}" for name, x in pairs)
         head = f"status={self.status}, loglik={float(self.loglik):.6f}"
         return f"Fit({', '.join([head, *shown])})"

@@ -13,12 +13,12 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._base.labels import Labels
 from .._base.system import System
 from .._families.quadrature import Cells
 from .._inference.engines import likelihood_of
 from .._inference.evaluation import Evaluation, Method, no_start
 from .._inference.panels import is_panel, over_members
+from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns
 from .._jax.trees import Key, Tensor, is_traced, module_of, stop_gradient
@@ -97,7 +97,7 @@ class Task(eqx.Module):
     pooling: Pooling | None = None
     units: Array | None = None
     names: Names = eqx.field(static=True, default=None)
-    labels: Labels | None = eqx.field(static=True, default=None)
+    labels: DataLabels | None = eqx.field(static=True, default=None)
     gapless: bool | None = eqx.field(static=True, default=None)
     stepped: bool = eqx.field(static=True, default=False)
     brief: bool = eqx.field(static=True, default=False)
@@ -291,12 +291,12 @@ class Objective:
         """The model at these parameters, as compiled programs take it."""
         if not callable(self.task.model):
             return self._patched(self.plan.assign(self.template, values))
-        model, labels = self.task.model(values), self.task.labels or Labels()
-        refuse_unknowns(model, self.p, labels["series"])
+        model, labels = self.task.model(values), self.task.labels or DataLabels()
+        refuse_unknowns(model, self.p, labels.series)
         model = align(
             placeholders(model, self.p, self.task.patches or {}), len(self.y), self.p, labels
         )
-        return self._patched(strip(model, self.p, labels["series"]))
+        return self._patched(strip(model, self.p, labels.series))
 
     def penalty(self, values: PyTree) -> ArrayLike:
         """What is subtracted from the log-likelihood."""

@@ -150,8 +150,10 @@ class General(Hosted):
         """As in `Hosted`."""
         stage, key = self.stage(x), self.task.key if method.draws else None
         # Optimising the long non-Gaussian program would cost more than a few small fits save.
-        hot = self.task.gaussian or method.draws > 0 or not self.sizes.smallest
-        slope, found = run_cached(_slope, with_mode(stage.assembled, mode), method, key, hot=hot)
+        optimise = self.task.gaussian or method.draws > 0 or not self.sizes.smallest
+        slope, found = run_cached(
+            _slope, with_mode(stage.assembled, mode), method, key, optimise=optimise
+        )
         value = stage.penalty - found.value - found.boxcox_correction
         return Point(cast(Array, x), value, self.stage(x, slope).gradient, found)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._families.quadrature import Cells
 from .._inference.evaluation import Evaluation, Method
 from .._inputs.series import as_columns
-from .._jax.programs import jit, one_off
+from .._jax.programs import jit
 from .._jax.trees import Tensor, Tree
 from .._model.parameters.space import SearchSpace
 from .host import Hosted, Look, look_at
@@ -52,19 +52,16 @@ class Stepped(Hosted):
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        with one_off(task.y.size < 2**14):
-            self._guesses, space, marginal = _open(task)
+        self._guesses, space, marginal = _open(task)
         self.space, self.marginal = _on_host((space, marginal))
 
     def look(self, x: Tensor) -> Look:
         """As in `Hosted`."""
-        with one_off(True):
-            return _on_host(_look(self.task, self._guesses, self._typed(x)))
+        return _on_host(_look(self.task, self._guesses, self._typed(x)))
 
     def evaluate(self, x: Tensor, mode: Cells | None, method: Method) -> Point:
         """As in `Hosted`."""
-        with one_off(self.task.brief):
-            return _on_host(_point(self.task, self._guesses, self._typed(x), mode, method))
+        return _on_host(_point(self.task, self._guesses, self._typed(x), mode, method))
 
     def optax_step(self, *arguments: PyTree) -> tuple[Search, PyTree]:
         """As in `Objective`."""

@@ -3,14 +3,16 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from jaxtyping import Bool
 
-from .._base.labels import Labels
+from .._base.extras import Index
 from .._base.notices import show
 from .._base.status import Status
 from .._families.gaussian import has_power
+from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns, only_counts, reordered
 from .._inputs.time.inference import name_of
@@ -76,22 +78,22 @@ def power_notes(task: Task, model: Form, y: Tensor, names: Names) -> Summary:
     return Summary("", [], notes)
 
 
-def calendar_rows(labels: Sequence[Labels]) -> list[tuple[str, str, str]]:
+def calendar_rows(labels: Sequence[DataLabels]) -> list[tuple[str, str, str]]:
     """Each calendar that was read, its number of series, and the rows filled in as missing."""
     series, filled = Counter[str](), Counter[str]()
     for own in labels:
-        if own["index"] is not None and not (own["rows"] is None and only_counts(own["index"])):
-            name = "none" if own["calendar"] is None else name_of(own["calendar"])
+        if own.index is not None and not (own.rows is None and only_counts(own.index)):
+            name = "none" if own.calendar is None else name_of(own.calendar)
             series[name] += 1
-            filled[name] += 0 if own["rows"] is None else int(np.sum(own["rows"] < 0))
+            filled[name] += 0 if own.rows is None else int(np.sum(own.rows < 0))
     return [(name, str(count), str(filled[name])) for name, count in series.most_common()]
 
 
-def time_table(labels: Labels) -> Summary:
+def time_table(labels: DataLabels) -> Summary:
     """How the labels of the rows were read, if they had any."""
     facts = []
     for name, _, filled in calendar_rows([labels]):
-        index = labels["index"]
+        index = cast(Index, labels.index)
         facts = [("calendar", name), ("first", show(index[0])), ("last", show(index[-1]))]
         facts.append(("rows filled in as missing", filled))
     notes = ["The rows were put in the order of time."] * reordered(labels)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.labels import Labels
 from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Series
-from .._jax.programs import jit, one_off
+from .._jax.programs import jit
 from .._jax.trees import is_traced
 from .._model.alignment import for_these_series
 from .._model.binding import bind, strip
@@ -43,11 +43,10 @@ class Trainable(eqx.Module):
 
     def __init__(self, model: AnyModel, y: Series) -> None:
         bound = bind(model, y, unknowns=True)
-        task, labels = make_task(model, bound, None, None, (0, None, True, "observed", False))
-        names, series = labels["parameters"], labels["series"]
-        with one_off(True):
-            guesses, coordinates = _beginning(task)
-        self.coordinates = dict(zip(names, coordinates, strict=True))
+        task, names = make_task(model, bound, None, None, (0, None, True, "observed", False))
+        series = bound.labels.series
+        guesses, coordinates = _beginning(task)
+        self.coordinates = dict(zip(names or (), coordinates, strict=True))
         # What is known is static, and what is traced is held by its bits. So no optimiser moves it.
         leaves, tree = jax.tree.flatten((for_these_series(model, bound.p, series), guesses))
         self._traced = [_bits(x) if is_traced(x) else None for x in leaves]
@@ -63,8 +62,7 @@ class Trainable(eqx.Module):
         (model, guesses), known = self._thawed(), self._known
         coordinates = [self.coordinates[name] for name in known["names"]]
         bare = strip(model, known["p"], known["series"])
-        with one_off(True):
-            return model, *_constrained(bare, known["p"], guesses, coordinates)
+        return model, *_constrained(bare, known["p"], guesses, coordinates)
 
     @property
     def params(self) -> dict[str, Array]:

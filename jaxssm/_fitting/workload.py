@@ -58,7 +58,7 @@ def _states(part: Part, width: int) -> int:
 def workload(bound: BoundModel, method: Method, gapless: bool | None) -> Workload:
     """That of a model, or of one like those that a function builds."""
     model, n, p = bound.model, len(bound.y), bound.p
-    m = sum(_states(x.part, len(x.series)) for x in owners(model, p, bound.labels["series"]))
+    m = sum(_states(x.part, len(x.series)) for x in owners(model, p, bound.labels.series))
     members = by_members(model, p, method)
     each = m / p if members else m**0.5 if gapless else m
     seconds = n * p * (1e-7 + 1e-8 * each**2) * passes(model, method)

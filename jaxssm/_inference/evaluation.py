@@ -86,7 +86,7 @@ def with_mode(padded: AssembledModel, start: Start | None = None) -> AssembledMo
         return padded
     fresh = no_start(padded.y.shape, padded.y.dtype, padded.observations.propagated)
     return padded._replace(
-        mode=run_cached(find_mode, padded, fresh if start is None else start, hot=True)
+        mode=run_cached(find_mode, padded, fresh if start is None else start, optimise=True)
     )
 
 

@@ -91,6 +91,6 @@ def _in_class(model: Form, y: Tensor) -> tuple[AssembledModel | None, Sizes]:
 def in_general(job: Job, assembled: AssembledModel, sizes: Sizes, n: int) -> PyTree:
     """The result of a job for a padded model of n time points."""
     arguments = job.arguments if job.general is None else job.general(sizes)
-    hot = job.passes > _FEW_PASSES or not sizes.smallest
-    result = run_cached(job.function, with_mode(assembled), *arguments, hot=hot)
+    optimise = job.passes > _FEW_PASSES or not sizes.smallest
+    result = run_cached(job.function, with_mode(assembled), *arguments, optimise=optimise)
     return trimmed(result, job.axes, sizes, n if job.rows is None else job.rows)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.extras import Index
-from .._base.labels import Labels
 from .._base.notices import UnreadableError, show, warn
 from .._jax.trees import SomeTensor, Tensor, is_traced
 from .arrays import index_of, is_frame, to_numbers
+from .data_labels import DataLabels
 from .kinds import Series
 from .tables import split_time
 from .time.clock import is_dated
@@ -20,14 +20,10 @@ from .time.timeline import Timeline, arrange
 
 
 class Data(NamedTuple):
-    """Observations that have been read.
-
-    The labels are `series` (names), `single` (y has no series axis), the `index`, `calendar` and
-    `rows` of a `Timeline`, and `given`: the labels that the rows came with, if those differ.
-    """
+    """Observations that have been read, on an even time grid."""
 
     values: Tensor
-    labels: Labels
+    labels: DataLabels
 
 
 # From the labels of some rows, which of those are blank, and whether to be strict.
@@ -46,9 +42,9 @@ def read_data(y: Series | Data, name: str = "y", *, empty: bool = False) -> Data
     return data
 
 
-def read_after(y: Series, earlier: Labels, *, empty: bool) -> Data:
+def read_after(y: Series, earlier: DataLabels, *, empty: bool) -> Data:
     """`read_data`, for rows that follow others on their calendar."""
-    past, calendar = earlier["index"], earlier["calendar"]
+    past, calendar = earlier.index, earlier.calendar
 
     def after(given: Index, blank: np.ndarray, strict: bool) -> Timeline:
         if past is None or only_counts(given) or (calendar is None and not is_dated(past)):
@@ -85,7 +81,7 @@ def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple
             )
         )
     labels, stamps = (
-        Labels(series=series, single=values.ndim == 1),
+        DataLabels(width=as_columns(values).shape[1], single=values.ndim == 1, series=series),
         given if column is None else column,
     )
     if stamps is None:
@@ -105,7 +101,7 @@ def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple
         values = take(values, line.rows)
     elif given.dtype == line.index.dtype and given.equals(line.index):
         given = None
-    labels = labels.updated(index=line.index, calendar=line.calendar, rows=line.rows, given=given)
+    labels = labels.replace(index=line.index, calendar=line.calendar, rows=line.rows, given=given)
     return Data(values, labels), [f"{subject} {doubt}" for doubt in line.doubts]
 
 
@@ -117,7 +113,7 @@ def warn_if_blank(data: Data, name: str = "y") -> None:
     """Warn of a series that has rows, but no values."""
     if is_traced(data.values) or not len(data.values):
         return
-    blank, names = np.isnan(as_columns(np.asarray(data.values))).all(axis=0), data.labels["series"]
+    blank, names = np.isnan(as_columns(np.asarray(data.values))).all(axis=0), data.labels.series
     if blank.any():
         column = int(np.argmax(blank))
         which = f" in the series {names[column]!r}" if names else f" in column {column}"
@@ -135,51 +131,50 @@ def take(values: Tensor, rows: np.ndarray, fill: float = np.nan) -> Tensor:
     return np.where(absent, fill, np.asarray(values)[rows]).astype(values.dtype)
 
 
-def place(labels: Labels, row: int, column: int | None = None) -> str:
+def place(labels: DataLabels, row: int, column: int | None = None) -> str:
     """A cell of y, for a message."""
-    index, names = labels["index"], labels["series"]
+    index, names = labels.index, labels.series
     text = f"row {row}" + ("" if index is None or index[row] == row else f" ({show(index[row])})")
     if column is None:
         return text
     return f"{text} of series {repr(names[column]) if names else column}"
 
 
-def times(labels: Labels, rows: int) -> Index | range:
+def times(labels: DataLabels, rows: int) -> Index | range:
     """The index of the data, continued if there are more rows. Without one, positions."""
-    index, offset = labels["index"], labels["offset"] or 0
+    index, offset = labels.index, labels.offset
     if index is None:
         return range(offset, offset + rows)
     if rows <= len(index):
         return index[:rows]
-    later = following(index, labels["calendar"], len(index), rows - len(index))
+    later = following(index, labels.calendar, len(index), rows - len(index))
     return range(rows) if isinstance(later, range) else index.append(later)
 
 
-def horizon(labels: Labels, n: int, steps: int) -> Index | range:
+def horizon(labels: DataLabels, n: int, steps: int) -> Index | range:
     """The labels of the time points after n rows of data."""
-    known = labels["index"] if n or labels["past"] is None else labels["past"]
-    return following(known, labels["calendar"], n + (labels["offset"] or 0), steps)
+    known = labels.index if n or labels.past is None else labels.past
+    return following(known, labels.calendar, n + labels.offset, steps)
 
 
-def wanted(labels: Labels, later: Index | range | None = None) -> Wanted | None:
+def wanted(labels: DataLabels, later: Index | range | None = None) -> Wanted | None:
     """The time points of the data, or `later` ones on their calendar. None without labels."""
     if later is not None:
         # Whoever labels y with text or a table's row numbers may label the future in any way.
-        own = labels["index"] if labels["given"] is None else labels["given"]
-        lenient = own is not None and not _typed_as_time(own)
-        lenient = lenient and (is_dated(later) or own.dtype.kind not in "iu")
-        return (
-            None if isinstance(later, range) else Wanted(later, labels["calendar"], lenient=lenient)
-        )
-    if labels["index"] is None:
+        own = labels.index if labels.given is None else labels.given
+        lenient = False
+        if own is not None and not _typed_as_time(own):
+            lenient = is_dated(later) or own.dtype.kind not in "iu"
+        return None if isinstance(later, range) else Wanted(later, labels.calendar, lenient=lenient)
+    if labels.index is None:
         return None
-    return Wanted(labels["index"], labels["calendar"], labels["given"], labels["rows"])
+    return Wanted(labels.index, labels.calendar, labels.given, labels.rows)
 
 
-def reordered(labels: Labels) -> bool:
+def reordered(labels: DataLabels) -> bool:
     """Whether the rows of y were given in another order than that of time."""
-    rows = labels["rows"]
-    return bool(labels["sorted"] or (rows is not None and np.any(np.diff(rows[rows >= 0]) < 0)))
+    rows = labels.rows
+    return bool(labels.sorted or (rows is not None and np.any(np.diff(rows[rows >= 0]) < 0)))
 
 
 def as_columns(y: SomeTensor) -> SomeTensor:

@@ -52,15 +52,15 @@ def outline(leaves: Sequence[PyTree]) -> tuple[object, ...]:
     )
 
 
-def run_cached(function: Callable[..., Tree], *arguments: PyTree, hot: bool = False) -> Tree:
+def run_cached(function: Callable[..., Tree], *arguments: PyTree, optimise: bool = False) -> Tree:
     """`function(*arguments)` on the CPU, with NumPy arrays in the result.
 
-    Only a `hot` program is optimised, which takes longer to compile.
+    With `optimise` the program takes longer to compile, and runs faster.
     """
     leaves, tree = jax.tree.flatten(arguments)
-    signature = function, hot, tree, outline(leaves), settings()
+    signature = function, optimise, tree, outline(leaves), settings()
     with _lock:
-        found = _loaded.pop(signature, None) or _obtain(function, hot, leaves, tree)
+        found = _loaded.pop(signature, None) or _obtain(function, optimise, leaves, tree)
         _loaded[signature] = found
         if len(_loaded) > _MOST_LOADED:
             _loaded.popitem(last=False)
@@ -77,9 +77,12 @@ def unload() -> None:
 
 
 def _obtain(
-    function: Callable[..., PyTree], hot: bool, leaves: list[PyTree], tree: jax.tree_util.PyTreeDef
+    function: Callable[..., PyTree],
+    optimise: bool,
+    leaves: list[PyTree],
+    tree: jax.tree_util.PyTreeDef,
 ) -> _Executable:
-    options = LIGHT if hot else UNOPTIMISED
+    options = LIGHT if optimise else UNOPTIMISED
     name = fingerprint(
         function,
         options,

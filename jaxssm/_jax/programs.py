@@ -1,9 +1,7 @@
 """Compile a function for its exact shapes and structure: the specialised route."""
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -13,6 +11,7 @@ from jaxtyping import PyTree
 
 from .control import in_any_mode
 from .meshes import explicit_mesh, with_automatic_axes
+from .trees import Tree
 from .waiting import explain, is_watched, waiting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,8 +26,6 @@ UNOPTIMISED = {**LEAN, "xla_backend_optimization_level": 0}
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
 
-_one_off = contextvars.ContextVar("one_off", default=False)
-
 
 def is_eager() -> bool:
     """Whether no transformation is tracing the caller."""
@@ -36,37 +33,42 @@ def is_eager() -> bool:
 
 
 def jit(function: Function) -> Function:
-    """`eqx.filter_jit`. Inside a transformation, the outer program's options apply."""
+    """Make every call of `function` go through `run_specialised`."""
 
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> PyTree:
+        return run_specialised(function, *arguments)
+
+    return cast(Function, call)
+
+
+def run_specialised(
+    function: Callable[..., Tree], *arguments: PyTree, optimise: bool = True
+) -> Tree:
+    """Call `function` as one program, compiled for the structure and shapes of its arguments.
+
+    Arrays are traced, and everything else is static. Without `optimise` the program compiles in
+    about half the time, and runs about ten times slower. Inside a transformation, the options of
+    the outer program apply.
+    """
+    eager = is_eager()
+    if (mesh := explicit_mesh(arguments, eager)) is not None:
+        call = functools.partial(run_specialised, function, optimise=optimise)
+        return with_automatic_axes(call, arguments, mesh)
+    if not eager:
+        return _jitted(function, None)(*arguments)
+    with waiting(""):
+        result = _jitted(function, optimise if jax.default_backend() == "cpu" else None)(*arguments)
+        return jax.block_until_ready(result) if is_watched() else result
+
+
+@functools.cache
+def _jitted(function: Callable[..., Tree], optimise: bool | None) -> Callable[..., Tree]:
     def traced(*arguments: PyTree) -> PyTree:
         explain("compiling for this model and size")
         return in_any_mode(function)(*arguments)
 
     traced.__name__ = traced.__qualname__ = function.__name__
-    jit: Any = eqx.filter_jit
-    nested = jit(traced)
-    lean = jit(traced, compiler_options=LEAN) if LEAN else nested
-    unoptimised = jit(traced, compiler_options=UNOPTIMISED)
-
-    @functools.wraps(function)
-    def call(*arguments: PyTree) -> PyTree:
-        if (mesh := explicit_mesh(arguments, eager := is_eager())) is not None:
-            return with_automatic_axes(call, arguments, mesh)
-        if not eager:
-            return nested(*arguments)
-        chosen = unoptimised if _one_off.get() else lean
-        with waiting(""):
-            result = (chosen if jax.default_backend() == "cpu" else nested)(*arguments)
-            return jax.block_until_ready(result) if is_watched() else result
-
-    return cast(Function, call)
-
-
-@contextlib.contextmanager
-def one_off(small: bool) -> Iterator[None]:
-    """If the work is `small`, compile it in half the time, to run ten times slower."""
-    token = _one_off.set(small)
-    try:
-        yield
-    finally:
-        _one_off.reset(token)
+    options = None if optimise is None else LEAN if optimise else UNOPTIMISED
+    filter_jit: Any = eqx.filter_jit
+    return filter_jit(traced, compiler_options=options or None)

@@ -1,6 +1,7 @@
 """Put a model's inputs on the rows and columns of y."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from .._components.matrices import sizes
 from .._components.regression import Regression
 from .._components.variances import over_time
 from .._inputs.arrays import to_leaf
+from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names
 from .._inputs.series import Data, as_columns, reordered, take, wanted
 from .._inputs.time.clock import is_dated
@@ -55,16 +57,16 @@ def own_index(leaf: Leaf) -> Index | None:
     return next(iter(dates), None) if index is None else index
 
 
-def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
+def align(model: SomeForm, n: int, p: int, labels: DataLabels) -> SomeForm:
     """The model with every time-varying input on the rows of y."""
     if isinstance(model, ByMatrices) and not isinstance(model.Z, Free):
         count = sizes(model)["p"]
         if count != p:
             raise ValueError(f"Z has {count} rows, one a series, but y has {p} series (columns).")
-    _check_series_order(model, p, labels["series"])
+    _check_series_order(model, p, labels.series)
     changed, seen, points, first = {}, {}, wanted(labels), None
-    for leaf in inputs(model, p, labels["series"]):
-        value = _in_series_order(leaf, labels["series"])
+    for leaf in inputs(model, p, labels.series):
+        value = _in_series_order(leaf, labels.series)
         if varies(leaf):
             own, rows = own_stamps(leaf), None
             if points is not None:
@@ -76,7 +78,7 @@ def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
                         f"{title(leaf)} has a different index from another input, and y has none "
                         "to line them up by. Give y an index."
                     )
-            if not is_dated(labels["index"]) and not _is_static(model):
+            if not is_dated(labels.index) and not _is_static(model):
                 warn_of_order(own, rows, title(leaf))
             if leaf.field == "x":
                 seen[leaf.owner.name, leaf.entry or 0] = _seen(leaf, rows)
@@ -96,7 +98,7 @@ def align(model: SomeForm, n: int, p: int, labels: Labels) -> SomeForm:
             value = over_time(value) if is_state_variance(leaf) else value
         if value is not leaf.value:
             changed[leaf.position] = to_leaf(value, title(leaf))
-    return without_indexes(substitute(model, changed), p, labels["series"], seen)
+    return without_indexes(substitute(model, changed), p, labels.series, seen)
 
 
 def _is_static(model: Form) -> bool:
@@ -125,7 +127,7 @@ def unfilled(model: Form, data: Data) -> Data:
 
     That is how uneven steps are modelled. It does not apply to real dates, whose gaps always count.
     """
-    given, rows, names = data.labels["given"], data.labels["rows"], data.labels["series"]
+    given, rows, names = data.labels.given, data.labels.rows, data.labels.series
     if (
         rows is None
         or is_dated(given)
@@ -139,9 +141,9 @@ def unfilled(model: Form, data: Data) -> Data:
                 f"The index of y has gaps, but {title(leaf)} has one value for each given row, so "
                 "the gaps are not filled. If that is meant, pass the values of y alone."
             )
-            labels = data.labels.updated(calendar=None, rows=None, given=None)
-            index = data.labels["index"][rows >= 0]
-            return Data(data.values[rows >= 0], labels.updated(index=index, given=given))
+            labels = data.labels.replace(calendar=None, rows=None, given=None)
+            index = cast(Index, data.labels.index)[rows >= 0]
+            return Data(data.values[rows >= 0], labels.replace(index=index, given=given))
     return data
 
 
@@ -220,14 +222,14 @@ def without_indexes(
     return with_parts(model, [positional(owner) for owner in found])
 
 
-def for_these_rows(model: SomeForm, p: int, labels: Labels) -> SomeForm:
+def for_these_rows(model: SomeForm, p: int, labels: DataLabels) -> SomeForm:
     """A model whose inputs are in the order of time, marked so if y came in another order.
 
     Otherwise its rows would be paired with those of that y, and moved with them once more.
     """
     if not reordered(labels):
         return model
-    index, names = labels["index"], labels["series"]
+    index, names = labels.index, labels.series
     timed = {(x.owner.name, x.field) for x in inputs(model, p, names) if varies(x)}
 
     def dated(owner: Owner) -> Part:

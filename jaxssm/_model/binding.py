@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from .._base.labels import Labels
 from .._components.matrices import HoldsMatrices, sparsity
 from .._inputs.arrays import to_leaf
+from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names, Series
 from .._inputs.series import Data, read_data
 from .._jax.trees import Tensor, replace
@@ -33,7 +34,7 @@ class BoundModel(NamedTuple):
 
     model: Form
     y: Tensor
-    labels: Labels
+    labels: DataLabels
     source: Form
     padded: Callable[[], PyTree] | None = None
 
@@ -52,10 +53,10 @@ def bind(
     warn_of_precision((model, values))
     p = 1 if values.ndim == 1 else values.shape[1]
     if not unknowns:
-        refuse_unknowns(model, p, labels["series"])
+        refuse_unknowns(model, p, labels.series)
     source = align(model, len(values), p, labels)
     check_values(source, values, labels)
-    return BoundModel(strip(source, p, labels["series"]), values, labels, source)
+    return BoundModel(strip(source, p, labels.series), values, labels, source)
 
 
 def strip(model: SomeForm, p: int, names: Names) -> SomeForm:

@@ -22,7 +22,7 @@ from .alignment import for_these_rows
 from .assembly import AssembledModel, Matrices, matrices_of
 from .binding import bind
 from .forms import ByComponents, ByMatrices, is_gaussian
-from .naming import labels_of
+from .naming import name_states
 from .parameters.assignment import with_params
 from .specialising import specialised
 
@@ -186,7 +186,7 @@ def state_space(model: AnyModel, y: Series) -> StateSpace:
     """`Model.state_space`."""
     bound = bind(model, y)
     matrices, layout = specialised(_matrices, bound)
-    names = labels_of(bound, layout)["states"]
+    names = name_states(bound.source, layout, bound.labels).states
     plain = is_gaussian(model) and not has_power(model.family)
     family = {} if plain else {"H": None, "family": bound.model.family}
     written = from_matrices(

@@ -1,5 +1,6 @@
 """Readable names for states, disturbances and series."""
 
+import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Sequence
@@ -8,9 +9,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
-from .._base.labels import Labels, choose
+from .._base.labels import StaticRecord, choose
 from .._components.matrices import HoldsMatrices
 from .._components.var import VAR
+from .._inputs.data_labels import DataLabels
 from .._inputs.series import as_columns
 from .._jax.control import in_any_mode
 from .._jax.trees import Tensor
@@ -23,21 +25,32 @@ from .leaves import component_names, owners
 _MOST_COLUMNS = 8
 
 
-def series_names(labels: Labels, p: int) -> tuple[str, ...]:
-    """The names of y's columns, or stand-ins for them."""
-    return labels["series"] or (("y",) if p == 1 else tuple(map(str, range(p))))
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ModelLabels(StaticRecord):
+    """The names of a model's parts.
 
-
-def describe(model: Form, layout: Layout, labels: Labels, p: int) -> Labels:
-    """The labels of y, with those of the model added.
-
-    `states` names every state. `groups` gives the states of each component, and of each state
-    name over all series. `disturbances` names the columns of R.
+    Attributes:
+        components: The name of each component.
+        states: The name of each state.
+        disturbances: The name of each column of R.
+        groups: The positions of the states that each name selects. A name is that of a component,
+            of one state, or of one state over all series.
     """
-    names, series = component_names(model), series_names(labels, p)
+
+    components: tuple[str, ...] = ()
+    states: tuple[str, ...] = ()
+    disturbances: tuple[str, ...] = ()
+    groups: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+
+
+def name_states(model: Form, layout: Layout, labels: DataLabels) -> ModelLabels:
+    """Name the components, states and disturbances of a model for data with these labels."""
+    names = component_names(model)
+    series = labels.series_names
+    p = labels.width
     entries: list[tuple[str, str, str]] = []
     disturbances: list[str] = []
-    parts = owners(model, p, labels["series"])
+    parts = owners(model, p, labels.series)
     for owner, name, sets, k in zip(parts, names, layout.names, layout.disturbances, strict=False):
         own = []
         for i, each in enumerate(sets):
@@ -76,8 +89,7 @@ def describe(model: Form, layout: Layout, labels: Labels, p: int) -> Labels:
         for key in {name} | ({stem, states[-1]} - set(names)):
             groups[key] = (*groups.get(key, ()), j)
     disturbances = [states[int(d[1:])] if d.startswith("#") else d for d in disturbances]
-    return labels.updated(
-        series_names=series,
+    return ModelLabels(
         components=names,
         states=tuple(states),
         groups=groups,
@@ -92,14 +104,9 @@ def _name(part: Part, component: str, state: str | int, entry: int) -> str:
     return (component + state).rstrip(".") if state.startswith(".") else state
 
 
-def labels_of(bound: BoundModel, layout: Layout) -> Labels:
-    """All the names that a result can show."""
-    return describe(bound.source, layout, bound.labels, bound.p)
-
-
-def states_named(labels: Labels, names: str | Sequence[str]) -> Bool[np.ndarray, " m"]:
+def states_named(labels: ModelLabels, names: str | Sequence[str]) -> Bool[np.ndarray, " m"]:
     """The states that are named, or belong to a named component, in the labels of a model."""
-    groups, states = labels["groups"], np.zeros(len(labels["states"]), bool)
+    groups, states = labels.groups, np.zeros(len(labels.states), bool)
     for name in [names] if isinstance(names, str) else names:
         choose("component", name, groups)
         states[list(groups[name])] = True
@@ -112,7 +119,7 @@ def states_of(
     """`states_named`, before anything has run. None stands for all."""
     if names is None:
         return None
-    return states_named(labels_of(bound, layout_of(bound)), names)
+    return states_named(name_states(bound.source, layout_of(bound), bound.labels), names)
 
 
 def layout_of(bound: BoundModel) -> Layout:

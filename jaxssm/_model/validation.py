@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.labels import Labels
 from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._inputs.arrays import default_float
+from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names
 from .._inputs.series import place
 from .._jax.trees import Tensor, concrete, is_traced, replace
@@ -50,13 +50,13 @@ def warn_of_precision(tree: PyTree) -> None:
         )
 
 
-def check_values(model: Form, values: Tensor, labels: Labels) -> None:
+def check_values(model: Form, values: Tensor, labels: DataLabels) -> None:
     """Refuse known data that are infinite, outside the support, or lack an input."""
     y = concrete(values)
     if y is None:
         return
     y = y.reshape(len(y), -1) if y.ndim == 2 else y[:, None]
-    p, names, seen = y.shape[1], labels["series"], ~np.isnan(y)
+    p, names, seen = y.shape[1], labels.series, ~np.isnan(y)
 
     def refuse(mask: Tensor, series: Sequence[int], problem: str) -> None:
         if np.any(mask):

@@ -11,12 +11,12 @@ from .._kalman import smoother
 from .._model.assembly import AssembledModel, matrices_of
 from .._model.binding import bind
 from .._model.models import AnyModel, StateSpace, from_matrices
-from .._model.naming import labels_of
 from .._model.specialising import specialised
 from .display.figures import Drawing, by_series
 from .display.frames import Fields, spread
 from .options import read_method
 from .result import Result, finish, nan_on_failure
+from .result_labels import labels_of
 
 
 class ApproximateResult(Result):
@@ -38,13 +38,13 @@ class ApproximateResult(Result):
 
     def _fields(self, rank: int) -> Fields:
         fields = {"mode": self.mode, "pseudo_observation": self.pseudo_observations}
-        return spread(fields, self._labels["series_names"], rank)
+        return spread(fields, self._labels.series_names, rank)
 
     def _level_drawn(self, asked: Tensor) -> None:
         return None
 
     def _drawing(self, level: Tensor) -> Drawing:
-        names = self._labels["series_names"]
+        names = self._labels.series_names
         return self._bands(names, None, by_series(self.mode), "mode of the signal", level)
 
 
@@ -66,7 +66,7 @@ def approximate(
     method, _ = read_method(model, 0, None, information=information)
     result, layout = specialised(_approximate, bound, method)
     labels = labels_of(bound, layout)
-    result = replace(result, model=replace(result.model, state_names=labels["states"]))
+    result = replace(result, model=replace(result.model, state_names=labels.model.states))
     return finish(result, labels, throw)
 
 

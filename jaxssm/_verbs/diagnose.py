@@ -20,9 +20,10 @@ from .._model.assembly import Layout
 from .._model.binding import BoundModel, bind
 from .._model.forms import is_gaussian, is_propagated
 from .._model.models import AnyModel
-from .._model.naming import labels_of, layout_of
+from .._model.naming import layout_of
 from .diagnostics import Diagnostics, Event, Test, correlations
 from .options import read_key, read_method
+from .result_labels import labels_of
 from .standardising import Checks, checks, joined_checks
 
 _AXES = {"state": "nk", "fixed": "k", "reached": "k"}
@@ -75,14 +76,14 @@ def diagnose_bound(
     lags = max(min(10, most // 5), 1) if lags is None else to_count(lags, "lags", 1)
     tests = np.array([_tests(column, lags) for column in errors.T]).transpose(1, 2, 0)
     single, times = (
-        labels["single"],
-        labels["index"] if labels["index"] is not None else range(len(errors)),
+        labels.data.single,
+        labels.data.index if labels.data.index is not None else range(len(errors)),
     )
-    outliers = _events(observation, times, labels["series_names"], threshold)
+    outliers = _events(observation, times, labels.series_names, threshold)
     parts = getattr(bound.model, "components", [None])
     coefficients = np.repeat([isinstance(x, Regression) for x in parts], layout.disturbances)
     state = _without_echoes(_peaks(state[:-1]), found, coefficients, threshold)
-    breaks = _events(state, times[1:], labels["disturbances"], threshold)
+    breaks = _events(state, times[1:], labels.model.disturbances, threshold)
     serial, normal, even = (Test(*(map(float, test[:, 0]) if single else test)) for test in tests)
     return Diagnostics(
         errors[:, 0] if single else errors, lags, serial, normal, even, outliers, breaks, labels

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.extras import Figure, Frame
-from .._base.labels import Labels
 from .._base.notices import show
 from .display.figures import Drawing, Subplot, by_series, draw
 from .display.frames import records
 from .display.marks import Bars, Curve, Diagonal, Rule
 from .display.summaries import Summary, TextTable, probability
 from .result import time_name, timeline
+from .result_labels import ResultLabels
 
 _MOST_EVENTS = 5
 _TESTS = {
@@ -63,7 +63,7 @@ class Diagnostics:
     heteroscedasticity: Test
     outliers: tuple[Event, ...]
     breaks: tuple[Event, ...]
-    _labels: Labels
+    _labels: ResultLabels
 
     def to_frame(self) -> Frame:
         """The tests as a pandas data frame."""
@@ -71,7 +71,7 @@ class Diagnostics:
             (test, *row)
             for test in _TESTS
             for row in zip(
-                self._labels["series_names"], *map(np.atleast_1d, getattr(self, test)), strict=True
+                self._labels.series_names, *map(np.atleast_1d, getattr(self, test)), strict=True
             )
         ]
         return records(rows, ["test", "series", "statistic", "pvalue"], 2)
@@ -83,7 +83,7 @@ class Diagnostics:
         return draw(Drawing(list(zip(*columns, strict=True)), height=2, sharex=False))
 
     def _panels(self, series: list[np.ndarray], j: int) -> list[Subplot]:
-        labels, errors, names = self._labels, series[j], self._labels["series_names"]
+        labels, errors, names = self._labels, series[j], self._labels.series_names
         ordered = np.sort(errors[np.isfinite(errors)])
         normal = importlib.import_module("scipy.special").ndtri(
             (np.arange(len(ordered)) + 0.5) / len(ordered)
@@ -108,7 +108,7 @@ class Diagnostics:
 
     def _summary(self) -> Summary:
         """The tests, and the largest outliers and breaks."""
-        names = self._labels["series_names"]
+        names = self._labels.series_names
         tests: list[tuple[str, ...]] = []
         for field, title in _TESTS.items():
             statistics, pvalues = map(np.atleast_1d, getattr(self, field))

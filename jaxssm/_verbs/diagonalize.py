@@ -30,8 +30,8 @@ from .._model.binding import bind
 from .._model.blocks import block_diagonal
 from .._model.forms import is_gaussian
 from .._model.models import AnyModel, StateSpace, from_matrices
-from .._model.naming import labels_of
 from .._model.specialising import specialised
+from .result_labels import labels_of
 
 
 def diagonalize(
@@ -63,8 +63,8 @@ def diagonalize(
     (matrices, data, joint), layout = specialised(_diagonalize, bound, method, cross_cov)
     check_variance(joint, "The joint covariance that cross_cov gives with Q and H")
     labels = labels_of(bound, layout)
-    noises = [f"noise[{name}]" for name in labels["series_names"]] * (method == "augment")
-    return from_matrices(matrices, state_names=(*labels["states"], *noises)), data
+    noises = [f"noise[{name}]" for name in labels.series_names] * (method == "augment")
+    return from_matrices(matrices, state_names=(*labels.model.states, *noises)), data
 
 
 def _diagonalize(

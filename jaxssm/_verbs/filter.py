@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.labels import Labels
 from .._base.status import Status
 from .._inference.evaluation import Method, evaluate, passes
 from .._inference.execution import Job, run
@@ -22,13 +21,13 @@ from .._model.assembly import AssembledModel
 from .._model.binding import BoundModel, bind
 from .._model.forms import is_gaussian, is_propagated
 from .._model.models import AnyModel
-from .._model.naming import labels_of
 from .._model.validation import check_model
 from .display.figures import Drawing
 from .display.frames import Fields
 from .moments import Moments, WithMoments, linked, moments
 from .options import read_method
 from .result import finish, nan_on_failure
+from .result_labels import labels_of
 
 _AXES = {"predicted": "Nmm", "filtered": "nmm"}
 _AXES |= {f"_checkpoint.{path}": axes for path, axes in CHECKPOINT_AXES.items()}
@@ -73,7 +72,7 @@ class FilterResult(WithMoments):
     @property
     def state_names(self) -> tuple[str, ...]:
         """The name of each state."""
-        return self._labels["states"]
+        return self._labels.model.states
 
     def _fields(self, rank: int) -> Fields:
         fields = self.filtered._fields(rank)
@@ -82,7 +81,7 @@ class FilterResult(WithMoments):
         return fields
 
     def _drawing(self, level: Tensor) -> Drawing:
-        names, bands = self._labels["series_names"], self.mean._curves(level)
+        names, bands = self._labels.series_names, self.mean._curves(level)
         return self._bands(names, self._y, bands, "one-step mean", level)
 
 
@@ -189,15 +188,13 @@ def bind_after(
             "with approximation='ep'. Laplace's approximation depends on all the data, so pass the "
             "whole series."
         )
-    earlier = start._labels
+    earlier = start._labels.data
     bound = bind(model, read_after(y, earlier, empty=empty), empty=empty)
-    if earlier["series"] and bound.labels["series"] not in (None, earlier["series"]):
-        raise ValueError(
-            f"y has the series {bound.labels['series']}, but start has {earlier['series']}."
-        )
-    labels: Labels = bound.labels.updated(offset=(earlier["offset"] or 0) + len(start._y))
-    if (past := earlier["index"]) is not None and only_counts(labels["index"]):
-        later = following(past, earlier["calendar"], len(past), len(bound.y))
+    if earlier.series and bound.labels.series not in (None, earlier.series):
+        raise ValueError(f"y has the series {bound.labels.series}, but start has {earlier.series}.")
+    labels = bound.labels.replace(offset=earlier.offset + len(start._y))
+    if (past := earlier.index) is not None and only_counts(labels.index):
+        later = following(past, earlier.calendar, len(past), len(bound.y))
         index = None if isinstance(later, range) else later
-        labels = labels.updated(index=index, calendar=earlier["calendar"], past=past[-2:])
+        labels = labels.replace(index=index, calendar=earlier.calendar, past=past[-2:])
     return bound._replace(labels=labels)

@@ -26,12 +26,13 @@ from .._model.assembly import AssembledModel
 from .._model.binding import BoundModel
 from .._model.forms import Form
 from .._model.models import AnyModel
-from .._model.naming import series_names, states_of
+from .._model.naming import states_of
 from .._model.patches import Patch, with_future
 from .._model.reader import Reader
 from .filter import FilterResult, bind_after, resumption
 from .prediction import Prediction, as_prediction, described, joined_predictions, read_request
 from .result import finish
+from .result_labels import ResultLabels
 
 _AXES = {"level": "."}
 
@@ -104,7 +105,7 @@ def read_horizon(bound: BoundModel, steps: int, future: Table | None) -> Horizon
     """A checked horizon."""
     steps, labels = to_count(steps, "steps", 1), bound.labels
     index = horizon(labels, len(bound.y), steps)
-    reader = Reader(bound.source, bound.p, labels["series"], "future", complete=True)
+    reader = Reader(bound.source, bound.p, labels.series, "future", complete=True)
     return Horizon(steps, index, reader.read(future, steps, wanted(labels, index)))
 
 
@@ -122,9 +123,7 @@ def forecast_bound(
     longer, y = with_future(bound.model, bound.y, later.patches, n, later.steps)
     job = forecast_job(bound.model, n, later.steps, request, level, key, after)
     result = replace(run(job, bound._replace(model=longer, y=y))[0], _y=bound.y)
-    labels = bound.labels.updated(
-        series_names=series_names(bound.labels, bound.p), horizon=later.times
-    )
+    labels = ResultLabels(data=bound.labels, horizon=later.times)
     return finish(result, described(labels, bound.model, request), throw, request.method.draws)
 
 

@@ -17,12 +17,12 @@ from .._jax.trees import Tensor
 from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.models import AnyModel
-from .._model.naming import labels_of
 from .._model.specialising import specialised
 from .display.figures import Drawing, Subplot
 from .display.frames import frame
 from .display.marks import Curve, Layers, Rule
 from .result import Result, finish, nan_on_failure
+from .result_labels import labels_of
 
 _MOST_PANELS = 6
 
@@ -34,7 +34,7 @@ class _BySource(Result):
         return None
 
     def _frame(self, values: Array, sources: tuple[str, ...], first: int) -> Frame:
-        names, cube = self._labels["series_names"], _cube(values)
+        names, cube = self._labels.series_names, _cube(values)
         columns = {
             source if values.ndim == 2 else (name, source): cube[:, i, j]
             for i, name in enumerate(names)
@@ -63,7 +63,7 @@ class ImpulseResponses(_BySource):
     @property
     def shocks(self) -> tuple[str, ...]:
         """The name of each shock."""
-        return self._labels["disturbances"]
+        return self._labels.model.disturbances
 
     def to_frame(self) -> Frame:
         """The signal's responses as a pandas data frame, with a column a series and shock."""
@@ -71,7 +71,7 @@ class ImpulseResponses(_BySource):
 
     def _drawing(self, level: Tensor) -> Drawing:
         """A row for each series and a column for each shock, up to six of each."""
-        cube, names = _cube(self.signal)[:, :_MOST_PANELS], self._labels["series_names"]
+        cube, names = _cube(self.signal)[:, :_MOST_PANELS], self._labels.series_names
         steps, last = np.arange(len(cube)), cube.shape[1] - 1
 
         def panel(i: int, j: int, shock: str) -> Subplot:
@@ -100,14 +100,14 @@ class VarianceDecomposition(_BySource):
     @property
     def sources(self) -> tuple[str, ...]:
         """The name of each shock, and then `"observation"`."""
-        return (*self._labels["disturbances"], "observation")
+        return (*self._labels.model.disturbances, "observation")
 
     def to_frame(self) -> Frame:
         """The shares as a pandas data frame, with a column a series and source."""
         return self._frame(self.shares, self.sources, 1)
 
     def _drawing(self, level: Tensor) -> Drawing:
-        cube, names = _cube(self.shares)[:, :_MOST_PANELS], self._labels["series_names"]
+        cube, names = _cube(self.shares)[:, :_MOST_PANELS], self._labels.series_names
         steps, last = np.arange(1, len(cube) + 1), cube.shape[1] - 1
         panels = [
             Subplot(

@@ -37,7 +37,7 @@ class WithMoments(Result):
         """
         if level is None:
             return super().to_frame()
-        return self._labelled(self._labels.updated(ends=np.asarray(read_level(level)))).to_frame()
+        return self._labelled(self._labels.replace(level=np.asarray(read_level(level)))).to_frame()
 
 
 class Moments(WithMoments):
@@ -68,10 +68,10 @@ class Moments(WithMoments):
 
     def _fields(self, rank: int) -> Fields:
         fields: dict[str, Tensor | None] = {"mean": self.mean, "std": self.std}
-        if (level := self._labels["ends"]) is not None:
+        if (level := self._labels.level) is not None:
             lower, upper = self.interval(level)
             fields |= by_level(level, lower=lower, upper=upper)
-        return spread(fields, self._labels["columns"], rank)
+        return spread(fields, self._labels.columns, rank)
 
     def _fields_as(self, name: str, rank: int) -> Fields:
         """Its columns as a field of a larger result, over the series."""
@@ -91,7 +91,7 @@ class Moments(WithMoments):
         return None if self.std is None else asked
 
     def _drawing(self, level: Tensor) -> Drawing:
-        return self._bands(self._labels["columns"], None, self._curves(level), "mean", level)
+        return self._bands(self._labels.columns, None, self._curves(level), "mean", level)
 
 
 @jit

@@ -24,9 +24,10 @@ from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.forms import is_propagated
 from .._model.models import AnyModel
-from .._model.naming import series_names, states_of
+from .._model.naming import states_of
 from .prediction import Prediction, as_prediction, described, joined_predictions, read_request
 from .result import finish
+from .result_labels import ResultLabels
 
 _AXES = {"level": "."}
 
@@ -69,7 +70,7 @@ def predict(
     alone = key is None and not (filtered and (components is not None or is_propagated(model)))
     job = job._replace(join=joined_predictions if alone else None)
     result, _ = run(job._replace(general=lambda sizes: (request.padded(sizes), *options)), bound)
-    labels = bound.labels.updated(series_names=series_names(bound.labels, bound.p))
+    labels = ResultLabels(data=bound.labels)
     return finish(result, described(labels, model, request), throw, request.method.draws)
 
 

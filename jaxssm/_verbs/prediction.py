@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.labels import Labels, choose
+from .._base.labels import choose
 from .._base.status import Status
 from .._families.gaussian import has_power
 from .._inference.panels import Places, as_series, worst
@@ -18,6 +18,7 @@ from .display.frames import Fields, by_level, spread
 from .display.marks import ORANGE, Ribbon
 from .options import read_key, read_method
 from .result import Result, nan_on_failure
+from .result_labels import ResultLabels
 
 
 class Prediction(Result):
@@ -54,9 +55,9 @@ class Prediction(Result):
         return by_level(self._level, lower=self.lower, upper=self.upper)
 
     def _fields(self, rank: int) -> Fields:
-        median = self.median if self._labels["skewed"] else None
+        median = self.median if self._labels.skewed else None
         fields = {"mean": self.mean, "median": median, "std": self.std, **self._ends()}
-        return spread(fields, self._labels["series_names"], rank)
+        return spread(fields, self._labels.series_names, rank)
 
     def _curves(self) -> list[tuple[np.ndarray, ...]]:
         return by_series(self.mean, *self._ends().values())
@@ -65,20 +66,20 @@ class Prediction(Result):
         return self._level
 
     def _drawing(self, level: Tensor) -> Drawing:
-        labels, target = self._labels, self._labels["target"]
-        like_y = target in ("mean", "observation") and not labels["cumulative"]
+        labels, target = self._labels, self._labels.target
+        like_y = target in ("mean", "observation") and not labels.cumulative
         y, what = (
             self._y if like_y and len(self._y) else None,
-            "running total" if labels["cumulative"] else target,
+            "running total" if labels.cumulative else target,
         )
-        label = f"{'predicted' if labels['horizon'] is None else 'forecast'} {what}"
-        return self._bands(labels["series_names"], y, self._curves(), label, level)
+        label = f"{'predicted' if labels.horizon is None else 'forecast'} {what}"
+        return self._bands(labels.series_names, y, self._curves(), label, level)
 
     def _added_to(self, drawing: Drawing) -> Drawing:
         """A drawing with one panel a series, continued by this forecast."""
-        if self._labels["cumulative"]:
+        if self._labels.cumulative:
             raise ValueError("A running total does not continue the data. Use its own plot().")
-        x, level = on_axis(self._labels["horizon"]), self._level
+        x, level = on_axis(self._times(len(self.mean))), self._level
         rows = [
             [panel._replace(marks=[*panel.marks, Ribbon(x, band, "forecast", level, ORANGE)])]
             for (panel,), band in zip(drawing.rows, self._curves(), strict=True)
@@ -114,12 +115,10 @@ def read_request(
     return Request(target, method, states, bool(cumulative)), used
 
 
-def described(labels: Labels, model: Form, request: Request) -> Labels:
+def described(labels: ResultLabels, model: Form, request: Request) -> ResultLabels:
     """The labels of a prediction."""
     skewed = has_power(model.family) and request.target != "signal"
-    return labels.updated(
-        target=request.target, cumulative=request.cumulative or None, skewed=skewed or None
-    )
+    return labels.replace(target=request.target, cumulative=request.cumulative, skewed=skewed)
 
 
 def as_prediction(found: Band, request: Request, level: Tensor, y: Array) -> Prediction:

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.extras import Figure, Frame, Index
-from .._base.labels import Labels
 from .._base.notices import warn
 from .._base.status import check_status
 from .._inputs.checks import read_level
@@ -22,6 +21,7 @@ from .._jax.trees import Tensor, Tree, concrete, replace
 from .display.figures import Drawing, Subplot, by_series, draw, on_axis
 from .display.frames import Fields, frame, long
 from .display.marks import BLUE, ORANGE, Mark, Observed, Ribbon, percent
+from .result_labels import ResultLabels
 
 _LOW_SHARE_OF_DRAWS = 0.1
 
@@ -29,7 +29,7 @@ _LOW_SHARE_OF_DRAWS = 0.1
 class Result(eqx.Module):
     """Arrays with labels."""
 
-    _labels: Labels = eqx.field(static=True, default=Labels(), kw_only=True, repr=False)
+    _labels: ResultLabels = eqx.field(static=True, default=ResultLabels(), kw_only=True, repr=False)
 
     # For each field of moments, the label that names its columns.
     _columns: ClassVar[dict[str, str]] = {}
@@ -37,10 +37,9 @@ class Result(eqx.Module):
     def to_frame(self) -> Frame:
         """The result as a pandas data frame, with the index and names of the data."""
         labels = self._labels
-        if labels["ids"] is not None:
-            pairs = zip(labels["indexes"], labels["lengths"], strict=True)
-            indexes = labels["horizon"] or [range(n) if x is None else x for x, n in pairs]
-            return long(self._fields(2), labels["ids"], indexes, labels["long"])
+        if labels.batch is not None:
+            batch = labels.batch
+            return long(self._fields(2), batch.ids, batch.indexes, batch.headings)
         if np.ndim(getattr(self, "status", 0)):
             raise ValueError(
                 "This result is a batch. Take one with jax.tree.map(lambda x: x[i], result)."
@@ -55,7 +54,7 @@ class Result(eqx.Module):
             level: The coverage of the bands around moments, or a list of them. By default 0.95.
                 A prediction or a backtest is drawn with the intervals that it holds.
         """
-        if self._labels["ids"] is not None:
+        if self._labels.batch is not None:
             raise ValueError(
                 "This result is a batch. Plot one series from fits[i], or use to_frame()."
             )
@@ -85,8 +84,8 @@ class Result(eqx.Module):
         raise NotImplementedError
 
     def _times(self, rows: int) -> Index | range:
-        horizon = self._labels["horizon"]
-        return times(self._labels, rows) if horizon is None else horizon
+        horizon = self._labels.horizon
+        return times(self._labels.data, rows) if horizon is None else horizon
 
     def _bands(
         self,
@@ -98,7 +97,7 @@ class Result(eqx.Module):
     ) -> Drawing:
         """One panel for each band, over the data if there are any."""
         labels, rows = self._labels, []
-        color = BLUE if labels["horizon"] is None else ORANGE
+        color = BLUE if labels.horizon is None else ORANGE
         for j, band in enumerate(bands):
             marks: list[Mark] = (
                 [] if y is None else [Observed(timeline(labels, len(y)), *by_series(y)[j])]
@@ -107,26 +106,27 @@ class Result(eqx.Module):
             rows.append([Subplot(marks, time_name(labels) * (j == len(bands) - 1), names[j])])
         return Drawing(rows, legend="panel")
 
-    def _labelled(self, labels: Labels) -> Self:
+    def _labelled(self, labels: ResultLabels) -> Self:
         inner = {}
         for field in dataclasses.fields(self):
             if isinstance(value := getattr(self, field.name), Result):
-                columns = labels[self._columns.get(field.name, "series_names")]
-                inner[field.name] = value._labelled(labels.updated(columns=columns))
+                kind = self._columns.get(field.name)
+                columns = labels.series_names if kind is None else getattr(labels.model, kind)
+                inner[field.name] = value._labelled(labels.replace(columns=columns))
         return replace(self, _labels=labels, **inner)
 
 
 SomeResult = TypeVar("SomeResult", bound=Result)
 
 
-def timeline(labels: Labels, rows: int) -> np.ndarray:
+def timeline(labels: ResultLabels, rows: int) -> np.ndarray:
     """Where the first rows of the data stand on a time axis."""
-    return on_axis(times(labels, rows))
+    return on_axis(times(labels.data, rows))
 
 
-def time_name(labels: Labels) -> str:
+def time_name(labels: ResultLabels) -> str:
     """The title of a time axis."""
-    return str(getattr(labels["index"], "name", None) or "time")
+    return str(getattr(labels.data.index, "name", None) or "time")
 
 
 def nan_on_failure(tree: Tree, status: Array) -> Tree:
@@ -154,7 +154,7 @@ def warn_of_weights(ess: Tensor | None, draws: int) -> None:
         )
 
 
-def finish(result: SomeResult, labels: Labels, throw: bool, draws: int = 0) -> SomeResult:
+def finish(result: SomeResult, labels: ResultLabels, throw: bool, draws: int = 0) -> SomeResult:
     """Give a result its labels and a readable status, raising a bad one if asked to."""
     status = check_status(vars(result)["status"], throw)
     warn_of_weights(getattr(result, "ess", None), draws)

@@ -29,15 +29,15 @@ from .._kalman.simulation import Paths, draw_noise, prior_paths
 from .._model.assembly import AssembledModel, precision_of
 from .._model.binding import bind
 from .._model.models import AnyModel
-from .._model.naming import labels_of
 from .._model.parameters.assignment import implied_width
 from .._model.specialising import specialised
 from .._model.validation import check_model
 from .display.figures import Drawing, Subplot, by_series
-from .display.frames import crossed, frame, spread
+from .display.frames import Fields, crossed, frame, spread
 from .display.marks import INK, Curve
 from .options import read_key, read_method
 from .result import Result, finish, nan_on_failure, time_name, timeline
+from .result_labels import labels_of
 
 
 class Draw(NamedTuple):
@@ -105,14 +105,14 @@ class Draws(Result):
             found = frame(dict(enumerate(kept.T))).rename_axis("draw")
             return found.assign(log_weight=weights) if weights.ndim == 1 else found
         draws, n = self.state.shape[:2]
-        fields = dict(
-            zip(labels["states"], np.moveaxis(np.asarray(self.state), -1, 0), strict=True)
+        fields: Fields = dict(
+            zip(labels.model.states, np.moveaxis(np.asarray(self.state), -1, 0), strict=True)
         )
         series = {"signal": self.signal, "observation": self.observation}
-        for key, x in spread(series, labels["series_names"], 2).items():
+        for key, x in spread(series, labels.series_names, 2).items():
             fields[f"{key[1]}[{key[0]}]" if isinstance(key, tuple) else key] = x
         fields["log_weight"] = np.broadcast_to(weights.reshape(draws, -1), (draws, n))
-        return crossed(fields, draw=range(draws), time=times(labels, n))
+        return crossed(fields, draw=range(draws), time=times(labels.data, n))
 
     def _level_drawn(self, asked: Tensor) -> None:
         return None
@@ -123,7 +123,7 @@ class Draws(Result):
         log_weights = log_weights if log_weights.ndim == 1 else log_weights[:, -1]
         paths = [] if self.signal is None else by_series(*np.asarray(self.signal)[:20])[:4]
         rows = []
-        for draws, name in zip(paths, labels["series_names"], strict=False):
+        for draws, name in zip(paths, labels.series_names, strict=False):
             curves = Curve(timeline(labels, len(draws[0])), np.transpose(draws), "paths")
             rows.append([Subplot([curves], time_name(labels), f"signal of {name}")])
         if np.ptp(log_weights) > 0 or not paths:

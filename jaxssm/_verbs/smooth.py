@@ -23,7 +23,7 @@ from .._kalman.segmented import smooth_variances
 from .._model.assembly import AssembledModel, Layout
 from .._model.binding import BoundModel, bind
 from .._model.models import AnyModel
-from .._model.naming import labels_of, signal_groups, states_named
+from .._model.naming import signal_groups, states_named
 from .display.figures import Drawing, Subplot, by_series
 from .display.frames import Fields
 from .display.marks import Mark, Observed, Ribbon
@@ -31,6 +31,7 @@ from .loadings import Loadings, Shares, as_shares, part_of
 from .moments import Moments, WithMoments, linked, marginal_moments, moments
 from .options import Covariances, read_covariances, read_method
 from .result import finish, nan_on_failure, time_name, timeline
+from .result_labels import labels_of
 
 MOMENTS = "state", "signal", "mean", "state_noise", "observation_noise"
 _AXES = {
@@ -71,7 +72,7 @@ class SmoothResult(WithMoments):
     @property
     def state_names(self) -> tuple[str, ...]:
         """The name of each state."""
-        return self._labels["states"]
+        return self._labels.model.states
 
     @property
     def undetermined(self) -> tuple[str, ...]:
@@ -81,8 +82,10 @@ class SmoothResult(WithMoments):
 
     def component(self, name: str | Sequence[str]) -> Moments:
         """The part of the signal that comes from a component or a named state, or from a list."""
-        result = part_of(self._loadings, states_named(self._labels, name), self._labels["single"])
-        return result._labelled(self._labels.updated(columns=self._labels["series_names"]))
+        result = part_of(
+            self._loadings, states_named(self._labels.model, name), self._labels.data.single
+        )
+        return result._labelled(self._labels.replace(columns=self._labels.series_names))
 
     def _fields(self, rank: int) -> Fields:
         signal, mean = self.signal._fields_as("signal", rank), self.mean._fields_as("mean", rank)
@@ -94,7 +97,9 @@ class SmoothResult(WithMoments):
     def _drawing(self, level: Tensor) -> Drawing:
         """One row for the data and one for each component, of up to four series."""
         labels, data = self._labels, by_series(self._y)[:4]
-        parts = {"data and mean": self.mean} | {x: self.component(x) for x in labels["components"]}
+        parts = {"data and mean": self.mean} | {
+            x: self.component(x) for x in labels.model.components
+        }
         x, rows = timeline(labels, len(self._y)), []
         for i, (name, part) in enumerate(parts.items()):
             panels = []
@@ -103,7 +108,7 @@ class SmoothResult(WithMoments):
                     Ribbon(x, band, "smoothed", level),
                     *[Observed(x, y)] * (i == 0),
                 ]
-                xlabel, title = time_name(labels) * (i == len(parts) - 1), labels["series_names"][j]
+                xlabel, title = time_name(labels) * (i == len(parts) - 1), labels.series_names[j]
                 panels.append(Subplot(marks, xlabel, name * (j == 0), title * (i == 0)))
             rows.append(panels)
         return Drawing(rows, height=2, legend="figure")

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from compiling import without_optimisation
 from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Poisson, Regression, Status, Trend
 from jaxssm._batch import chunks
 from jaxssm._batch.pooling import fit_one
-from jaxssm._jax.programs import one_off
 
 RNG = np.random.default_rng(0)
 YS = np.cumsum(RNG.normal(size=(40, 30)), axis=1) + RNG.normal(size=(40, 30))
@@ -32,7 +32,7 @@ AWKWARD = [
 
 
 def solo(model, y, **options):
-    with one_off(True):
+    with without_optimisation():
         return ssm.fit(model, y, **options)
 
 
@@ -54,7 +54,7 @@ def test_awkward_series_leave_the_others_alone(counts):
     assert_allclose(ahead.mean[2], 7)
     assert np.isnan(ahead.mean[5]).all()
     assert ahead.status[5] == Status.INVALID_DATA
-    with one_off(True):
+    with without_optimisation():
         assert_allclose(ahead.upper[-1], ssm.forecast(alone.model, y, 2, target="mean").upper, 1e-5)
 
 
@@ -71,7 +71,7 @@ def test_inputs_shared_and_for_each_series():
         fits.forecast(1, future={"shared": 0, "exposure": 1}, target="mean")
     future = {"shared": [1, 2], "exposure": 3}
     ahead = fits.forecast(2, future=future, each={"own": [4, 5, 6]}, target="mean")
-    with one_off(True):
+    with without_optimisation():
         for model in (alone.model, fits[1].model):
             expected = ssm.forecast(model, ys[1], 2, future=future | {"own": 5}, target="mean")
             assert_allclose(ahead.mean[1], expected.mean, rtol=1e-5)

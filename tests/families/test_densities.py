@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import without_optimisation
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxssm as ssm
 from jaxssm import Binomial, Gamma, Model, NegativeBinomial, Poisson, Trend
-from jaxssm._jax.programs import jit, one_off
+from jaxssm._jax.programs import jit
 
 KEY = jax.random.key(0)
 FIVE = np.array([2.0, 0, 3, 1, 4])
@@ -42,7 +43,7 @@ def test_densities_moments_and_samplers(family):
         draws = ours.sample(KEY, jnp.full(50_000, 1.2))
         return ours.log_density(y, signal), ours.cdf(y, signal)[1], moments, draws
 
-    with one_off(True):
+    with without_optimisation():
         density, cdf, (mean, variance), draws = everything(ours)
     assert_allclose(density, (theirs.logpdf if family is Gamma else theirs.logpmf)(y))
     assert_allclose(cdf, theirs.cdf(y))

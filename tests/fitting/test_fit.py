@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from compiling import without_optimisation
 from numpy.testing import assert_allclose
 
 import jaxssm as ssm
@@ -20,7 +21,7 @@ from jaxssm import (
     Status,
     Trend,
 )
-from jaxssm._jax.programs import jit, one_off
+from jaxssm._jax.programs import jit
 
 NILE = ssm.datasets.nile()["flow"]
 LEVEL, OPTIMUM = Model(Trend()), -632.5456251
@@ -177,7 +178,7 @@ def test_a_covariance_of_given_rank(unoptimised):
 
 def test_a_cycle_finds_its_period():
     model = Model(Trend(variance=0.01) + ssm.Cycle(17.0, 0.95, 0.3), Gaussian(0.5))
-    with one_off(True):
+    with without_optimisation():
         y = ssm.simulate(model, 300, key=jax.random.key(0)).observation[0]
     fit = ssm.fit(Model(Trend() + ssm.Cycle(Free(), Free())), y)
     assert abs(fit.params["cycle.period"] - 17) < 2

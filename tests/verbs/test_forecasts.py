@@ -4,13 +4,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from compiling import without_optimisation
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Regression, Seasonal, Trend
 from jaxssm._fitting.mixture import _quantile
-from jaxssm._jax.programs import one_off
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY = jax.random.key(0)
@@ -184,7 +184,7 @@ def test_an_uncertain_variance_gives_student_t_intervals():
 def test_uncertain_estimates_restore_the_coverage():
     rng = np.random.default_rng(2)
     ys = np.cumsum(rng.normal(0, 0.3, (1500, 60)), axis=1) + rng.normal(size=(1500, 60))
-    with one_off(False):
+    with without_optimisation(False):
         fits = ssm.fit_many(Model(Trend()), ys[:, :48])
         wide = fits.forecast(12, parameter_uncertainty=True, key=KEY)
     assert (

@@ -49,7 +49,7 @@ def with_params(model: SomeForm, params: Mapping[str, Numbers], y: Series | None
     values = {name: to_leaf(value, name) for name, value in params.items()}
     if y is not None:
         data, labels = read_data(y, empty=True)
-        return _assign(model, values, as_columns(data).shape[1], labels["series"])
+        return _assign(model, values, as_columns(data).shape[1], labels.series)
     # The number of series is the first that gives the values their shapes.
     least = implied_width(model)
     lengths = {size for value in values.values() for size in value.shape[:2]}

@@ -91,7 +91,7 @@ def test_every_spelling_with_a_gap_in_either_order(name, order):
     index, clean = SPELLINGS[name]
     values, later, labels = read(labelled(index).iloc[ROWS[::order]])
     assert_array_equal(values, HOLED)
-    assert [*labels["index"], *later] == list(clean)
+    assert [*labels.index, *later] == list(clean)
 
 
 def moved(dates, **changes):
@@ -143,9 +143,9 @@ def test_the_coarsest_calendar_is_found_and_named(name):
     index, expected = CALENDARS[name]
     values, later, labels = read(labelled(index).iloc[ROWS])
     assert_array_equal(values, HOLED)
-    assert name_of(labels["calendar"]) == expected
-    assert list(labels["index"][ROWS]) == [pd.Timestamp(x) for x in index[ROWS]]
-    assert labels["index"][-1] < later[0] < later[1]
+    assert name_of(labels.calendar) == expected
+    assert list(labels.index[ROWS]) == [pd.Timestamp(x) for x in index[ROWS]]
+    assert labels.index[-1] < later[0] < later[1]
     if not name.startswith(("any", "around", "early", "a slow", "pay")):
         assert later == [pd.Timestamp(x) for x in index[60:]]
 
@@ -191,7 +191,7 @@ def test_a_declared_frequency_is_followed():
         values, later, labels = read(y)
         assert_array_equal(values, VALUES)
         assert later == list(dates[60:])
-        assert name_of(labels["calendar"]) == "business days"
+        assert name_of(labels.calendar) == "business days"
 
 
 TEXT = MONTHS[:60].strftime("%Y-%m-%d")
@@ -287,7 +287,7 @@ def test_dates_on_no_calendar_are_refused(index, message):
 def test_other_labels_are_only_names(index):
     values, later, labels = read(labelled(pd.Index(index)))
     assert_array_equal(values, VALUES[: len(index)])
-    assert list(labels["index"]) == index
+    assert list(labels.index) == index
     assert later == [len(index), len(index) + 1]
 
 
@@ -300,7 +300,7 @@ def test_a_file_with_empty_rows_and_an_empty_column(options, code):
     values, later, labels = read(frame)
     assert_array_equal(values, HOLED)
     assert later == list(MONTHS[60:])
-    assert labels["series"] == ("sales",)
+    assert labels.series == ("sales",)
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
