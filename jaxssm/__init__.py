@@ -23,6 +23,7 @@ from ._families.student import StudentT
 from ._fitting.fit import ConvergenceWarning, fit
 from ._fitting.fit_result import Fit
 from ._fitting.trainable import Trainable
+from ._inference.routes import route
 from ._model.models import Model, StateSpace
 from ._unknowns.free import Free, FreeCovariance
 from ._verbs.approximate import approximate
@@ -86,6 +87,7 @@ __all__ = [
     "loglik",
     "predict",
     "residuals",
+    "route",
     "sample",
     "simulate",
     "smooth",

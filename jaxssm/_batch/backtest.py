@@ -1,50 +1,45 @@
 """`backtest`: rolling-origin evaluation of forecasts."""
 
-import functools
-from typing import TypeAlias, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from .._fitting.arguments import make_task, read_settings
-from .._fitting.objective import Objective, Task
-from .._fitting.optimum import Settings, search
-from .._fitting.padded import General
-from .._inference.evaluation import passes
-from .._inference.execution import in_general
+from .._base.status import Status
+from .._fitting.arguments import make_objective, read_search_options
+from .._fitting.estimation import search_work
+from .._fitting.objective import Objective
+from .._fitting.optimum import SearchOptions
+from .._inference.approximations import ExpectationPropagation
+from .._inference.execution import run
 from .._inference.one_step import forward_steps
 from .._inference.origins import from_origin
 from .._inference.posterior import Window
-from .._inference.requests import Request
-from .._inference.routes import Account
+from .._inference.routes import Work, choose_execution, route
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series
 from .._jax.control import map_rows
-from .._jax.trees import Key, Tensor, is_traced, leading, namespace, replace
+from .._jax.trees import Tensor, extended, is_traced, replace
 from .._jax.waiting import waiting
 from .._kalman.filtering import Filtered
-from .._model.assembly import AssembledModel, assemble
-from .._model.binding import bind
-from .._model.forms import Form
+from .._model.assembly import AssembledModel
+from .._model.binding import BoundModel, bind
+from .._model.from_unknowns import FromUnknowns
 from .._model.models import AnyModel
 from .._model.patches import with_future
-from .._model.specialising import specialised
-from .._verbs.forecast import ahead, forecast_job
+from .._verbs.forecast import ahead
+from .._verbs.options import read_method
 from .._verbs.prediction import as_prediction, read_request
 from .._verbs.result_labels import ResultLabels
 from .backtest_result import Backtest
-from .chunks import Schedule, gather
-from .per_series import model_of
-from .pooling import Item, fit_one, fit_pooled, footprint
-from .scoring import Forecasting, Row, own_key, read_origins, row_of, scored
-
-_REPEATS = 10
-
-# The task and its settings, the horizon, the request, the level and the key.
-Shared: TypeAlias = tuple[Task, Settings, int, Request, Tensor, Key]
+from .chunks import Schedule, make_schedule, map_series
+from .per_series import Forecasting, OneSeries, forecast_series
+from .pooling import fit_pooled
+from .runner import BatchProblem, engine_for_batch, fit_each
+from .scoring import Row, own_key, read_origins, row_of, scored
 
 
 def backtest(
@@ -78,111 +73,128 @@ def backtest(
     """
     if is_traced((model, y)):
         raise TypeError("backtest cannot be traced. Under jit or vmap, use fit and forecast.")
-    bound, steps = bind(model, y, unknowns=True), to_count(steps, "steps", 1)
-    origins, period = read_origins(len(bound.y), first, every), to_count(period, "period", 1)
+    bound = bind(model, y, unknowns=True)
+    steps = to_count(steps, "steps", 1)
+    origins = read_origins(len(bound.y), first, every)
+    period = to_count(period, "period", 1)
     request, key = read_request(model, None, draws=draws, key=key, information=information)
-    task, _ = make_task(model, bound, None, None, (0, None, True, information, None))
-    asked = steps, request, read_level(level), key
-    shared = task, read_settings(task, bound, None, 1000, None), *asked
+    asked = Forecasting(steps, request, read_level(level), key)
+    method, _ = read_method(model, information=information, marginal=None)
+    objective = make_objective(model, bound, method)
     with waiting("backtest"):
-        forward = task.propagated and not (task.init or request.method.draws)
-        found = specialised(_in_one_pass, bound, origins, *asked)[0] if forward else None
-        # After a failure, only each origin alone can tell whether it came before that.
-        if found is None or np.any(found.status):
-            schedule = Schedule(footprint=functools.partial(footprint, task))
-            found = _in_general(shared, origins) or gather(_from_origin, shared, origins, schedule)
-    labels = ResultLabels(data=bound.labels)
-    return scored(found, origins, bound.y, period, asked, labels)
+        rows = _in_one_pass(bound, objective, origins, asked)
+        if rows is None:
+            rows = _origin_by_origin(objective, origins, asked)
+    return scored(rows, origins, bound.y, period, asked, ResultLabels(data=bound.labels))
 
 
 def _in_one_pass(
-    assembled: AssembledModel,
-    origins: Int[Array, " origins"],
-    steps: int,
-    request: Request,
-    level: Tensor,
-    key: Key,
+    bound: BoundModel, objective: Objective, origins: np.ndarray, asked: Forecasting
+) -> Row | None:
+    """Forecast from all origins with one forward pass of EP, if the model has no unknowns."""
+    method = asked.request.method
+    is_ep = isinstance(method.approximation, ExpectationPropagation)
+    if objective.unknowns.names or not is_ep or method.draws:
+        return None
+    work = Work("backtest", bound.model, bound.y, method, paddable=False)
+    rows, _ = run(work, _from_filtered_origins, origins, asked)
+    # After a failure, only each origin alone can tell whether it came before that.
+    return None if np.any(rows.status) else rows
+
+
+def _from_filtered_origins(
+    assembled: AssembledModel, origins: Int[Array, " origins"], asked: Forecasting
 ) -> Row:
-    passed, longer = forward_steps(assembled), assembled.lengthened(steps)
+    steps, request, level, key = asked
+    one_step = forward_steps(assembled, request.method)
+    longer = assembled.lengthened(steps)
 
-    def one(t: Int[Array, ""]) -> Row:
-        origin = cast(Filtered, passed.exact).origin(t)
-        found = from_origin(longer, origin, request, Window(t, steps), level, own_key(key, t))
-        return row_of(
-            as_prediction(found._replace(status=passed.status), request, level, assembled.data), 0
-        )
+    def from_time(t: Int[Array, ""]) -> Row:
+        origin = cast(Filtered, one_step.exact).origin(t)
+        band = from_origin(longer, origin, request, Window(t, steps), level, own_key(key, t))
+        band = band._replace(status=one_step.status)
+        return row_of(as_prediction(band, request, level, assembled.data), Status.OK.value)
 
-    return map_rows(one, origins)
-
-
-def _past(task: Task, origin: Tensor | np.integer) -> Task:
-    xp = namespace(task.y, origin)
-    past = (xp.arange(len(task.y)) < origin).reshape(-1, *(1,) * (task.y.ndim - 1))
-    return replace(task, y=xp.where(past, task.y, np.nan))
+    return map_rows(from_time, origins)
 
 
-def _from_origin(shared: Shared, origin: Int[Array, ""]) -> Row:
-    task, settings, steps, request, level, key = shared
-    task, model, status = _past(task, origin), cast(Form, task.model), jnp.int32(0)
-    if task.init:
-        optimum = search(objective := Objective(task), settings)
-        model, status = objective.model(optimum.values), optimum.status
-    assembled = assemble(model, task.y).lengthened(steps)
-    return row_of(
-        ahead(assembled, Window(origin, steps), request, level, own_key(key, origin)), status
+def _origin_by_origin(objective: Objective, origins: np.ndarray, asked: Forecasting) -> Row:
+    """Treat the origins as a batch, whose series are the data up to each of them."""
+    options = read_search_options(objective)
+    copies = np.broadcast_to(objective.y, (len(origins), *objective.y.shape))
+    series = OneSeries(y=copies, length=origins, inputs=None)
+    problem = BatchProblem(replace(objective, y=None), series, options)
+
+    search = search_work("backtest", objective, options)
+    posteriors = 1 + (search.evaluations if objective.unknowns.names else 0)
+    work = search._replace(
+        y=extended(objective.y, len(objective.y) + asked.steps, np.nan),
+        posteriors=len(origins) * posteriors,
+        evaluations=0,
+        final_data=False,
+        arguments=(problem, asked),
     )
+    if not choose_execution(work).padded:
+        schedule = make_schedule(len(origins), problem.bytes_per_series)
+        return _fit_and_forecast(problem, asked, schedule)
+    with route("general"):
+        rows = [
+            _by_plain_calls(problem.objective_of(i), options, asked) for i in range(len(origins))
+        ]
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *rows)
 
 
-def _in_general(shared: Shared, origins: np.ndarray) -> Row | None:
-    """`_from_origin` for each origin on the general route, if the work is small enough."""
-    task, settings, steps, request, level, key = shared
-    if not (account := Account((shared, origins), _REPEATS)).open:
-        return None
-    model, y = with_future(cast(Form, task.model), task.y, {}, 0, steps)
-    whole = General(task := replace(task, model=model, y=y))
-    seconds = passes(model, request.method) * whole.sizes.seconds(len(y))
-    seconds += whole.search_seconds(settings) if task.init else 0
-    if not account.affords(len(origins) * seconds):
-        return None
-    rows = []
-    for origin in origins:
-        surface = General(replace(_past(task, origin), length=origin + np.int32(steps)))
-        optimum = search(surface, settings) if task.init else None
-        assembled = surface.stage(surface.space.start if optimum is None else optimum.x).assembled
-        job = forecast_job(model, int(origin), steps, request, level, own_key(key, origin))
-        found = in_general(job, assembled, surface.sizes, steps)
-        rows.append(row_of(found, np.int32(0) if optimum is None else optimum.status))
-    return Row._make(map(np.array, zip(*rows, strict=True)))
+def _by_plain_calls(objective: Objective, options: SearchOptions, asked: Forecasting) -> Row:
+    """Fit and forecast one series as the verbs do, so that their programs serve."""
+    steps, request, level, key = asked
+    model = cast(FromUnknowns, objective.unknowns).template
+    status: ArrayLike = Status.OK.value
+    if objective.unknowns.names:
+        execution = choose_execution(search_work("fit", objective, options))
+        estimates = run_search(objective, options, execution)
+        model = objective.unknowns.fitted_model(model, estimates.fillings)
+        status = np.asarray(estimates.optimum.status)
+    origin = cast(Array, objective.length)
+    work = Work("forecast", *with_future(model, objective.y, {}, 0, steps), request.method)
+    forecast, _ = run(
+        work, ahead, Window(origin, steps), request, level, own_key(key, origin), None
+    )
+    return row_of(jax.device_get(forecast), status)
 
 
 def backtest_batch(
-    task: Task,
-    settings: Settings,
-    items: Item,
-    schedule: Schedule,
+    problem: BatchProblem,
     origins: Int[np.ndarray, "batch origins"],
     asked: Forecasting,
+    schedule: Schedule,
 ) -> Row:
-    """The forecasts of a batch, from one origin of all its series at a time."""
-    rows, y = [], items["y"]
-    for origin in origins.T:
-        seen = np.where(origin > 0, origin, items["length"]).astype(items["length"].dtype)
-        # A series without this origin has none of its data in a pooled fit.
-        past = leading(np.arange(y.shape[1]) < origin[:, None], y.ndim)
-        own = {**items, "y": np.where(past, y, np.nan), "length": seen}
-        if task.pooling is None:
-            optimum = gather(fit_one, (task, settings), own, schedule)
-        elif (found := fit_pooled(task, settings, own, schedule))[1]:
+    """Forecast a batch from one origin of all its series at a time. An origin of 0 sees no data."""
+    rows = []
+    for lengths in origins.T:
+        shortened = problem._replace(series=problem.series._replace(length=lengths))
+        rows.append(_fit_and_forecast(shortened, asked, schedule))
+    return jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *rows)
+
+
+def _fit_and_forecast(problem: BatchProblem, asked: Forecasting, schedule: Schedule) -> Row:
+    """Fit each series of a batch to the rows that it may use, and forecast those that follow."""
+    unknowns = problem.objective.unknowns
+    values: list[Array] = []
+    status: Tensor = np.zeros(len(problem.series.length), np.int32)
+    if unknowns.names:
+        fit_all = fit_pooled if any(unknowns.pooled) else fit_each
+        engine = engine_for_batch("backtest", problem, schedule)
+        optima, interrupted = fit_all(problem, engine, schedule)
+        if interrupted:
             raise KeyboardInterrupt
-        else:
-            optimum = found[0]
-        own |= {"values": optimum.values, "status": optimum.status}
-        rows.append(gather(_of_member, (task, asked), own, schedule))
-    return jax.tree.map(lambda *each: np.stack(each, axis=1), *rows)
+        values = optima.values
+        status = optima.status
+    own = problem.series, values, status
+    return map_series(_forecast_row, (problem.objective, asked), own, schedule)
 
 
-def _of_member(shared: tuple[Task, Forecasting], item: Item) -> Row:
-    (steps, request, level, key), origin = shared[1], item["length"]
-    assembled = assemble(model_of(shared, item), item["y"]).lengthened(steps)
-    found = ahead(assembled, Window(origin, steps), request, level, own_key(key, origin))
-    return row_of(found, item["status"])
+def _forecast_row(
+    shared: Objective, asked: Forecasting, series: OneSeries, values: list[Array], status: Array
+) -> Row:
+    asked = asked._replace(key=own_key(asked.key, jnp.asarray(series.length)))
+    return row_of(forecast_series(shared, asked, series, values, None), status)

@@ -12,7 +12,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent import futures
-from typing import TypeAlias
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -20,80 +20,148 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .._inputs.arrays import to_count
 from .._jax.control import map_rows
 from .._jax.memory import capacity
-from .._jax.programs import jit
+from .._jax.programs import run_specialised
 from .._jax.trees import Tree
+from .._jax.waiting import is_watched
 
 _AXIS = "series"
-_ON_A_CPU, _MOST_VECTORISED = 16, 512
+_CHUNK_ON_A_CPU = 16
+_LARGEST_VECTORISED_CHUNK = 512
 
 
-# A function of what all series share, and of what belongs to one.
-PerItem: TypeAlias = Callable[[PyTree, PyTree], PyTree]
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Schedule:
     """How a batch is run.
 
     Attributes:
-        size: The number of series in a chunk on each device, if the user chose it.
-        footprint: Finds roughly how many bytes the work on one series takes.
+        chunk_size: The number of series in a chunk, over all devices.
+        vectorised: Whether a chunk is one `vmap`, as on an accelerator, and not a loop.
+        mesh: The devices that share each chunk, along one axis.
+        progress: Whether to show a bar. By default it is shown on a terminal.
     """
 
-    size: int | None = None
-    mesh: Mesh | None = None
-    progress: bool | None = None
-    footprint: Callable[[], int] = lambda: 1
-
-    @property
-    def vectorised(self) -> bool:
-        """Whether the devices are accelerators."""
-        device = jax.devices()[0] if self.mesh is None else self.mesh.devices.flat[0]
-        return device.platform != "cpu"
-
-    def chunk(self, total: int) -> int:
-        """The number of series in a chunk of this batch, over all devices.
-
-        On an accelerator it is a power of two for each, so that few programs are compiled.
-        """
-        devices = 1 if self.mesh is None else self.mesh.size
-        if self.size or not self.vectorised:
-            return (self.size or _ON_A_CPU) * devices
-        needed = 2 ** math.ceil(math.log2(-(-total // devices)))
-        room = max(min(capacity() / 2 / self.footprint(), _MOST_VECTORISED), 1)
-        return min(needed, 2 ** math.floor(math.log2(room))) * devices
+    chunk_size: int
+    vectorised: bool
+    mesh: Mesh | None
+    progress: bool | None
 
 
-def flat_mesh(mesh: Mesh | None) -> Mesh | None:
+def is_accelerator(mesh: Mesh | None) -> bool:
+    """Return whether a batch on this mesh, or else on the default device, runs on no CPU."""
+    device = jax.devices()[0] if mesh is None else mesh.devices.flat[0]
+    return device.platform != "cpu"
+
+
+def make_schedule(
+    total: int,
+    bytes_per_series: Callable[[], int],
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Schedule:
+    """Check the user's choices for a batch of `total` series, and make those that are left open.
+
+    On an accelerator each device takes a power of two, so that few programs are compiled. Only
+    there is `bytes_per_series` called.
+    """
+    mesh = _flat_mesh(mesh)
+    devices = 1 if mesh is None else mesh.size
+    vectorised = is_accelerator(mesh)
+    if chunk_size is not None:
+        per_device = to_count(chunk_size, "chunk_size", 1)
+    elif vectorised:
+        needed = 2 ** math.ceil(math.log2(math.ceil(total / devices)))
+        room = max(min(capacity() / 2 / bytes_per_series(), _LARGEST_VECTORISED_CHUNK), 1)
+        per_device = min(needed, 2 ** math.floor(math.log2(room)))
+    else:
+        per_device = _CHUNK_ON_A_CPU
+    return Schedule(
+        chunk_size=per_device * devices, vectorised=vectorised, mesh=mesh, progress=progress
+    )
+
+
+def in_chunks(
+    function: Callable[..., Tree],
+    shared: tuple[PyTree, ...],
+    own: tuple[PyTree, ...],
+    schedule: Schedule,
+) -> Generator[tuple[slice, Tree], None, None]:
+    """Call `function(*shared, *own)` for each series, where `own` has a leading axis for them.
+
+    This yields the rows of each chunk and its results as NumPy arrays, in order. The last chunk is
+    filled up with copies of its last series, so that all have one shape.
+    """
+    total = len(jax.tree.leaves(own)[0])
+    size = schedule.chunk_size
+    mesh = schedule.mesh
+    shared = _place(shared, mesh, PartitionSpec())
+
+    @with_callers_settings
+    def run(start: int) -> tuple[slice, Tree]:
+        rows = np.minimum(np.arange(start, start + size), total - 1)
+        with jax.set_mesh(mesh):
+            chunk = _place(jax.tree.map(lambda x: x[rows], own), mesh, PartitionSpec(_AXIS))
+            results = run_specialised(run_chunk, function, shared, chunk, schedule.vectorised, mesh)
+        count = min(size, total - start)
+        return slice(start, start + count), jax.tree.map(lambda x: np.array(x)[:count], results)
+
+    workers = 1 if mesh is not None or schedule.vectorised else _cores()
+    with _progress(total, schedule.progress) as update:
+        for rows, results in _in_order(run, range(0, total, size), workers):
+            update(rows.stop - rows.start)
+            yield rows, results
+
+
+def map_series(
+    function: Callable[..., Tree],
+    shared: tuple[PyTree, ...],
+    own: tuple[PyTree, ...],
+    schedule: Schedule,
+) -> Tree:
+    """Collect the results of `in_chunks` for a whole batch."""
+    total = len(jax.tree.leaves(own)[0])
+    whole = None
+    for rows, part in in_chunks(function, shared, own, schedule):
+        whole = store(whole, rows, part, total)
+    return cast(Tree, whole)
+
+
+def run_chunk(
+    function: Callable[..., Tree],
+    shared: tuple[PyTree, ...],
+    chunk: tuple[PyTree, ...],
+    vectorised: bool,
+    mesh: Mesh | None,
+) -> Tree:
+    """Map `function` over the series of one chunk, within a compiled program."""
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def on_one_device(arrays: PyTree, chunk: PyTree) -> Tree:
+        def of_series(own: tuple[PyTree, ...]) -> Tree:
+            return function(*eqx.combine(arrays, rest), *own)
+
+        results = jax.vmap(of_series)(chunk) if vectorised else map_rows(of_series, chunk)
+        return results if mesh is None else jax.lax.all_gather(results, _AXIS, tiled=True)
+
+    if mesh is None:
+        return on_one_device(arrays, chunk)
+    whole = PartitionSpec()
+    split = PartitionSpec(_AXIS)
+    sharded = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+    )
+    return sharded(arrays, chunk)
+
+
+def _flat_mesh(mesh: Mesh | None) -> Mesh | None:
     """The devices of a mesh along one axis."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
     return None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
-
-
-@jit
-def run_chunk(
-    function: PerItem, shared: PyTree, chunk: PyTree, vectorised: bool, mesh: Mesh | None
-) -> PyTree:
-    """`function(shared, item)` for each item of a chunk."""
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-
-    def local(arrays: PyTree, chunk: PyTree) -> PyTree:
-        def one(item: PyTree) -> PyTree:
-            return function(eqx.combine(arrays, rest), item)
-
-        results = jax.vmap(one)(chunk) if vectorised else map_rows(one, chunk)
-        return results if mesh is None else jax.lax.all_gather(results, _AXIS, tiled=True)
-
-    if mesh is None:
-        return local(arrays, chunk)
-    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-    sharded = jax.shard_map(
-        local, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
-    )
-    return sharded(arrays, chunk)
 
 
 def _place(tree: Tree, mesh: Mesh | None, spec: PartitionSpec) -> Tree:
@@ -123,7 +191,7 @@ def _cores() -> int:
 @contextlib.contextmanager
 def _progress(total: int, show: bool | None) -> Iterator[Callable[[int], object]]:
     """A bar on a terminal, after the first two seconds."""
-    if not (sys.stderr.isatty() if show is None else show):
+    if not (is_watched() if show is None else show and sys.stderr is not None):
         yield lambda _: None
         return
     try:
@@ -139,33 +207,6 @@ def _progress(total: int, show: bool | None) -> Iterator[Callable[[int], object]
         return
     with tqdm(total=total, unit="series", delay=0 if show else 2) as bar:
         yield bar.update
-
-
-def in_chunks(
-    function: PerItem, shared: PyTree, batch: PyTree, schedule: Schedule
-) -> Generator[tuple[slice, PyTree], None, None]:
-    """Each chunk's rows and its results as NumPy arrays, in order.
-
-    The last chunk is filled up with copies of its last item, so all have one shape.
-    """
-    total, mesh = len(jax.tree.leaves(batch)[0]), schedule.mesh
-    size, shared = schedule.chunk(total), _place(shared, mesh, PartitionSpec())
-    # These settings are local to a thread, so the workers must be told of them.
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def run(start: int) -> tuple[slice, PyTree]:
-        rows = np.minimum(np.arange(start, start + size), total - 1)
-        with jax.enable_x64(x64), jax.default_device(device), jax.set_mesh(mesh):
-            chunk = _place(jax.tree.map(lambda x: x[rows], batch), mesh, PartitionSpec(_AXIS))
-            results = run_chunk(function, shared, chunk, schedule.vectorised, mesh)
-        count = min(size, total - start)
-        return slice(start, start + count), jax.tree.map(lambda x: np.array(x)[:count], results)
-
-    workers = 1 if mesh is not None or schedule.vectorised else _cores()
-    with _progress(total, schedule.progress) as update:
-        for rows, results in _in_order(run, range(0, total, size), workers):
-            update(rows.stop - rows.start)
-            yield rows, results
 
 
 def _in_order(run: Callable[[int], Tree], starts: range, workers: int) -> Iterator[Tree]:
@@ -195,12 +236,4 @@ def store(whole: Tree | None, rows: slice, part: Tree, total: int) -> Tree:
 
         whole = jax.tree.map(blank, part)
     jax.tree.map(lambda every, some: every.__setitem__(rows, some), whole, part)
-    return whole
-
-
-def gather(function: PerItem, shared: PyTree, batch: PyTree, schedule: Schedule) -> PyTree:
-    """The results for a whole batch."""
-    whole, total = None, len(jax.tree.leaves(batch)[0])
-    for rows, part in in_chunks(function, shared, batch, schedule):
-        whole = store(whole, rows, part, total)
     return whole

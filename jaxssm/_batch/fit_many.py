@@ -1,37 +1,36 @@
 """`fit_many`."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Generator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.labels import choose
 from .._base.status import Status
-from .._fitting.arguments import make_task, probe, read_init, read_settings
-from .._fitting.estimates import flat_names
+from .._fitting.arguments import example_model, make_objective, read_search_options
+from .._fitting.estimation import with_probed_scales
 from .._fitting.fit import warn_of_failures
-from .._fitting.objective import Build, Penalty
-from .._fitting.optimum import Optimum
+from .._fitting.objective import Objective, Penalty
+from .._fitting.optimum import Optimum, SearchOptions
 from .._fitting.search.optimizers import Optimizer
-from .._fitting.units import units_for
-from .._inputs.arrays import to_count
 from .._inputs.data_labels import DataLabels
 from .._jax.trees import replace
 from .._model.alignment import align
 from .._model.binding import BoundModel, strip
+from .._model.from_function import Build
 from .._model.models import AnyModel
 from .._model.parameters.plans import find_parameters
-from .._model.patches import placeholders
-from .._model.validation import check_model, warn_of_precision
+from .._model.patches import Patch, placeholders
+from .._model.validation import warn_of_precision
+from .._verbs.options import read_method
 from .._verbs.result import warn_of_weights
-from .chunks import Schedule, flat_mesh, in_chunks, store
+from .chunks import make_schedule
 from .fits import Fits
-from .pooling import fit_one, fit_pooled, footprint, own_task, with_common
-from .reading import Each, Many, read_batch, read_each, warn_of_sharing, warn_of_steps
+from .per_series import OneSeries
+from .pooling import fit_pooled
+from .reading import Batch, Each, Many, read_batch, read_each, warn_of_sharing, warn_of_steps
+from .runner import BatchProblem, batch_execution, engine_for_batch, fit_each
 
 
 def fit_many(
@@ -84,70 +83,84 @@ def fit_many(
         init: As in `fit`, like the remaining arguments. Every series uses the same key.
     """
     batch, each = read_batch(ys, each, id, time, value)
-    example: Any = probe(model, read_init(init)) if callable(model) else model
-    check_model(example)
-    warn_of_precision((example, batch.values))
-    (_, n, *width), names = batch.values.shape, batch.labels[0].series
-    p = width[0] if width else 1
-    labels = DataLabels(width=p, series=names)
-    patches = read_each(example, batch, each, p)
-    source = align(placeholders(example, p, patches or {}, names), n, p, labels)
-    bound = BoundModel(strip(source, p, names), batch.values[0], labels, source)
-    options = draws, key, antithetic, information, marginal
-    task, parameter_names = make_task(model, bound, init, penalty, options)
-    settings = read_settings(task, bound, starts, max_steps, optimizer)
-    size = None if chunk_size is None else to_count(chunk_size, "chunk_size", 1)
-    items = {"y": batch.values, "length": batch.lengths, "patches": patches}
-    longest = jax.tree.map(lambda x: x[np.argmax(batch.lengths)], items)
-    task = replace(task, y=None, units=units_for(own_task(task, longest)))
-    measure = functools.partial(footprint, own_task(task, longest))
-    schedule = Schedule(size, flat_mesh(mesh), progress, measure)
-
-    def result(optimum: Optimum, rows: slice) -> Fits:
-        own = jax.tree.map(lambda x: x[rows], items)
-        return Fits(
-            source, task, optimum, batch.rows(rows), own, parameter_names, schedule, settings
-        )
-
+    bound, inputs = _bind_batch(example_model(model, init), batch, each)
+    method, key = read_method(
+        bound.model,
+        draws=draws,
+        key=key,
+        antithetic=antithetic,
+        information=information,
+        marginal=marginal,
+    )
+    objective = make_objective(model, bound, method, key, init=init, penalty=penalty)
+    options = read_search_options(objective, starts, max_steps, optimizer)
     pooled = [pooled] if isinstance(pooled, str) else list(pooled)
-    if p == 1 and not callable(model):
-        warn_of_sharing(find_parameters(source, p, names), pooled)
+    if bound.p == 1:
+        warn_of_sharing(find_parameters(bound.source, 1, bound.labels.series), pooled)
     if pooled:
-        known = parameter_names or [name for name, _ in flat_names(None, task.init)]
-        for name in pooled:
-            choose("pooled parameter", name, known)
-        warn_of_steps(batch, pooled)
-        if optimizer is not None:
-            raise ValueError("A pooled fit uses BFGS, and takes no optimizer.")
-        quiet = dataclasses.replace(schedule, progress=False)
-        task = with_common(task, tuple(name in pooled for name in known), items, quiet)
-        optimum, interrupted = fit_pooled(task, settings, items, schedule)
+        objective = _with_pooled(objective, pooled, batch, options)
+
+    series = OneSeries(batch.values, batch.lengths, inputs)
+    problem = _with_probed_scales(BatchProblem(replace(objective, y=None), series, options))
+    schedule = make_schedule(
+        len(batch.values),
+        problem.bytes_per_series,
+        chunk_size=chunk_size,
+        mesh=mesh,
+        progress=progress,
+    )
+    engine = engine_for_batch("fit_many", problem, schedule)
+
+    def fits_of(optima: Optimum, rows: slice) -> Fits:
+        some = problem._replace(series=jax.tree.map(lambda x: x[rows], series))
+        return Fits(cast(AnyModel, bound.source), batch.rows(rows), some, optima, schedule)
+
+    def report(optima: Optimum, rows: slice) -> None:
         if on_chunk is not None:
-            on_chunk(result(optimum, slice(None)))
+            on_chunk(fits_of(optima, rows))
+
+    if pooled:
+        optima, interrupted = fit_pooled(problem, engine, schedule)
+        report(optima, slice(None))
     else:
-        chunks = in_chunks(fit_one, (task, settings), items, schedule)
-        optimum, interrupted = _collect(chunks, len(batch.values), on_chunk, result)
-    warn_of_failures(optimum.status, "series", "The batch was interrupted. " * interrupted)
-    warn_of_weights(optimum.ess[optimum.status == Status.OK], task.method.draws)
-    return result(optimum, slice(None))
+        optima, interrupted = fit_each(problem, engine, schedule, report)
+    warn_of_failures(optima.status, "series", "The batch was interrupted. " if interrupted else "")
+    warn_of_weights(optima.ess[optima.status == Status.OK], method.draws)
+    return fits_of(optima, slice(None))
 
 
-def _collect(
-    chunks: Generator[tuple[slice, Optimum], None, None],
-    total: int,
-    on_chunk: Callable[[Fits], object] | None,
-    result: Callable[[Optimum, slice], Fits],
-) -> tuple[Optimum, bool]:
-    whole, done = None, 0
-    try:
-        for rows, part in chunks:
-            whole, done = store(whole, rows, part, total), rows.stop
-            if on_chunk is not None:
-                on_chunk(result(part, rows))
-    except KeyboardInterrupt:
-        if whole is None:
-            raise
-        whole.status[done:] = Status.NOT_RUN
-    finally:
-        chunks.close()
-    return whole, done < total  # type: ignore[return-value]
+def _bind_batch(
+    model: AnyModel, batch: Batch, each: Each
+) -> tuple[BoundModel, dict[int, Patch] | None]:
+    """Bind a model to the shape that all series are padded to, and read their own inputs."""
+    warn_of_precision((model, batch.values))
+    n = batch.values.shape[1]
+    first = batch.labels[0]
+    p = first.width
+    labels = DataLabels(width=p, series=first.series)
+    inputs = read_each(model, batch, each, p)
+    source = align(placeholders(model, p, inputs or {}, first.series), n, p, labels)
+    stripped = strip(source, p, first.series)
+    return BoundModel(model=stripped, y=batch.values[0], labels=labels, source=source), inputs
+
+
+def _with_pooled(
+    objective: Objective, pooled: Sequence[str], batch: Batch, options: SearchOptions
+) -> Objective:
+    """Check the names of the pooled parameters, and mark them in the objective."""
+    names = objective.unknowns.names
+    for name in pooled:
+        choose("pooled parameter", name, names)
+    warn_of_steps(batch, pooled)
+    if options.optimizer is not None:
+        raise ValueError("A pooled fit uses BFGS, and takes no optimizer.")
+    flags = tuple(name in pooled for name in names)
+    return replace(objective, unknowns=replace(objective.unknowns, pooled=flags))
+
+
+def _with_probed_scales(problem: BatchProblem) -> BatchProblem:
+    """Where the starts leave the scales in doubt, give all series those of the longest."""
+    if problem.objective.unknowns.starts_show_scales():
+        return problem
+    probed = with_probed_scales(problem.longest, batch_execution("fit_many", problem))
+    return problem._replace(objective=problem.objective.with_scales(probed.unknowns.scales))

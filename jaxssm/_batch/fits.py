@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
@@ -13,26 +13,27 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.extras import Figure, Frame, Index
 from .._base.status import Status
-from .._fitting.estimates import flags_of, flat_names, named, places
+from .._fitting.curvature import Uncertainty
+from .._fitting.estimates import distinct_entries, flags_of
+from .._fitting.estimation import Estimates
 from .._fitting.fit import make_fit
 from .._fitting.fit_result import Fit
-from .._fitting.mixture import read_uncertainty
-from .._fitting.objective import Objective, Task
-from .._fitting.optimum import Optimum, Settings, criteria
-from .._fitting.routing import Outcome, outcome
+from .._fitting.mixture import Mixing, read_uncertainty
+from .._fitting.optimum import Optimum
 from .._fitting.summary import UNTRANSFORMED, calendar_rows, untransformed
-from .._fitting.uncertainty import Uncertainty
+from .._inference.engines import Engine
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.data_labels import DataLabels
-from .._inputs.kinds import Level, Names, Table
+from .._inputs.kinds import Level, Table
 from .._inputs.series import Data, times
-from .._jax.programs import jit
+from .._jax.programs import run_specialised
 from .._jax.trees import replace
 from .._model.alignment import for_these_rows
 from .._model.assembly import Layout
 from .._model.models import AnyModel
 from .._model.naming import name_states, states_named
+from .._model.parameterization import Parameterization
 from .._verbs.display.figures import Drawing, Subplot, draw
 from .._verbs.display.frames import frame
 from .._verbs.display.marks import Histogram
@@ -44,11 +45,19 @@ from .._verbs.result_labels import BatchLabels, ResultLabels
 from .._verbs.smooth import SmoothResult
 from .backtest import backtest_batch
 from .backtest_result import Backtest
-from .chunks import PerItem, Schedule, gather
+from .chunks import Schedule, map_series
 from .own_inputs import own_model, read_horizons
-from .per_series import forecast_one, measure_one, model_of, smooth_one
-from .pooling import Item, borrowed_curvature, outline, own_task
+from .per_series import (
+    Forecasting,
+    fitted_model,
+    forecast_series,
+    mixture_forecast_of_series,
+    smooth_series,
+    uncertainty_of_series,
+)
+from .pooling import borrowed_curvature
 from .reading import Batch, Each
+from .runner import BatchProblem, engine_for_batch
 from .scoring import batch_origins, scored
 
 Weighted = TypeVar("Weighted", Prediction, SmoothResult)
@@ -61,14 +70,12 @@ class Fits:
     `fits[i]` is the `Fit` of the i-th series, and `len(fits)` their number.
     """
 
+    # The model as it was given, with its labels. For a `build` function, one like its results.
     _source: AnyModel
-    _task: Task
-    _optimum: Optimum
     _batch: Batch
-    _items: Item
-    _names: Names
+    _problem: BatchProblem
+    _optimum: Optimum
     _schedule: Schedule
-    _settings: Settings
 
     @property
     def ids(self) -> tuple[Hashable, ...]:
@@ -78,7 +85,7 @@ class Fits:
     @property
     def params(self) -> PyTree:
         """The estimates. They are NaN for a series that could not be fitted."""
-        return named(self._names, self._optimum.values)
+        return self._unknowns.to_params(self._optimum.values)
 
     @property
     def loglik(self) -> np.ndarray:
@@ -103,51 +110,63 @@ class Fits:
     @property
     def ess(self) -> np.ndarray | None:
         """The effective sample sizes, if draws were used."""
-        return np.asarray(self._optimum.ess) if self._task.method.draws else None
+        return np.asarray(self._optimum.ess) if self._problem.objective.method.draws else None
 
     @property
     def aic(self) -> np.ndarray:
         """As in `Fit`. Pooled parameters count in full for every series."""
-        return np.asarray(criteria(self._optimum)[0])
+        return np.asarray(self._optimum.criteria()[0])
 
     @property
     def bic(self) -> np.ndarray:
         """Likewise."""
-        return np.asarray(criteria(self._optimum)[1])
+        return np.asarray(self._optimum.criteria()[1])
 
     @property
     def std_errors(self) -> PyTree:
         """Standard errors like `params`, computed on first use."""
-        return named(self._names, self._uncertainty.errors)
+        return self._unknowns.to_params(self._uncertainty.errors)
 
     @property
     def flags(self) -> list[dict[str, str]]:
         """`Fit.flags` for each series."""
         each = (jax.tree.map(operator.itemgetter(i), self._uncertainty) for i in range(len(self)))
-        return [flags_of(self._names, found) for found in each]
+        return [flags_of(self._unknowns.names, found) for found in each]
 
     @functools.cached_property
     def model(self) -> AnyModel:
         """All fitted models as one, for `jax.vmap`. Inputs have the longest series' length."""
-        return self._over(model_of, None)
+        return self._map(fitted_model, own=(self._optimum.values,))
 
     @functools.cached_property
-    def _curvature(self) -> np.ndarray | None:
-        if self._task.pooling is None:
+    def _engine(self) -> Engine:
+        return engine_for_batch("Fits", self._problem, self._schedule)
+
+    @functools.cached_property
+    def _borrowed_curvature(self) -> np.ndarray | None:
+        if not any(self._unknowns.pooled):
             return None
-        return borrowed_curvature(self._task, self._optimum, self._items, self._schedule)
+        return borrowed_curvature(self._problem, self._engine, self._optimum, self._schedule)
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
-        return self._over(measure_one, None, x=self._optimum.x, curvature=self._curvature)
+        own = self._optimum, self._borrowed_curvature
+        return self._map(uncertainty_of_series, self._engine, own=own)
 
-    def _over(self, function: PerItem, options: PyTree, **more: PyTree) -> PyTree:
-        items = {**self._items, "values": self._optimum.values, **more}
-        return gather(function, (self._task, options), items, self._schedule)
+    def _map(self, function: Callable[..., PyTree], *shared: PyTree, own: PyTree) -> PyTree:
+        """Call `function(objective, *shared, series, *own)` for each series."""
+        problem = self._problem
+        return map_series(
+            function, (problem.objective, *shared), (problem.series, *own), self._schedule
+        )
+
+    @property
+    def _unknowns(self) -> Parameterization:
+        return self._problem.objective.unknowns
 
     @property
     def _p(self) -> int:
-        return (*self._batch.values.shape, 1)[2]
+        return self._unknowns.width
 
     def __len__(self) -> int:
         return len(self._batch.values)
@@ -157,13 +176,15 @@ class Fits:
 
     def __getitem__(self, i: int) -> Fit:
         i = range(len(self))[operator.index(i)]
-        whole = {**self._items, "curvature": self._curvature}, self._optimum
-        item, optimum = jax.tree.map(lambda x: jax.device_put(x[i]), whole)
-        task, labels = own_task(self._task, item), self._batch.labels_of(i)
-        data = Data(self._batch.values[i, : self._batch.lengths[i]], labels)
-        fit = make_fit(self._source, task, optimum, _outcome(task, optimum), data, self._names)
-        model = own_model(fit.model, self._batch, self._items, i, len(data.values))
-        return replace(fit, model=for_these_rows(model, self._p, labels))
+        stacked = self._optimum, self._borrowed_curvature
+        optimum, borrowed = jax.tree.map(lambda x: jax.device_put(x[i]), stacked)
+        estimates = run_specialised(_estimates, self._unknowns, optimum, optimise=False)
+        length = self._batch.lengths[i]
+        data = Data(self._batch.values[i, :length], self._batch.labels_of(i))
+        fit = make_fit(self._source, self._problem.objective_of(i), estimates, data)
+        model = own_model(fit.model, self._batch, self._problem.series.inputs, i, length)
+        model = for_these_rows(model, self._p, data.labels)
+        return replace(fit, model=model, _borrowed_curvature=borrowed)
 
     def forecast(
         self,
@@ -190,10 +211,15 @@ class Fits:
             parameter_uncertainty: As in `Fit.forecast`. Pooled parameters are taken as known.
             target: As in `jaxssm.forecast`, like the remaining arguments.
         """
-        steps, batch = to_count(steps, "steps", 1), self._batch
-        template = own_model(self._source, batch, self._items, 0, batch.values.shape[1])
-        states = None if components is None else states_named(self._described().model, components)
-        draws, drawing = read_uncertainty(parameter_uncertainty, draws, key)
+        steps = to_count(steps, "steps", 1)
+        batch = self._batch
+        inputs = self._problem.series.inputs
+        template = own_model(self._source, batch, inputs, 0, batch.values.shape[1])
+        states = None
+        if components is not None:
+            labels = self._labels_with_states(self._problem.shapes().layout)
+            states = states_named(labels.model, components)
+        draws, parameter_key = read_uncertainty(parameter_uncertainty, draws, key)
         request, key = read_request(
             template,
             states,
@@ -205,9 +231,13 @@ class Fits:
             information=information,
         )
         horizons, patches = read_horizons(template, batch, self._p, steps, future, each)
-        drawn = None if drawing is None else (self._optimum, self._uncertainty.spread)
-        shared = steps, request, read_level(level), key, drawing
-        result = self._over(forecast_one, shared, future=patches, drawn=drawn)
+        asked = Forecasting(steps, request, read_level(level), key)
+        if parameter_key is None:
+            result = self._map(forecast_series, asked, own=(self._optimum.values, patches))
+        else:
+            mixing = Mixing(request, parameter_key, simulated=key is not None)
+            own = self._optimum, self._uncertainty.spread, patches
+            result = self._map(mixture_forecast_of_series, self._engine, asked, mixing, own=own)
         labels = described(self._labels(horizons), template, request)
         return self._finish(result, labels, request.method.draws)
 
@@ -236,14 +266,10 @@ class Fits:
         request, key = read_request(
             self._source, None, draws=draws, key=key, information=information
         )
-        asked = to_count(steps, "steps", 1), request, read_level(level), key
-        origins, period = (
-            batch_origins(self._batch.lengths, first, every),
-            to_count(period, "period", 1),
-        )
-        found = backtest_batch(
-            self._task, self._settings, self._items, self._schedule, origins, asked
-        )
+        asked = Forecasting(to_count(steps, "steps", 1), request, read_level(level), key)
+        origins = batch_origins(self._batch.lengths, first, every)
+        period = to_count(period, "period", 1)
+        found = backtest_batch(self._problem, origins, asked, self._schedule)
         return scored(found, origins, self._batch.values, period, asked, self._labels())
 
     def smooth(
@@ -259,15 +285,14 @@ class Fits:
 
         The result has a leading batch axis, and is NaN past the end of a shorter series.
         """
-        method, key = read_method(self._source, draws, key, antithetic, information)
-        result, layout = self._over(smooth_one, (method, key, read_covariances(covariances)))
-        return self._finish(result, self._described(layout), method.draws)
+        method, key = read_method(
+            self._source, draws=draws, key=key, antithetic=antithetic, information=information
+        )
+        shared = method, key, read_covariances(covariances)
+        result, layout = self._map(smooth_series, *shared, own=(self._optimum.values,))
+        return self._finish(result, self._labels_with_states(layout), method.draws)
 
-    def _described(self, layout: Layout | None = None) -> ResultLabels:
-        """The labels of the batch, and those of its model."""
-        if layout is None:
-            first = jax.tree.map(operator.itemgetter(0), self._items)
-            layout = outline(own_task(self._task, first)).layout
+    def _labels_with_states(self, layout: Layout) -> ResultLabels:
         labels = self._labels()
         return labels.replace(model=name_states(self._source, layout, labels.data))
 
@@ -289,13 +314,14 @@ class Fits:
             labels
         )
 
-    def _estimates(self) -> dict[str, np.ndarray]:
-        """Each estimated number, over the series."""
-        series, typical = self._batch.labels[0].series, np.argmax(self.converged)
+    def _by_entry(self) -> dict[str, np.ndarray]:
+        """Return each estimated number by its name, with a value for each series."""
+        series = self._batch.labels[0].series
+        pairs = zip(self._unknowns.parameters(), self._optimum.values, strict=True)
         return {
-            label: np.moveaxis(np.asarray(values), 0, -1)[place]
-            for name, values in flat_names(self._names, self._optimum.values)
-            for label, place in places(name, np.asarray(values[typical]), series)
+            name: np.moveaxis(np.asarray(values), 0, -1)[index]
+            for parameter, values in pairs
+            for name, index in distinct_entries(parameter, series)
         }
 
     def to_frame(self) -> Frame:
@@ -306,13 +332,13 @@ class Fits:
             "status": status,
         }
         numbers = {name: getattr(self, name) for name in ("converged", "loglik", "aic", "bic")}
-        return frame({**head, **numbers, **self._estimates()})
+        return frame({**head, **numbers, **self._by_entry()})
 
     def plot(self) -> Figure:
         """A histogram of each parameter over the series that converged."""
         panels = [
             Subplot([Histogram(values[self.converged])], name, "series")
-            for name, values in list(self._estimates().items())[:12]
+            for name, values in list(self._by_entry().items())[:12]
         ]
         return draw(Drawing([panels[i : i + 3] for i in range(0, len(panels), 3)], sharex=False))
 
@@ -321,7 +347,7 @@ class Fits:
         counts = Counter(Status(int(status)).name for status in self.status).most_common()
         quartiles = [
             (name, *map(number, np.quantile(values[self.converged], [0.25, 0.5, 0.75])))
-            for name, values in self._estimates().items()
+            for name, values in self._by_entry().items()
             if self.converged.any()
         ]
         tables = [
@@ -330,7 +356,7 @@ class Fits:
             TextTable(("parameter", "25%", "median", "75%"), quartiles),
         ]
         y = self._batch.values.reshape(*self._batch.values.shape[:2], self._p)
-        stuck = untransformed(self._task, y, self._p).any(axis=1).sum()
+        stuck = untransformed(self._unknowns, y).any(axis=1).sum()
         notes = [UNTRANSFORMED.format(f"{stuck} of the series")] * bool(stuck)
         return Summary(repr(self._source), tables, notes)
 
@@ -338,6 +364,5 @@ class Fits:
         return f"Fits({len(self)} series, {int(self.converged.sum())} converged)"
 
 
-@jit
-def _outcome(task: Task, optimum: Optimum) -> Outcome:
-    return outcome(Objective(task).filling(optimum.values), optimum)
+def _estimates(unknowns: Parameterization, optimum: Optimum) -> Estimates:
+    return Estimates.of(optimum, unknowns.fillings(optimum.values))

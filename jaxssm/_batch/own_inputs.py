@@ -15,13 +15,14 @@ from .._model.models import AnyModel
 from .._model.patches import Patch
 from .._model.reader import Reader
 from .._unknowns.part import Part
-from .pooling import Item
 from .reading import Batch, Each, per_series, stack
 
 
-def own_model(model: AnyModel, batch: Batch, items: Item, i: int, length: int) -> AnyModel:
+def own_model(
+    model: AnyModel, batch: Batch, own: dict[int, Patch] | None, i: int, length: int
+) -> AnyModel:
     """A model with the inputs of one series."""
-    names, patches = batch.labels[0].series, items["patches"] or {}
+    names, patches = batch.labels[0].series, own or {}
     changed, varying, p = {}, set(), (*batch.values.shape, 1)[2]
     for leaf in inputs(model, p, names):
         patch = patches.get(leaf.position)
@@ -29,8 +30,8 @@ def own_model(model: AnyModel, batch: Batch, items: Item, i: int, length: int) -
             continue
         value = leaf.owner.part._timed(leaf.field, np.asarray(leaf.value), leaf.width)[:length]
         if patch is not None:
-            own = patch.values[i, :length]
-            value = own if patch.given is None else np.where(patch.given[i], own, value)
+            rows = patch.values[i, :length]
+            value = rows if patch.given is None else np.where(patch.given[i], rows, value)
             if leaf.field == "x":
                 columns = leaf.owner.part._labels["columns"][leaf.entry or 0].names
                 varying |= set(

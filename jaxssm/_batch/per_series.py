@@ -1,65 +1,173 @@
-"""What a batch runs for each of its series, given the task and options that all share."""
+"""What a batch runs for each of its series. Every function here is traced within a chunk."""
 
-import jax
+from typing import NamedTuple
+
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._fitting.mixture import mixture_forecast
-from .._fitting.objective import Objective, Task
-from .._fitting.uncertainty import Uncertainty, measure
-from .._inference.evaluation import Method
+from .._base.axes import AxisNames, map_with_axes
+from .._fitting.curvature import Uncertainty
+from .._fitting.evaluators import TracedEvaluator
+from .._fitting.mixture import Mixing, mixture_forecast
+from .._fitting.objective import Calibration, Objective
+from .._fitting.optimum import Optimum, SearchOptions, find_optimum
+from .._fitting.search.drivers import run_traced
+from .._fitting.uncertainty import hessian, uncertainty_by_autodiff
+from .._inference.approximations import Method
+from .._inference.differenced import ArimaRegression
+from .._inference.engines import Engine
 from .._inference.posterior import Window
 from .._inference.requests import Request
-from .._jax.trees import Key, Tensor, replace
-from .._model.assembly import Layout, assemble
+from .._jax.trees import Key, Tensor, leading, namespace, replace
+from .._model.assembly import Layout, assemble, in_common_precision
 from .._model.forms import Form
-from .._model.patches import with_future
+from .._model.parameters.space import SearchSpace
+from .._model.patches import Patch, with_future
 from .._verbs.forecast import ahead
 from .._verbs.options import Covariances
 from .._verbs.prediction import Prediction
-from .._verbs.smooth import MOMENTS, SmoothResult, smoothed
-from .pooling import Item, own_task
+from .._verbs.smooth import SmoothResult, smoothed
 
 
-def model_of(shared: tuple[Task, PyTree], item: Item) -> Form:
-    """Its fitted model."""
-    return Objective(own_task(shared[0], item)).model(item["values"])
+class OneSeries(NamedTuple):
+    """What belongs to one series of a batch, or with a leading axis to each of them.
+
+    Attributes:
+        y: Its data, padded to the length of the longest.
+        length: How many of those rows it may use.
+        inputs: Its own inputs, if the series differ in any.
+    """
+
+    y: Tensor
+    length: Tensor
+    inputs: dict[int, Patch] | None
 
 
-def measure_one(shared: tuple[Task, None], item: Item) -> Uncertainty:
-    """The uncertainty of its estimates."""
-    return measure(own_task(shared[0], item), item["x"])
-
-
-def forecast_one(
-    shared: tuple[Task, tuple[int, Request, Tensor, Key, Key]], item: Item
-) -> Prediction:
-    """Its forecast. With the second key, that carries the uncertainty of its estimates."""
-    (steps, request, level, key, drawing), y, origin = shared[1], item["y"], item["length"]
-    assembled = assemble(*with_future(model_of(shared, item), y, item["future"], origin, steps))
-    found = replace(ahead(assembled, Window(origin, steps), request, level, key), _y=y)
-    if drawing is None:
-        return found
-    task, (optimum, spread) = own_task(shared[0], item), item["drawn"]
-    return mixture_forecast(
-        found, task, optimum, spread, item["future"], request, drawing, key is not None
+def objective_for(shared: Objective, series: OneSeries) -> Objective:
+    """Complete the objective that a batch shares with the data of one series."""
+    xp = namespace(series)
+    usable = leading(xp.arange(len(series.y)) < series.length, series.y.ndim)
+    return replace(
+        shared,
+        unknowns=replace(shared.unknowns, inputs=series.inputs),
+        y=xp.where(usable, series.y, np.nan),
+        length=series.length,
     )
 
 
-def smooth_one(
-    shared: tuple[Task, tuple[Method, Key, Covariances]], item: Item
+def can_be_differenced(shared: Objective, series: OneSeries) -> Bool[Array, ""]:
+    """Return whether a series of an ARIMA model has the likelihood of its differences."""
+    objective = objective_for(shared, series)
+    model = objective.unknowns.example(len(series.y))
+    return ArimaRegression.of(*in_common_precision(model, objective.y)).can_be_differenced()
+
+
+def calibrate_series(
+    shared: Objective, engine: Engine, series: OneSeries, scales: PyTree
+) -> tuple[Calibration, SearchSpace]:
+    """Calibrate a series, with these scales unless they are None."""
+    objective = objective_for(shared, series)
+    return (objective if scales is None else objective.with_scales(scales)).calibrate(engine)
+
+
+def fit_series(
+    shared: Objective, engine: Engine, options: SearchOptions, series: OneSeries
+) -> Optimum:
+    """Search for the optimum of a series."""
+    return find_optimum(TracedEvaluator(objective_for(shared, series), engine), options, run_traced)
+
+
+def refit_series(
+    shared: Objective,
+    engine: Engine,
+    options: SearchOptions,
+    series: OneSeries,
+    scales: PyTree,
+    start: Array,
+) -> Optimum:
+    """Search for the optimum of a series from one start, in coordinates with these scales."""
+    evaluator = TracedEvaluator(objective_for(shared, series).with_scales(scales), engine)
+    evaluator.space = evaluator.space.starting_at(start)
+    return find_optimum(evaluator, options, run_traced)
+
+
+def fitted_model(shared: Objective, series: OneSeries, values: list[Array]) -> Form:
+    """Return the model of a series with these values for its parameters."""
+    return objective_for(shared, series).unknowns.to_model(values, len(series.y))
+
+
+def hessian_of_series(
+    shared: Objective, engine: Engine, series: OneSeries, optimum: Optimum
+) -> Float[Array, "size size"]:
+    """Compute the Hessian of a series at its optimum."""
+    return hessian(objective_for(shared, series), engine, optimum)
+
+
+def uncertainty_of_series(
+    shared: Objective, engine: Engine, series: OneSeries, optimum: Optimum, borrowed: Array | None
+) -> Uncertainty:
+    """Measure the uncertainty of a series' estimates."""
+    return uncertainty_by_autodiff(objective_for(shared, series), engine, optimum, borrowed)
+
+
+class Forecasting(NamedTuple):
+    """What is asked of each forecast of a batch or a backtest."""
+
+    steps: int
+    request: Request
+    level: Tensor
+    key: Key
+
+
+def forecast_series(
+    shared: Objective,
+    asked: Forecasting,
+    series: OneSeries,
+    values: list[Array],
+    future: dict[int, Patch] | None,
+) -> Prediction:
+    """Forecast a series from the last row that it may use."""
+    y = objective_for(shared, series).y
+    origin = jnp.asarray(series.length)
+    model = fitted_model(shared, series, values)
+    longer = assemble(*with_future(model, y, future or {}, origin, asked.steps))
+    window = Window(origin, asked.steps)
+    return replace(ahead(longer, window, asked.request, asked.level, asked.key), _y=y)
+
+
+def mixture_forecast_of_series(
+    shared: Objective,
+    engine: Engine,
+    asked: Forecasting,
+    mixing: Mixing,
+    series: OneSeries,
+    optimum: Optimum,
+    spread: Array,
+    future: dict[int, Patch] | None,
+) -> Prediction:
+    """Forecast a series with the uncertainty of its estimates."""
+    plain = forecast_series(shared, asked, series, optimum.values, future)
+    objective = objective_for(shared, series)
+    return mixture_forecast(objective, engine, optimum, spread, plain, future, mixing)
+
+
+def smooth_series(
+    shared: Objective,
+    method: Method,
+    key: Key,
+    covariances: Covariances,
+    series: OneSeries,
+    values: list[Array],
 ) -> tuple[SmoothResult, Layout]:
-    """Its smoothed moments, which are NaN past its end."""
-    assembled = assemble(model_of(shared, item), item["y"])
-    result = smoothed(assembled, *shared[1])
-    inside = jnp.arange(len(item["y"])) < item["length"]
+    """Smooth a series. All that runs over time is NaN past its end."""
+    assembled = assemble(fitted_model(shared, series, values), series.y)
+    inside = jnp.arange(len(series.y)) < series.length
 
-    def cut(x: Tensor) -> Array:
-        return jnp.where(inside.reshape(-1, *(1,) * (x.ndim - 1)), x, jnp.nan)
+    def masked(x: Array, axes: AxisNames) -> Array:
+        if axes[:1] != ("n",) or len(x) != len(inside) or not eqx.is_inexact_array(x):
+            return x
+        return jnp.where(leading(inside, x.ndim), x, jnp.nan)
 
-    shown = {name: getattr(result, name) for name in MOMENTS}
-    for name, each in shown.items():
-        mean, cov, std = jax.tree.map(cut, (each.mean, each.cov, each.std))
-        shown[name] = replace(each, mean=mean, cov=cov, std=std)
-    loadings = result._loadings._replace(mean=cut(result._loadings.mean))
-    return replace(result, **shown, _loadings=loadings), assembled.layout
+    return map_with_axes(masked, smoothed(assembled, method, key, covariances)), assembled.layout

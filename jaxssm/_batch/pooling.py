@@ -1,156 +1,130 @@
 """Fit a batch in which some parameters are common to all series.
 
-BFGS runs on the common parameters alone. Each of its evaluations fits every series' own
+BFGS runs on the pooled parameters alone. Each of its evaluations fits every series' own
 parameters, so the cost is linear in the batch, and the gradient of that profile likelihood is
 the sum of the series' gradients at their optima.
 """
 
-from typing import TypeAlias, cast
+import dataclasses
+from typing import cast
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
+from .._base.linalg import epsilon
 from .._base.status import Status
-from .._fitting.objective import Guesses, Objective, Pooling, Task
-from .._fitting.optimum import Optimum, Settings, search
+from .._fitting.objective import Objective
+from .._fitting.optimum import Optimum
 from .._fitting.search import bfgs
-from .._fitting.uncertainty import hessian
-from .._inference.footprint import peak_bytes
+from .._fitting.search.bfgs import CONVERGED, RUNNING, Point
+from .._inference.engines import Engine
 from .._jax.control import in_any_mode
-from .._jax.trees import Tensor, replace
-from .._model.assembly import AssembledModel, assemble
-from .chunks import Schedule, gather
-
-# What belongs to one series of a batch, or with a leading axis to all of them.
-Item: TypeAlias = dict[str, PyTree]
-
-
-def own_task(task: Task, item: Item) -> Task:
-    """The task of one series of a batch."""
-    pooling = task.pooling
-    if pooling is not None:
-        pooling = replace(pooling, start=item.get("start"), curvature=item.get("curvature"))
-    return replace(
-        task, y=item["y"], length=item["length"], patches=item["patches"], pooling=pooling
-    )
+from .._jax.trees import Tensor
+from .._model.from_function import example_of
+from .._model.parameters.space import SearchSpace
+from .chunks import Schedule, map_series
+from .per_series import calibrate_series, hessian_of_series, refit_series
+from .runner import BatchProblem
 
 
-def fit_one(shared: tuple[Task, Settings], item: Item) -> Optimum:
-    """The search for one series of a batch."""
-    return search(Objective(own_task(shared[0], item)), shared[1])
+def fit_pooled(problem: BatchProblem, engine: Engine, schedule: Schedule) -> tuple[Optimum, bool]:
+    """Return the optimum of every series, and whether Ctrl-C cut the search short."""
+    scales, first_starts, space = _common_coordinates(problem, engine, schedule)
+    pooled = space.frozen
+
+    def fit_all(common: Tensor, starts: Tensor) -> Optimum:
+        """Fit each series' own parameters, from these starts or else its first one."""
+        own = np.array(space.off_folds(np.where(np.isnan(starts), first_starts, starts)))
+        own[:, pooled] = common
+        shared = problem.objective, engine, problem.options
+        return map_series(refit_series, shared, (problem.series, scales, own), schedule)
+
+    start = space.start[pooled]
+    best = latest = fit_all(start, first_starts)
+    taking_part = _takes_part(best.status)
+
+    def total(optima: Optimum) -> Array:
+        return -optima.penalised[taking_part].sum()
+
+    observations = np.asarray(max(best.observations[taking_part].sum(), 1), start.dtype)
+    tolerance = epsilon(start) ** 0.45
+    none_frozen = np.zeros(len(start), bool)
+    descent = bfgs.begin(start, np.eye(len(start), dtype=start.dtype) * 10 / observations, None)
+    try:
+        while True:
+            gradient = latest.gradient[taking_part][:, pooled].sum(axis=0)
+            point = Point(descent.trial, total(latest), gradient, None)
+            with np.errstate(all="ignore"):
+                descent = bfgs.advance(descent, point, observations, tolerance, none_frozen)
+            if np.array_equal(descent.point.x, point.x):
+                best = latest
+            if descent.outcome != RUNNING or descent.steps >= problem.options.max_steps:
+                break
+            latest = fit_all(descent.trial, best.x)
+
+        to_zero = space.folded[pooled] & bfgs.cannot_tell_from_zero(descent, tolerance)
+        if to_zero.any():
+            on_bounds = fit_all(np.where(to_zero, 0, descent.point.x), best.x)
+            if total(on_bounds) <= descent.point.value + 10 * tolerance:
+                best = on_bounds
+    except KeyboardInterrupt:
+        return _as_unconverged(best), True
+    return (best if descent.outcome == CONVERGED else _as_unconverged(best)), False
 
 
-def _guesses(task: Task, item: Item) -> Guesses:
-    return Objective(own_task(task, item)).guesses
+def _common_coordinates(
+    problem: BatchProblem, engine: Engine, schedule: Schedule
+) -> tuple[PyTree, Tensor, SearchSpace]:
+    """Give the pooled parameters scales that are typical of all series.
 
-
-def _beginning(task: Task, item: Item) -> tuple[Array, Array, Array]:
-    space = Objective(own_task(task, item)).space
-    return space.start, jnp.asarray(space.frozen), jnp.asarray(space.folded)
-
-
-def with_common(task: Task, common: tuple[bool, ...], items: Item, schedule: Schedule) -> Task:
-    """The task with common parameters, on a scale that is typical of all series."""
-    if task.built:
-        return replace(task, pooling=Pooling(common))
-    guesses = jax.tree.map(
-        lambda x: np.nanmedian(x, axis=0), gather(_guesses, task, items, schedule)
-    )
-    kept: list[tuple[ArrayLike, ArrayLike] | None] = [
-        (np.asarray(guess[0]), np.asarray(guess[1])) if flag else None
-        for guess, flag in zip(guesses, common, strict=True)
-    ]
-    return replace(task, pooling=Pooling(common, kept))
+    Returns:
+        The scales and the start of each series, and the coordinates of the first one.
+    """
+    quiet = dataclasses.replace(schedule, progress=False)
+    shared = problem.objective, engine
+    alone, _ = map_series(calibrate_series, shared, (problem.series, None), quiet)
+    scales = problem.objective.unknowns.pooled_scales(alone.scales)
+    _, spaces = map_series(calibrate_series, shared, (problem.series, scales), quiet)
+    return scales, spaces.candidates[:, 0], jax.tree.map(lambda x: x[0], spaces)
 
 
 def _takes_part(status: Tensor) -> np.ndarray:
     return np.isin(status, (Status.OK, Status.NOT_CONVERGED))
 
 
-def fit_pooled(
-    task: Task, settings: Settings, items: Item, schedule: Schedule
-) -> tuple[Optimum, bool]:
-    """The optimum of every series, and whether the search was interrupted."""
-    first, frozen, folded = gather(_beginning, task, items, schedule)
-    frozen, folded = frozen[0], folded[0]
+def _as_unconverged(optima: Optimum) -> Optimum:
+    status = np.where(optima.status == Status.OK, Status.NOT_CONVERGED, optima.status)
+    return optima._replace(status=cast(Array, status.astype(np.int32)))
 
-    def fit_all(common: Tensor, start: Tensor) -> Optimum:
-        start = np.where(np.isnan(start), first, start)
-        start = np.where(folded & (abs(start) < 0.02), 0.02, start)
-        start[:, frozen] = common
-        return gather(fit_one, (task, settings), {**items, "start": start}, schedule)
 
-    common = first[0, frozen]
-    best = found = fit_all(common, first)
-    used, eps = _takes_part(best.status), float(np.finfo(first.dtype).eps)
-    size = np.asarray(max(best.observations[used].sum(), 1), first.dtype)
-    state, tolerance = (
-        bfgs.begin(common, np.eye(len(common), dtype=first.dtype) * 10 / size, None),
-        eps**0.45,
+def borrowed_curvature(
+    problem: BatchProblem, engine: Engine, optima: Optimum, schedule: Schedule
+) -> Float[np.ndarray, "batch size size"]:
+    """Return, for each series, the curvature in the pooled parameters that the others supply."""
+    H = map_series(
+        hessian_of_series, (problem.objective, engine), (problem.series, optima), schedule
     )
-    try:
-        while True:
-            value, gradient = (
-                -found.penalised[used].sum(),
-                found.gradient[used][:, frozen].sum(axis=0),
-            )
-            point = bfgs.Point(state.trial, value, gradient, None)
-            with np.errstate(all="ignore"):
-                state = bfgs.advance(state, point, size, tolerance, np.zeros(len(common), bool))
-            best = found if np.array_equal(state.point.x, point.x) else best
-            if state.outcome != bfgs.RUNNING or state.steps >= settings.max_steps:
-                break
-            found = fit_all(state.trial, best.x)
-        common = np.asarray(state.point.x)
-        zero = folded[frozen] & (common**2 < 1e3 * tolerance * np.diag(state.inverse))
-        if zero.any():
-            found = fit_all(np.where(zero, 0, common), best.x)
-            best = (
-                found
-                if -found.penalised[used].sum() <= state.point.value + 10 * tolerance
-                else best
-            )
-    except KeyboardInterrupt:
-        return _unconverged(best), True
-    return (best if state.outcome == bfgs.CONVERGED else _unconverged(best)), False
+    H = np.where(_takes_part(optima.status)[:, None, None], H, 0)
+    objective = problem.longest
+    is_pooled = _pooled_coordinates(objective)
+    pooled = np.flatnonzero(is_pooled)
+    own = np.flatnonzero(~is_pooled)
 
-
-def _unconverged(optimum: Optimum) -> Optimum:
-    status = np.where(optimum.status == Status.OK, Status.NOT_CONVERGED, optimum.status)
-    return optimum._replace(status=cast(Array, status.astype(np.int32)))
-
-
-def _curvature(task: Task, item: Item) -> tuple[Array, Array]:
-    objective = Objective(own_task(task, item))
-    return hessian(objective, item["x"]), jnp.asarray(objective.space.frozen)
-
-
-def borrowed_curvature(task: Task, optimum: Optimum, items: Item, schedule: Schedule) -> np.ndarray:
-    """For each series, the curvature in the common parameters that all the others supply."""
-    H, frozen = gather(_curvature, task, {**items, "x": optimum.x}, schedule)
-    common, own = np.flatnonzero(frozen[0]), np.flatnonzero(~frozen[0])
-    H = np.where(_takes_part(optimum.status)[:, None, None], H, 0)
-    cross = H[:, common[:, None], own]
+    # The Schur complement is the curvature once a series' own parameters are profiled out.
+    cross = H[:, pooled[:, None], own]
     inverse = np.linalg.pinv(H[:, own[:, None], own], hermitian=True)
-    profile = H[:, common[:, None], common] - cross @ inverse @ cross.swapaxes(1, 2)
-    result = np.zeros_like(H)
-    result[:, common[:, None], common] = profile.sum(axis=0) - profile
-    return result
+    profile = H[:, pooled[:, None], pooled] - cross @ inverse @ cross.swapaxes(1, 2)
+    borrowed = np.zeros_like(H)
+    borrowed[:, pooled[:, None], pooled] = profile.sum(axis=0) - profile
+    return borrowed
 
 
-def outline(task: Task) -> AssembledModel:
-    """The shapes of a task's resolved model."""
+def _pooled_coordinates(objective: Objective) -> Bool[np.ndarray, " size"]:
+    """Mark the coordinates of the pooled parameters. They are constants, so nothing is compiled."""
 
-    def at_start(task: Task) -> AssembledModel:
-        objective = Objective(task)
-        return assemble(objective.model(objective.values(objective.space.start)), objective.y)
+    @in_any_mode
+    def frozen(objective: Objective) -> np.ndarray:
+        return objective.unknowns.calibrate(objective.data)[1].frozen
 
-    return eqx.filter_eval_shape(in_any_mode(at_start), task)
-
-
-def footprint(task: Task) -> int:
-    """Roughly how many bytes a fit takes, or anything that is derived from one."""
-    return peak_bytes(outline(task), task.method.draws)
+    return example_of(frozen, objective)

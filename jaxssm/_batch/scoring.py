@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,16 +10,13 @@ from jaxtyping import Array, ArrayLike, Int
 
 from .._base.status import Status
 from .._fitting.fit import warn_of_failures
-from .._inference.requests import Request
 from .._inputs.arrays import to_count
 from .._jax.trees import Key, Tensor, leading, namespace
 from .._verbs.prediction import Prediction
 from .._verbs.result import warn_of_weights
 from .._verbs.result_labels import ResultLabels
 from .backtest_result import Backtest
-
-# The horizon, the request, the level and the key.
-Forecasting: TypeAlias = tuple[int, Request, Tensor, Key]
+from .per_series import Forecasting
 
 
 class Row(NamedTuple):

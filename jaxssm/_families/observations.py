@@ -21,23 +21,15 @@ Spread = TypeVar("Spread", Normal, DiagonalNormal)
 
 
 class Observations(eqx.Module):
-    """One family for all series, or one each, with parameters that broadcast against y.
-
-    Attributes:
-        propagated: Whether they are approximated by expectation propagation.
-    """
+    """One family for all series, or one each, with parameters that broadcast against y."""
 
     families: tuple[Family, ...]
     width: int = eqx.field(static=True)
-    propagated: bool = eqx.field(static=True)
 
-    def __init__(
-        self, family: Family | tuple[Family, ...], p: int, propagated: bool = False
-    ) -> None:
+    def __init__(self, family: Family | tuple[Family, ...], p: int) -> None:
         families = family if isinstance(family, tuple) else (family,)
         self.width = 1 if isinstance(family, tuple) else p
         self.families = tuple(f._as_cells(self.width) for f in families)
-        self.propagated = propagated
 
     @property
     def gaussian(self) -> np.ndarray:
@@ -119,9 +111,9 @@ class Observations(eqx.Module):
 
         return self.each(masked, y, *site)
 
-    def through(self, method: str, signal: Spread) -> Spread:
-        """A function of the signal: at its mode by Laplace's method, and otherwise averaged."""
-        return self._mapped(lambda f, *x: f._through(method, self.propagated, *x), signal)
+    def through(self, method: str, signal: Spread, averaged: bool) -> Spread:
+        """A function of the signal: `averaged` over its distribution, or else at its mean."""
+        return self._mapped(lambda f, *x: f._through(method, averaged, *x), signal)
 
     def restored(self, mean: Spread) -> Spread:
         """The moments of E[y | signal], from those under the `plain` families."""

@@ -1,14 +1,16 @@
 """A cheap check of Laplace's method: a few passes of expectation propagation, from its mode."""
 
 import math
+from typing import NamedTuple
 
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from .._inference.approximations import ExpectationPropagation, Laplace, Method, inputs_of
 from .._inference.ep import refined
-from .._inference.evaluation import Method, evaluate, find_mode, inputs_of, passes
-from .._inference.execution import Job, run
-from .._inference.panels import Places
-from .._jax.trees import replace
+from .._inference.evaluation import evaluate
+from .._inference.execution import run
+from .._inference.routes import Work
 from .._model.assembly import AssembledModel
 from .._model.binding import BoundModel
 from .._verbs.display.summaries import Summary, TextTable
@@ -21,26 +23,31 @@ _DISTRUST = (
 )
 
 
-def _by_propagation(assembled: AssembledModel, method: Method) -> Float[Array, ""]:
-    mode = refined(inputs_of(assembled), find_mode(assembled))
-    measured = replace(assembled.measured, propagated=True)
-    return evaluate(assembled._replace(measured=measured, mode=mode), method, None).value
+class _Shares(NamedTuple):
+    """A log-likelihood as one term, or for a panel as one term for each member."""
+
+    terms: Float[Array, " p"]
+    status: Int[Array, ""]
 
 
-def _total(each: Float[Array, " p"], _: Places) -> Float[Array, ""]:
-    return each.sum()
+def _loglik_by_ep(assembled: AssembledModel, marginal: bool) -> _Shares:
+    sites = refined(inputs_of(assembled), Laplace().find_mode(assembled, None))
+    method = Method(ExpectationPropagation(), marginal=marginal)
+    evaluation = evaluate(assembled._replace(mode=sites), method, None)
+    return _Shares(evaluation.value[None], evaluation.status)
 
 
 def laplace_check(bound: BoundModel, marginal: bool, loglik: float) -> Summary:
-    """How far a log-likelihood by Laplace's method is from the more accurate one."""
-    method = Method(marginal=marginal)
-    job = Job(
-        "summary", _by_propagation, (method,), passes=passes(bound.model, method), join=_total
-    )
-    error = loglik - float(run(job, bound)[0])
-    shown = "-" if math.isnan(error) else f"{error:.2f}"
-    table = TextTable(("Laplace check", ""), [("error of the log-likelihood, against EP", shown)])
-    why = (
-        "its check did not settle" if math.isnan(error) else f"its log-likelihood is off by {shown}"
-    )
-    return Summary("", [table], [] if abs(error) <= _TOLERABLE else [_DISTRUST.format(why)])
+    """Report how far a log-likelihood by Laplace's method is from the more accurate one."""
+    work = Work("summary", bound.model, bound.y, Method(Laplace()), separable=True)
+    by_ep, _ = run(work, _loglik_by_ep, marginal)
+    error = loglik - float(np.asarray(by_ep.terms).sum())
+    if math.isnan(error):
+        text = "-"
+        reason = "its check did not settle"
+    else:
+        text = f"{error:.2f}"
+        reason = f"its log-likelihood is off by {text}"
+    table = TextTable(("Laplace check", ""), [("error of the log-likelihood, against EP", text)])
+    notes = [] if abs(error) <= _TOLERABLE else [_DISTRUST.format(reason)]
+    return Summary("", [table], notes)

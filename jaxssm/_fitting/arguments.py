@@ -1,129 +1,162 @@
-"""Read the arguments of a fit into a task and its settings."""
+"""Read the arguments of a fit into an `Objective` and its `SearchOptions`."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from collections.abc import Mapping
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from .._base.notices import warn
+from .._inference.approximations import Method
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
-from .._inputs.kinds import Names, Series
+from .._inputs.data_labels import DataLabels
+from .._inputs.kinds import Series
 from .._inputs.series import read_data
 from .._jax.closures import as_pytree
-from .._jax.trees import Key
+from .._jax.trees import Key, Tensor
 from .._model.alignment import own_index
 from .._model.assembly import common_precision
 from .._model.binding import BoundModel, bind
-from .._model.forms import is_gaussian, is_propagated
+from .._model.from_function import Build, FromFunction, example_of, names_of_leaves, sizes_of_starts
+from .._model.from_unknowns import FromUnknowns
 from .._model.leaves import inputs
 from .._model.models import AnyModel
+from .._model.parameterization import Parameterization
 from .._model.parameters.assignment import check_params, check_sharing
 from .._model.parameters.plans import find_parameters
-from .._model.parameters.starts import searches
 from .._model.parameters.unused import unused_start
 from .._model.validation import check_model, warn_of_precision
-from .._verbs.options import read_method
-from .objective import Build, Penalty, Task
-from .optimum import Settings
+from .objective import Objective, Penalty
+from .optimum import SearchOptions
 from .search.optimizers import Optimizer, check_optimizer
-
-# The arguments of `read_method` that follow the model.
-Options: TypeAlias = tuple[int, Key, bool, str, bool | None]
 
 
 def read_init(init: PyTree) -> PyTree:
-    """The first argument of a `build` function, with arrays for leaves."""
+    """Return the first argument of a `build` function, with checked arrays for leaves."""
     if init is None:
         raise ValueError("A function that builds a model needs init=, its starting argument.")
     init = jax.tree.map(lambda x: to_leaf(x, "init"), getattr(init, "params", init))
-    jax.tree.map(lambda x: check_finite(x, "init"), init)
+    for leaf in jax.tree.leaves(init):
+        check_finite(leaf, "init")
     return init
 
 
-def probe(build: Build, init: PyTree) -> AnyModel:
-    """A model with the structure that `build` gives, found without computing anything."""
-    shapes = eqx.filter_eval_shape(build, init)
-    check_model(shapes)
-    return jax.tree.map(
-        lambda x: np.ones(x.shape, np.float32) if isinstance(x, jax.ShapeDtypeStruct) else x, shapes
-    )
+def example_model(model: AnyModel | Build, init: PyTree) -> AnyModel:
+    """Return the model, or for a `build` function one with the structure that it gives."""
+    example = example_of(model, read_init(init)) if callable(model) else model
+    check_model(example)
+    return example
 
 
 def bind_to_fit(model: AnyModel | Build, y: Series, init: PyTree) -> BoundModel:
-    """`bind`. For a `build` function the model in the result only shows its structure."""
+    """Bind a model that has unknowns. For a function, the result only shows the structure."""
     if not callable(model):
         return bind(model, y, unknowns=True)
-    (values, labels), init = read_data(y), read_init(init)
-    warn_of_precision((values, init))
-    example = probe(model, init)
-    return BoundModel(example, values, labels, example)
+    values, labels = read_data(y)
+    warn_of_precision((values, read_init(init)))
+    example = example_model(model, init)
+    return BoundModel(model=example, y=values, labels=labels, source=example)
 
 
-def _example(like: PyTree, model: PyTree, bound: BoundModel) -> PyTree:
-    """The shapes of some parameters, in the precision that the search has."""
-    dtype = common_precision(model, bound.y)
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, dtype), like)
-
-
-def _penalty(penalty: Penalty | None, example: Callable[[], PyTree]) -> Penalty | None:
-    return None if penalty is None else as_pytree(penalty, example)
-
-
-def make_task(
+def make_objective(
     model: AnyModel | Build,
     bound: BoundModel,
-    init: PyTree,
-    penalty: Penalty | None,
-    options: Options,
-) -> tuple[Task, Names]:
-    """The task, and the names of its parameters."""
-    method, key = read_method(bound.model, *options)
-    kind, series = (is_gaussian(bound.model), is_propagated(bound.model)), bound.labels.series
+    method: Method,
+    key: Key = None,
+    *,
+    init: PyTree = None,
+    penalty: Penalty | None = None,
+) -> Objective:
+    """Make the objective of a model or a `build` function, which `bind_to_fit` has bound."""
+    unknowns: Parameterization
     if callable(model):
-        parts = getattr(bound.model, "components", ())
-        labelled = bound.labels.given is not None or any(
-            isinstance(s, str) for part in parts for s in part.series or ()
-        )
-        labelled |= any(
-            own_index(leaf) is not None for leaf in inputs(bound.model, bound.p, series)
-        )
-        labels = bound.labels if labelled else None
-        init = read_init(init)
-        example = functools.partial(_example, init, init, bound)
-        build, penalty = as_pytree(model, example), _penalty(penalty, example)
-        task = Task(build, bound.y, init, method, key, *kind, penalty, labels=labels)
-        return task, None
-    check_sharing(found := find_parameters(bound.source, bound.p, series))
-    names = found.names
-    init = {} if init is None else getattr(init, "params", init)
-    if not isinstance(init, Mapping):
-        raise TypeError(f"init must map parameter names to values. The names are {names}.")
-    given = {name: to_leaf(value, name) for name, value in init.items()}
-    start = check_params(bound.source, given, bound.p, series)
-    for parameter, value in zip(found.parameters, start, strict=True):
-        for message in unused_start(parameter, value):
-            warn(message)
-    shapes = {each.name: np.empty(each.shape) for each in found.parameters}
-    penalty = _penalty(penalty, lambda: _example(shapes, bound.model, bound))
-    shown = None if penalty is None else names
-    task = Task(bound.model, bound.y, start, method, key, *kind, penalty, names=shown)
-    return task, names
+        unknowns = _from_function(model, bound, read_init(init))
+    else:
+        unknowns = _from_unknowns(bound, init)
+    if penalty is not None:
+        penalty = as_pytree(penalty, functools.partial(_shapes_of_params, unknowns, bound.y))
+    return Objective(unknowns, bound.y, method, key, penalty)
 
 
-def read_settings(
-    task: Task, bound: BoundModel, starts: int | None, max_steps: int, optimizer: Optimizer | None
-) -> Settings:
-    """Checked settings."""
+def _shapes_of_params(unknowns: Parameterization, y: Tensor) -> PyTree:
+    dtype = unknowns.precision(y)
+    return unknowns.to_params([jax.ShapeDtypeStruct(x.shape, dtype) for x in unknowns.parameters()])
+
+
+def _from_function(build: Build, bound: BoundModel, init: PyTree) -> FromFunction:
+    names = names_of_leaves(init)
+    dtype = common_precision(init, bound.y)
+
+    def shapes() -> PyTree:
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, dtype), init)
+
+    return FromFunction(
+        width=bound.p,
+        names=names,
+        pooled=(False,) * len(names),
+        inputs=None,
+        scales=sizes_of_starts(init).astype(dtype),
+        build=as_pytree(build, shapes),
+        init=init,
+        labels=bound.labels if _needs_labels(bound) else DataLabels(width=bound.p),
+    )
+
+
+def _needs_labels(bound: BoundModel) -> bool:
+    """Return whether a built model is aligned by y's labels. Otherwise they would only recompile."""
+    if bound.labels.given is not None:
+        return True
+    for component in getattr(bound.model, "components", ()):
+        if any(isinstance(series, str) for series in component.series or ()):
+            return True
+    found = inputs(bound.model, bound.p, bound.labels.series)
+    return any(own_index(leaf) is not None for leaf in found)
+
+
+def _from_unknowns(bound: BoundModel, init: PyTree) -> FromUnknowns:
+    series = bound.labels.series
+    table = find_parameters(bound.source, bound.p, series)
+    check_sharing(table)
+    starts: list[Tensor | None] = [None] * len(table.names)
+    if init is not None:
+        by_name = getattr(init, "params", init)
+        if not isinstance(by_name, Mapping):
+            raise TypeError(
+                f"init must map parameter names to values. The names are {table.names}."
+            )
+        given = {name: to_leaf(value, name) for name, value in by_name.items()}
+        starts = check_params(bound.source, given, bound.p, series)
+        for parameter, start in zip(table.parameters, starts, strict=True):
+            for message in unused_start(parameter, start):
+                warn(message)
+    return FromUnknowns(
+        width=bound.p,
+        names=table.names,
+        pooled=(False,) * len(table.names),
+        inputs=None,
+        scales=None,
+        template=bound.model,
+        init=starts,
+    )
+
+
+def read_search_options(
+    objective: Objective,
+    starts: int | None = None,
+    max_steps: int = 1000,
+    optimizer: Optimizer | None = None,
+) -> SearchOptions:
+    """Check the arguments that say how to search."""
     if optimizer is not None:
         check_optimizer(optimizer)
-    chosen = 1
-    if not callable(task.model) and all(value is None for value in task.init):
-        chosen = searches(find_parameters(task.model, bound.p))
-    count = chosen if starts is None else to_count(starts, "starts", 1)
-    steps = np.int32(to_count(max_steps, "max_steps"))
-    return Settings(count, min(chosen, count), starts != 1, np.asarray(steps), optimizer)
+    usual = objective.unknowns.default_searches()
+    count = usual if starts is None else to_count(starts, "starts", 1)
+    return SearchOptions(
+        starts=count,
+        chosen=min(usual, count),
+        try_boundaries=starts != 1,
+        max_steps=np.asarray(to_count(max_steps, "max_steps"), np.int32),
+        optimizer=optimizer,
+    )

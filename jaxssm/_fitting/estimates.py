@@ -1,16 +1,17 @@
-"""Estimates by name, and one number at a time."""
+"""List the estimates one number at a time, as tables and frames show them."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Int
 
-from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names
-from .._jax.trees import Tensor
-from .uncertainty import Uncertainty
+from .._jax.trees import Shape
+from .._model.parameterization import ParameterInfo
+from .curvature import Uncertainty
 
 
 class EstimateRow(NamedTuple):
@@ -22,49 +23,66 @@ class EstimateRow(NamedTuple):
     flag: str
 
 
-def places(name: str, value: np.ndarray, series: Names) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """The name and index of each distinct entry. Axes over series take their names."""
-    square = value.ndim == 2 and np.array_equal(value, value.T, equal_nan=True)
-    by_series = 2 * name.endswith(("variance", ".cov", "shape", "dispersion"))
-    by_series = by_series or name.endswith("loadings")
-    for place in np.ndindex(value.shape):
-        if not (square and place[0] < place[1]):
-            parts = [
-                series[i] if axis < by_series and series and len(series) == len(value) else i
-                for axis, i in enumerate(place)
-            ]
-            yield (f"{name}[{','.join(map(str, parts))}]" if place else name), place
+def distinct_entries(parameter: ParameterInfo, series: Names) -> Iterator[tuple[str, Shape]]:
+    """Yield the name and index of each entry, and of a covariance only its lower triangle.
+
+    An axis that runs over the series takes their names.
+    """
+    name = parameter.name
+    shape = parameter.shape
+    series_axes = 0
+    if series and shape[:1] == (len(series),):
+        if name.endswith(("variance", ".cov", "shape", "dispersion")):
+            series_axes = 2
+        elif name.endswith("loadings"):
+            series_axes = 1
+    for index in np.ndindex(shape):
+        if parameter.kind == "covariance" and index[0] < index[1]:
+            continue
+        labels = [
+            series[i] if series and axis < series_axes and i < len(series) else str(i)
+            for axis, i in enumerate(index)
+        ]
+        yield (f"{name}[{','.join(labels)}]" if index else name), index
 
 
-def named(names: Names, values: PyTree) -> PyTree:
-    """Values by name, or as they are if they are the argument of a `build` function."""
-    return values if names is None else dict(zip(names, values, strict=True))
+def positions_of_entries(parameters: Sequence[ParameterInfo]) -> Int[np.ndarray, " rows"]:
+    """Return where the distinct entries stand among all entries of the flattened parameters."""
+    positions = []
+    start = 0
+    for parameter in parameters:
+        own = start + np.arange(math.prod(parameter.shape)).reshape(parameter.shape)
+        positions += [own[index] for _, index in distinct_entries(parameter, None)]
+        start += own.size
+    return np.array(positions, np.int32)
 
 
-def flat_names(names: Names, values: PyTree) -> list[tuple[str, Tensor]]:
-    """Each array of parameters with a name, whichever way they are held."""
-    if names is not None:
-        return list(zip(names, values, strict=True))
-    paths = jax.tree.flatten_with_path(values)[0]
-    return [(jax.tree_util.keystr(p, simple=True, separator=".") or "params", x) for p, x in paths]
-
-
-def flags_of(names: Names, found: Uncertainty) -> dict[str, str]:
-    """Why each parameter that lacks an ordinary standard error does so."""
-    flags: dict[str, str] = {}
-    for reason, masks in (("unidentified", found.unidentified), ("boundary", found.boundary)):
-        flags |= {name: reason for name, mask in flat_names(names, masks) if np.any(mask)}
+def flags_of(names: Sequence[str], uncertainty: Uncertainty) -> dict[str, str]:
+    """Say why each parameter that lacks an ordinary standard error does so."""
+    flags = {}
+    for reason in ("unidentified", "boundary"):
+        for name, mask in zip(names, getattr(uncertainty, reason), strict=True):
+            if np.any(mask):
+                flags[name] = reason
     return flags
 
 
-def entries(
-    names: Names, labels: DataLabels, values: PyTree, found: Uncertainty
+def estimate_rows(
+    parameters: Sequence[ParameterInfo],
+    series: Names,
+    values: Sequence[Array],
+    uncertainty: Uncertainty,
 ) -> list[EstimateRow]:
-    """The estimates of a fit."""
-    listed, columns = [], [flat_names(names, x) for x in (values, *found[:3])]
-    for row in zip(*columns, strict=True):
-        value, error, boundary, lost = (np.asarray(x) for _, x in row)
-        for label, i in places(row[0][0], value, labels.series):
-            flag = "boundary" if boundary[i] else "unidentified" if lost[i] else ""
-            listed.append(EstimateRow(label, float(value[i]), float(error[i]), flag))
-    return listed
+    """List the estimates of one fit."""
+    values, uncertainty = jax.device_get((values, uncertainty))
+    rows = []
+    for i, parameter in enumerate(parameters):
+        for name, index in distinct_entries(parameter, series):
+            flag = ""
+            if uncertainty.boundary[i][index]:
+                flag = "boundary"
+            elif uncertainty.unidentified[i][index]:
+                flag = "unidentified"
+            error = float(uncertainty.errors[i][index])
+            rows.append(EstimateRow(name, float(values[i][index]), error, flag))
+    return rows

@@ -1,31 +1,30 @@
 """`fit`."""
 
-import warnings
 from collections import Counter
 from typing import cast
 
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._base.notices import warn
 from .._base.status import Status, StatusError, check_status
-from .._inputs.kinds import Names, Series
+from .._inference.routes import choose_execution
+from .._inputs.kinds import Series
 from .._inputs.series import Data
 from .._jax.trees import Tensor, is_traced
+from .._jax.waiting import waiting
 from .._model.alignment import for_these_series
 from .._model.forms import Form
-from .._model.leaves import substitute
+from .._model.from_function import Build
 from .._model.models import AnyModel
+from .._verbs.options import read_method
 from .._verbs.result import warn_of_weights
 from .._verbs.result_labels import ResultLabels
-from .arguments import bind_to_fit, make_task, read_settings
-from .estimates import named
+from .arguments import bind_to_fit, make_objective, read_search_options
+from .estimation import Estimates, search_work
 from .fit_result import Fit
-from .objective import Build, Penalty, Task
-from .optimum import Optimum
-from .routing import Outcome, optimise
+from .objective import Objective, Penalty
+from .optimum import USABLE
 from .search.optimizers import Optimizer
-
-# The statuses of a fit that is still worth returning.
-USABLE = (Status.OK, Status.EXACT_FIT, Status.NOT_CONVERGED)
 
 
 class ConvergenceWarning(RuntimeWarning, UserWarning):
@@ -75,52 +74,61 @@ def fit(
             merely did not converge warns and returns.
     """
     bound = bind_to_fit(model, y, init)
-    options = draws, key, antithetic, information, marginal
-    task, names = make_task(model, bound, init, penalty, options)
-    settings = read_settings(task, bound, starts, max_steps, optimizer)
-    task, optimum, extras = optimise(task, settings, bound, progress)
-    result = make_fit(model, task, optimum, extras, Data(bound.y, bound.labels), names)
+    method, key = read_method(
+        bound.model,
+        draws=draws,
+        key=key,
+        antithetic=antithetic,
+        information=information,
+        marginal=marginal,
+    )
+    objective = make_objective(model, bound, method, key, init=init, penalty=penalty)
+    options = read_search_options(objective, starts, max_steps, optimizer)
+
+    work = search_work("fit", objective, options)._replace(watched=bool(progress))
+    with waiting("fit", progress):
+        estimates = run_search(objective, options, choose_execution(work))
+
+    result = make_fit(model, objective, estimates, Data(bound.y, bound.labels))
     if isinstance(result.status, Status):
-        if throw and result.status not in USABLE:
-            raise StatusError(result.status)
-        if result.status != Status.OK and result.status in USABLE:
-            warnings.warn(result.status.message, ConvergenceWarning, stacklevel=2)
-        warn_of_weights(result.ess, task.method.draws)
+        if result.status not in USABLE:
+            if throw:
+                raise StatusError(result.status)
+        elif result.status != Status.OK:
+            warn(result.status.message, ConvergenceWarning)
+        warn_of_weights(result.ess, method.draws)
     return result
 
 
-def make_fit(
-    model: Form | Build, task: Task, optimum: Optimum, extras: Outcome, data: Data, names: Names
-) -> Fit:
-    """The public result."""
-    (filled, aic, bic, converged), labels = extras, data.labels
-    fitted = filled if task.built else substitute(cast(Form, model), filled)
+def make_fit(model: Form | Build, objective: Objective, estimates: Estimates, data: Data) -> Fit:
+    """Label the estimates, and put them into the model that the user gave."""
+    unknowns = objective.unknowns
+    optimum = estimates.optimum
+    fitted = cast(AnyModel, unknowns.fitted_model(model, estimates.fillings))
     return Fit(
-        model=for_these_series(cast(AnyModel, fitted), (*data.values.shape, 1)[1], labels.series),
-        params=named(names, optimum.values),
+        model=for_these_series(fitted, unknowns.width, data.labels.series),
+        params=unknowns.to_params(optimum.values),
         loglik=optimum.loglik,
-        converged=converged if is_traced(converged) else bool(converged),
-        status=check_status(optimum.status, False),
-        aic=aic,
-        bic=bic,
+        converged=estimates.converged if is_traced(optimum) else bool(estimates.converged),
+        status=check_status(optimum.status, throw=False),
+        aic=estimates.aic,
+        bic=estimates.bic,
         iterations=optimum.steps,
-        ess=optimum.ess if task.method.draws else None,
-        _task=task,
+        ess=optimum.ess if objective.method.draws else None,
+        _objective=objective,
         _optimum=optimum,
         _y=data.values,
-        _labels=ResultLabels(data=labels),
-        _names=names,
+        _labels=ResultLabels(data=data.labels),
     )
 
 
 def warn_of_failures(statuses: Tensor, what: str, opening: str = "") -> None:
-    """One warning that counts the bad statuses of a batch."""
+    """Warn once of all the bad statuses of a batch, with a count of each."""
     counts = Counter(Status(int(status)).name for status in statuses[statuses != Status.OK])
     if counts:
         listed = ", ".join(f"{count} {name}" for name, count in counts.most_common())
-        warnings.warn(
+        warn(
             f"{opening}{counts.total()} of {len(statuses)} {what} did not converge ({listed}). See "
             ".status, and Status(...).message for each cause.",
             ConvergenceWarning,
-            stacklevel=3,
         )

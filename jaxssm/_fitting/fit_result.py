@@ -1,24 +1,26 @@
 """The result of a fit."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import cast
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.extras import Figure, Frame
 from .._base.status import Status, check_status, first_failure
-from .._inference.evaluation import Method
+from .._inference.approximations import Exact, Laplace, Method, approximation_for
+from .._inference.routes import choose_execution
 from .._inputs.checks import read_level
-from .._inputs.kinds import Level, Names, Table
+from .._inputs.kinds import Level, Table
 from .._inputs.series import Data
-from .._jax.programs import jit
+from .._jax.executables import is_array
+from .._jax.programs import run_specialised
 from .._jax.trees import Tensor, is_traced, replace
 from .._jax.waiting import waiting
-from .._model.binding import BoundModel, bind
+from .._model.binding import bind
 from .._model.models import AnyModel
 from .._model.naming import states_of
 from .._unknowns.part import brief
@@ -37,19 +39,18 @@ from .._verbs.result_labels import ResultLabels
 from .._verbs.sample import sample
 from .._verbs.smooth import smooth, smooth_bound
 from .adequacy import laplace_check
-from .coefficients import coefficients, fixed_effects
-from .confidence import covariance, intervals, listed
-from .estimates import EstimateRow, entries, flags_of, flat_names, named
+from .arguments import read_search_options
+from .coefficients import coefficient_rows, fixed_effects
+from .confidence import covariance, intervals
+from .curvature import Uncertainty
+from .estimates import EstimateRow, estimate_rows, flags_of, positions_of_entries
+from .estimation import search_work
 from .methods import on_fit
-from .mixture import mixture_forecast, read_uncertainty
-from .objective import Task
+from .mixture import Mixing, mixture_forecast, read_uncertainty
+from .objective import Objective
 from .optimum import Optimum
-from .padded import padded_at
-from .routing import uncertainty_of
 from .summary import coefficient_table, overview, parameter_table, power_notes, time_table
-from .uncertainty import Uncertainty
-
-_widened = jit(mixture_forecast)
+from .uncertainty import uncertainty_of
 
 
 class Fit(Result):
@@ -86,10 +87,11 @@ class Fit(Result):
     bic: Array
     iterations: Array
     ess: Array | None
-    _task: Task = eqx.field(repr=False)
+    _objective: Objective = eqx.field(repr=False)
     _optimum: Optimum = eqx.field(repr=False)
     _y: Tensor = eqx.field(repr=False)
-    _names: Names = eqx.field(static=True, repr=False)
+    # What the other series of a pooled fit add to the Hessian.
+    _borrowed_curvature: Tensor | None = eqx.field(default=None, repr=False)
 
     smooth = on_fit(smooth)
     filter = on_fit(filter)
@@ -126,7 +128,7 @@ class Fit(Result):
             future: As in `jaxssm.forecast`, like the remaining arguments.
         """
         bound = bind(self.model, self._data)
-        draws, drawing = read_uncertainty(parameter_uncertainty, draws, key)
+        draws, parameter_key = read_uncertainty(parameter_uncertainty, draws, key)
         request, key = read_request(
             self.model,
             states_of(bound, components),
@@ -137,29 +139,28 @@ class Fit(Result):
             antithetic=antithetic,
             information=information,
         )
-        later = read_horizon(bound, steps, future)
-        plain = forecast_bound(bound, later, request, read_level(level), key, throw=throw)
-        if drawing is None:
+        horizon = read_horizon(bound, steps, future)
+        plain = forecast_bound(bound, horizon, request, read_level(level), key, throw=throw)
+        if parameter_key is None:
             return plain
-        bare, spread = (
-            replace(plain, _labels=ResultLabels(), status=np.int32(0), _y=None),
-            self._uncertainty().spread,
-        )
+
+        work = search_work("forecast", self._objective, read_search_options(self._objective))
+        engine = choose_execution(work._replace(evaluations=0, paddable=False)).engine
+        mixing = Mixing(request, parameter_key, simulated=key is not None)
+        unlabelled = replace(plain, _labels=ResultLabels(), status=np.int32(0), _y=None)
+        estimates = self._objective, engine, self._optimum, self._uncertainty().spread
         with waiting("forecast"):
-            found = _widened(
-                bare,
-                self._task,
-                self._optimum,
-                spread,
-                later.patches,
-                request,
-                drawing,
-                key is not None,
+            mixed = run_specialised(
+                mixture_forecast, *estimates, unlabelled, horizon.patches, mixing
             )
-        status = check_status(
-            first_failure(cast(Array, plain.status), cast(Array, found.status)), throw
+        status = first_failure(cast(Array, plain.status), cast(Array, mixed.status))
+        return replace(
+            plain,
+            std=mixed.std,
+            lower=mixed.lower,
+            upper=mixed.upper,
+            status=check_status(status, throw),
         )
-        return replace(plain, std=found.std, lower=found.lower, upper=found.upper, status=status)
 
     @property
     def _data(self) -> Data:
@@ -169,22 +170,19 @@ class Fit(Result):
             )
         return Data(self._y, self._labels.data)
 
-    def _bound(self) -> BoundModel:
-        bound = bind(self.model, self._data)
-        if self._task.length is not None or self._task.stepped:
-            return bound
-        return bound._replace(padded=functools.partial(padded_at, self._task, self._optimum.x))
-
-    @property
-    def _small(self) -> bool:
-        """Whether compiling what is derived from this fit takes far longer than running it."""
-        return self._y.size * self._optimum.x.size <= 2000 and not self._task.method.draws
-
     def _uncertainty(self) -> Uncertainty:
-        found = self.__dict__.get("_cache") or uncertainty_of(self._task, self._optimum.x)
-        if not is_traced(found):
-            object.__setattr__(self, "_cache", found)
-        return found
+        """Measure the uncertainty of the estimates, or recall it. It is no part of the pytree."""
+        uncertainty = vars(self).get("_known_uncertainty")
+        if uncertainty is None:
+            uncertainty = uncertainty_of(self._objective, self._optimum, self._borrowed_curvature)
+        if not is_traced(uncertainty):
+            object.__setattr__(self, "_known_uncertainty", uncertainty)
+        return uncertainty
+
+    def _estimate_rows(self) -> list[EstimateRow]:
+        parameters = self._objective.unknowns.parameters()
+        series = self._data.labels.series
+        return estimate_rows(parameters, series, self._optimum.values, self._uncertainty())
 
     @property
     def std_errors(self) -> PyTree:
@@ -193,12 +191,12 @@ class Fit(Result):
         An estimate that is held at a bound or not identified has an infinite one. The entries
         of a singular covariance matrix keep theirs, given its rank. Both show in `flags`.
         """
-        return named(self._names, self._uncertainty().errors)
+        return self._objective.unknowns.to_params(self._uncertainty().errors)
 
     @property
     def flags(self) -> dict[str, str]:
         """The parameters that are on a `"boundary"` or `"unidentified"`, wholly or in part."""
-        return flags_of(self._names, self._uncertainty())
+        return flags_of(self._objective.unknowns.names, self._uncertainty())
 
     def conf_int(self, level: Level = 0.95) -> PyTree:
         """Like `params`, with the lower and upper ends of an interval in place of each array.
@@ -207,17 +205,21 @@ class Fit(Result):
         scale of one with two. An estimate whose standard error is infinite gets its whole range.
         With a list of levels, each end has a last axis for them.
         """
-        values, errors = self._optimum.values, self._uncertainty().errors
-        found = intervals(self._task, values, errors, read_level(level), self.loglik.ndim)
-        return named(self._names, found)
+        unknowns = self._objective.unknowns
+        arguments = self._optimum.values, self._uncertainty().errors, read_level(level)
+        ends = run_specialised(intervals, unknowns, *arguments, self.loglik.ndim, optimise=False)
+        return unknowns.to_params(ends)
 
     def cov_params(self) -> Float[Array, "*batch k k"]:
         """The covariance of the estimates, in the order of the rows of `to_frame`.
 
         An estimate whose standard error is infinite has NaN for its covariances.
         """
-        found = self._uncertainty()
-        return covariance(found, listed(self._task, self._optimum.values, self.loglik.ndim))
+        unknowns = self._objective.unknowns
+        for _ in range(self.loglik.ndim):
+            unknowns = jax.tree.map(lambda x: x[0] if is_array(x) else x, unknowns)
+        rows = positions_of_entries(unknowns.parameters())
+        return run_specialised(covariance, self._uncertainty(), rows, optimise=False)
 
     def summary(self, *, diagnostics: bool | None = None) -> Summary:
         """A table of the estimates and regression coefficients, for a terminal or a notebook.
@@ -226,35 +228,41 @@ class Fit(Result):
             diagnostics: Add the tests of `diagnose`. By default only for Gaussian models, since
                 with Laplace's method they cost O(n^2).
         """
-        task, optimum, y = self._task, self._optimum, self._data.values
+        objective = self._objective
+        optimum = self._optimum
+        method = objective.method
+        data = self._data
         summary = Summary(repr(self.model), [], [])
-        summary += overview(optimum, task, float(self.aic), float(self.bic))
-        summary += time_table(self._labels.data)
+        summary += overview(optimum, method, float(self.aic), float(self.bic))
+        summary += time_table(data.labels)
         if math.isnan(self.loglik):
             return summary
-        summary += parameter_table(self._entries(), optimum)
-        bound = self._bound()
-        summary += power_notes(task, bound.model, y, self._labels.data.series)
-        if not (task.gaussian or task.propagated or task.method.draws):
-            summary += laplace_check(bound, bool(task.method.marginal), float(self.loglik))
-        if fixed := fixed_effects(self.model):
-            found = coefficients(task, optimum.values, self._uncertainty(), bound, fixed)
-            summary += coefficient_table(found)
-        if task.gaussian if diagnostics is None else diagnostics:
-            summary += diagnose_bound(bound, Method(expected=task.method.expected))._summary()
-        return summary
 
-    def _entries(self) -> list[EstimateRow]:
-        return entries(self._names, self._labels.data, self._optimum.values, self._uncertainty())
+        bound = bind(self.model, data)
+        summary += parameter_table(self._estimate_rows(), optimum)
+        summary += power_notes(objective.unknowns, bound)
+        if isinstance(method.approximation, Laplace) and not method.draws:
+            summary += laplace_check(bound, bool(method.marginal), float(self.loglik))
+        if components := fixed_effects(self.model):
+            rows = coefficient_rows(
+                objective, optimum.values, self._uncertainty(), bound, components
+            )
+            summary += coefficient_table(rows)
+        if diagnostics is None:
+            diagnostics = isinstance(method.approximation, Exact)
+        if diagnostics:
+            summary += diagnose_bound(bound, Method(method.approximation))._summary()
+        return summary
 
     def to_frame(self) -> Frame:
         """The estimates, their standard errors and their flags, as a pandas data frame."""
-        return records(self._entries(), ["parameter", "estimate", "std_error", "flag"])
+        return records(self._estimate_rows(), ["parameter", "estimate", "std_error", "flag"])
 
     def plot(self, *, level: Level | None = None, forecast: Prediction | None = None) -> Figure:
         """The data with the smoothed mean and its band, and a `forecast` result if given."""
         level = read_level(0.95 if level is None else level)
-        mean = smooth_bound(self._bound(), Method(), None, "marginal").mean
+        bound = bind(self.model, self._data)
+        mean = smooth_bound(bound, Method(approximation_for(self.model)), None, "marginal").mean
         names = mean._labels.series_names
         drawing = mean._bands(names, self._y, mean._curves(level), "smoothed mean", level)
         return draw(drawing if forecast is None else forecast._added_to(drawing))
@@ -262,7 +270,7 @@ class Fit(Result):
     def __repr__(self) -> str:
         if is_traced(self) or self.loglik.ndim:
             return f"Fit(loglik={self.loglik})"
-        pairs = flat_names(self._names, self._optimum.values)
+        pairs = zip(self._objective.unknowns.names, self._optimum.values, strict=True)
         shown = (f"{name}={brief(x)}" for name, x in pairs)
         head = f"status={self.status}, loglik={float(self.loglik):.6f}"
         return f"Fit({', '.join([head, *shown])})"

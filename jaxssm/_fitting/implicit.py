@@ -1,7 +1,7 @@
 """Derivatives of an optimum, by the implicit function theorem.
 
-The gradient g in the coordinates x is 0 there, so H dx = -dg. That holds on a bound too: a bound
-is a fold of its map, at which x is an ordinary minimum and stays where it is.
+The gradient g in the coordinates x is 0 there, so H dx = -dg for the Hessian H. That holds on a
+bound too: a bound is a fold of its map, at which x is an ordinary minimum and stays where it is.
 """
 
 import functools
@@ -11,67 +11,70 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._base.linalg import gram, matmul, symmetric
+from .._inference.engines import Engine
 from .._jax.control import in_any_mode, linear_solve, map_rows, varying
 from .._jax.kernel import fused_jvp
-from .objective import Objective, Task, method_of
+from .curvature import principal_axes
+from .objective import Objective
 from .optimum import Optimum
-from .uncertainty import principal_axes
 
 
-class _Moving(NamedTuple):
+class _Differentiable(NamedTuple):
     """The fields of an `Optimum` that have derivatives."""
 
     x: Float[Array, " size"]
-    values: PyTree
+    values: list[Array]
     loglik: Float[Array, ""]
 
 
-def with_implicit_gradient(task: Task, optimum: Optimum) -> Optimum:
-    """The optimum of the `stop_gradient` task, made to follow the arrays of the task itself."""
-    return optimum._replace(**_follow(task, optimum=optimum)._asdict())
+def with_implicit_gradient(objective: Objective, engine: Engine, optimum: Optimum) -> Optimum:
+    """Attach derivatives in the objective's arrays to an optimum that was found without them."""
+    return optimum._replace(**_at_optimum(objective, engine=engine, optimum=optimum)._asdict())
 
 
 @eqx.filter_custom_jvp
-def _follow(task: Task, *, optimum: Optimum) -> _Moving:
-    return _Moving(optimum.x, optimum.values, optimum.loglik)
+def _at_optimum(objective: Objective, *, engine: Engine, optimum: Optimum) -> _Differentiable:
+    return _Differentiable(optimum.x, optimum.values, optimum.loglik)
 
 
-@_follow.def_jvp
+@_at_optimum.def_jvp
 @in_any_mode
-def _follow_jvp(
-    primals: tuple[Task], tangents: tuple[Task], *, optimum: Optimum
-) -> tuple[_Moving, _Moving]:
-    (task,), found = primals, _follow(*primals, optimum=optimum)
-    objective = Objective(task)
-    method, guesses, x = method_of(objective), objective.guesses, found.x
+def _at_optimum_jvp(
+    primals: tuple[Objective], tangents: tuple[Objective], *, engine: Engine, optimum: Optimum
+) -> tuple[_Differentiable, _Differentiable]:
+    (objective,) = primals
+    (tangent,) = tangents
+    at = _at_optimum(objective, engine=engine, optimum=optimum)
+    method = objective.search_method(optimum.calibration)
 
-    def value(x: Array, moving: Task) -> Array:
-        return Objective(eqx.combine(moving, task), guesses)(x, None, method)[0]
+    def value(x: Array, moving: Objective) -> Array:
+        return eqx.combine(moving, objective).value(x, engine, method)[0]
 
-    def results(x: Array, task: Task) -> tuple[PyTree, Array]:
-        own = Objective(task, guesses)
-        at = own(x, None, method)[1]
-        return own.values(x), at.value if task.method.marginal else at.value - at.correction
+    def results(x: Array, objective: Objective) -> tuple[list[Array], Array]:
+        _, evaluation = objective.value(x, engine, method)
+        return objective.unknowns.to_values(x), objective.reported_loglik(evaluation)
 
-    step = jnp.zeros_like(x)
-    if len(x):
+    dx = jnp.zeros_like(at.x)
+    if len(dx):
         # One pass for each coordinate gives its row of H, and of the mixed derivatives.
-        moving = jax.tree.map(lambda a, b: None if b is None else a, task, *tangents)
-        row = functools.partial(fused_jvp, lambda x: jax.grad(value, (0, 1))(x, moving), x)
-        H, mixed = map_rows(row, jnp.eye(len(x), dtype=x.dtype))
-        pairs = zip(jax.tree.leaves(mixed), jax.tree.leaves(tangents), strict=True)
-        pulls = (matmul(rows.reshape(len(x), -1), each.reshape(-1)) for rows, each in pairs)
-        step = -_solve(symmetric(H), sum(pulls, step).astype(x.dtype))
-    change = _Moving(step, *eqx.filter_jvp(results, (x, task), (step, *tangents))[1])
-    valid = jnp.where(optimum.status == 0, 1, jnp.nan).astype(x.dtype)
-    return found, jax.tree.map(lambda each: valid * each, change)
+        moving = jax.tree.map(lambda a, b: None if b is None else a, objective, tangent)
+        row = functools.partial(fused_jvp, lambda x: jax.grad(value, (0, 1))(x, moving), at.x)
+        H, mixed = map_rows(row, jnp.eye(len(dx), dtype=dx.dtype))
+        pairs = zip(jax.tree.leaves(mixed), jax.tree.leaves(tangent), strict=True)
+        terms = (matmul(rows.reshape(len(dx), -1), each.reshape(-1)) for rows, each in pairs)
+        dg = sum(terms, dx).astype(dx.dtype)
+        dx = -_solve(symmetric(H), dg)
+
+    _, (d_values, d_loglik) = eqx.filter_jvp(results, (at.x, objective), (dx, tangent))
+    one_or_nan = jnp.where(optimum.status == 0, 1, jnp.nan).astype(dx.dtype)
+    return at, jax.tree.map(lambda d: one_or_nan * d, _Differentiable(dx, d_values, d_loglik))
 
 
 def _solve(H: Float[Array, "size size"], b: Float[Array, " size"]) -> Float[Array, " size"]:
-    """The x with H x = b, with no move along the directions that the data do not identify."""
+    """Solve H x = b, with no move along the directions that the data do not identify."""
     axes = principal_axes(lax.stop_gradient(H), jnp.zeros(len(b), bool))
     inverse = gram(axes.scale[:, None] * axes.directions * axes.errors[None])
     H, inverse = varying((H, inverse))

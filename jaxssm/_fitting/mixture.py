@@ -1,8 +1,11 @@
 """Forecasts whose intervals carry the uncertainty of the estimates.
 
-Each plausible value of the parameters gives some evenly spaced quantiles of its own forecast.
-Together, with their weights, those stand for the mixture.
+Each draw of the parameters gives some evenly spaced quantiles of its own forecast. Together, with
+their weights, those stand for the mixture.
 """
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.status import Status, first_failure, status_if_not
+from .._inference.engines import Engine
 from .._inference.posterior import Window
 from .._inference.requests import Request
 from .._jax.control import map_rows, scan
@@ -20,7 +24,7 @@ from .._model.patches import Patch, with_future
 from .._verbs.forecast import ahead
 from .._verbs.options import read_key
 from .._verbs.prediction import Prediction
-from .objective import Objective, Task
+from .objective import Objective
 from .optimum import Optimum
 from .parameter_draws import DRAWS, sample_parameters
 
@@ -28,96 +32,128 @@ _QUANTILES = 32
 
 
 def read_uncertainty(wanted: bool, draws: int | None, key: Key) -> tuple[int | None, Key]:
-    """The importance draws of a forecast, and the key for its parameters if they are drawn."""
-    return (draws or 0, read_key(key, "parameter_uncertainty=True")) if wanted else (draws, None)
+    """Return the importance draws of a forecast, and a key for its parameters if they are drawn."""
+    if not wanted:
+        return draws, None
+    return draws or 0, read_key(key, "parameter_uncertainty=True")
 
 
-def _quantile(values: Float[Array, "*cells atoms"], weights: Array, share: Array) -> Array:
-    """The least of the values that has this share of the weight at or below it.
+class Mixing(NamedTuple):
+    """What is asked of a mixture.
 
-    It is found a bit at a time, which is quicker than sorting and exact over any range.
+    Attributes:
+        request: What each of its forecasts is of.
+        key: For the draws of the parameters.
+        simulated: Whether each forecast needs random numbers of its own.
     """
-    bits = jnp.finfo(values.dtype).bits
-    whole = lax.bitcast_convert_type(lax.stop_gradient(values), f"uint{bits}")
-    sign = np.array(1 << (bits - 1), whole.dtype)
-    ranks, weights = (
-        jnp.where(whole >= sign, ~whole, whole | sign),
-        jnp.broadcast_to(weights, values.shape),
-    )
 
-    def settle(found: Array, bit: Array) -> tuple[Array, None]:
-        short = jnp.sum(jnp.where(ranks < (found | bit)[..., None], weights, 0), axis=-1) < share
-        return jnp.where(short, found | bit, found), None
+    request: Request
+    key: PRNGKeyArray
+    simulated: bool
 
-    found = scan(settle, jnp.zeros_like(ranks[..., 0]), sign >> np.arange(bits, dtype=whole.dtype))[
-        0
-    ]
-    return jnp.min(jnp.where(ranks >= found[..., None], values, jnp.inf), axis=-1)
+
+class _OneForecast(NamedTuple):
+    """What one draw of the parameters adds to the mixture.
+
+    Attributes:
+        squares: The mean squared distance from the forecast at the estimates.
+        valid: Whether it could be computed.
+    """
+
+    quantiles: Array
+    squares: Array
+    valid: Array
 
 
 def mixture_forecast(
-    plain: Prediction,
-    task: Task,
+    objective: Objective,
+    engine: Engine,
     optimum: Optimum,
     spread: Tensor,
-    future: dict[int, Patch],
-    request: Request,
-    key: PRNGKeyArray,
-    simulated: bool,
+    plain: Prediction,
+    future: dict[int, Patch] | None,
+    mixing: Mixing,
 ) -> Prediction:
-    """A forecast at the estimates, with the spread and the intervals of the mixture."""
+    """Give the `plain` forecast at the estimates the spread and the intervals of the mixture.
+
+    `spread` is a rough covariance of the coordinates, and `future` the inputs over the horizon.
+    """
     if not len(optimum.x):
         return plain
-    objective, steps, (key, other) = Objective(task), len(plain.mean), jax.random.split(key)
-    drawn = stop_gradient(sample_parameters(objective, optimum.x, jnp.asarray(spread), key))
-    origin, few = (
-        len(task.y) if task.length is None else task.length,
-        replace(request, simulations=2 * _QUANTILES),
-    )
+    objective = objective.with_scales(optimum.calibration.scales)
+    steps = len(plain.mean)
+    origin = len(objective.y) if objective.length is None else jnp.asarray(objective.length)
+    request = replace(mixing.request, simulations=2 * _QUANTILES)
+    parameter_key, forecast_key = jax.random.split(mixing.key)
+    draws = sample_parameters(objective, engine, optimum, jnp.asarray(spread), parameter_key)
+    draws = stop_gradient(draws)
 
-    def one(inputs: tuple[Array, ...]) -> tuple[Array, ...]:
+    def forecast_at(inputs: tuple[Array, Array, Array]) -> _OneForecast:
         x, offset, number = inputs
-        levels = (
-            1
-            - 2
-            * (jnp.arange(_QUANTILES // 2, dtype=x.dtype) + jnp.maximum(offset, 1e-3))
-            / _QUANTILES
-        )
-        model = objective.model(objective.values(x))
-        assembled = assemble(*with_future(model, task.y, future, origin, steps))
-        own = jax.random.fold_in(other, number) if simulated else None
-        found = ahead(assembled, Window(origin, steps), few, levels, own)
-        squares = found.std**2 + jnp.nan_to_num(found.mean - plain.mean) ** 2
-        return (
-            jnp.concatenate([found.lower, found.upper], axis=-1),
-            squares,
-            jnp.asarray(found.status == 0),
+        ranks = jnp.arange(_QUANTILES // 2, dtype=x.dtype) + jnp.maximum(offset, 1e-3)
+        levels = 1 - 2 * ranks / _QUANTILES
+        model, y = with_future(objective.model_at(x), objective.y, future or {}, origin, steps)
+        key = jax.random.fold_in(forecast_key, number) if mixing.simulated else None
+        own = ahead(assemble(model, y), Window(origin, steps), request, levels, key)
+        return _OneForecast(
+            quantiles=jnp.concatenate([own.lower, own.upper], axis=-1),
+            squares=own.std**2 + jnp.nan_to_num(own.mean - plain.mean) ** 2,
+            valid=jnp.asarray(own.status == 0),
         )
 
-    values, squares, valid = map_rows(one, (drawn.x, drawn.uniforms, jnp.arange(DRAWS)))
-    weights = jnp.where(valid, drawn.weights, 0)
+    forecasts = map_rows(forecast_at, (draws.x, draws.uniforms, jnp.arange(DRAWS)))
+    weights = jnp.where(forecasts.valid, draws.weights, 0)
     weights /= jnp.sum(weights)
-    values = jnp.moveaxis(values, 0, -2).reshape(*plain.mean.shape, -1)
-    shares = jnp.stack([1 - plain.level, 1 + plain.level]) / 2
-    each = jnp.repeat(weights, _QUANTILES) / _QUANTILES
-    ends = map_rows(lambda share: _quantile(values, each, share), shares.reshape(-1))
-    lower, upper = jnp.moveaxis(ends.reshape(2, -1, *plain.mean.shape), 1, -1).reshape(
-        2, *plain.lower.shape
-    )
-    weights = leading(weights, squares.ndim)
-    std = jnp.sqrt(jnp.sum(jnp.where(weights == 0, 0, weights * squares), axis=0))
+    lower, upper = _interval(forecasts.quantiles, weights, plain)
+    by_draw = leading(weights, forecasts.squares.ndim)
+    std = jnp.sqrt(jnp.sum(jnp.where(by_draw == 0, 0, by_draw * forecasts.squares), axis=0))
+
     # Data that are fitted exactly leave no doubt, and what they do not determine stays open.
-    kept = (optimum.status == Status.EXACT_FIT.value) | jnp.isnan(plain.median)
+    stays_plain = (optimum.status == Status.EXACT_FIT.value) | jnp.isnan(plain.median)
+    all_failed = jnp.isnan(weights).any()
 
-    def chosen(name: str, found: Array) -> Array:
-        found = jnp.where(jnp.isnan(weights).any(), jnp.nan, found)
-        return jnp.where(leading(kept, found.ndim), getattr(plain, name), found)
+    def final(at_estimates: Array, mixed: Array) -> Array:
+        mixed = jnp.where(all_failed, jnp.nan, mixed)
+        return jnp.where(leading(stays_plain, mixed.ndim), at_estimates, mixed)
 
-    lost = status_if_not(jnp.all(kept) | ~jnp.isnan(weights).any(), Status.OVERFLOW)
+    status = status_if_not(jnp.all(stays_plain) | ~all_failed, Status.OVERFLOW)
     return replace(
         plain,
-        status=first_failure(jnp.asarray(plain.status), lost),
-        std=chosen("std", std),
-        lower=chosen("lower", lower),
-        upper=chosen("upper", upper),
+        status=first_failure(jnp.asarray(plain.status), status),
+        std=final(plain.std, std),
+        lower=final(plain.lower, lower),
+        upper=final(plain.upper, upper),
     )
+
+
+def _interval(quantiles: Array, weights: Array, plain: Prediction) -> tuple[Array, Array]:
+    """Return the ends of the mixture's intervals, from the quantiles of its weighted parts."""
+    atoms = jnp.moveaxis(quantiles, 0, -2).reshape(*plain.mean.shape, -1)
+    atom_weights = jnp.repeat(weights, _QUANTILES) / _QUANTILES
+    shares = jnp.stack([1 - plain.level, 1 + plain.level]).reshape(-1) / 2
+    ends = map_rows(functools.partial(weighted_quantile, atoms, atom_weights), shares)
+    by_level = jnp.moveaxis(ends.reshape(2, -1, *plain.mean.shape), 1, -1)
+    lower, upper = by_level.reshape(2, *plain.lower.shape)
+    return lower, upper
+
+
+def weighted_quantile(values: Float[Array, "*cells atoms"], weights: Array, share: Array) -> Array:
+    """Return the least of the values that has this share of the weight at or below it.
+
+    It is found by bisection over the bits of a float, which is exact over any range, and several
+    times quicker than XLA's sort.
+    """
+    width = jnp.finfo(values.dtype).bits
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values), f"uint{width}")
+    sign = np.array(1 << (width - 1), bits.dtype)
+    # These integers are in the order of the floats.
+    ranks = jnp.where(bits >= sign, ~bits, bits | sign)
+    weights = jnp.broadcast_to(weights, values.shape)
+
+    def decide_bit(rank: Array, bit: Array) -> tuple[Array, None]:
+        weight_below = jnp.sum(jnp.where(ranks < (rank | bit)[..., None], weights, 0), axis=-1)
+        return jnp.where(weight_below < share, rank | bit, rank), None
+
+    highest_first = sign >> np.arange(width, dtype=bits.dtype)
+    rank, _ = scan(decide_bit, jnp.zeros_like(ranks[..., 0]), highest_first)
+    return jnp.min(jnp.where(ranks >= rank[..., None], values, jnp.inf), axis=-1)

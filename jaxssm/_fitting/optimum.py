@@ -1,29 +1,38 @@
-"""One whole search: its starts, its stages and its status. It runs traced, or on the host."""
+"""Search for the optimum of an objective, and judge where the search ended."""
 
-import dataclasses
 import functools
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .._base.linalg import epsilon
 from .._base.status import Status, first_failure, status_if_not
-from .._inference.evaluation import Evaluation, Method
+from .._inference.approximations import Method
+from .._inference.evaluation import Evaluation
 from .._jax.trees import Tensor, module_of
-from .._model.parameters.space import SearchSpace
-from .objective import Objective, Surface, method_of
-from .search import bfgs
-from .search.descent import Effort, Progress, minimise, with_bfgs
-from .search.optimizers import Optimizer, with_optax
+from .evaluators import Evaluator
+from .objective import Calibration
+from .search.bfgs import CONVERGED
+from .search.drivers import ValueAndGrad
+from .search.machine import Search, SearchState
+from .search.optimizers import BfgsStepper, OptaxStepper, Optimizer, Stepper
+
+# The statuses of a fit that is still worth returning.
+USABLE = (Status.OK, Status.EXACT_FIT, Status.NOT_CONVERGED)
+
+# `run_traced` or `run_on_host`.
+Driver: TypeAlias = Callable[[Search, ValueAndGrad], SearchState]
 
 
-class Settings(eqx.Module):
-    """How to search, as in `Effort`. `optimizer` is from optax, or None for BFGS."""
+class SearchOptions(eqx.Module):
+    """How hard to search. `optimizer` is from optax, or None for BFGS, and the rest is `Search`'s."""
 
     starts: int
     chosen: int
-    widely: bool
+    try_boundaries: bool
     max_steps: Tensor
     optimizer: Optimizer | None = eqx.field(static=True)
 
@@ -32,85 +41,104 @@ class Optimum(NamedTuple):
     """Where a search ended.
 
     Attributes:
+        calibration: What gives x its meaning.
         gradient: Of minus `penalised`, also in the frozen coordinates.
-        values: The parameters, as `Objective.values` gives them.
-        penalised: The log-likelihood less the penalty.
+        values: The parameters at x.
+        penalised: What the search maximised.
         observations: How many values of y carry information.
         diffuse: How many of those went to determining diffuse states.
-        marginal: Whether the search took the marginal likelihood unasked.
     """
 
     x: Float[Array, "*batch size"]
+    calibration: Calibration
     gradient: Float[Array, "*batch size"]
-    values: PyTree
+    values: list[Array]
     loglik: Float[Array, "*batch"]
     penalised: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
     ess: Float[Array, "*batch"]
     observations: Int[Array, "*batch"]
     diffuse: Int[Array, "*batch"]
-    marginal: Bool[Array, "*batch"]
     status: Int[Array, "*batch"]
 
+    def criteria(self) -> tuple[Array, Array]:
+        """Return AIC and BIC, which count the diffuse states among the parameters (DK 7.4)."""
+        xp = module_of(self.loglik)
+        count = (self.x.shape[-1] + self.diffuse).astype(self.loglik.dtype)
+        log_size = xp.log(xp.maximum(self.observations, 1).astype(count.dtype))
+        return 2 * (count - self.loglik), count * log_size - 2 * self.loglik
 
-def _run(surface: Surface, space: SearchSpace, method: Method, settings: Settings) -> Progress:
-    optimizer, eps, steps = settings.optimizer, epsilon(space.start), settings.max_steps
-    if optimizer is not None and space.start.size:
-        step = functools.partial(cast(Objective, surface).optax_step, method, optimizer)
-        descend = with_optax(step, space.size, optimizer)
-    else:
-        descend = with_bfgs(functools.partial(surface.point, method=method), space)
-    effort = Effort(settings.starts, settings.chosen, settings.widely, True, steps, eps**0.6)
+
+def find_optimum(evaluator: Evaluator, options: SearchOptions, driver: Driver) -> Optimum:
+    """Maximise the likelihood without draws, and from there with them if it has any."""
+    method = evaluator.method
+    rough = method.without_draws()
+    search = _search(evaluator, options, rough)
+    state = driver(search, functools.partial(evaluator.value_and_grad, method=rough))
     if method.draws:
+        space = evaluator.space
         # The importance-sampling likelihood has kinks on the boundary, far below its own error.
-        effort = Effort(1, 1, False, False, steps, eps**0.35)
-    return minimise(descend, surface.blank(), space, effort)
+        search = _search(evaluator, options, method)._replace(
+            space=space.starting_at(space.off_folds(state.best.point.x)),
+            starts=1,
+            chosen=1,
+            restart=False,
+            try_boundaries=False,
+            tolerance=epsilon(space.start) ** 0.35,
+        )
+        sampled = driver(search, functools.partial(evaluator.value_and_grad, method=method))
+        state = sampled._replace(steps=state.steps + sampled.steps)
+    return _optimum(evaluator, state)
 
 
-def search(surface: Surface, settings: Settings) -> Optimum:
-    """Maximise the likelihood without draws, and from there with them if asked to."""
-    space, method = surface.space, method_of(surface)
-    xp = module_of(space.candidates)
-    done = _run(surface, space, dataclasses.replace(method, draws=0), settings)
-    if method.draws:
-        x = done.best.point.x
-        x = xp.where(space.folded & ~space.frozen & (abs(x) < 0.02), 0.02, x)
-        steps, done = done.steps, _run(surface, space.at(x), method, settings)
-        done = done._replace(steps=done.steps + steps)
-    point, converged = done.best.point, done.best.outcome == bfgs.CONVERGED
-    found: Evaluation = point.extra
+def _search(evaluator: Evaluator, options: SearchOptions, method: Method) -> Search:
+    space = evaluator.space
+    stepper: Stepper = BfgsStepper()
+    if options.optimizer is not None and space.start.size:
+        update = functools.partial(evaluator.optax_update, options.optimizer, method)
+        stepper = OptaxStepper(options.optimizer, update)
+    return Search(
+        space=space,
+        stepper=stepper,
+        blank=evaluator.blank(),
+        starts=options.starts,
+        chosen=options.chosen,
+        restart=True,
+        try_boundaries=options.try_boundaries,
+        max_steps=options.max_steps,
+        tolerance=epsilon(space.start) ** 0.6,
+    )
+
+
+def _optimum(evaluator: Evaluator, state: SearchState) -> Optimum:
+    point = state.best.point
+    evaluation: Evaluation = point.extra
+    xp = module_of(point.x)
+    has_residuals = (state.observations > state.rank) | (len(point.x) == 0)
+    is_finite = evaluation.residual_dof + evaluation.rank >= state.observations
+    converged = state.best.outcome == CONVERGED
+    converged &= ~evaluator.space.presses_on_unit_root(point.x, point.gradient)
     status = first_failure(
-        found.status,
-        status_if_not(
-            (done.observations > done.rank) | (len(point.x) == 0), Status.TOO_FEW_OBSERVATIONS
-        ),
-        status_if_not(found.residual_dof + found.rank >= done.observations, Status.EXACT_FIT),
-        status_if_not(converged & ~space.pressed(point.x, point.gradient), Status.NOT_CONVERGED),
+        evaluation.status,
+        status_if_not(has_residuals, Status.TOO_FEW_OBSERVATIONS),
+        status_if_not(is_finite, Status.EXACT_FIT),
+        status_if_not(converged, Status.NOT_CONVERGED),
     )
-    usable = (
-        (status == 0) | (status == Status.EXACT_FIT.value) | (status == Status.NOT_CONVERGED.value)
-    )
+
+    usable = (status == np.array(USABLE, np.int32)).any()
     x = xp.where(usable, point.x, xp.nan)
-    value = found.value if surface.task.method.marginal else found.value - found.correction
-    loglik = xp.where(status == Status.EXACT_FIT.value, xp.inf, xp.where(usable, value, xp.nan))
+    loglik = xp.where(usable, evaluator.objective.reported_loglik(evaluation), xp.nan)
+    loglik = xp.where(status == Status.EXACT_FIT.value, xp.inf, loglik)
     return Optimum(
-        x,
-        point.gradient,
-        surface.values(x),
-        loglik,
-        xp.where(xp.isfinite(loglik), -point.value, loglik),
-        done.steps,
-        found.ess,
-        done.observations,
-        found.rank,
-        xp.asarray(False if surface.marginal is None else surface.marginal),
-        status,
+        x=x,
+        calibration=evaluator.calibration,
+        gradient=point.gradient,
+        values=evaluator.describe(x).values,
+        loglik=loglik,
+        penalised=xp.where(xp.isfinite(loglik), -point.value, loglik),
+        steps=state.steps,
+        ess=evaluation.ess,
+        observations=state.observations,
+        diffuse=evaluation.rank,
+        status=status,
     )
-
-
-def criteria(optimum: Optimum) -> tuple[Array, Array]:
-    """AIC and BIC, which count the diffuse states among the parameters (DK 7.4)."""
-    xp = module_of(optimum.loglik)
-    count = (optimum.x.shape[-1] + optimum.diffuse).astype(optimum.loglik.dtype)
-    size = xp.log(xp.maximum(optimum.observations, 1).astype(count.dtype))
-    return 2 * (count - optimum.loglik), count * size - 2 * optimum.loglik

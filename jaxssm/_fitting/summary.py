@@ -12,17 +12,15 @@ from .._base.extras import Index
 from .._base.notices import show
 from .._base.status import Status
 from .._families.gaussian import has_power
+from .._inference.approximations import Method
 from .._inputs.data_labels import DataLabels
-from .._inputs.kinds import Names
 from .._inputs.series import as_columns, only_counts, reordered
 from .._inputs.time.inference import name_of
 from .._jax.trees import Tensor
-from .._model.forms import Form
-from .._model.parameters.plans import find_parameters
-from .._model.parameters.powers import estimated_powers
+from .._model.binding import BoundModel
+from .._model.parameterization import Parameterization
 from .._verbs.display.summaries import Summary, TextTable, number, probability
 from .estimates import EstimateRow
-from .objective import Task
 from .optimum import Optimum
 
 _MOST_ROWS = 40
@@ -40,41 +38,45 @@ UNTRANSFORMED = (
 )
 
 
-def overview(optimum: Optimum, task: Task, aic: float, bic: float) -> Summary:
-    """How the search ended, and the likelihood there."""
-    status, method = Status(int(optimum.status)), task.method
-    how = "exact" if task.gaussian else "EP" if task.propagated else "Laplace"
-    how = f"{method.draws} importance draws" if method.draws else how
+def overview(optimum: Optimum, method: Method, aic: float, bic: float) -> Summary:
+    """Tabulate how the search ended, and the likelihood there."""
+    status = Status(int(optimum.status))
     kind = "marginal" if method.marginal else "diffuse"
+    how = f"{method.draws} importance draws" if method.draws else method.approximation.name
     facts = [
         ("observations", str(int(optimum.observations))),
         (f"{kind} log-likelihood ({how})", f"{float(optimum.loglik):.4f}"),
         ("AIC", f"{aic:.4f}"),
         ("BIC", f"{bic:.4f}"),
-        *[("effective sample size", f"{float(optimum.ess):.0f}")] * bool(method.draws),
     ]
-    state = f"converged in {int(optimum.steps)} steps" if status == Status.OK else status.name
-    notes = [status.message] * (status != Status.OK) + [_MARGINAL] * bool(optimum.marginal)
-    return Summary("", [TextTable(("fit", state), facts)], notes)
+    if method.draws:
+        facts.append(("effective sample size", f"{float(optimum.ess):.0f}"))
+    ending = f"converged in {int(optimum.steps)} steps"
+    notes = []
+    if status != Status.OK:
+        ending = status.name
+        notes.append(status.message)
+    if optimum.calibration.has_poles:
+        notes.append(_MARGINAL)
+    return Summary("", [TextTable(("fit", ending), facts)], notes)
 
 
-def untransformed(task: Task, y: Tensor, p: int) -> Bool[np.ndarray, "*batch p"]:
-    """The series whose power was to be estimated, but can only be 1. y has a series axis."""
-    estimated = np.zeros(p, bool)
-    if not callable(task.model):
-        for series in estimated_powers(task.model, find_parameters(task.model, p), p).values():
-            estimated[series] = True
-    return np.any(np.asarray(y) <= 0, axis=-2) & estimated
+def untransformed(unknowns: Parameterization, y: Tensor) -> Bool[np.ndarray, "*batch p"]:
+    """Mark the series whose power was to be estimated, but can only be 1. y has a series axis."""
+    estimated = [series for parameter in unknowns.parameters() for series in parameter.power_of]
+    return np.any(np.asarray(y) <= 0, axis=-2) & np.isin(np.arange(unknowns.width), estimated)
 
 
-def power_notes(task: Task, model: Form, y: Tensor, names: Names) -> Summary:
-    """What a Box-Cox transform means for the other figures, and where none was possible."""
-    if not has_power(model.family):
+def power_notes(unknowns: Parameterization, bound: BoundModel) -> Summary:
+    """Say what a Box-Cox transform means for the other figures, and where none was possible."""
+    if not has_power(bound.model.family):
         return Summary("", [], [])
-    y, notes = as_columns(y), [_TRANSFORMED]
-    if len(stuck := np.flatnonzero(untransformed(task, y, y.shape[1]))):
-        which = ", ".join(names[j] if names else f"series {j}" for j in stuck)
-        notes.append(UNTRANSFORMED.format(which if y.shape[1] > 1 else "y"))
+    notes = [_TRANSFORMED]
+    names = bound.labels.series
+    columns = np.flatnonzero(untransformed(unknowns, as_columns(bound.y)))
+    if len(columns):
+        listed = ", ".join(names[j] if names else f"series {j}" for j in columns)
+        notes.append(UNTRANSFORMED.format(listed if bound.p > 1 else "y"))
     return Summary("", [], notes)
 
 

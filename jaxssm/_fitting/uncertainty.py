@@ -1,203 +1,155 @@
-"""Standard errors from the autodiff Hessian, and flags where there are none."""
+"""Find the Hessian at an optimum, by differences of the gradient or by autodiff.
+
+Differences reuse the programs of a search on the host, so they compile nothing. Autodiff takes
+over where their error is too large, and wherever the call does not run on the host.
+"""
 
 import functools
-from typing import NamedTuple
+import logging
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
-from .._base.linalg import epsilon, matmul, outer
+from .._base.flattening import flattened
+from .._base.linalg import epsilon, outer, symmetric
+from .._inference.approximations import ExpectationPropagation
+from .._inference.engines import Engine, Sequential
+from .._inference.routes import choose_execution
 from .._jax.control import map_rows
 from .._jax.kernel import fused_jvp
-from .._jax.programs import jit
-from .._jax.trees import Tensor, module_of
-from .objective import Objective, Task, method_of
+from .._jax.programs import run_specialised
+from .._jax.trees import Tensor
+from .._jax.waiting import waiting
+from .arguments import read_search_options
+from .curvature import Uncertainty, delta_method, is_weak
+from .estimation import host_evaluator, on_device, search_work
+from .evaluators import Evaluator, describe_parameters
+from .objective import Objective
+from .optimum import Optimum
+
+_logger = logging.getLogger("jaxssm")
 
 
-class Uncertainty(NamedTuple):
-    """Arrays shaped like the parameters, apart from the last two.
+def uncertainty_of(
+    objective: Objective, optimum: Optimum, borrowed: Tensor | None = None
+) -> Uncertainty:
+    """Measure the uncertainty of one fit, or of fits that came out of `vmap`.
 
-    Attributes:
-        errors: Infinite for an entry on its bound or not identified.
-        boundary: Entries on a bound, and all those of a singular covariance matrix.
-        root: A square root of the covariance of all entries, given those that have no error.
-        spread: A rough covariance of the coordinates, which is finite for all of them.
+    Args:
+        objective: What was minimised.
+        optimum: Where.
+        borrowed: What the other series of a pooled fit add to the Hessian.
     """
+    if optimum.x.ndim > 1:
+        return run_specialised(_of_stacked_fits, objective, optimum, borrowed)
+    work = search_work("standard errors", objective, read_search_options(objective))
+    execution = choose_execution(work._replace(arguments=(objective, optimum, borrowed)))
+    with waiting(work.verb):
+        if execution.on_host and optimum.x.size:
+            evaluator = host_evaluator(objective, execution, jax.device_get(optimum.calibration))
+            with np.errstate(all="ignore"):
+                by_differences = _by_differences(evaluator, np.asarray(optimum.x), borrowed)
+            if by_differences is not None:
+                _logger.debug("The Hessian comes from differences of the gradient")
+                return on_device(by_differences)
+        _logger.debug("The Hessian comes from autodiff")
+        arguments = objective, execution.engine, optimum, borrowed
+        # After differences it runs once, on data that are small enough for the general route.
+        optimise = execution.optimise and not execution.padded
+        return run_specialised(uncertainty_by_autodiff, *arguments, optimise=optimise)
 
-    errors: PyTree
-    boundary: PyTree
-    unidentified: PyTree
-    root: Float[Tensor, "*batch values size"]
-    spread: Float[Tensor, "*batch size size"]
+
+def hessian(objective: Objective, engine: Engine, optimum: Optimum) -> Float[Array, "size size"]:
+    """Compute the Hessian by autodiff, a row at a time so that it takes one gradient's memory."""
+    calibrated = objective.with_scales(optimum.calibration.scales)
+    method = objective.search_method(optimum.calibration)
+    gradient = jax.grad(lambda x: calibrated.value(x, engine, method)[0])
+    x = optimum.x
+    rows = map_rows(functools.partial(fused_jvp, gradient, x), jnp.eye(len(x), dtype=x.dtype))
+    return symmetric(rows)
 
 
-def hessian(objective: Objective, x: Float[Array, " size"]) -> Float[Array, "size size"]:
-    """The Hessian, one row at a time so that its memory is that of one gradient."""
-    method = method_of(objective)
+def uncertainty_by_autodiff(
+    objective: Objective, engine: Engine, optimum: Optimum, borrowed: Tensor | None
+) -> Uncertainty:
+    """Do the work of `uncertainty_of` for one fit, within a compiled program."""
+    x = optimum.x
+    if not x.size:
+        values = optimum.values
+        return Uncertainty(values, values, values, root=x.reshape(0, 0), spread=x.reshape(0, 0))
+    unknowns = objective.with_scales(optimum.calibration.scales).unknowns
+    H = hessian(objective, engine, optimum)
+    jacobian = jax.jacfwd(lambda x: flattened(unknowns.to_values(x)))(x)
+    at = describe_parameters(unknowns, x)
+    return delta_method(at, jacobian, H if borrowed is None else H + borrowed)
 
-    def function(x: Array) -> Array:
-        return objective(x, None, method)[0]
 
-    row = functools.partial(fused_jvp, jax.grad(function), x)
-    rows = map_rows(row, jnp.eye(len(x), dtype=x.dtype))
-    return (rows + rows.T) / 2
+def _of_stacked_fits(
+    objective: Objective, optimum: Optimum, borrowed: Tensor | None
+) -> Uncertainty:
+    if optimum.x.ndim > 1:
+        return eqx.filter_vmap(_of_stacked_fits)(objective, optimum, borrowed)
+    return uncertainty_by_autodiff(objective, Sequential(), optimum, borrowed)
 
 
-def is_flat(
-    curvatures: Float[Tensor, " size"], directions: Float[Tensor, "size size"], scale: Tensor
-) -> Bool[Array, " size"]:
-    """Which directions of a Hessian, scaled to a unit diagonal, the data do not identify.
+def _by_differences(evaluator: Evaluator, x: Tensor, borrowed: Tensor | None) -> Uncertainty | None:
+    """Measure the uncertainty by central differences, or return None if they cannot be trusted."""
+    at = evaluator.describe(cast(Array, x))
+    size = epsilon(x) ** (1 / 3)
+    steps = size * np.eye(len(x), dtype=x.dtype)
+    H = np.full((len(x), len(x)), np.nan, x.dtype)
+    if not np.isnan(x).any():
+        free = ~np.asarray(at.boundary.fixed)
+        H[:] = 0
+        if free.any():
+            block = _hessian_of_free(evaluator, x, free, size)
+            if block is None:
+                return None
+            H[np.ix_(free, free)] = block
 
-    It is not enough that the estimates are highly correlated, as those of a persistent process
-    are. The standard error must also exceed the typical size of the parameters.
+    def values(x: Tensor) -> Array:
+        return flattened(evaluator.describe(cast(Array, x)).values)
+
+    jacobian = np.transpose([values(x + step) - values(x - step) for step in steps]) / (2 * size)
+    return delta_method(at, jacobian, H if borrowed is None else H + np.asarray(borrowed))
+
+
+def _hessian_of_free(
+    evaluator: Evaluator, x: Tensor, free: Bool[np.ndarray, " size"], size: float
+) -> np.ndarray | None:
+    """Difference the exact gradient in the coordinates that are not on a bound.
+
+    The asymmetry of the result, and the change of the curvature over a step, bound its error. If
+    that is not small beside the weakest curvature, the result is None.
     """
-    xp, eps = module_of(curvatures), epsilon(curvatures)
-    lengths = xp.sum((scale[:, None] * directions) ** 2, axis=0)
-    return (curvatures < eps**0.8) | (curvatures < eps**0.3) & (curvatures < lengths)
+    method = evaluator.method
+    fresh = evaluator.blank().mode
+    centre = evaluator.value_and_grad(cast(Array, x), fresh, method)
+    # From earlier sites, EP would stop too soon for differences.
+    is_ep = isinstance(method.approximation, ExpectationPropagation)
+    mode = fresh if is_ep else centre.extra.mode
 
+    def changes(steps: np.ndarray) -> np.ndarray:
+        gradients = [evaluator.value_and_grad(x + step, mode, method).gradient for step in steps]
+        return (np.array(gradients) - centre.gradient)[:, free]
 
-class PrincipalAxes(NamedTuple):
-    """The principal axes of a Hessian that is scaled to a unit diagonal.
+    steps = size * np.eye(len(x), dtype=x.dtype)[free]
+    ahead = changes(steps)
+    behind = changes(-steps)
+    rows = (ahead - behind) / (2 * size)
+    H = (rows + rows.T) / 2
 
-    Attributes:
-        scale: Of each coordinate, and 0 if it is fixed or has no curvature.
-        weak: The directions that the data do not identify.
-    """
-
-    scale: Float[Tensor, " size"]
-    directions: Float[Tensor, "size size"]
-    curvatures: Float[Tensor, " size"]
-    weak: Bool[Tensor, " size"]
-
-    @property
-    def errors(self) -> Float[Tensor, " size"]:
-        """The standard error along each direction, and 0 for a weak one."""
-        xp = module_of(self.scale)
-        return xp.where(self.weak, 0, xp.where(self.weak, 1, self.curvatures) ** -0.5)
-
-    @property
-    def spread(self) -> Float[Tensor, "size size"]:
-        """The covariance, with a typical size for the error of whatever has none."""
-        xp = module_of(self.scale)
-        root = self.scale[:, None] * self.directions * xp.where(self.weak, 4, self.errors)[None]
-        return (np.matmul if xp is np else matmul)(root, root.T) + xp.diag(self.scale == 0).astype(
-            root.dtype
-        ) / 4
-
-
-def principal_axes(H: Float[Tensor, "size size"], fixed: Bool[Tensor, " size"]) -> PrincipalAxes:
-    """The axes over the coordinates that are not fixed."""
-    xp = module_of(H)
-    curved = ~fixed & (H.diagonal() > epsilon(H) ** 0.3)
-    scale = xp.where(curved, xp.where(curved, H.diagonal(), 1) ** -0.5, 0)
-    scaled = xp.where(xp.diag(~curved), 1, xp.nan_to_num(H) * outer(scale, scale))
-    curvatures, directions = xp.linalg.eigh(scaled)
-    weak = is_flat(curvatures, directions, xp.where(curved, scale, 1))
-    return PrincipalAxes(scale, directions, curvatures, weak)
-
-
-def _delta_method(
-    axes: PrincipalAxes, J: Float[Tensor, "values size"], fixed: Bool[Array, " size"]
-) -> tuple[Array, Array, Array]:
-    """The errors, what has none, and a square root of the covariance."""
-    xp = module_of(axes.scale)
-    # Each row is brought to size 1, so that its squares cannot overflow.
-    sizes = xp.max(xp.abs(J), axis=1)
-    rows = J / xp.where(sizes > 0, sizes, 1)[:, None] * axes.scale[None]
-    along = (np.matmul if xp is np else matmul)(rows, axes.directions)
-    root, squares = along * axes.errors[None], along**2
-    lost = xp.where(axes.weak[None], squares, 0).sum(axis=1) > 1e-4 * squares.sum(axis=1)
-    lost |= ((J != 0) & ((axes.scale == 0) & ~fixed)[None]).any(axis=1)
-    return sizes * xp.sqrt((root**2).sum(axis=1)), lost, sizes[:, None] * root
-
-
-class Edges(NamedTuple):
-    """The coordinates that sit on a bound, and the flattened values that are flagged for it."""
-
-    fixed: Bool[Array, " size"]
-    boundary: Bool[Array, " values"]
-
-
-def on_boundary(objective: Objective, x: Array, parameters: PyTree) -> Edges:
-    """The edges at x, where the parameters have these values."""
-    near = epsilon(x) ** 0.25
-    if objective.task.built or not len(x):
-        return Edges(jnp.zeros(len(x), bool), jnp.zeros(len(x), bool))
-    coordinates, values, start = [], [], 0
-    for each, value in zip(objective.maps.maps, parameters, strict=True):
-        own, start = x[start : start + each.size], start + each.size
-        count = int(np.prod(each.parameter.shape))
-        if each.form == "factor":
-            singular = jnp.any(each.folded & (abs(own) < near**0.5))
-            coordinates.append(jnp.zeros(each.size, bool))
-            values.append(jnp.full(count, singular))
-            continue
-        if each.form in ("ar", "ma"):
-            at_bound = abs(jnp.cos(each.rate * own)) < 0.03
-        elif each.form == "fold" and each.lower is not None and each.upper is not None:
-            room = jnp.minimum(value - each.lower, each.upper - value)
-            at_bound = (room < near**2 * jnp.minimum(each.unit, each.upper - each.lower)).reshape(
-                -1
-            )
-        else:
-            at_bound = each.folded & (abs(own) < near**2)
-        coordinates.append(at_bound)
-        values.append(
-            jnp.full(count, at_bound.any()) if each.form in ("ar", "ma", "loadings") else at_bound
-        )
-    return Edges(jnp.concatenate(coordinates), jnp.concatenate(values))
-
-
-class Chart(NamedTuple):
-    """The parameters at some coordinates, with the derivatives J of their flattened values."""
-
-    values: PyTree
-    J: Float[Tensor, "values size"]
-    edges: Edges
-
-
-def chart(objective: Objective, x: Float[Array, " size"]) -> Chart:
-    """The chart at x."""
-    J, values = jax.jacfwd(lambda x: ravel_pytree(objective.values(x))[0])(x), objective.values(x)
-    return Chart(values, J, on_boundary(objective, x, values))
-
-
-def from_hessian(at: Chart, H: Tensor) -> Uncertainty:
-    """The uncertainty of the parameters, from the Hessian in their coordinates."""
-    xp, (leaves, tree) = module_of(H), jax.tree.flatten(at.values)
-    errors, lost, root = _delta_method(
-        axes := principal_axes(H, at.edges.fixed), at.J, at.edges.fixed
-    )
-    errors = xp.where(lost | (at.edges.boundary & (errors == 0)), np.inf, errors)
-    failed = xp.isnan(xp.concatenate([x.reshape(-1) for x in leaves])).any()
-
-    def shaped(flat: Array) -> PyTree:
-        parts = xp.split(flat, np.cumsum([x.size for x in leaves[:-1]], dtype=int))
-        return jax.tree.unflatten(
-            tree, [a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True)]
-        )
-
-    errors, root = (xp.where(failed, np.nan, x) for x in (errors, root))
-    return Uncertainty(shaped(errors), shaped(at.edges.boundary), shaped(lost), root, axes.spread)
-
-
-def measure(task: Task, x: Array) -> Uncertainty:
-    """The uncertainty of the parameters at an optimum."""
-    objective = Objective(task)
-    if not len(x):
-        values = objective.values(x)
-        return Uncertainty(values, values, values, x.reshape(0, 0), x.reshape(0, 0))
-    H = hessian(objective, x)
-    if task.pooling is not None and task.pooling.curvature is not None:
-        H += task.pooling.curvature
-    return from_hessian(chart(objective, x), H)
-
-
-@jit
-def uncertainty(task: Task, x: Array) -> Uncertainty:
-    """`measure`, also for fits that came out of `vmap`."""
-    return eqx.filter_vmap(uncertainty)(task, x) if x.ndim > 1 else measure(task, x)
+    tolerance = epsilon(x) ** 0.3
+    scale = np.maximum(H.diagonal(), tolerance) ** -0.5
+    units = outer(scale, scale)
+    bend = (ahead + behind) / size
+    error = np.max(abs(rows - H) * units + (bend * units) ** 2)
+    if not error < np.inf:
+        return None
+    curvatures, directions = np.linalg.eigh(H * units)
+    weakest = np.min(curvatures[~is_weak(curvatures, directions, scale)], initial=1)
+    return H if error < min(tolerance, 0.01 * weakest) else None

@@ -13,7 +13,6 @@ from .._kalman import smoother
 from .._kalman.segmented import smooth_variances
 from .._model.assembly import AssembledModel
 from .drawn import from_draws, normal_interval, transformed_interval, unbounded
-from .evaluation import approximation
 from .footprint import is_large
 from .importance import Chunk, Sampler
 from .one_step import OneStep
@@ -32,7 +31,7 @@ def band(
 ) -> Band:
     """Predict within a window. With `ahead`, no observation lies in it or after it."""
     method, system = request.method, assembled.system
-    at, mode = approximation(assembled, method.expected)
+    at, mode = method.approximation.gaussian_model(assembled)
     (Z, d, undefined_signal), states = request.loadings(assembled), request.chosen(assembled)
     if ahead:
         inside = jnp.arange(len(at.y))[:, None] >= window.start
@@ -120,7 +119,7 @@ def from_normal(
     shown = signal.masked()
     ends, median = normal_interval(*shown, level), shown[0]
     if target != "signal" and (observations.transformed or not gaussian):
-        shown = observations.through(target, signal).masked()
+        shown = observations.through(target, signal, request.method.approximation.averages).masked()
         ends = transformed_interval(observations, target, ends)
         median = jnp.where(signal.undetermined, jnp.nan, observations.at(target, signal.mean))
     return Band(*shown, *ends, median, none, ok)

@@ -4,125 +4,156 @@ The states that undo the differences map to the first observations with a determ
 constant is lost. Gaps before the first observation and after the last do not count.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.linalg import epsilon
 from .._base.status import Status, first_failure, status_if_not
 from .._components.arima import ARIMA
 from .._components.regression import Regression
-from .._families.gaussian import has_power
+from .._families.gaussian import Gaussian, has_power
 from .._inputs.series import as_columns
 from .._jax.trees import Tensor, is_traced, module_of, namespace
 from .._kalman.arma import arma_loglik
-from .._model.forms import Form
-from .._model.zero_variances import is_noiseless
+from .._model.forms import ByComponents, Form
+from .._model.zero_variances import has_no_variance
 from .._unknowns.free import PerSeries
 from .._unknowns.partials import to_partial
-from .evaluation import Evaluation, loglik_or_nan
+from .approximations import Exact, Method
+from .evaluation import Evaluation, blank_evaluation, loglik_or_nan
 
 
-class Differenced(NamedTuple):
+class _Differences(NamedTuple):
+    """The regressors with y after them, from the first observation on, and 0 after the last.
+
+    Attributes:
+        levels: Before differencing.
+        changes: After it.
+        observed: How many rows of `changes` are observed.
+    """
+
+    levels: Float[Array, "n columns"]
+    changes: Float[Array, "rows columns"]
+    observed: Int[Array, ""]
+
+
+class ArimaRegression(NamedTuple):
     """The parts of such a model. Profiled regressions come last."""
 
     arima: ARIMA
     regressions: list[Regression]
     y: Float[Tensor, "n 1"]
 
+    @classmethod
+    def of(cls, model: Form, y: Tensor) -> "ArimaRegression":
+        """Take apart a model that has one ARIMA component, and otherwise only regressions."""
+        components = cast(ByComponents, model).components
+        (arima,) = (part for part in components if type(part) is ARIMA)
+        regressions = [part for part in components if type(part) is Regression]
+        return cls(arima, sorted(regressions, key=lambda part: part.profile), as_columns(y))
+
+    @property
+    def designs(self) -> list[Tensor]:
+        """The matrix of regressors of each regression."""
+        return [part._designs()[0] for part in self.regressions]
+
     @property
     def integrated(self) -> tuple[bool, ...]:
-        """For each regressor, whether it is not profiled."""
-        return tuple(not x.profile for x in self.regressions for _ in range(_design(x).shape[-1]))
+        """For each regressor, whether its coefficient is integrated out and not profiled."""
+        pairs = zip(self.regressions, self.designs, strict=True)
+        return tuple(not part.profile for part, design in pairs for _ in range(design.shape[-1]))
 
     @property
-    def fewest(self) -> int:
+    def fewest_observations(self) -> int:
         """The fewest observations that leave a residual."""
-        first = sum(self.arima._differences()) + max(self.arima._lags(), default=0)
-        return first + len(self.integrated) + 1
+        lost = sum(self.arima._differences()) + max(self.arima._lags(), default=0)
+        return lost + len(self.integrated) + 1
 
-    def _columns(self) -> tuple[Array, Array, Array]:
-        """The regressors and y from the first observation on, their differences and their count."""
-        designs = [_design(x) for x in self.regressions]
+    @property
+    def has_traced_data(self) -> bool:
+        """Whether y or a regressor is known only at run time."""
+        return is_traced((self.y, [part.x for part in self.regressions]))
+
+    def _differences(self) -> _Differences:
+        designs = self.designs
         xp = namespace(self.y, designs)
         y = xp.asarray(self.y)
         designs = [xp.broadcast_to(xp.asarray(x), (len(y), x.shape[-1])) for x in designs]
         seen = ~xp.isnan(y)
-        X = xp.roll(xp.where(seen, xp.hstack([*designs, y]), 0), -xp.argmax(seen), axis=0)
-        changes, count = X, xp.sum(seen, dtype=np.int32)
+        levels = xp.roll(xp.where(seen, xp.hstack([*designs, y]), 0), -xp.argmax(seen), axis=0)
+        changes = levels
+        count = xp.sum(seen, dtype=np.int32)
         for lag in self.arima._differences():
-            changes, count = changes[lag:] - changes[:-lag], count - lag
-        return X, xp.where(xp.arange(len(changes))[:, None] < count, changes, 0), count
+            changes = changes[lag:] - changes[:-lag]
+            count = count - lag
+        is_observed = xp.arange(len(changes))[:, None] < count
+        return _Differences(levels, xp.where(is_observed, changes, 0), count)
 
-    def holds(self) -> Bool[Tensor, ""]:
-        """Whether the data have no gaps, determine every coefficient and are not fitted exactly."""
+    def can_be_differenced(self) -> Bool[Array, ""]:
+        """Return whether the data have no gap, determine each coefficient and leave a residual."""
         with np.errstate(all="ignore"):
-            X, changes, _ = self._columns()
-            xp = module_of(X)
+            levels, changes, _ = self._differences()
+            xp = module_of(levels)
             seen = ~xp.isnan(xp.asarray(self.y)[:, 0])
-            whole = xp.sum(seen[1:] & ~seen[:-1]) + seen[0] == 1
-            R = (
-                xp.linalg.qr(changes, "r")
-                if self.regressions
-                else xp.linalg.norm(changes)[None, None]
-            )
-            apart = abs(xp.diagonal(R)) > epsilon(X) ** 0.6 * xp.linalg.norm(X, axis=0)
-            return whole & (xp.sum(seen) >= self.fewest) & xp.all(apart)
-
-    def known_to_hold(self) -> bool | None:
-        """`holds`, unless the data are traced."""
-        if is_traced((self.y, [x.x for x in self.regressions])):
-            return None
-        return bool(self.holds())
+            runs = xp.sum(seen[1:] & ~seen[:-1]) + seen[0]
+            if self.regressions:
+                pivots = abs(xp.diagonal(xp.linalg.qr(changes, "r")))
+            else:
+                pivots = xp.linalg.norm(changes, axis=0)
+            independent = pivots > epsilon(levels) ** 0.6 * xp.linalg.norm(levels, axis=0)
+            return (runs == 1) & (xp.sum(seen) >= self.fewest_observations) & xp.all(independent)
 
     def evaluate(self) -> Evaluation:
-        """The likelihood, where it `holds`."""
-        arima, (_, changes, count), dtype = self.arima, self._columns(), self.y.dtype
-        ar, ma, variance = (jnp.asarray(x, dtype) for x in (*arima._multiplied(), arima.variance))
-        arrays = ar, ma, variance.reshape(()), jnp.asarray(changes)
+        """Compute the likelihood of data that `can_be_differenced`."""
+        arima = self.arima
+        dtype = self.y.dtype
+        _, changes, count = self._differences()
+        ar, ma = (jnp.asarray(x, dtype) for x in arima._multiplied())
+        variance = jnp.asarray(arima.variance, dtype).reshape(())
+        arrays = ar, ma, variance, jnp.asarray(changes)
         value = arma_loglik(arima._lags(), self.integrated, jnp.asarray(count), arrays)
-        valid = jnp.all(jnp.isfinite(ma)) & jnp.all((variance >= 0) & (variance < jnp.inf))
-        for each in map(arima._coefficients, ("ar", "seasonal_ar")):
-            valid &= True if each is None else jnp.all(abs(to_partial(each)) < 1)
+
+        valid = jnp.all(jnp.isfinite(ma)) & (variance >= 0) & (variance < jnp.inf)
+        for coefficients in map(arima._coefficients, ("ar", "seasonal_ar")):
+            if coefficients is not None:
+                valid &= jnp.all(abs(to_partial(coefficients)) < 1)
         status = first_failure(
             status_if_not(valid, Status.INVALID_MODEL),
             status_if_not(variance > 0, Status.IMPOSSIBLE_DATA),
             status_if_not(jnp.isfinite(value), Status.OVERFLOW),
         )
-        zero, k = jnp.zeros((), dtype), len(self.integrated)
-        residual_dof, rank = jnp.int32(count - k), jnp.int32(k + sum(arima._differences()))
-        return Evaluation(
-            loglik_or_nan(value, status),
-            status,
-            None,
-            zero,
-            residual_dof,
-            rank,
-            zero > 0,
-            zero,
-            zero,
+        regressors = len(self.integrated)
+        return blank_evaluation(jnp.asarray(self.y), Method(Exact()))._replace(
+            value=loglik_or_nan(value, status),
+            status=status,
+            residual_dof=jnp.int32(count - regressors),
+            rank=jnp.int32(regressors + sum(arima._differences())),
         )
 
 
-def _design(part: Regression) -> Tensor:
-    return part._designs()[0]
-
-
-def differenced(model: Form, y: Tensor) -> Differenced | None:
-    """A bound model's parts, if it is one ARIMA process with fixed regressors and no noise."""
-    parts, y = getattr(model, "components", ()), as_columns(y)
-    processes = [part for part in parts if type(part) is ARIMA]
-    regressions = [part for part in parts if type(part) is Regression and is_noiseless(part)]
-    if len(processes) != 1 or len(regressions) != len(parts) - 1 or y.shape[1] > 1:
-        return None
-    (arima,) = processes
-    plain = all(part._prior() is None and part.diffuse is None for part in parts)
-    plain &= arima.stationary and arima.a1 is None and is_noiseless(model.family)
-    plain &= not has_power(model.family)
-    plain &= getattr(arima.variance, "size", 1) == 1
-    plain &= not any(isinstance(x, PerSeries) for x in vars(arima).values())
-    plain &= all(len(x._designs()) == 1 for x in regressions)
-    found = Differenced(arima, sorted(regressions, key=lambda x: x.profile), y)
-    return found if plain and len(y) >= found.fewest else None
+def is_arima_regression(model: Form, y: Tensor) -> bool:
+    """Return whether a bound model is one ARIMA process with fixed regressors and no noise."""
+    components = getattr(model, "components", ())
+    others = [part for part in components if type(part) is not ARIMA]
+    if len(components) - len(others) != 1 or as_columns(y).shape[1] > 1:
+        return False
+    if not all(type(part) is Regression and has_no_variance(part) for part in others):
+        return False
+    if any(part._prior() is not None or part.diffuse is not None for part in components):
+        return False
+    family = model.family
+    if not (isinstance(family, Gaussian) and has_no_variance(family)) or has_power(family):
+        return False
+    regression = ArimaRegression.of(model, y)
+    arima = regression.arima
+    return (
+        arima.stationary
+        and arima.a1 is None
+        and getattr(arima.variance, "size", 1) == 1
+        and not any(isinstance(value, PerSeries) for value in vars(arima).values())
+        and all(len(part._designs()) == 1 for part in others)
+        and len(y) >= regression.fewest_observations
+    )

@@ -1,96 +1,116 @@
-"""Run a function of a bound model, by the route that suits the work.
+"""Run a function of an assembled model in the way that `choose_execution` chose.
 
-The specialised route compiles resolving and running as one program. The general route resolves
-and pads the model in a small program of its own, and runs the program of its size class.
+The specialised route compiles assembling and running as one program. The general route assembles
+and pads the model in a small program of its own, and then runs the program of its size class.
 """
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._jax.executables import run_cached
-from .._jax.programs import jit
-from .._jax.trees import Tensor
+from .._jax.programs import run_specialised
+from .._jax.trees import Key, Tensor, Tree
 from .._jax.waiting import waiting
-from .._model.assembly import AssembledModel, Layout
-from .._model.binding import BoundModel
+from .._model.assembly import AssembledModel, Layout, Mode
 from .._model.forms import Form
-from .._model.specialising import specialised
-from .evaluation import with_mode
-from .padding import Sizes, assemble_and_pad, in_time_class, trimmed
-from .panels import Places, is_panel, over_members
-from .routes import Account
+from .._model.lengths import in_time_class
+from .approximations import Approximation, Method, ModeStart
+from .engines import Engine
+from .evaluation import evaluate
+from .padding import Sizes, assemble_and_pad, without_padding
+from .posterior import Window
+from .routes import Execution, Work, choose_execution
 
-_REPEATS, _FEW_PASSES = 30, 5
-
-Join: TypeAlias = Callable[[PyTree, Places], PyTree]
-
-
-class Job(NamedTuple):
-    """A function of a resolved model, and what the general route must know of it.
-
-    Attributes:
-        title: What to call it while somebody waits.
-        axes: The padded axes of its result, as in `trimmed`.
-        rows: The length of the result's time axis, if it is not that of y.
-        passes: Its cost, in passes over the data.
-        general: The arguments for a padded model, if they differ.
-        join: Makes the result for a panel from those of its members, if that can be done.
-    """
-
-    title: str
-    function: Callable[..., PyTree]
-    arguments: tuple[PyTree, ...] = ()
-    axes: Mapping[str, str] = {}
-    rows: int | None = None
-    passes: float = 1
-    general: Callable[[Sizes], tuple[PyTree, ...]] | None = None
-    join: Join | None = None
+# A function of an assembled model and further arguments. Its result is a record whose fields
+# declare their axes, and which has a `status`.
+ModelFunction: TypeAlias = Callable[..., Tree]
 
 
-def run(job: Job, bound: BoundModel) -> tuple[PyTree, Layout]:
-    """`job.function(resolved, *job.arguments)`, and the layout of the states."""
-    with waiting(job.title):
-        if job.join is not None and is_panel(bound.model, bound.p):
-            return _by_members(job.function, job.join, bound.model, bound.y, job.arguments)
-        return if_general(job, bound) or specialised(job.function, bound, *job.arguments)
+@runtime_checkable
+class Paddable(Protocol):
+    """An argument that has another form on the general route."""
+
+    def padded(self, sizes: Sizes) -> Self:
+        """Return the argument for a model that is padded to these sizes."""
 
 
-def if_general(job: Job, bound: BoundModel) -> tuple[PyTree, Layout] | None:
-    """`run`, if the job should take the general route."""
-    account, n = (
-        Account((job.function, bound.model, bound.y, job.arguments), _REPEATS),
-        len(bound.y),
-    )
-    if account.open:
-        assembled, sizes = bound.padded() if bound.padded else _in_class(bound.model, bound.y)
-        if account.affords(job.passes * sizes.seconds(n)) and assembled is not None:
-            return in_general(job, assembled, sizes, n), sizes.layout
-    return None
+def run(work: Work, function: ModelFunction[Tree], *arguments: PyTree) -> tuple[Tree, Layout]:
+    """Return `function(assembled, *arguments)` and the layout of the states, by the best route."""
+    execution = choose_execution(work._replace(arguments=arguments))
+    return execute(work, execution, function, *arguments)
 
 
-@jit
-def _by_members(
-    function: Callable[..., PyTree],
-    join: Join,
+def execute(
+    work: Work, execution: Execution, function: ModelFunction[Tree], *arguments: PyTree
+) -> tuple[Tree, Layout]:
+    """Do the same as `run`, in a way that has been chosen already."""
+    with waiting(work.verb):
+        if not execution.padded:
+            return run_specialised(
+                _apply, execution.engine, function, work.model, work.y, arguments
+            )
+
+        n = len(work.y)
+        model, y = in_time_class(work.model, work.y)
+        padded, sizes = run_cached(assemble_and_pad, model, y, np.int32(n), optimise=False)
+        padded = with_mode(padded, work.method.approximation)
+        for_class = [x.padded(sizes) if isinstance(x, Paddable) else x for x in arguments]
+        result = run_cached(function, padded, *for_class, optimise=execution.optimise)
+        window = next((x.size for x in arguments if isinstance(x, Window)), n)
+        return without_padding(result, sizes, n, window), sizes.layout
+
+
+def _apply(
+    engine: Engine,
+    function: ModelFunction[Tree],
     model: Form,
     y: Tensor,
     arguments: tuple[PyTree, ...],
-) -> tuple[PyTree, Layout]:
-    each, places = over_members(lambda member: function(member, *arguments), model, y)
-    return join(each, places), places.layout
+) -> tuple[Tree, Layout]:
+    return engine.apply(lambda assembled: function(assembled, *arguments), model, y)
 
 
-def _in_class(model: Form, y: Tensor) -> tuple[AssembledModel | None, Sizes]:
-    """A bound model padded, unless it is too large, and its sizes."""
-    return run_cached(assemble_and_pad, *in_time_class(model, y), np.int32(len(y)))
+def with_mode(
+    padded: AssembledModel, approximation: Approximation, start: ModeStart | None = None
+) -> AssembledModel:
+    """Give a padded model its mode, from one program that all the verbs of its class share."""
+    fresh = approximation.fresh_start(padded.y.shape, padded.y.dtype)
+    if fresh is None:
+        return padded
+    start_or_fresh = fresh if start is None else start
+    mode = run_cached(_find_mode, Method(approximation), padded, start_or_fresh, optimise=True)
+    return padded._replace(mode=mode)
 
 
-def in_general(job: Job, assembled: AssembledModel, sizes: Sizes, n: int) -> PyTree:
-    """The result of a job for a padded model of n time points."""
-    arguments = job.arguments if job.general is None else job.general(sizes)
-    optimise = job.passes > _FEW_PASSES or not sizes.smallest
-    result = run_cached(job.function, with_mode(assembled), *arguments, optimise=optimise)
-    return trimmed(result, job.axes, sizes, n if job.rows is None else job.rows)
+def _find_mode(method: Method, assembled: AssembledModel, start: ModeStart) -> Mode:
+    return method.approximation.find_mode(assembled, start)
+
+
+class Loglik(NamedTuple):
+    """What the verb `loglik` needs of an `Evaluation`. The compiler drops the rest."""
+
+    value: Float[Array, ""]
+    ess: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def run_loglik(work: Work, key: Key) -> Loglik:
+    """Compute a log-likelihood by the best route. An engine may have a way of its own to it."""
+    execution = choose_execution(work._replace(arguments=key))
+    if execution.padded:
+        return execute(work, execution, _loglik_of_padded, work.method, key)[0]
+    with waiting(work.verb):
+        return run_specialised(_loglik, execution.engine, work.model, work.y, work.method, key)
+
+
+def _loglik_of_padded(assembled: AssembledModel, method: Method, key: Key) -> Loglik:
+    evaluation = evaluate(assembled, method, key)
+    return Loglik(evaluation.value, evaluation.ess, evaluation.status)
+
+
+def _loglik(engine: Engine, model: Form, y: Tensor, method: Method, key: Key) -> Loglik:
+    evaluation = engine.loglik(model, y, method, key)
+    return Loglik(evaluation.value, evaluation.ess, evaluation.status)

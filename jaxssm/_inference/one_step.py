@@ -4,7 +4,7 @@ With Laplace's method or draws, a model is smoothed once for each length of its 
 O(n^2). All else takes a forward pass.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,12 @@ from .._base.status import Status, first_failure
 from .._jax.loops import map_times
 from .._jax.trees import Key
 from .._kalman.errors import one_step_signal
-from .._kalman.filtering import Checkpoint, Filtered, filter_
+from .._kalman.filtering import Checkpoint, Filtered
 from .._kalman.smoother import full_H
 from .._model.assembly import AssembledModel
-from .assumed_density import assume
-from .evaluation import Method, inputs_of
+from .approximations import Method
 from .footprint import reserve_covariances
-from .padding import Sizes, untrimmed
+from .padding import Sizes, with_padding
 from .posterior import Window, before, posterior
 
 
@@ -52,26 +51,22 @@ class OneStep(NamedTuple):
         return Normal(error, self.mean.cov + self.noise, self.mean.undetermined)
 
 
-def is_forward(assembled: AssembledModel, method: Method) -> bool:
-    """Whether one forward pass gives the distributions given each past."""
-    return assembled.gaussian or (assembled.observations.propagated and not method.draws)
-
-
-def forward_steps(assembled: AssembledModel, start: Checkpoint | None = None) -> OneStep:
+def forward_steps(
+    assembled: AssembledModel, method: Method, start: Checkpoint | None = None
+) -> OneStep:
     """The Kalman filter, on the factors of assumed density filtering unless it is Gaussian."""
     system, observations = assembled.system, assembled.observations
-    if assembled.gaussian:
-        run = filter_(system, assembled.y, start)
-    else:
-        at, lacking = assume(inputs_of(assembled), start)
-        run = filter_(at.system, at.y, start).raised(lacking)
+    run = method.approximation.filter(assembled, start)
+    averages = method.approximation.averages
     if assembled.measured.transformed:
         run = run.raised(jnp.sum(assembled.log_slopes))
     signal = run.signal._replace(undetermined=run.signal.undetermined | assembled.undefined_signal)
     mean, noise = signal, full_H(system)
     if not assembled.gaussian:
-        mean = observations.through("mean", signal)
-        noise = diagonal_matrix(observations.through("conditional_variance", signal.diagonal).mean)
+        mean = observations.through("mean", signal, averages)
+        noise = diagonal_matrix(
+            observations.through("conditional_variance", signal.diagonal, averages).mean
+        )
     status, steps = first_failure(assembled.status, run.status), run.checkpoint.diffuse_steps
     return OneStep(run.predicted, run.filtered, signal, mean, noise, steps, None, run, status)
 
@@ -124,41 +119,30 @@ def weighted_steps(extended: AssembledModel, method: Method, key: PRNGKeyArray |
 def one_step(assembled: AssembledModel, method: Method, key: Key) -> OneStep:
     """The one-step-ahead moments of any model."""
     reserve_covariances(assembled, "Filtering", "Filter the series in pieces with start=.")
-    if is_forward(assembled, method):
-        return forward_steps(assembled)
+    if method.is_recursive:
+        return forward_steps(assembled, method)
     return weighted_steps(assembled.lengthened(1), method, key)
 
 
-# Where an earlier run of the filter ended, and its status.
-Resumption: TypeAlias = tuple[Checkpoint, Array]
-CHECKPOINT_AXES = {
-    "state.A": "mc",
-    "state.P": "mm",
-    "peaks": "m",
-    "knowledge.U": "qc",
-    "knowledge.basis": "cc",
-    "knowledge.null": "cq",
-    "reach": "m",
-}
+class Resumption(NamedTuple):
+    """Where an earlier run of the filter ended, and its status."""
+
+    checkpoint: Checkpoint
+    status: Int[Array, ""]
+
+    def check_states(self, m: int, q: int) -> None:
+        """Raise unless the earlier run had m states, q of them diffuse."""
+        if self.checkpoint.state.A.shape != (m, q + 1):
+            raise ValueError("start comes from a model with other states. Pass the same model.")
+
+    def padded(self, sizes: Sizes) -> "Resumption":
+        """Return the same for the model's size class."""
+        self.check_states(sizes.m, sizes.q)
+        return with_padding(self, sizes)
 
 
-def _check_states(start: Resumption, m: int, q: int) -> None:
-    if start[0].state.A.shape != (m, q + 1):
-        raise ValueError("start comes from a model with other states. Pass the same model.")
-
-
-def padded_resumption(start: Resumption | None, sizes: Sizes) -> Resumption | None:
-    """A `resumption` for the model's size class."""
-    if start is None:
-        return None
-    _check_states(start, sizes.m, sizes.q)
-    return untrimmed(start[0], CHECKPOINT_AXES, sizes), start[1]
-
-
-def resumed(assembled: AssembledModel, start: Resumption | None) -> OneStep:
-    """The Kalman filter, from the beginning or from a `resumption`."""
-    if start is None:
-        return forward_steps(assembled)
-    _check_states(start, *assembled.system.selection.shape)
-    steps = forward_steps(assembled, start[0])
-    return steps._replace(status=first_failure(start[1].astype(jnp.int32), steps.status))
+def resumed(assembled: AssembledModel, method: Method, start: Resumption) -> OneStep:
+    """Run the forward pass from where an earlier run ended."""
+    start.check_states(*assembled.system.selection.shape)
+    steps = forward_steps(assembled, method, start.checkpoint)
+    return steps._replace(status=first_failure(start.status.astype(jnp.int32), steps.status))

@@ -24,7 +24,6 @@ from .._kalman.transition import Transition
 from .._model.assembly import AssembledModel, Matrices
 from .bands import from_normal
 from .drawn import from_draws, unbounded
-from .evaluation import approximation
 from .posterior import Window
 from .requests import Band, Request
 
@@ -33,7 +32,7 @@ def origin_of(
     assembled: AssembledModel, request: Request, window: Window
 ) -> tuple[Origin, Int[Array, ""]]:
     """The state at the start of a window in and after which y is missing, and the status."""
-    at, mode = approximation(assembled, request.method.expected)
+    at, mode = request.method.approximation.gaussian_model(assembled)
     problem = prepare(at.system, at.y)
     passed = forward(problem, stop=jnp.asarray(window.start, jnp.int32))
     delta = estimate(problem, passed.gains)

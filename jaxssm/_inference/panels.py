@@ -1,48 +1,58 @@
 """Run a panel one series at a time: they are independent, given the states that they share.
 
-Those states have no disturbances, so they are a function of delta. The engine joins the members
-where it estimates delta, and all else is each member's own.
+Each series with its own states is a *member*. The shared states have no disturbances, so they are
+a function of the diffuse states, delta. The Kalman filter sums over the members where it estimates
+delta, and all else is each member's own.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jax import lax
+from jaxtyping import Array, Int, PyTree
 
+from .._base.axes import AxisNames, map_with_axes, with_fields
 from .._components.component import Component, has_stationary_states
 from .._families.family import Family
+from .._families.gaussian import Gaussian
 from .._jax.trees import Tensor, Tree, replace
 from .._model.assembly import AssembledModel, Layout, assemble, in_common_precision
 from .._model.forms import ByComponents, Form
 from .._model.separable import FEWEST_MEMBERS, is_separable, member_of
-from .._model.zero_variances import is_noiseless
-
-
-def _is_fixed(part: Component) -> bool:
-    """Whether all its states are diffuse, and nothing disturbs them."""
-    if not is_noiseless(part) or part._prior() is not None or part.diffuse not in (None, True):
-        return False
-    return part.diffuse is True or not has_stationary_states(part)
+from .._model.zero_variances import has_no_variance, may_be_exact
 
 
 def is_panel(model: Form, p: int) -> bool:
-    """Whether a bound model has many series, which share nothing but fixed states."""
+    """Return whether a bound model has many series, which share nothing but constant states."""
     if p < FEWEST_MEMBERS or not isinstance(model, ByComponents):
         return False
-    if not isinstance(model.family, Family) or getattr(model.family, "cov", None) is not None:
+    family = model.family
+    if not isinstance(family, Family) or getattr(family, "cov", None) is not None:
         return False
-    parts = model.components
-    if any(part.series not in (None, tuple(range(p))) for part in parts):
+    components = model.components
+    if any(part.series not in (None, tuple(range(p))) for part in components):
         return False
-    own, common = ([part for part in parts if part.common == flag] for flag in (False, True))
+    own = [part for part in components if not part.common]
+    common = [part for part in components if part.common]
     # Profiled states must come after integrated ones, and common states after a member's own.
-    if any(x._profiled(1) for x in own) and not all(x._profiled(1) for x in common):
+    if any(part._profiled(1) for part in own) and not all(part._profiled(1) for part in common):
         return False
-    return bool(own) and all(is_separable(x, p) for x in parts) and all(map(_is_fixed, common))
+    # A series without any noise could pin down common states, which the members cannot follow.
+    if common and isinstance(family, Gaussian) and all(map(may_be_exact, (*components, family))):
+        return False
+    separable = all(is_separable(part, p) for part in components)
+    return bool(own) and separable and all(map(_is_function_of_delta, common))
+
+
+def _is_function_of_delta(part: Component) -> bool:
+    """Return whether all of a component's states are diffuse, and nothing disturbs them."""
+    if not has_no_variance(part) or part._prior() is not None or part.diffuse not in (None, True):
+        return False
+    return part.diffuse is True or not has_stationary_states(part)
 
 
 class Places(NamedTuple):
@@ -53,56 +63,88 @@ class Places(NamedTuple):
     layout: Layout
 
 
-def _places(layout: Layout, common: list[bool], p: int) -> Places:
-    def of(sizes: list[int]) -> np.ndarray:
-        blocks, start = [], 0
-        for size, shared in zip(sizes, common, strict=True):
-            block = np.arange(size * (1 if shared else p)).reshape(1 if shared else p, size)
-            blocks.append(start + np.broadcast_to(block, (p, size)))
+def _places(member: Layout, common: Sequence[bool], p: int) -> Places:
+    """Find the places of p members that have this layout. `common` has a flag a component."""
+    copies = [1 if is_common else p for is_common in common]
+
+    def positions(sizes: Sequence[int]) -> np.ndarray:
+        blocks = []
+        start = 0
+        for size, count in zip(sizes, copies, strict=True):
+            block = start + np.arange(count * size).reshape(count, size)
+            blocks.append(np.broadcast_to(block, (p, size)))
             start += block.size
         return np.hstack(blocks)
 
-    sets = [1 if shared else p for shared in common]
     whole = Layout(
-        tuple(names * count for names, count in zip(layout.names, sets, strict=True)),
-        tuple(k * count for k, count in zip(layout.disturbances, sets, strict=True)),
+        tuple(names * count for names, count in zip(member.names, copies, strict=True)),
+        tuple(k * count for k, count in zip(member.disturbances, copies, strict=True)),
     )
-    return Places(of([len(x[0]) for x in layout.names]), of(list(layout.disturbances)), whole)
+    state_counts = [len(names[0]) for names in member.names]
+    return Places(positions(state_counts), positions(member.disturbances), whole)
 
 
 def over_members(
     function: Callable[[AssembledModel], Tree], model: Form, y: Tensor
 ) -> tuple[Tree, Places]:
-    """`function` of each series of a panel, with a first axis for them."""
-    (model, data), p, found = in_common_precision(model, y), y.shape[1], []
-    whole = cast(ByComponents, model)
+    """Apply `function` to each member of a panel. The results get a first axis for the members."""
+    p = y.shape[1]
+    whole, data = in_common_precision(cast(ByComponents, model), y)
     common = [part.common for part in whole.components]
 
-    def one(i: Array) -> Tree:
-        parts = tuple(member_of(part, i, p) for part in whole.components)
+    def of_member(i: Array) -> tuple[Tree, Layout]:
+        components = tuple(member_of(part, i, p) for part in whole.components)
         family = cast(Family, whole.family)._as_cells(p)
         family = family._map(lambda _, x: x if x.shape[1] == 1 else x[:, i, None])
-        own = assemble(replace(whole, components=parts, family=family), data[:, i, None])
-        found.append(places := _places(own.layout, common, p))
-        shared = tuple(np.flatnonzero(places.states[0] == places.states[1]).tolist())
-        structure = dataclasses.replace(own.system.structure, common=shared)
-        system = own.system._replace(structure=structure, member=i)
-        return function(own._replace(system=system, places=jnp.asarray(places.states)[i]))
+        member = assemble(replace(whole, components=components, family=family), data[:, i, None])
+        states = _places(member.layout, common, p).states
+        shared = tuple(np.flatnonzero(states[0] == states[1]).tolist())
+        structure = dataclasses.replace(member.system.structure, common=shared)
+        system = member.system._replace(structure=structure, member=i)
+        member = member._replace(system=system, places=jnp.asarray(states)[i])
+        return function(member), member.layout
 
-    return jax.vmap(one)(jnp.arange(p, dtype=jnp.int32)), found[0]
-
-
-def as_series(x: Array) -> Array:
-    """An array over (member, time, 1, ...) as one over (time, series, ...)."""
-    return x[:, :, 0].swapaxes(0, 1)
+    results, layout = jax.vmap(of_member)(jnp.arange(p, dtype=jnp.int32))
+    return results, _places(layout, common, p)
 
 
-def placed(x: Array, places: Int[np.ndarray, "p own"]) -> Array:
-    """An array over (member, time, own entries) as one over (time, all entries)."""
+def join_members(results: Tree, places: Places) -> Tree:
+    """Make the result for a whole panel from its members' results, by their declared axes.
+
+    An array that runs over neither series, states nor disturbances is the same in all members.
+    """
+    by_axis = {"m": places.states, "k": places.disturbances}
+
+    def join(x: Array, axes: AxisNames) -> Array:
+        for axis, name in enumerate(axes):
+            if name in by_axis and "p" not in axes:
+                return _gathered(x, axis, by_axis[name])
+            if name in by_axis:
+                x = _scattered(x, axis, by_axis[name])
+        if "p" not in axes:
+            return x[0]
+        series = axes.index("p")
+        return jnp.moveaxis(jnp.squeeze(x, 1 + series), 0, series)
+
+    status = _first_status(cast(PyTree, results).status)
+    return with_fields(map_with_axes(join, results, leading=1), status=status)
+
+
+def _gathered(x: Array, axis: int, places: Int[np.ndarray, "p own"]) -> Array:
+    """Merge the members' axis with that of their own entries. A common entry is taken once."""
+    beside = jnp.moveaxis(x, 0, axis)
     first = np.unique(places, return_index=True)[1]
-    return x.swapaxes(0, 1).reshape(x.shape[1], places.size)[:, first]
+    return jnp.take(lax.collapse(beside, axis, axis + 2), first, axis)
 
 
-def worst(statuses: Int[Array, " p"]) -> Int[Array, ""]:
-    """The failure that the whole model would report: the first in the order of `Status`."""
+def _scattered(x: Array, axis: int, places: Int[np.ndarray, "p own"]) -> Array:
+    """Put each member's own entries among those of the whole model, with 0 for the others."""
+    own = jnp.moveaxis(x, 1 + axis, 1)
+    whole = jnp.zeros((len(own), places.max(initial=-1) + 1, *own.shape[2:]), x.dtype)
+    whole = whole.at[np.arange(len(own))[:, None], places].set(own)
+    return jnp.moveaxis(whole, 1, 1 + axis)
+
+
+def _first_status(statuses: Int[Array, " p"]) -> Int[Array, ""]:
+    """Return the failure that the whole model would report: the first in the order of `Status`."""
     return jnp.min(jnp.where(statuses == 0, jnp.max(statuses), statuses))

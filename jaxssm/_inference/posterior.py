@@ -17,9 +17,13 @@ from .._jax.trees import Tree, rows_of
 from .._kalman import smoother
 from .._kalman.smoother import Smoothed
 from .._model.assembly import AssembledModel
-from .evaluation import Method, approximation
+from .._model.lengths import length_class
+from .approximations import Method
 from .importance import Chunk, Sampler
 from .mode import ApproximatingModel
+from .padding import Sizes
+
+_SHORTEST_WINDOW = 64
 
 
 class Window(NamedTuple):
@@ -37,6 +41,10 @@ class Window(NamedTuple):
             return rows_of(x, self.start, self.size)
 
         return jax.tree.map(rows, tree)
+
+    def padded(self, sizes: Sizes) -> "Window":
+        """Return a window of a class of sizes, whose start is an argument of the program."""
+        return Window(np.int32(self.start), length_class(self.size, _SHORTEST_WINDOW))
 
     def real(self, system: System) -> Array | None:
         """How many of its rows are not padding, if the system has any."""
@@ -71,7 +79,7 @@ def posterior(
     covariances: bool = True,
 ) -> Posterior:
     """The posterior moments. Without `covariances`, zeros stand in for the Gaussian ones."""
-    at, mode = approximation(assembled, method.expected)
+    at, mode = method.approximation.gaussian_model(assembled)
     weighted = method.draws > 0 and not assembled.gaussian
     factors = at.filtered(keep=covariances or weighted)
     smoothed = smoother.smooth(at.system, factors, covariances and not weighted)
@@ -84,8 +92,9 @@ def posterior(
         (smoothed.state, signal, smoother.state_noise(smoothed, at.system))
     )
     observations = assembled.observations.rows(*window)
-    mean = observations.through("mean", signal)
-    variance = observations.through("conditional_variance", signal.diagonal).mean
+    averages = method.approximation.averages
+    mean = observations.through("mean", signal, averages)
+    variance = observations.through("conditional_variance", signal.diagonal, averages).mean
     ess = jnp.full((), method.draws, at.y.dtype)
     if weighted and key is not None:
         sampler = Sampler(assembled, at, key, method.draws, method.antithetic, factors)

@@ -4,14 +4,13 @@ from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._families.quadrature import Cells
-from .._jax.trees import Tensor, replace
+from .._jax.trees import Tensor
 from .._model.assembly import AssembledModel
-from .evaluation import Method
-from .padding import Sizes
+from .approximations import Method
+from .padding import Sizes, with_padding
 
 # One end of an interval in each cell of y, with a last axis if there are several levels.
 Ends: TypeAlias = Float[Array, "n p *levels"]
@@ -57,9 +56,7 @@ class Request(eqx.Module):
 
     def padded(self, sizes: Sizes) -> "Request":
         """The same for the model's size class."""
-        if self.states is None:
-            return self
-        return replace(self, states=np.pad(self.states, (0, sizes.width - sizes.m)))
+        return with_padding(self, sizes)
 
 
 class Band(NamedTuple):

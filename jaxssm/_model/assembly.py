@@ -19,7 +19,7 @@ from .._inputs.matrices import timed
 from .._inputs.series import as_columns
 from .._jax.trees import Tensor, Tree, extended, replace, stack
 from .._kalman.smoother import full_H
-from .forms import ByComponents, Form, is_propagated
+from .forms import ByComponents, Form
 from .leaves import Stateful, owners
 from .pieces import Piece, StateNames, combine, expand
 
@@ -143,7 +143,7 @@ def in_common_precision(model: Tree, y: Tensor) -> tuple[Tree, Array]:
 def observations_of(model: Form, p: int) -> Observations:
     """The families of a model, whichever way it was written."""
     if model.family is not None:
-        return Observations(model.family, p, is_propagated(model))
+        return Observations(model.family, p)
     H: Any = model.H
     if H.ndim == 0 and p > 1:
         H = jnp.where(H == 0, H, jnp.nan)

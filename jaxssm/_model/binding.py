@@ -1,10 +1,8 @@
 """The checks and alignment that come before any compiled program sees a model and its data."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import PyTree
 
 from .._base.labels import Labels
 from .._components.matrices import HoldsMatrices, sparsity
@@ -18,7 +16,6 @@ from .alignment import align, unfilled
 from .forms import Form, SomeForm
 from .leaves import Owner, owners, with_parts
 from .validation import check_model, check_values, refuse_unknowns, warn_of_precision
-from .zero_variances import marks
 
 
 class BoundModel(NamedTuple):
@@ -29,14 +26,12 @@ class BoundModel(NamedTuple):
         y: Without a series axis if it came without one.
         labels: Those of y.
         source: The model lined up with y, with its column names.
-        padded: Resolves and pads the model, if a program that can is at hand already.
     """
 
     model: Form
     y: Tensor
     labels: DataLabels
     source: Form
-    padded: Callable[[], PyTree] | None = None
 
     @property
     def p(self) -> int:
@@ -60,10 +55,10 @@ def bind(
 
 
 def strip(model: SomeForm, p: int, names: Names) -> SomeForm:
-    """The model as compiled programs take it: no labels but `marks`, and no static numbers."""
+    """The model as compiled programs take it: no labels, and no static numbers."""
 
-    def bare(owner: Owner, labels: Labels) -> Part:
-        part, fields = owner.part, dict[str, Any](_labels=labels)
+    def bare(owner: Owner) -> Part:
+        part, fields = owner.part, dict[str, Any](_labels=Labels())
         if getattr(part, "series", None) is not None:
             fields["series"] = owner.series
         if isinstance(part, HoldsMatrices):
@@ -71,8 +66,7 @@ def strip(model: SomeForm, p: int, names: Names) -> SomeForm:
             fields["_pattern"] = sparsity(vars(part)["T"])
         return replace(part, **fields)
 
-    found = owners(model, p, names)
-    stripped = with_parts(model, list(map(bare, found, marks([x.part for x in found], p))))
+    stripped = with_parts(model, [bare(owner) for owner in owners(model, p, names)])
     if any(type(x) is float for x in jax.tree.leaves(stripped)):
         return jax.tree.map(lambda x: to_leaf(x, "") if type(x) is float else x, stripped)
     return stripped

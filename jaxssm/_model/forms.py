@@ -1,7 +1,7 @@
 """The fields of the two forms of a model, which is all that binding and resolving see of it."""
 
 from collections.abc import Sequence
-from typing import TypeAlias, TypeVar, cast
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from .._components.component import Component, Flags, Prior, flags
 from .._components.matrices import HoldsMatrices, to_names
 from .._components.matrix_roles import matrix_role
-from .._families.concavity import is_log_concave
 from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._jax.trees import Restorable
@@ -70,17 +69,13 @@ Form: TypeAlias = ByComponents | ByMatrices
 SomeForm = TypeVar("SomeForm", bound=Form)
 
 
+def families_of(model: Form) -> tuple[Family, ...]:
+    """Return the families of a model. One that is written with a matrix H has none."""
+    if model.family is None:
+        return ()
+    return model.family if isinstance(model.family, tuple) else (model.family,)
+
+
 def is_gaussian(model: Form) -> bool:
-    """Whether every series of a model is Gaussian."""
-    families = model.family if isinstance(model.family, tuple) else (model.family,)
-    return all(family is None or isinstance(family, Gaussian) for family in families)
-
-
-def is_propagated(model: Form) -> bool:
-    """Whether a model is approximated by expectation propagation."""
-    if is_gaussian(model):
-        return False
-    if model.approximation is not None:
-        return model.approximation == "ep"
-    families = model.family if isinstance(model.family, tuple) else (model.family,)
-    return not all(is_log_concave(cast(Family, family)) for family in families)
+    """Return whether every series of a model is Gaussian."""
+    return all(isinstance(family, Gaussian) for family in families_of(model))

@@ -17,14 +17,14 @@ from .._components.regression import Regression
 from .._families.family import Family
 from .._families.gaussian import Gaussian, has_power
 from .._inputs.kinds import Numbers, Series
-from .._jax.trees import replace
+from .._jax.programs import jit
+from .._jax.trees import Tensor, replace
 from .alignment import for_these_rows
-from .assembly import AssembledModel, Matrices, matrices_of
+from .assembly import Layout, Matrices, assemble, matrices_of
 from .binding import bind
-from .forms import ByComponents, ByMatrices, is_gaussian
+from .forms import ByComponents, ByMatrices, Form, is_gaussian
 from .naming import name_states
 from .parameters.assignment import with_params
-from .specialising import specialised
 
 
 class Model(ByComponents):
@@ -178,14 +178,16 @@ def from_matrices(matrices: Matrices, **fields: object) -> StateSpace:
     return replace(empty, **{**defaults, "_labels": Labels(), **matrices, **fields})
 
 
-def _matrices(assembled: AssembledModel) -> Matrices:
-    return matrices_of(assembled.system, assembled.nan_loadings)
+@jit
+def _matrices(model: Form, y: Tensor) -> tuple[Matrices, Layout]:
+    assembled = assemble(model, y)
+    return matrices_of(assembled.system, assembled.nan_loadings), assembled.layout
 
 
 def state_space(model: AnyModel, y: Series) -> StateSpace:
     """`Model.state_space`."""
     bound = bind(model, y)
-    matrices, layout = specialised(_matrices, bound)
+    matrices, layout = _matrices(bound.model, bound.y)
     names = name_states(bound.source, layout, bound.labels).states
     plain = is_gaussian(model) and not has_power(model.family)
     family = {} if plain else {"H": None, "family": bound.model.family}

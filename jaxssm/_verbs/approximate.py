@@ -1,21 +1,23 @@
-"""The result of `approximate`."""
+"""`approximate` and its result."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._base.failures import nan_on_failure
 from .._base.status import Status, first_failure
-from .._inference.evaluation import Method, approximation
+from .._inference.approximations import Method
+from .._inference.execution import run
+from .._inference.routes import Work
 from .._inputs.kinds import Series
 from .._jax.trees import Tensor, replace
 from .._kalman import smoother
 from .._model.assembly import AssembledModel, matrices_of
 from .._model.binding import bind
 from .._model.models import AnyModel, StateSpace, from_matrices
-from .._model.specialising import specialised
 from .display.figures import Drawing, by_series
 from .display.frames import Fields, spread
 from .options import read_method
-from .result import Result, finish, nan_on_failure
+from .result import Result, finish
 from .result_labels import labels_of
 
 
@@ -63,15 +65,16 @@ def approximate(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound = bind(model, y)
-    method, _ = read_method(model, 0, None, information=information)
-    result, layout = specialised(_approximate, bound, method)
+    method, _ = read_method(model, information=information)
+    work = Work("approximate", bound.model, bound.y, method, paddable=False)
+    result, layout = run(work, _approximate, method)
     labels = labels_of(bound, layout)
     result = replace(result, model=replace(result.model, state_names=labels.model.states))
     return finish(result, labels, throw)
 
 
 def _approximate(assembled: AssembledModel, method: Method) -> ApproximateResult:
-    at, mode = approximation(assembled, method.expected)
+    at, mode = method.approximation.gaussian_model(assembled)
     smoothed = smoother.smooth(at.system, at.filtered(keep=False), covariances=False)
     signal = smoother.signal(smoothed, at.system.Z)
     value = signal.mean + at.system.d if assembled.gaussian else mode.signal

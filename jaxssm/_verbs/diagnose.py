@@ -9,24 +9,21 @@ from jaxtyping import Array, PRNGKeyArray
 from .._base.extras import Index
 from .._base.status import check_status
 from .._components.regression import Regression
-from .._inference.differenced import differenced
-from .._inference.evaluation import Method, passes
-from .._inference.execution import Job, run
-from .._inference.scores import dense_scores
+from .._inference.approximations import ExpectationPropagation, Method
+from .._inference.execution import run
+from .._inference.routes import Work
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
 from .._jax.trees import Key, is_traced
 from .._model.assembly import Layout
 from .._model.binding import BoundModel, bind
-from .._model.forms import is_gaussian, is_propagated
+from .._model.forms import is_gaussian
 from .._model.models import AnyModel
-from .._model.naming import layout_of
 from .diagnostics import Diagnostics, Event, Test, correlations
 from .options import read_key, read_method
 from .result_labels import labels_of
-from .standardising import Checks, checks, joined_checks
+from .standardising import Checks, checks
 
-_AXES = {"state": "nk", "fixed": "k", "reached": "k"}
 # Breaks within so many time points may be one. To be named for it, a fixed state must beat one
 # that moves, and a coefficient any other, by this much in t squared.
 _NEARBY, _HANDICAP = 2, 4.0
@@ -56,7 +53,7 @@ def diagnose(
         raise TypeError("diagnose cannot be traced. Under jit or vmap, use residuals.")
     bound = bind(model, y)
     key = None if key is None or is_gaussian(model) else read_key(key, "diagnose")
-    method, _ = read_method(model, 0, None, information=information)
+    method, _ = read_method(model, information=information)
     return diagnose_bound(bound, method, lags, threshold, key)
 
 
@@ -91,14 +88,10 @@ def diagnose_bound(
 
 
 def _checks(bound: BoundModel, method: Method, key: Key) -> tuple[Checks, Layout]:
-    parts = differenced(bound.model, bound.y)
-    if parts is not None and (scores := dense_scores(parts)) is not None:
-        found = Checks(*scores, np.zeros(1, bool), np.ones((1, 1), bool), np.zeros((), np.int32))
-        return found, layout_of(bound)
-    cost = 2 * passes(bound.model, method, len(bound.y))
-    job = Job("diagnose", checks, (method, key), _AXES, passes=cost)
-    alone = key is None and not is_propagated(bound.model)
-    return run(job._replace(join=joined_checks if alone else None), bound)
+    filters = 1 if method.is_recursive else len(bound.y)
+    separable = key is None and not isinstance(method.approximation, ExpectationPropagation)
+    work = Work("diagnose", bound.model, bound.y, method, 1 + filters, separable=separable)
+    return run(work, checks, method, key)
 
 
 def _tests(errors: np.ndarray, lags: int) -> list[tuple[float, float]]:

@@ -19,6 +19,9 @@ from .._base.linalg import (
     symmetric,
 )
 from .._base.system import System
+from .._inference.approximations import Exact, Method
+from .._inference.execution import run
+from .._inference.routes import Work
 from .._inputs.arrays import to_leaf
 from .._inputs.checks import check_finite, check_variance
 from .._inputs.kinds import Numbers, Series
@@ -30,7 +33,6 @@ from .._model.binding import bind
 from .._model.blocks import block_diagonal
 from .._model.forms import is_gaussian
 from .._model.models import AnyModel, StateSpace, from_matrices
-from .._model.specialising import specialised
 from .result_labels import labels_of
 
 
@@ -60,7 +62,8 @@ def diagonalize(
         if method != "augment":
             raise ValueError("cross_cov needs method='augment'.")
         check_finite(cross_cov := to_leaf(cross_cov, "cross_cov"), "cross_cov")
-    (matrices, data, joint), layout = specialised(_diagonalize, bound, method, cross_cov)
+    work = Work("diagonalize", bound.model, bound.y, Method(Exact()), paddable=False)
+    (matrices, data, joint), layout = run(work, _diagonalize, method, cross_cov)
     check_variance(joint, "The joint covariance that cross_cov gives with Q and H")
     labels = labels_of(bound, layout)
     noises = [f"noise[{name}]" for name in labels.series_names] * (method == "augment")

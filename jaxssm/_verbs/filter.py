@@ -1,16 +1,20 @@
-"""`filter`."""
+"""`filter`, its result, and going on from an earlier one."""
 
-from typing import ClassVar, cast
+from typing import Annotated
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.axes import Renamed
+from .._base.failures import nan_on_failure
 from .._base.status import Status
-from .._inference.evaluation import Method, evaluate, passes
-from .._inference.execution import Job, run
-from .._inference.one_step import CHECKPOINT_AXES, Resumption, one_step, padded_resumption, resumed
+from .._inference.approximations import Method, approximation_for
+from .._inference.evaluation import evaluate
+from .._inference.execution import run
+from .._inference.one_step import Resumption, one_step, resumed
+from .._inference.routes import Work
 from .._inputs.arrays import is_frame
 from .._inputs.kinds import Series
 from .._inputs.series import Data, only_counts, read_after, warn_if_blank
@@ -19,18 +23,14 @@ from .._jax.trees import Key, Tensor, replace
 from .._kalman.filtering import Checkpoint
 from .._model.assembly import AssembledModel
 from .._model.binding import BoundModel, bind
-from .._model.forms import is_gaussian, is_propagated
 from .._model.models import AnyModel
 from .._model.validation import check_model
 from .display.figures import Drawing
 from .display.frames import Fields
-from .moments import Moments, WithMoments, linked, moments
+from .moments import LikeY, Moments, StateMoments, WithMoments, linked, moments
 from .options import read_method
-from .result import finish, nan_on_failure
+from .result import finish
 from .result_labels import labels_of
-
-_AXES = {"predicted": "Nmm", "filtered": "nmm"}
-_AXES |= {f"_checkpoint.{path}": axes for path, axes in CHECKPOINT_AXES.items()}
 
 
 class FilterResult(WithMoments):
@@ -54,20 +54,19 @@ class FilterResult(WithMoments):
         status: How the computation ended.
     """
 
-    predicted: Moments
-    filtered: Moments
+    predicted: Annotated[Moments, Renamed(n="n+1", p="m")]
+    filtered: StateMoments
     signal: Moments
     mean: Moments
     innovation: Moments
     sequential: Moments | None
-    diffuse_variance: Array | None
+    diffuse_variance: LikeY | None
     loglik: Array
     diffuse_steps: Array
-    ess: Array | None
+    ess: Float[Array, " n"] | None
     status: Status | Array
-    _y: Array = eqx.field(repr=False)
+    _y: LikeY = eqx.field(repr=False)
     _checkpoint: Checkpoint | None = eqx.field(repr=False)
-    _columns: ClassVar[dict[str, str]] = {"predicted": "states", "filtered": "states"}
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -113,18 +112,19 @@ def filter(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound = bind_after(model, y, start)
-    method, key = read_method(model, draws, key, antithetic, information)
-    after, cost = resumption(start, method), passes(model, method, len(bound.y))
-    job = Job("filter", _filter, (method, key, after), _AXES, passes=cost)
-    job = job._replace(general=lambda sizes: (method, key, padded_resumption(after, sizes)))
-    result, layout = run(job, bound)
+    method, key = read_method(
+        model, draws=draws, key=key, antithetic=antithetic, information=information
+    )
+    posteriors = 1 if method.is_recursive else len(bound.y)
+    work = Work("filter", bound.model, bound.y, method, posteriors)
+    result, layout = run(work, _filter, method, key, resumption(start, method))
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
 def _filter(
     assembled: AssembledModel, method: Method, key: Key, start: Resumption | None
 ) -> FilterResult:
-    steps = one_step(assembled, method, key) if start is None else resumed(assembled, start)
+    steps = one_step(assembled, method, key) if start is None else resumed(assembled, method, start)
     y = assembled.data
     single, exact, missing = assembled.single, steps.exact, jnp.isnan(assembled.y).reshape(y.shape)
     innovation, sequential = moments(steps.innovation(assembled.y), single), None
@@ -165,10 +165,10 @@ def resumption(start: FilterResult | None, method: Method) -> Resumption | None:
         return None
     if method.draws:
         raise ValueError("Importance draws depend on all the data. Drop draws= or start=.")
-    traced = isinstance(start.status, jax.Array)
-    return start._checkpoint, cast(Array, start.status) if traced else jax.device_put(
-        int(start.status)
-    )
+    status = start.status
+    if not isinstance(status, jax.Array):
+        status = jax.device_put(int(status))
+    return Resumption(start._checkpoint, status)
 
 
 def bind_after(
@@ -182,7 +182,7 @@ def bind_after(
         return bound
     check_model(model)
     forward = isinstance(start, FilterResult) and start._checkpoint is not None
-    if not (forward and (is_gaussian(model) or is_propagated(model))):
+    if not (forward and approximation_for(model).is_recursive):
         raise ValueError(
             "start must be the result of filter for a Gaussian model, or without draws for one "
             "with approximation='ep'. Laplace's approximation depends on all the data, so pass the "

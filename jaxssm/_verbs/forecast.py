@@ -3,19 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
-import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
 from .._base.extras import Index
 from .._inference.bands import band, from_filter
-from .._inference.evaluation import passes
-from .._inference.execution import Job, run
+from .._inference.execution import run
 from .._inference.footprint import reserve_gains
-from .._inference.one_step import Resumption, padded_resumption, resumed
+from .._inference.one_step import Resumption, resumed
 from .._inference.origins import from_origin, origin_of
-from .._inference.padding import Sizes, length_class
 from .._inference.posterior import Window
 from .._inference.requests import Request
+from .._inference.routes import Work
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series, Table
@@ -24,17 +22,14 @@ from .._jax.trees import Key, Tensor, replace
 from .._kalman.filtering import Filtered
 from .._model.assembly import AssembledModel
 from .._model.binding import BoundModel
-from .._model.forms import Form
 from .._model.models import AnyModel
 from .._model.naming import states_of
 from .._model.patches import Patch, with_future
 from .._model.reader import Reader
 from .filter import FilterResult, bind_after, resumption
-from .prediction import Prediction, as_prediction, described, joined_predictions, read_request
+from .prediction import Prediction, as_prediction, described, read_request
 from .result import finish
 from .result_labels import ResultLabels
-
-_AXES = {"level": "."}
 
 
 def forecast(
@@ -121,31 +116,12 @@ def forecast_bound(
     """`forecast`, once its arguments have been read."""
     n, after = len(bound.y), resumption(start, request.method)
     longer, y = with_future(bound.model, bound.y, later.patches, n, later.steps)
-    job = forecast_job(bound.model, n, later.steps, request, level, key, after)
-    result = replace(run(job, bound._replace(model=longer, y=y))[0], _y=bound.y)
+    separable = key is None and after is None
+    work = Work("forecast", longer, y, request.method, separable=separable)
+    result, _ = run(work, ahead, Window(n, later.steps), request, level, key, after)
+    result = replace(result, _y=bound.y)
     labels = ResultLabels(data=bound.labels, horizon=later.times)
     return finish(result, described(labels, bound.model, request), throw, request.method.draws)
-
-
-def forecast_job(
-    model: Form,
-    origin: int,
-    steps: int,
-    request: Request,
-    level: Tensor,
-    key: Key,
-    start: Resumption | None = None,
-) -> Job:
-    """The job of forecasting from `origin`, for a model whose y is missing from there on."""
-
-    def general(sizes: Sizes) -> tuple[PyTree, ...]:
-        # A simulation pays for each step of its window, and anything else can take them all.
-        window = Window(np.int32(origin), sizes.rows if key is None else length_class(steps, 64))
-        return window, request.padded(sizes), level, key, padded_resumption(start, sizes)
-
-    arguments = Window(origin, steps), request, level, key, start
-    cost, join = passes(model, request.method), joined_predictions if key is start is None else None
-    return Job("forecast", ahead, arguments, _AXES, steps, cost, general, join)
 
 
 def ahead(
@@ -159,7 +135,7 @@ def ahead(
     """The forecast for a window, in and after which y is missing."""
     reserve_gains(assembled)
     if start is not None:
-        steps = resumed(assembled, start)
+        steps = resumed(assembled, request.method, start)
         if request.cumulative:
             origin = cast(Filtered, steps.exact).origin(window.start)
             found = from_origin(assembled, origin, request, window, level, key)._replace(

@@ -7,21 +7,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.extras import Frame
+from .._base.failures import nan_on_failure
 from .._base.linalg import diagonal, matmul, safe_divide, square_root
 from .._base.status import Status
+from .._inference.approximations import Exact, Method
+from .._inference.execution import run
+from .._inference.routes import Work
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
 from .._jax.control import scan
 from .._jax.loops import at_time
 from .._jax.trees import Tensor
 from .._model.assembly import AssembledModel
-from .._model.binding import bind
+from .._model.binding import BoundModel, bind
 from .._model.models import AnyModel
-from .._model.specialising import specialised
 from .display.figures import Drawing, Subplot
 from .display.frames import frame
 from .display.marks import Curve, Layers, Rule
-from .result import Result, finish, nan_on_failure
+from .result import Result, finish
 from .result_labels import labels_of
 
 _MOST_PANELS = 6
@@ -146,7 +149,7 @@ def impulse_responses(
     """
     bound = bind(model, y)
     options = to_count(steps, "steps"), _row(at, len(bound.y)), bool(orthogonal), bool(cumulative)
-    result, layout = specialised(_responses, bound, *options)
+    result, layout = run(_work("impulse_responses", bound), _responses, *options)
     return finish(result, labels_of(bound, layout), throw)
 
 
@@ -164,10 +167,17 @@ def variance_decomposition(
         at: As in `impulse_responses`, like `throw`.
     """
     bound = bind(model, y)
-    result, layout = specialised(
-        _decomposition, bound, to_count(steps, "steps", 1), _row(at, len(bound.y))
+    result, layout = run(
+        _work("variance_decomposition", bound),
+        _decomposition,
+        to_count(steps, "steps", 1),
+        _row(at, len(bound.y)),
     )
     return finish(result, labels_of(bound, layout), throw)
+
+
+def _work(verb: str, bound: BoundModel) -> Work:
+    return Work(verb, bound.model, bound.y, Method(Exact()), paddable=False)
 
 
 def _row(at: int, n: int) -> int:

@@ -3,127 +3,109 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.gaussians import DiagonalNormal, Normal
-from .._base.linalg import matmul, outer, sandwich
-from .._inference.padding import length_class
-from .._inference.routes import is_plain
-from .._jax.executables import run_cached
-from .._jax.programs import jit
-from .._jax.trees import Tensor, concrete, extended, namespace, replace
+from .._base.linalg import matmul, outer
+from .._jax.trees import Tensor, is_traced, namespace, replace
 from .._kalman.diffuse import drifts
 from .moments import Moments, marginal_moments, moments
 
 
-class Loadings(NamedTuple):
-    """The loadings, and the moments of all states."""
-
-    Z: Float[Array, "*batch #n p m"]
-    undefined_signal: Bool[Array, "*batch #n p m"]
-    mean: Float[Array, "*batch n m"]
-    cov: Float[Array, "*batch n m m"] | None
-    drift: Float[Array, "*batch n m 1"]
-    units: Float[Array, "*batch p"]
-
-    def part(self, states: Bool[Tensor, " m"]) -> Normal:
-        """The moments of Z alpha over these states."""
-        Z = jnp.where(states[None, None], self.Z, 0)
-        mean = matmul(Z, self.mean[..., None])[..., 0]
-        cov = jnp.zeros(mean.shape + mean.shape[1:], Z.dtype)
-        open_ = drifts(matmul(Z, self.drift), self.units) | (
-            self.undefined_signal & states[None, None]
-        ).any(2)
-        return Normal(mean, cov if self.cov is None else sandwich(Z, self.cov), open_)
-
-
-class Shares(NamedTuple):
-    """`Loadings` without the covariance of the states. A series may list its own states alone.
+class GroupVariances(NamedTuple):
+    """What stands in for the covariances of the states when those are not kept.
 
     Attributes:
-        places: Where the listed states stand among all.
-        groups: Marks the listed states in each group.
-        parts: For each series, the covariance of what the groups add to its signal.
+        variance: Of each state.
+        groups: Marks the states in each group, which is a component or one regressor.
+        cov: For each series, the covariance of what the groups add to its signal.
     """
 
-    Z: Float[Tensor, "*batch #n p m"]
-    undefined_signal: Bool[Tensor, "*batch #n p m"]
-    mean: Float[Tensor, "*batch n #p m"]
-    variance: Float[Tensor, "*batch n #p m"] | None
-    drift: Float[Tensor, "*batch n #p m"]
+    variance: Float[Tensor, "*batch n #p own"]
+    groups: Bool[Tensor, "*batch groups own"]
+    cov: Float[Tensor, "*batch n p groups groups"]
+
+
+class Loadings(NamedTuple):
+    """The loadings, and the moments of the states that they multiply.
+
+    Each series of a panel lists only its own states. Otherwise one list serves all series. The
+    methods compute with NumPy unless the arrays are traced, so an eager call compiles nothing.
+
+    Attributes:
+        nan_loadings: The entries of Z that are NaN.
+        drift: How each state moves along the directions that the data leave open.
+        units: The scale on which each signal is judged to be determined.
+        places: Where the listed states stand among all.
+        cov: Of the states, if it is kept.
+        group_variances: What is kept instead, if anything.
+    """
+
+    Z: Float[Tensor, "*batch #n p own"]
+    nan_loadings: Bool[Tensor, "*batch #n p own"]
+    mean: Float[Tensor, "*batch n #p own"]
+    drift: Float[Tensor, "*batch n #p own"]
     units: Float[Tensor, "*batch p"]
-    places: Int[Tensor, "*batch #p m"]
-    groups: Bool[Tensor, "*batch groups m"]
-    parts: Float[Tensor, "*batch n p groups groups"] | None
+    places: Int[Tensor, "*batch #p own"]
+    cov: Float[Tensor, "*batch n own own"] | None = None
+    group_variances: GroupVariances | None = None
 
-    def part(self, states: Bool[Tensor, " states"]) -> tuple[DiagonalNormal, Bool[Array, ""]]:
-        """The moments of Z alpha over these states, and whether any variance is NaN for lack."""
-        chosen = jnp.asarray(states)[self.places][None]
-        Z = jnp.where(chosen, self.Z, 0)
-        mean, drift = (jnp.sum(Z * x, axis=-1) for x in (self.mean, self.drift))
-        open_ = drifts(drift[..., None], jnp.asarray(self.units)) | (
-            self.undefined_signal & chosen
-        ).any(2)
-        if self.parts is None or self.variance is None:
-            return DiagonalNormal(mean, 0 * mean, open_), jnp.array(False)
-        taken, left = (
-            jnp.any((x != 0)[:, :, None] & self.groups[None, None], axis=-1)
-            for x in (Z, self.Z - Z)
+    def without_covariances(self, groups: Bool[np.ndarray, "groups own"]) -> "Loadings":
+        """Keep only what gives the variances of single states and of sums of these groups."""
+        if self.cov is None:
+            return self
+        xp = namespace(self)
+        cov = xp.asarray(self.cov)
+        by_group = xp.where(groups[None, None], xp.asarray(self.Z)[:, :, None], 0)
+        reduced = GroupVariances(
+            variance=cov.diagonal(0, 1, 2)[:, None],
+            groups=groups,
+            cov=_sandwich(by_group, cov[:, None]),
         )
-        whole, alone = ~jnp.any(taken & left, axis=-1), jnp.sum(Z != 0, axis=-1) <= 1
-        of_groups = jnp.sum(jnp.where(outer(taken, taken), self.parts, 0), axis=(2, 3))
-        of_one = jnp.where(alone, jnp.sum(Z**2 * self.variance, axis=-1), jnp.nan)
-        return DiagonalNormal(mean, jnp.where(whole, of_groups, of_one), open_), ~jnp.all(
-            whole | alone
-        )
+        return self._replace(cov=None, group_variances=reduced)
+
+    def part(self, states: Bool[np.ndarray, " m"], single: bool) -> Moments:
+        """Return the moments of Z alpha over these states."""
+        xp = namespace(self)
+        arrays: Loadings = jax.tree.map(xp.asarray, self)
+        chosen = xp.asarray(states)[arrays.places][..., None, :, :]
+        Z = xp.where(chosen, arrays.Z, 0)
+        mean = xp.sum(Z * arrays.mean, axis=-1)
+        drift = xp.sum(Z * arrays.drift, axis=-1, keepdims=True)
+        undetermined = drifts(drift, xp.asarray(arrays.units)[..., None, :])
+        undetermined |= xp.any(arrays.nan_loadings & chosen, axis=-1)
+
+        if arrays.cov is not None:
+            part = moments(Normal(mean, _sandwich(Z, arrays.cov), undetermined), single)
+        elif arrays.group_variances is not None:
+            variance = _variance_by_groups(arrays.group_variances, Z, arrays.Z - Z)
+            part = marginal_moments(DiagonalNormal(mean, variance, undetermined), single)
+        else:
+            means = marginal_moments(DiagonalNormal(mean, 0 * mean, undetermined), single)
+            part = replace(means, std=None)
+        return part if is_traced(part) else jax.device_put(part)
 
 
-def as_shares(
-    loadings: Loadings, groups: Bool[np.ndarray, "groups m"], places: Tensor | None
-) -> Shares:
-    """The shares of full loadings. On the host, nothing is compiled for them."""
-    xp = namespace(loadings)
-    Z, undefined_signal, mean, cov, drift, units = jax.tree.map(xp.asarray, loadings)
-    variance = parts = None
-    if cov is not None:
-        times, G = (
-            matmul if xp is jnp else np.matmul,
-            xp.where(groups[None, None], Z[:, :, None], 0),
-        )
-        variance, parts = cov.diagonal(0, 1, 2)[:, None], times(times(G, cov[:, None]), G.mT)
-    places = np.arange(mean.shape[1], dtype=np.int32) if places is None else places
-    return Shares(
-        Z, undefined_signal, mean[:, None], variance, drift.mT, units, places[None], groups, parts
-    )
+def _sandwich(A: Tensor, S: Tensor) -> Array:
+    """Return A S A', with NumPy if both are NumPy arrays."""
+    multiply = np.matmul if namespace(A, S) is np else matmul
+    return multiply(multiply(A, S), A.mT)
 
 
-@jit
-def _component(
-    loadings: Loadings | Shares, states: Bool[Tensor, " m"], single: bool
-) -> tuple[Moments, Array]:
-    if loadings.units.ndim > 1:
-        return jax.vmap(lambda each: _component(each, states, single))(loadings)
-    if isinstance(loadings, Loadings):
-        return moments(loadings.part(states), single, loadings.cov is not None), jnp.array(False)
-    found, lacking = loadings.part(states)
-    shown = marginal_moments(found, single)
-    return replace(shown, std=None if loadings.parts is None else shown.std), lacking
-
-
-def part_of(loadings: Loadings | Shares, states: np.ndarray, single: bool) -> Moments:
-    """The part of the signal, from a program that serves a class of lengths where that is cheap."""
-    n, rows = len(loadings.mean), length_class(len(loadings.mean))
-    small = loadings.units.ndim == 1 and rows * len(states) ** 2 <= 2**20
-    if isinstance(loadings, Loadings) and small and is_plain(jax.tree.leaves(loadings)):
-        longer = jax.tree.map(lambda x: extended(x, rows), loadings[:-1])
-        found = run_cached(_component, Loadings._make((*longer, loadings.units)), states, single)[0]
-        return jax.device_put(jax.tree.map(lambda x: x[:n], found))
-    found, lacking = _component(loadings, states, single)
-    if np.any(concrete(lacking)):
+def _variance_by_groups(kept: GroupVariances, chosen: Array, rest: Array) -> Array:
+    """Return the variance of the signal of the `chosen` loadings, or raise if it was not kept."""
+    xp = namespace(kept, chosen)
+    groups = kept.groups[..., None, None, :, :]
+    touched = xp.any((chosen != 0)[..., None, :] & groups, axis=-1)
+    left_over = xp.any((rest != 0)[..., None, :] & groups, axis=-1)
+    is_whole_groups = ~xp.any(touched & left_over, axis=-1)
+    is_one_state = xp.sum(chosen != 0, axis=-1) <= 1
+    if xp is np and not np.all(is_whole_groups | is_one_state):
         raise ValueError(
             "covariances='marginal' keeps the variance of single states, and of any sum of whole "
             "components. For another sum of states, smooth with covariances=True."
         )
-    return found
+    of_groups = xp.sum(xp.where(outer(touched, touched), kept.cov, 0), axis=(-2, -1))
+    of_one_state = xp.where(is_one_state, xp.sum(chosen**2 * kept.variance, axis=-1), np.nan)
+    return xp.where(is_whole_groups, of_groups, of_one_state)

@@ -1,22 +1,18 @@
-"""`loglik` and `approximate`."""
+"""`loglik`."""
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.status import check_status
-from .._inference.engines import by_members, likelihood_of
-from .._inference.evaluation import Method, evaluate, passes
-from .._inference.execution import Job, if_general
-from .._inference.footprint import reserve_gains
+from .._inference.execution import run_loglik
+from .._inference.routes import Work
 from .._inputs.kinds import Series
-from .._jax.programs import jit
-from .._jax.trees import Key, Tensor
-from .._jax.waiting import waiting
-from .._model.assembly import AssembledModel
 from .._model.binding import bind
-from .._model.forms import Form
 from .._model.models import AnyModel
 from .options import read_method
 from .result import warn_of_weights
+
+# The share of a posterior's cost that the filter alone takes.
+_VALUE_ALONE = 1 / 3
 
 
 def loglik(
@@ -47,25 +43,18 @@ def loglik(
         throw: When called eagerly, raise a `StatusError` that explains a failure.
     """
     bound = bind(model, y)
-    method, key = read_method(model, draws, key, antithetic, information, bool(marginal))
-    job = Job("loglik", _loglik, (method, key), passes=passes(model, method) / 3)
-    with waiting(job.title):
-        found = None if by_members(bound.model, bound.p, method) else if_general(job, bound)
-        value, status, ess = found[0] if found else _by_structure(bound.model, bound.y, method, key)
+    method, key = read_method(
+        model,
+        draws=draws,
+        key=key,
+        antithetic=antithetic,
+        information=information,
+        marginal=bool(marginal),
+    )
+    work = Work("loglik", bound.model, bound.y, method, posteriors=_VALUE_ALONE, separable=True)
+    result = run_loglik(work, key)
     if throw:
-        check_status(status, throw)
+        check_status(result.status, throw)
     if method.draws:
-        warn_of_weights(ess, method.draws)
-    return value
-
-
-def _loglik(assembled: AssembledModel, method: Method, key: Key) -> tuple[Array, Array, Array]:
-    reserve_gains(assembled)
-    found = evaluate(assembled, method, key)
-    return found.value, found.status, found.ess
-
-
-@jit
-def _by_structure(model: Form, y: Tensor, method: Method, key: Key) -> tuple[Array, Array, Array]:
-    found = likelihood_of(model, y, method, key)
-    return found.value, found.status, found.ess
+        warn_of_weights(result.ess, method.draws)
+    return result.value

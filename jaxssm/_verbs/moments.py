@@ -1,12 +1,16 @@
 """The moments that most results are made of."""
 
+from typing import Annotated, TypeAlias
+
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.axes import EveryArray, Renamed
 from .._base.extras import Frame
 from .._base.gaussians import DiagonalNormal, Normal
+from .._families.family import Family
 from .._families.observations import Observations
 from .._inference.drawn import normal_interval, transformed_interval
 from .._inputs.checks import read_level
@@ -17,13 +21,22 @@ from .display.figures import Drawing, by_series
 from .display.frames import Fields, by_level, spread
 from .result import Result
 
+# Arrays with a row for each time point. A single series has no axis of its own.
+LikeY: TypeAlias = Float[Array, "n p"] | Float[Array, " n"]
+
 
 class Link(eqx.Module):
     """The signal behind a mean, through which its intervals stay within the support."""
 
-    observations: Observations
+    families: Annotated[tuple[Family, ...], EveryArray(("n", "p"))]
     mean: Float[Array, "n p"]
     std: Float[Array, "n p"]
+
+    @property
+    def observations(self) -> Observations:
+        """The families, as one object for all series."""
+        family = self.families if len(self.families) > 1 else self.families[0]
+        return Observations(family, self.mean.shape[-1])
 
 
 class WithMoments(Result):
@@ -51,9 +64,9 @@ class Moments(WithMoments):
         std: Like `mean`.
     """
 
-    mean: Array
-    cov: Array | None
-    std: Array | None
+    mean: LikeY
+    cov: Float[Array, "n p p"] | Float[Array, " n"] | None
+    std: LikeY | None
     _link: Link | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def interval(self, level: Level = 0.95) -> tuple[Array, Array]:
@@ -129,4 +142,9 @@ def linked(mean: Moments, signal: Normal | DiagonalNormal, observations: Observa
         return mean
     cells = observations.in_full(len(signal.mean))
     shown = DiagonalNormal(signal.mean, signal.variance, signal.undetermined).masked()
-    return replace(mean, _link=Link(cells, *shown))
+    return replace(mean, _link=Link(cells.families, *shown))
+
+
+# Moments whose columns are the states, or the disturbances, in place of the series.
+StateMoments: TypeAlias = Annotated[Moments, Renamed(p="m")]
+DisturbanceMoments: TypeAlias = Annotated[Moments, Renamed(p="k")]

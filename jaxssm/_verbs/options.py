@@ -7,35 +7,32 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._base.labels import choose
-from .._inference.evaluation import Method
+from .._inference.approximations import Exact, Method, approximation_for
 from .._inputs.arrays import to_count
 from .._jax.trees import Key
-from .._model.forms import Form, is_gaussian, is_propagated
+from .._model.forms import Form
 
 Covariances: TypeAlias = bool | Literal["marginal"]
 
 
 def read_method(
     model: Form,
-    draws: int,
-    key: Key,
+    *,
+    draws: int = 0,
+    key: Key = None,
     antithetic: bool = True,
     information: str = "observed",
     marginal: bool | None = False,
 ) -> tuple[Method, Key]:
-    """The method, and the key if it needs one. Gaussian models are exact without draws."""
+    """Return the method, and the key if it needs one. Gaussian models are exact without draws."""
     choose("information", information, ("observed", "expected"))
-    draws, expected = to_count(draws, "draws"), information == "expected"
+    draws = to_count(draws, "draws")
     marginal = None if marginal is None else bool(marginal)
-    if is_gaussian(model):
-        return Method(marginal=marginal), None
-    if expected and is_propagated(model):
-        raise ValueError(
-            "information='expected' belongs to Laplace's method, and this model is approximated "
-            "by expectation propagation. Drop it, or give the model approximation='laplace'."
-        )
-    method = Method(draws, bool(antithetic), expected, marginal)
-    return method, read_key(key, f"draws={draws}") if draws else None
+    approximation = approximation_for(model, expected=information == "expected")
+    if not draws or isinstance(approximation, Exact):
+        return Method(approximation, marginal=marginal), None
+    method = Method(approximation, draws, bool(antithetic), marginal)
+    return method, read_key(key, f"draws={draws}")
 
 
 def read_key(key: Key, purpose: str) -> PRNGKeyArray:

@@ -8,13 +8,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._base.gaussians import DiagonalNormal
 from .._base.status import Status, first_failure
+from .._inference.approximations import ExpectationPropagation
 from .._inference.bands import band, from_filter, from_normal
-from .._inference.evaluation import passes
-from .._inference.execution import Job, run
+from .._inference.execution import run
 from .._inference.footprint import reserve_covariances
-from .._inference.one_step import forward_steps, is_forward, predicted_signal
+from .._inference.one_step import forward_steps, predicted_signal
 from .._inference.posterior import Window, before
 from .._inference.requests import Band, Request
+from .._inference.routes import Work
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series
 from .._jax.loops import map_times
@@ -22,14 +23,11 @@ from .._jax.memory import reserve
 from .._jax.trees import Key, Tensor, leading, replace
 from .._model.assembly import AssembledModel
 from .._model.binding import bind
-from .._model.forms import is_propagated
 from .._model.models import AnyModel
 from .._model.naming import states_of
-from .prediction import Prediction, as_prediction, described, joined_predictions, read_request
+from .prediction import Prediction, as_prediction, described, read_request
 from .result import finish
 from .result_labels import ResultLabels
-
-_AXES = {"level": "."}
 
 
 def predict(
@@ -64,12 +62,20 @@ def predict(
         antithetic=antithetic,
         information=information,
     )
-    options = read_level(level), key, bool(filtered)
-    cost = passes(model, request.method, len(bound.y) if filtered else 1)
-    job = Job("predict", _predict, (request, *options), _AXES, passes=cost)
-    alone = key is None and not (filtered and (components is not None or is_propagated(model)))
-    job = job._replace(join=joined_predictions if alone else None)
-    result, _ = run(job._replace(general=lambda sizes: (request.padded(sizes), *options)), bound)
+    method = request.method
+    # Only the plain one-step signal can be filtered for each member of a panel.
+    needs_whole_filter = filtered and (
+        components is not None or isinstance(method.approximation, ExpectationPropagation)
+    )
+    work = Work(
+        "predict",
+        bound.model,
+        bound.y,
+        method,
+        posteriors=len(bound.y) if filtered and not method.is_recursive else 1,
+        separable=key is None and not needs_whole_filter,
+    )
+    result, _ = run(work, _predict, request, read_level(level), key, bool(filtered))
     labels = ResultLabels(data=bound.labels)
     return finish(result, described(labels, model, request), throw, request.method.draws)
 
@@ -89,8 +95,10 @@ def _predict(
         signal, status = predicted_signal(assembled)
         found = from_normal(signal, assembled.measured, request, level, None)
         found = found._replace(status=status)
-    elif is_forward(assembled, request.method):
-        found = from_filter(assembled, forward_steps(assembled), request, everything, level, key)
+    elif request.method.is_recursive:
+        found = from_filter(
+            assembled, forward_steps(assembled, request.method), request, everything, level, key
+        )
     else:
         found = _from_each_past(assembled, request, level, key)
     return as_prediction(found, request, level, y)

@@ -1,24 +1,37 @@
 """The result of `forecast` and `predict`."""
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from .._base.failures import nan_on_failure
 from .._base.labels import choose
 from .._base.status import Status
 from .._families.gaussian import has_power
-from .._inference.panels import Places, as_series, worst
+from .._inference.approximations import Laplace, approximation_for
 from .._inference.requests import DEFAULT_DRAWS, TARGETS, Band, Request
-from .._jax.trees import Key, Tensor, replace
-from .._model.forms import Form, is_gaussian, is_propagated
+from .._jax.trees import Key, Tensor
+from .._model.forms import Form, is_gaussian
 from .display.figures import Drawing, by_series, on_axis
 from .display.frames import Fields, by_level, spread
 from .display.marks import ORANGE, Ribbon
+from .moments import LikeY
 from .options import read_key, read_method
-from .result import Result, nan_on_failure
+from .result import Result
 from .result_labels import ResultLabels
+
+# Arrays with a row for each time point that is predicted. A single series has no axis of its own.
+Predicted: TypeAlias = Float[Array, "window p"] | Float[Array, " window"]
+PredictedEnds: TypeAlias = (
+    Float[Array, "window p levels"]
+    | Float[Array, "window p"]
+    | Float[Array, "window levels"]
+    | Float[Array, " window"]
+)
 
 
 class Prediction(Result):
@@ -35,15 +48,15 @@ class Prediction(Result):
         median: Like `mean`, from which it differs if the distribution is skewed.
     """
 
-    mean: Array
-    std: Array
-    lower: Array
-    upper: Array
-    level: Array
-    ess: Array | None
+    mean: Predicted
+    std: Predicted
+    lower: PredictedEnds
+    upper: PredictedEnds
+    level: Float[Array, ""] | Float[Array, " levels"]
+    ess: Float[Array, ""] | Float[Array, " window"] | None
     status: Status | Array
-    _y: Array = eqx.field(repr=False)
-    median: Array
+    _y: LikeY = eqx.field(repr=False)
+    median: Predicted
 
     @property
     def _level(self) -> np.ndarray:
@@ -101,8 +114,11 @@ def read_request(
     """What is to be predicted, and the key if that needs one."""
     choose("target", target, TARGETS)
     if draws is None:
-        draws = 0 if key is None or is_propagated(model) else DEFAULT_DRAWS
-    method, used = read_method(model, draws, key, antithetic, information)
+        needs_draws = key is not None and isinstance(approximation_for(model), Laplace)
+        draws = DEFAULT_DRAWS if needs_draws else 0
+    method, used = read_method(
+        model, draws=draws, key=key, antithetic=antithetic, information=information
+    )
     if target == "observation" and not is_gaussian(model):
         if key is None:
             raise ValueError(
@@ -127,10 +143,3 @@ def as_prediction(found: Band, request: Request, level: Tensor, y: Array) -> Pre
     mean, std, lower, upper, median = (x[:, 0] if y.ndim == 1 else x for x in arrays)
     ess, level = found.ess if request.method.draws else None, jnp.asarray(level, mean.dtype)
     return Prediction(mean, std, lower, upper, level, ess, found.status, y, median)
-
-
-def joined_predictions(each: Prediction, _: Places) -> Prediction:
-    """The prediction for a panel, from those of its members."""
-    status, names = worst(jnp.asarray(each.status)), Band._fields[:5]
-    arrays = nan_on_failure({name: as_series(getattr(each, name)) for name in names}, status)
-    return replace(each, **arrays, level=each.level[0], status=status, _y=as_series(each._y))

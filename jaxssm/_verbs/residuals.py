@@ -1,26 +1,29 @@
 """`residuals` and `hat_values`."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from typing import NamedTuple
 
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.failures import nan_on_failure
 from .._base.labels import choose
 from .._base.linalg import diagonal, matmul
 from .._base.notices import warn
 from .._base.status import check_status
-from .._inference.evaluation import Method, passes
-from .._inference.execution import Job, run
+from .._inference.approximations import ExpectationPropagation, Method
+from .._inference.execution import run
 from .._inference.footprint import reserve_covariances
-from .._inference.panels import Places, as_series, placed, worst
 from .._inference.posterior import posterior
+from .._inference.routes import Work
 from .._inputs.kinds import Series
 from .._jax.trees import Key
 from .._kalman.smoother import full_H
 from .._model.assembly import AssembledModel
 from .._model.binding import bind
-from .._model.forms import is_gaussian, is_propagated
+from .._model.forms import is_gaussian
 from .._model.models import AnyModel
+from .moments import LikeY
 from .options import read_key, read_method
-from .result import nan_on_failure
 from .standardising import (
     MARGINAL_WAYS,
     auxiliary_errors,
@@ -31,6 +34,16 @@ from .standardising import (
 
 _KINDS = ("recursive", "quantile", "pearson", "response", "observation", "state")
 _WAYS = ("marginal", "cholesky", "quadratic", "raw")
+
+
+class _BySeries(NamedTuple):
+    values: LikeY
+    status: Int[Array, ""]
+
+
+class _ByDisturbance(NamedTuple):
+    values: Float[Array, "n k"] | Float[Array, " n"]
+    status: Int[Array, ""]
 
 
 def residuals(
@@ -68,19 +81,23 @@ def residuals(
     choose("kind of residual", kind, _KINDS)
     choose("way to standardize", way := standardize or "raw", _WAYS)
     bound = bind(model, y)
-    method, used = read_method(model, draws, key, information=information)
+    method, used = read_method(model, draws=draws, key=key, information=information)
     _warn_of_unused(kind, way, method.draws)
     if kind == "quantile" and not is_gaussian(model):
         used = read_key(key, "A randomised quantile residual")
     stepwise = kind in ("recursive", "quantile")
-    cost = passes(model, method, len(bound.y) if stepwise else 1)
-    axes = {"0": "nk"} if kind == "state" else {}
-    job = Job("residuals", _residuals, (kind, way, method, used), axes, passes=cost)
-    if used is None and way in MARGINAL_WAYS and not (stepwise and is_propagated(model)):
-        job = job._replace(join=_joined_states if kind == "state" else _joined_series)
-    (result, status), _ = run(job, bound)
-    check_status(status, throw)
-    return result
+    needs_whole_filter = stepwise and isinstance(method.approximation, ExpectationPropagation)
+    work = Work(
+        "residuals",
+        bound.model,
+        bound.y,
+        method,
+        posteriors=len(bound.y) if stepwise and not method.is_recursive else 1,
+        separable=used is None and way in MARGINAL_WAYS and not needs_whole_filter,
+    )
+    result, _ = run(work, _residuals, kind, way, method, used)
+    check_status(result.status, throw)
+    return result.values
 
 
 def _warn_of_unused(kind: str, way: str, draws: int) -> None:
@@ -99,7 +116,7 @@ def _warn_of_unused(kind: str, way: str, draws: int) -> None:
 
 def _residuals(
     assembled: AssembledModel, kind: str, way: str, method: Method, key: Key
-) -> tuple[Array, Array]:
+) -> _BySeries | _ByDisturbance:
     """The residuals of one kind, and their status."""
     if kind in ("recursive", "quantile"):
         result, status = one_step_errors(assembled, kind, way, method, key)
@@ -109,20 +126,16 @@ def _residuals(
     else:
         reserve_covariances(assembled, "Residuals", "Use smooth(..., covariances=False).")
         auxiliary = kind in ("observation", "state")
-        found = posterior(assembled, Method(expected=method.expected) if auxiliary else method, key)
-        result = (auxiliary_errors if auxiliary else smoothed_errors)(assembled, found, kind, way)
+        found = posterior(assembled, method.without_draws() if auxiliary else method, key)
+        if auxiliary:
+            result = auxiliary_errors(assembled, method, found, kind, way)
+        else:
+            result = smoothed_errors(assembled, found, kind, way)
         status = found.status
     if assembled.single and result.ndim == 2 and kind != "state":
         result = result[:, 0]
-    return nan_on_failure(result, status), status
-
-
-def _joined_series(each: tuple[Array, Array], _: Places) -> tuple[Array, Array]:
-    return nan_on_failure(as_series(each[0]), status := worst(each[1])), status
-
-
-def _joined_states(each: tuple[Array, Array], places: Places) -> tuple[Array, Array]:
-    return nan_on_failure(placed(each[0], places.disturbances), status := worst(each[1])), status
+    record = _ByDisturbance if kind == "state" else _BySeries
+    return record(nan_on_failure(result, status), status)
 
 
 def hat_values(
@@ -140,18 +153,16 @@ def hat_values(
         throw: When called eagerly, raise on a bad status instead of returning NaN.
     """
     bound = bind(model, y)
-    method, _ = read_method(model, 0, None, information=information)
-    job = Job(
-        "hat_values", _hat_values, (method,), passes=passes(model, method), join=_joined_series
-    )
-    (result, status), _ = run(job, bound)
-    check_status(status, throw)
-    return result
+    method, _ = read_method(model, information=information)
+    work = Work("hat_values", bound.model, bound.y, method, separable=True)
+    result, _ = run(work, _hat_values, method)
+    check_status(result.status, throw)
+    return result.values
 
 
-def _hat_values(assembled: AssembledModel, method: Method) -> tuple[Array, Array]:
+def _hat_values(assembled: AssembledModel, method: Method) -> _BySeries:
     reserve_covariances(assembled, "Hat values", "Use fewer states or a shorter series.")
     found = posterior(assembled, method, None)
     leverage = 1 - diagonal(matmul(full_H(found.at.system), found.smoothed.D))
     leverage = jnp.where(jnp.isnan(assembled.y), jnp.nan, leverage).reshape(assembled.data.shape)
-    return nan_on_failure(leverage, found.status), found.status
+    return _BySeries(nan_on_failure(leverage, found.status), found.status)

@@ -1,23 +1,19 @@
 """What all results have in common."""
 
-import dataclasses
-import warnings
 from collections.abc import Sequence
-from typing import ClassVar, Self, TypeVar
+from typing import Self, TypeVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from .._base.axes import annotations_of
 from .._base.extras import Figure, Frame, Index
 from .._base.notices import warn
 from .._base.status import check_status
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level
 from .._inputs.series import times
-from .._jax.trees import Tensor, Tree, concrete, replace
+from .._jax.trees import Tensor, concrete, replace
 from .display.figures import Drawing, Subplot, by_series, draw, on_axis
 from .display.frames import Fields, frame, long
 from .display.marks import BLUE, ORANGE, Mark, Observed, Ribbon, percent
@@ -30,9 +26,6 @@ class Result(eqx.Module):
     """Arrays with labels."""
 
     _labels: ResultLabels = eqx.field(static=True, default=ResultLabels(), kw_only=True, repr=False)
-
-    # For each field of moments, the label that names its columns.
-    _columns: ClassVar[dict[str, str]] = {}
 
     def to_frame(self) -> Frame:
         """The result as a pandas data frame, with the index and names of the data."""
@@ -107,12 +100,15 @@ class Result(eqx.Module):
         return Drawing(rows, legend="panel")
 
     def _labelled(self, labels: ResultLabels) -> Self:
+        """Give labels to this result and to those inside it, whose columns follow their axes."""
+        names = {"p": labels.series_names, "m": labels.model.states, "k": labels.model.disturbances}
         inner = {}
-        for field in dataclasses.fields(self):
-            if isinstance(value := getattr(self, field.name), Result):
-                kind = self._columns.get(field.name)
-                columns = labels.series_names if kind is None else getattr(labels.model, kind)
-                inner[field.name] = value._labelled(labels.replace(columns=columns))
+        for field, annotation in annotations_of(type(self)).items():
+            value = getattr(self, field)
+            if isinstance(value, Result):
+                (renamed,) = getattr(annotation, "__metadata__", [{}])
+                columns = names[renamed.get("p", "p")]
+                inner[field] = value._labelled(labels.replace(columns=columns))
         return replace(self, _labels=labels, **inner)
 
 
@@ -129,28 +125,16 @@ def time_name(labels: ResultLabels) -> str:
     return str(getattr(labels.data.index, "name", None) or "time")
 
 
-def nan_on_failure(tree: Tree, status: Array) -> Tree:
-    """NaN in every floating-point array, unless the status is OK."""
-
-    def void(x: object) -> object:
-        if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating):
-            return jnp.where(status == 0, x, jnp.nan)
-        return x
-
-    return jax.tree.map(void, tree)
-
-
 def warn_of_weights(ess: Tensor | None, draws: int) -> None:
     """Warn if known importance weights have collapsed."""
     known = concrete(ess)
     if known is not None and draws and np.any(known < _LOW_SHARE_OF_DRAWS * draws):
-        warnings.warn(
+        warn(
             f"The effective sample size is only {np.nanmin(known):.1f} of {draws} draws, so a few "
             "importance weights dominate and the result is unreliable. Give the model "
             "approximation='ep', which proposes better draws and is accurate with draws=0, or use "
             "many more draws.",
             RuntimeWarning,
-            stacklevel=4,
         )
 
 

@@ -11,13 +11,16 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._base.extras import Frame
+from .._base.failures import nan_on_failure
 from .._base.linalg import matmul, square_root
 from .._base.status import Status, first_failure
-from .._inference.evaluation import Method, approximation
+from .._inference.approximations import Exact, Method
+from .._inference.execution import run
 from .._inference.footprint import reserve_covariances
 from .._inference.importance import Chunk, Sampler, effective_size
 from .._inference.one_step import forward_steps
 from .._inference.posterior import Window, before
+from .._inference.routes import Work
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
 from .._inputs.series import as_columns, times
@@ -30,13 +33,12 @@ from .._model.assembly import AssembledModel, precision_of
 from .._model.binding import bind
 from .._model.models import AnyModel
 from .._model.parameters.assignment import implied_width
-from .._model.specialising import specialised
 from .._model.validation import check_model
 from .display.figures import Drawing, Subplot, by_series
 from .display.frames import Fields, crossed, frame, spread
 from .display.marks import INK, Curve
 from .options import read_key, read_method
-from .result import Result, finish, nan_on_failure, time_name, timeline
+from .result import Result, finish, time_name, timeline
 from .result_labels import labels_of
 
 
@@ -163,9 +165,10 @@ def sample(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound, key = bind(model, y), read_key(key, "sample")
-    expected = read_method(model, 0, None, information=information)[0].expected
-    method = Method(to_count(draws, "draws", 1), bool(antithetic), expected)
-    result, layout = specialised(_sample, bound, method, key, bool(filtered), keep)
+    approximation = read_method(model, information=information)[0].approximation
+    method = Method(approximation, to_count(draws, "draws", 1), bool(antithetic))
+    work = Work("sample", bound.model, bound.y, method, paddable=False)
+    result, layout = run(work, _sample, method, key, bool(filtered), keep)
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
@@ -194,7 +197,8 @@ def simulate(
     shape = (to_count(n, "n", 1), p)[: 1 if series is None and p == 1 else 2]
     bound, draws = bind(model, np.full(shape, np.nan, np.float32)), to_count(draws, "draws", 1)
     bound = bound._replace(y=bound.y.astype(precision_of(bound.model)))
-    result, layout = specialised(_simulate, bound, draws, read_key(key, "simulate"))
+    work = Work("simulate", bound.model, bound.y, Method(Exact()), paddable=False)
+    result, layout = run(work, _simulate, draws, read_key(key, "simulate"))
     return finish(result, labels_of(bound, layout), throw)
 
 
@@ -232,7 +236,7 @@ def _given_data(
     assembled: AssembledModel, window: Window, method: Method, key: PRNGKeyArray, finish: Keep
 ) -> tuple[PyTree, Array, Array]:
     """`finish` of each draw within a window, the log-weights, and the status."""
-    at, mode = approximation(assembled, method.expected)
+    at, mode = method.approximation.gaussian_model(assembled)
     factors = lax.stop_gradient(at).filtered()
     smoothed = smoother.smooth(at.system, factors, covariances=False)
     lost = smoother.signal(smoothed, at.system.Z).undetermined | assembled.undefined_signal
@@ -273,7 +277,7 @@ def _given_each_past(
 def _given_each_gaussian_past(
     assembled: AssembledModel, method: Method, key: PRNGKeyArray
 ) -> tuple[Draw, Array, Array]:
-    system, steps, n = assembled.system, forward_steps(assembled), len(assembled.y)
+    system, steps, n = assembled.system, forward_steps(assembled, method), len(assembled.y)
     mean, cov, lost = jax.tree.map(lambda x: x[:-1], steps.predicted)
     base = -(-method.draws // (2 if method.antithetic else 1))
     noise = draw_noise(system, n, key, jnp.arange(base), n)

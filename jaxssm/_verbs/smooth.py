@@ -1,22 +1,21 @@
-"""`smooth`."""
+"""`smooth` and its result."""
 
-import functools
 from collections.abc import Sequence
-from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.failures import nan_on_failure
 from .._base.gaussians import DiagonalNormal
 from .._base.status import Status, first_failure
-from .._inference.evaluation import Method, approximation, passes
-from .._inference.execution import Job, run
+from .._inference.approximations import Method
+from .._inference.execution import execute
 from .._inference.footprint import is_large, reserve_covariances, reserve_gains
-from .._inference.panels import Places, as_series, placed, worst
 from .._inference.posterior import observation_noise, posterior
+from .._inference.routes import Work, choose_execution
 from .._inputs.kinds import Series
 from .._jax.trees import Key, Tensor, replace
 from .._kalman.segmented import smooth_variances
@@ -27,22 +26,22 @@ from .._model.naming import signal_groups, states_named
 from .display.figures import Drawing, Subplot, by_series
 from .display.frames import Fields
 from .display.marks import Mark, Observed, Ribbon
-from .loadings import Loadings, Shares, as_shares, part_of
-from .moments import Moments, WithMoments, linked, marginal_moments, moments
+from .loadings import GroupVariances, Loadings
+from .moments import (
+    DisturbanceMoments,
+    LikeY,
+    Moments,
+    StateMoments,
+    WithMoments,
+    linked,
+    marginal_moments,
+    moments,
+)
 from .options import Covariances, read_covariances, read_method
-from .result import finish, nan_on_failure, time_name, timeline
+from .result import finish, time_name, timeline
 from .result_labels import labels_of
 
 MOMENTS = "state", "signal", "mean", "state_noise", "observation_noise"
-_AXES = {
-    "state": "nmm",
-    "state_noise": "nkk",
-    "_loadings": "nmm",
-    "_loadings.Z": "n.m",
-    "_loadings.undefined_signal": "n.m",
-    "_loadings.drift": "nm",
-    "_loadings.units": ".",
-}
 
 
 class SmoothResult(WithMoments):
@@ -58,16 +57,15 @@ class SmoothResult(WithMoments):
         status: How the computation ended.
     """
 
-    state: Moments
+    state: StateMoments
     signal: Moments
     mean: Moments
-    state_noise: Moments
+    state_noise: DisturbanceMoments
     observation_noise: Moments
     ess: Array | None
     status: Status | Array
-    _y: Array = eqx.field(repr=False)
-    _loadings: Loadings | Shares = eqx.field(repr=False)
-    _columns: ClassVar[dict[str, str]] = {"state": "states", "state_noise": "disturbances"}
+    _y: LikeY = eqx.field(repr=False)
+    _loadings: Loadings = eqx.field(repr=False)
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -82,10 +80,9 @@ class SmoothResult(WithMoments):
 
     def component(self, name: str | Sequence[str]) -> Moments:
         """The part of the signal that comes from a component or a named state, or from a list."""
-        result = part_of(
-            self._loadings, states_named(self._labels.model, name), self._labels.data.single
-        )
-        return result._labelled(self._labels.replace(columns=self._labels.series_names))
+        labels = self._labels
+        part = self._loadings.part(states_named(labels.model, name), labels.data.single)
+        return part._labelled(labels.replace(columns=labels.series_names))
 
     def _fields(self, rank: int) -> Fields:
         signal, mean = self.signal._fields_as("signal", rank), self.mean._fields_as("mean", rank)
@@ -140,7 +137,9 @@ def smooth(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound = bind(model, y)
-    method, key = read_method(model, draws, key, antithetic, information)
+    method, key = read_method(
+        model, draws=draws, key=key, antithetic=antithetic, information=information
+    )
     return smooth_bound(bound, method, key, read_covariances(covariances), throw)
 
 
@@ -148,15 +147,21 @@ def smooth_bound(
     bound: BoundModel, method: Method, key: Key, covariances: Covariances, throw: bool = True
 ) -> SmoothResult:
     """`smooth`, for a model that is bound to its data."""
-    job = Job(
-        *("smooth", smoothed, (method, key, covariances), _AXES),
-        passes=passes(bound.model, method),
-        general=lambda _: (method, key, bool(covariances)),
-        join=None if covariances is True or method.draws else _joined,
+    work = Work(
+        "smooth",
+        bound.model,
+        bound.y,
+        method,
+        separable=covariances is not True,
+        arguments=(key, covariances),
     )
-    result, layout = run(job, bound)
-    if covariances == "marginal" and isinstance(result._loadings, Loadings):
+    execution = choose_execution(work)
+    if covariances == "marginal" and execution.padded:
+        # A size class knows no components, so its covariances are reduced afterwards.
+        result, layout = execute(work, execution, smoothed, method, key, True)
         result = jax.device_put(_without_covariances(result, layout))
+    else:
+        result, layout = execute(work, execution, smoothed, method, key, covariances)
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
@@ -171,8 +176,8 @@ def smoothed(
         remedy = "Pass covariances='marginal' and no draws, or covariances=False for the means."
         reserve_covariances(assembled, "Smoothing", remedy)
     result = _in_full(assembled, method, key, bool(covariances))
-    if covariances == "marginal" or assembled.places is not None:
-        return _without_covariances(result, assembled.layout, assembled.places)
+    if covariances == "marginal":
+        return _without_covariances(result, assembled.layout)
     return result
 
 
@@ -182,7 +187,7 @@ def _in_full(
     found, single = posterior(assembled, method, key, covariances=covariances), assembled.single
     state, units = found.state, jnp.sqrt(found.smoothed.problem.spread)
     mean = assembled.measured.restored(found.mean)
-    cov, Z = state.cov if covariances else None, found.at.system.Z
+    cov = state.cov if covariances else None
     result = SmoothResult(
         state=moments(state, False, covariances),
         signal=moments(found.signal, single, covariances),
@@ -192,21 +197,44 @@ def _in_full(
         ess=found.ess if method.draws else None,
         status=found.status,
         _y=assembled.data,
-        _loadings=Loadings(Z, assembled.nan_loadings, state.mean, cov, found.smoothed.drift, units),
+        _loadings=_loadings(assembled, state.mean, found.smoothed.drift[..., 0], units)._replace(
+            cov=cov
+        ),
     )
     return nan_on_failure(result, found.status)
 
 
-def _without_covariances(
-    result: SmoothResult, layout: Layout, places: Array | None = None
-) -> SmoothResult:
+def _loadings(
+    assembled: AssembledModel,
+    mean: Float[Array, "n m"],
+    drift: Float[Array, "n m"],
+    units: Float[Array, " p"],
+) -> Loadings:
+    """Collect the loadings with the means of the states, and no variances yet."""
+    places = assembled.places
+    if places is None:
+        places = jnp.arange(mean.shape[1], dtype=jnp.int32)
+    return Loadings(
+        Z=assembled.system.Z,
+        nan_loadings=assembled.nan_loadings,
+        mean=mean[:, None],
+        drift=drift[:, None],
+        units=units,
+        places=places[None],
+    )
+
+
+def _without_covariances(result: SmoothResult, layout: Layout) -> SmoothResult:
     shown = {name: replace(getattr(result, name), cov=None) for name in MOMENTS}
-    shares = as_shares(cast(Loadings, result._loadings), signal_groups(layout), places)
-    return replace(result, **shown, _loadings=shares)
+    loadings = result._loadings.without_covariances(signal_groups(layout))
+    return replace(result, **shown, _loadings=loadings)
 
 
 def _marginally(assembled: AssembledModel, method: Method) -> SmoothResult:
-    (at, mode), groups = approximation(assembled, method.expected), signal_groups(assembled.layout)
+    (at, mode), groups = (
+        method.approximation.gaussian_model(assembled),
+        signal_groups(assembled.layout),
+    )
     found, observations, system = (
         smooth_variances(at.system, at.y, groups),
         assembled.observations,
@@ -214,24 +242,24 @@ def _marginally(assembled: AssembledModel, method: Method) -> SmoothResult:
     )
     signal = found.signal(system.Z, system.d, assembled.undefined_signal)
     mean, noise, single = (
-        observations.through("mean", signal),
+        observations.through("mean", signal, method.approximation.averages),
         found.observation_noise,
         assembled.single,
     )
     if not assembled.gaussian:
         seen, variance = (
             ~jnp.isnan(assembled.y),
-            observations.through("conditional_variance", signal).mean,
+            observations.through(
+                "conditional_variance", signal, method.approximation.averages
+            ).mean,
         )
         error = jnp.where(seen, assembled.y - mean.mean, 0)
         noise = DiagonalNormal(
             error, jnp.where(seen, mean.variance, variance), ~seen & mean.undetermined
         )
     status, units = first_failure(mode.status, found.status), jnp.sqrt(found.problem.spread)
-    places = (
-        np.arange(len(system.a1), dtype=np.int32) if assembled.places is None else assembled.places
-    )
-    each = (x[:, None] for x in (*found.state[:2], found.drift))
+    loadings = _loadings(assembled, found.state.mean, found.drift, units)
+    kept = GroupVariances(found.state.variance[:, None], groups, found.parts)
     result = SmoothResult(
         state=marginal_moments(found.state),
         signal=marginal_moments(signal, single),
@@ -243,25 +271,6 @@ def _marginally(assembled: AssembledModel, method: Method) -> SmoothResult:
         ess=None,
         status=status,
         _y=assembled.data,
-        _loadings=Shares._make(
-            (system.Z, assembled.nan_loadings, *each, units, places[None], groups, found.parts)
-        ),
+        _loadings=loadings._replace(group_variances=kept),
     )
-    return nan_on_failure(result, status)
-
-
-def _joined(each: SmoothResult, places: Places) -> SmoothResult:
-    """The result for a panel, from those of its members."""
-    own, status = cast(Shares, each._loadings), worst(jnp.asarray(each.status))
-    over_time = jax.tree.map(as_series, (*own[:5], own.parts))
-    shown = {x: jax.tree.map(as_series, getattr(each, x)) for x in MOMENTS if "state" not in x}
-    if (link := shown["mean"]._link) is not None:
-        link = replace(link, observations=replace(link.observations, width=len(places.states)))
-        shown["mean"] = replace(shown["mean"], _link=link)
-    for name, where in (("state", places.states), ("state_noise", places.disturbances)):
-        shown[name] = jax.tree.map(functools.partial(placed, places=where), getattr(each, name))
-    shares = Shares._make(
-        (*over_time[:5], own.units[:, 0], own.places[:, 0], own.groups[0], over_time[5])
-    )
-    result = replace(each, **shown, status=status, _y=as_series(each._y), _loadings=shares)
     return nan_on_failure(result, status)

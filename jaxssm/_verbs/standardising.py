@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.gaussians import DiagonalNormal, Normal
 from .._base.linalg import (
@@ -22,9 +22,8 @@ from .._base.linalg import (
 )
 from .._base.status import first_failure
 from .._families.quadrature import Site
-from .._inference.evaluation import Method, approximation
+from .._inference.approximations import Method
 from .._inference.one_step import OneStep, one_step, predicted_signal
-from .._inference.panels import Places, as_series, placed, worst
 from .._inference.posterior import Posterior
 from .._inputs.series import as_columns
 from .._jax.control import scan
@@ -69,16 +68,6 @@ def checks(assembled: AssembledModel, method: Method, key: Key) -> Checks:
     )
 
 
-def joined_checks(each: PyTree, places: Places) -> Checks:
-    """The checks of a panel, from those of its members."""
-    where, p = places.disturbances, len(places.states)
-    reached = jnp.zeros((where.max(initial=-1) + 1, p), bool)
-    reached = reached.at[where, np.arange(p)[:, None]].set(each.reached[..., 0])
-    state, fixed = placed(each.state, where), placed(each.fixed[:, None], where)[0]
-    series = as_series(each.one_step), as_series(each.observation)
-    return Checks(*series, state, fixed, reached, worst(each.status))
-
-
 def one_step_errors(
     assembled: AssembledModel, kind: str, way: str, method: Method, key: Key
 ) -> tuple[Array, Array]:
@@ -96,7 +85,7 @@ def one_step_errors(
 
 def t_statistics(assembled: AssembledModel, method: Method) -> tuple[Array, Array, Array]:
     """The t statistics of outliers and of breaks, and the status."""
-    at, mode = approximation(assembled, method.expected)
+    at, mode = method.approximation.gaussian_model(assembled)
     observation, state, status = smoothing_errors(at.filtered(keep=False))
     observation = observation._replace(undetermined=jnp.isnan(assembled.y))
     if mode.sites is not None and not (concave := assembled.observations.concave).all():
@@ -112,7 +101,7 @@ def _left_out(assembled: AssembledModel, sites: Site) -> DiagonalNormal:
     signal = DiagonalNormal(
         sites.mean - sites.slope * variance, variance, jnp.isnan(assembled.y) | alone
     )
-    mean, noise = (observations.through(x, signal) for x in ("mean", "_typical_variance"))
+    mean, noise = (observations.through(x, signal, True) for x in ("mean", "_typical_variance"))
     return DiagonalNormal(
         jnp.nan_to_num(assembled.y) - mean.mean, mean.variance + noise.mean, mean.undetermined
     )
@@ -186,13 +175,15 @@ def smoothed_errors(assembled: AssembledModel, found: Posterior, kind: str, way:
     return _standardised(Normal(error, cov, missing), way)
 
 
-def auxiliary_errors(assembled: AssembledModel, found: Posterior, kind: str, way: str) -> Array:
+def auxiliary_errors(
+    assembled: AssembledModel, method: Method, found: Posterior, kind: str, way: str
+) -> Array:
     """The smoothed disturbances of the observations or of the states."""
     smoothed, system = found.smoothed, found.at.system
     if kind == "observation" and not assembled.observations.concave.all():
         if way == "raw":
             return assembled.y - found.mean.mean
-        scores = t_statistics(assembled, Method())[0]
+        scores = t_statistics(assembled, Method(method.approximation))[0]
         cov = smoothed.D * outer(*(safe_divide(1, safe_sqrt(diagonal(smoothed.D))),) * 2)
         return _standardised(Normal(jnp.nan_to_num(scores), cov, jnp.isnan(scores)), way)
     if kind == "observation":

@@ -1,1 +1,1 @@
-"""Coordinates without units or bounds, and the search for an optimum in them."""
+"""The search for a minimum in coordinates without bounds, as a state machine and its drivers."""

@@ -10,19 +10,23 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base.linalg import epsilon, outer
 from ..._jax.trees import Tensor, Tree, module_of
 
-RUNNING, CONVERGED, STALLED, POLE, FAILED = range(5)
+# How a descent stands. A later outcome is a worse one.
+RUNNING, CONVERGED, STALLED, AT_POLE, FAILED = range(5)
 
 _LONGEST_STEP = 1.5
 _MOST_TRIALS = 25
+# The constants of the two Wolfe conditions.
+_SUFFICIENT_DECREASE = 1e-4
+_CURVATURE = 0.9
 
 
 class Point(NamedTuple):
-    """An evaluation of the objective, with whatever else came of it."""
+    """An evaluation of the objective at x. `extra` is whatever else came of it."""
 
     x: Float[Array, " size"]
     value: Float[Array, ""]
@@ -30,114 +34,179 @@ class Point(NamedTuple):
     extra: PyTree
 
 
-class Search(NamedTuple):
-    """The state between two evaluations.
+class Descent(NamedTuple):
+    """A descent from one start, between two evaluations.
 
     Attributes:
-        trial: Where to evaluate next: `point.x + length * direction`.
-        inverse: The estimate of the inverse Hessian.
-        short: The longest length that was too short, and `long` the shortest too long.
+        trial: Where to evaluate next, which is `point.x + length * direction`.
+        point: The last point that was accepted.
+        inverse_hessian: The estimate that BFGS keeps.
+        too_short: The longest length of this line search that was too short.
+        too_long: The shortest that was too long.
         trials: How many evaluations this line search has had, or -1 before the first of all.
-        restarted: Whether the estimate was discarded and no step has been taken since.
+        was_reset: Whether the estimate was discarded, and no step has gained anything since.
+        steps: How many points have been accepted after the start.
     """
 
     trial: Float[Array, " size"]
     point: Point
-    inverse: Float[Array, "size size"]
+    inverse_hessian: Float[Array, "size size"]
     direction: Float[Array, " size"]
-    length: Array
-    short: Array
-    long: Array
-    trials: Array
-    restarted: Array
-    steps: Array
-    outcome: Array
+    length: Float[Array, ""]
+    too_short: Float[Array, ""]
+    too_long: Float[Array, ""]
+    trials: Int[Array, ""]
+    was_reset: Bool[Array, ""]
+    steps: Int[Array, ""]
+    outcome: Int[Array, ""]
 
 
-def select(condition: Array, a: Tree, b: Tree) -> Tree:
-    """One of two pytrees."""
-    return jax.tree.map(functools.partial(module_of(condition).where, condition), a, b)
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Choose between two pytrees of one structure, array by array."""
+    return jax.tree.map(functools.partial(module_of(condition).where, condition), if_true, if_false)
 
 
-def begin(x: Array, inverse: Array, extra: PyTree) -> Search:
-    """A search that is about to evaluate its start."""
+def begin(x: Array, inverse_hessian: Array, extra: PyTree) -> Descent:
+    """Return a descent that is about to evaluate its start."""
     xp = module_of(x)
-    zero, count = xp.zeros((), x.dtype), xp.zeros((), np.int32)
-    point = Point(x, zero + xp.inf, xp.zeros_like(x), extra)
-    return Search(x, point, inverse, 0 * x, zero, zero, zero, count - 1, count > 0, count, count)
+    zero = xp.zeros((), x.dtype)
+    count = xp.zeros((), np.int32)
+    return Descent(
+        trial=x,
+        point=Point(x, value=zero + xp.inf, gradient=xp.zeros_like(x), extra=extra),
+        inverse_hessian=inverse_hessian,
+        direction=xp.zeros_like(x),
+        length=zero,
+        too_short=zero,
+        too_long=zero,
+        trials=count - 1,
+        was_reset=xp.zeros((), bool),
+        steps=count,
+        outcome=count + RUNNING,
+    )
+
+
+class _Verdict(NamedTuple):
+    """What the line search makes of a trial.
+
+    Attributes:
+        accepted: Whether it becomes the next point.
+        exhausted: Whether the line search gives up instead.
+        length: Otherwise the length to try next, which lies between the other two.
+    """
+
+    accepted: Bool[Array, ""]
+    exhausted: Bool[Array, ""]
+    length: Float[Array, ""]
+    too_short: Float[Array, ""]
+    too_long: Float[Array, ""]
+
+
+def _judge_trial(descent: Descent, new: Point, is_finite: Array, noise: Array) -> _Verdict:
+    """Test the Wolfe conditions, and narrow the bracket of lengths."""
+    xp = module_of(new.x)
+    old = descent.point
+    length = descent.length
+    is_first = descent.trials < 0
+    slope = xp.sum(old.gradient * descent.direction)
+    end_slope = xp.sum(new.gradient * descent.direction)
+    gain = old.value - new.value
+
+    decreases = gain >= -_SUFFICIENT_DECREASE * length * slope
+    # Where the gain is lost in rounding, the slope still tells (Hager and Zhang 2005).
+    decreases |= (gain >= -noise) & (end_slope <= -0.8 * slope)
+    decreases &= is_finite
+
+    is_far = length * xp.max(abs(descent.direction), initial=0) >= 2 * _LONGEST_STEP
+    # Before a cliff the slope stays steep. After many trials, any real gain there will do.
+    will_do = (descent.trials >= _MOST_TRIALS // 2) & (gain > noise**0.5)
+    long_enough = (end_slope >= _CURVATURE * slope) | is_far | will_do
+    unmoved = ~is_first & xp.all(abs(new.x - old.x) <= 64 * epsilon(new.x) * abs(old.x))
+    accepted = is_first | (decreases & long_enough & ~unmoved)
+
+    # The next length is longer if the slope is still steep, and else the minimum of a parabola.
+    too_short = xp.where(decreases, length, descent.too_short)
+    too_long = xp.where(decreases, descent.too_long, length)
+    middle = (too_short + too_long) / 2
+    parabola = xp.nan_to_num(slope * length**2 / (2 * (gain + slope * length)))
+    shorter = xp.clip(parabola, too_short + 0.1 * (too_long - too_short), middle)
+    bracketed = xp.where(decreases, middle, shorter)
+    return _Verdict(
+        accepted=accepted,
+        exhausted=~accepted & (unmoved | (descent.trials >= _MOST_TRIALS)),
+        length=xp.where(too_long < xp.inf, bracketed, 4 * too_short),
+        too_short=too_short,
+        too_long=too_long,
+    )
 
 
 def advance(
-    search: Search, new: Point, size: Tensor, tolerance: Tensor | float, frozen: Tensor
-) -> Search:
-    """Take in the evaluation at `search.trial`.
+    descent: Descent, new: Point, observations: Tensor, tolerance: Tensor | float, frozen: Tensor
+) -> Descent:
+    """Take in the evaluation at `descent.trial`.
 
     Args:
-        search: The state so far.
+        descent: The state so far.
         new: The evaluation.
-        size: The number of observations, which is the scale of the curvature.
-        tolerance: Stop when the predicted gain is below this.
-        frozen: The coordinates to leave alone. Their rows of `search.inverse` must be 0.
+        observations: The number of observations, which is the scale of the curvature.
+        tolerance: The descent converges when its predicted gain is below this.
+        frozen: The coordinates to leave alone. Their rows of the inverse Hessian must be 0.
     """
     xp = module_of(new.x)
-    old, first, eps = search.point, search.trials < 0, epsilon(new.x)
-    finite = xp.isfinite(new.value) & xp.all(xp.isfinite(new.gradient))
-    slope, end_slope = (xp.sum(p.gradient * search.direction) for p in (old, new))
-    gain, noise = old.value - new.value, eps**0.75 * (abs(new.value) + size)
-    # Where the gain is lost in rounding, the slope still tells (Hager and Zhang 2005).
-    lower = (gain >= -1e-4 * search.length * slope) | (
-        (gain >= -noise) & (end_slope <= -0.8 * slope)
-    )
-    lower &= finite
-    far = search.length * xp.max(abs(search.direction), initial=0) >= 2 * _LONGEST_STEP
-    # Before a cliff the slope stays steep. A search that gains nothing there must run out.
-    settling = (search.trials >= _MOST_TRIALS // 2) & (gain > noise**0.5)
-    enough = (end_slope >= 0.9 * slope) | far | settling
-    still = ~first & xp.all(abs(new.x - old.x) <= 64 * eps * abs(old.x))
-    accepted = first | (lower & enough & ~still)
+    old = descent.point
+    is_first = descent.trials < 0
+    is_finite = xp.isfinite(new.value) & xp.all(xp.isfinite(new.gradient))
+    noise = epsilon(new.x) ** 0.75 * (abs(new.value) + observations)
+    verdict = _judge_trial(descent, new, is_finite, noise)
+    accepted = verdict.accepted
+    exhausted = verdict.exhausted
 
-    # The next length: longer if the slope is still steep, else the minimum of a parabola.
-    short = xp.where(lower, search.length, search.short)
-    long = xp.where(lower, search.long, search.length)
-    parabola = slope * search.length**2 / (2 * (gain + slope * search.length))
-    within = xp.clip(xp.nan_to_num(parabola), short + 0.1 * (long - short), (short + long) / 2)
-    length = xp.where(long < xp.inf, xp.where(lower, (short + long) / 2, within), 4 * short)
+    # A line search that fails starts again along the gradient.
+    inverse = descent.inverse_hessian
+    inverse = xp.where(accepted & ~is_first, _updated(inverse, old, new), inverse)
+    inverse = xp.where(exhausted, xp.diag(~frozen) / observations, inverse)
 
-    inverse = xp.where(accepted & ~first, _updated(search.inverse, old, new), search.inverse)
-    exhausted = ~accepted & (still | (search.trials >= _MOST_TRIALS))
-    inverse = xp.where(exhausted, xp.diag(~frozen) / size, inverse)
-    point, fresh = select(accepted, new, old), accepted | exhausted
-    direction = xp.where(fresh, -_times(inverse, point.gradient), search.direction)
-    capped = xp.minimum(1, _LONGEST_STEP / xp.max(abs(direction), initial=0))
-    length = xp.where(fresh, capped, length)
+    point = select(accepted, new, old)
+    new_line = accepted | exhausted
+    direction = xp.where(new_line, -_times(inverse, point.gradient), descent.direction)
+    first_length = xp.minimum(1, _LONGEST_STEP / xp.max(abs(direction), initial=0))
+    length = xp.where(new_line, first_length, verdict.length)
 
     # Twice the gain of a Newton step, by the estimate and by a guess that cannot be misled.
-    expected = -xp.sum(point.gradient * direction)
-    plain = xp.sum(xp.where(frozen, 0, point.gradient) ** 2) / size
-    flat = (expected <= 2 * tolerance) & (plain <= 1e3 * tolerance)
+    predicted = -xp.sum(point.gradient * direction)
+    guessed = xp.sum(xp.where(frozen, 0, point.gradient) ** 2) / observations
+    is_flat = (predicted <= 2 * tolerance) & (guessed <= 1e3 * tolerance)
     outcome = xp.select(
-        [first & ~finite, accepted & flat, exhausted & search.restarted],
-        [FAILED, CONVERGED, xp.where(plain <= 10 * noise, CONVERGED, STALLED)],
+        [is_first & ~is_finite, accepted & is_flat, exhausted & descent.was_reset],
+        [FAILED, CONVERGED, xp.where(guessed <= 10 * noise, CONVERGED, STALLED)],
         RUNNING,
     )
-    return Search(
+    gained = accepted & (old.value - new.value > noise)
+    return Descent(
         trial=point.x + length * direction,
         point=point,
-        inverse=inverse,
+        inverse_hessian=inverse,
         direction=direction,
         length=length,
-        short=xp.where(fresh, 0, short),
-        long=xp.where(fresh, xp.inf, long),
-        trials=xp.where(fresh, 0, search.trials + 1),
-        restarted=exhausted | (search.restarted & ~(accepted & (gain > noise))),
-        steps=search.steps + (accepted & ~first),
+        too_short=xp.where(new_line, 0, verdict.too_short),
+        too_long=xp.where(new_line, xp.inf, verdict.too_long),
+        trials=xp.where(new_line, 0, descent.trials + 1),
+        was_reset=exhausted | (descent.was_reset & ~gained),
+        steps=descent.steps + (accepted & ~is_first),
         outcome=outcome.astype(np.int32),
     )
 
 
+def cannot_tell_from_zero(descent: Descent, tolerance: float) -> Bool[Array, " size"]:
+    """Mark the coordinates that could be set to 0 at hardly more than the tolerance."""
+    return descent.point.x**2 < 1e3 * tolerance * descent.inverse_hessian.diagonal()
+
+
 def _updated(inverse: Array, old: Point, new: Point) -> Array:
+    """Apply the BFGS update to an inverse Hessian, unless the step found no positive curvature."""
     xp = module_of(new.x)
-    s, y = new.x - old.x, new.gradient - old.gradient
+    s = new.x - old.x
+    y = new.gradient - old.gradient
     curvature = xp.sum(s * y)
     Hy = _times(inverse, y)
     change = (1 + xp.sum(y * Hy) / curvature) * outer(s, s) - outer(Hy, s) - outer(s, Hy)

@@ -1,23 +1,22 @@
-"""Any optax optimiser, in place of BFGS."""
+"""What takes the steps of a descent: BFGS, or any optax optimiser."""
 
+import abc
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._families.quadrature import Cells
-from ..._inference.evaluation import Evaluation
 from ..._inputs.arrays import default_float
 from ..._jax.control import in_any_mode
-from ..._jax.loops import repeat
 from ..._jax.trees import module_of
+from ..._model.parameters.space import SearchSpace
 from . import bfgs
-from .bfgs import Point, Search, select
-from .descent import Descend
+from .bfgs import CONVERGED, FAILED, RUNNING, STALLED, Descent, Point, select
 
 
 class Optimizer(Protocol):
@@ -32,10 +31,10 @@ class Optimizer(Protocol):
     def update(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
 
 
-def _update(
+def optax_update(
     optimizer: Optimizer, function: Callable[[Array], Array], at: Point, state: PyTree
 ) -> tuple[Array, PyTree]:
-    """One step, with all the extra arguments that optax's optimisers may ask for."""
+    """Return one update and the new state, passing all that an optax optimiser may ask for."""
     import optax
 
     update = optax.with_extra_args_support(optimizer).update
@@ -62,7 +61,7 @@ def _try_a_step(optimizer: Optimizer) -> None:
 
     def step(x: Array) -> Array:
         at = Point(x, jnp.sum(x**2), 2 * x, None)
-        return x + _update(optimizer, lambda x: jnp.sum(x**2), at, optimizer.init(x))[0]
+        return x + optax_update(optimizer, lambda x: jnp.sum(x**2), at, optimizer.init(x))[0]
 
     try:
         jax.eval_shape(in_any_mode(step), np.ones(2, default_float()))
@@ -74,45 +73,65 @@ def _try_a_step(optimizer: Optimizer) -> None:
         ) from error
 
 
-def step_by_optax(
-    function: Callable[[Array, Cells | None], tuple[Array, Evaluation]],
-    optimizer: Optimizer,
-    search: Search,
-    state: PyTree,
-    least: Array,
-) -> tuple[Search, PyTree]:
-    """One step. A sum of squares of the gradient that is at most `least` ends the search."""
-    x, mode = search.trial, search.point.extra.mode
-    (value, extra), gradient = jax.value_and_grad(function, has_aux=True)(x, mode)
-    finite, first = jnp.isfinite(value) & jnp.isfinite(gradient).all(), search.trials < 0
-    point = Point(x, value, gradient, extra)
-    updates, state = _update(optimizer, lambda x: function(x, mode)[0], point, state)
-    outcome = jnp.select(
-        [~finite & first, ~finite, jnp.sum(gradient**2) <= least],
-        [bfgs.FAILED, bfgs.STALLED, bfgs.CONVERGED],
-    )
-    search = search._replace(
-        trial=x + updates,
-        point=select(finite | first, point, search.point),
-        trials=jnp.zeros_like(search.trials),
-        steps=search.steps + ~first,
-        outcome=outcome.astype(jnp.int32),
-    )
-    return search, state
+class Stepper(abc.ABC):
+    """A rule that turns each evaluation of a descent into its next trial."""
+
+    @abc.abstractmethod
+    def init(self, x: Array) -> PyTree:
+        """Return what a descent from x must remember besides its `Descent`."""
+
+    @abc.abstractmethod
+    def advance(
+        self, descent: Descent, memory: PyTree, new: Point, space: SearchSpace, tolerance: Array
+    ) -> tuple[Descent, PyTree]:
+        """Take in the evaluation at `descent.trial`. `tolerance` is a gain in the objective."""
 
 
-def with_optax(
-    step: Callable[[Search, PyTree, Array], tuple[Search, PyTree]],
-    size: Array,
-    optimizer: Optimizer,
-) -> Descend:
-    """Descents by an optax optimiser, until the gradient is as small as at a BFGS optimum."""
+@final
+class BfgsStepper(Stepper):
+    """BFGS with a line search."""
 
-    def descend(
-        search: Search, going: Callable[[Search], Array], tolerance: Callable[[Search], Array]
-    ) -> Search:
-        state = optimizer.init(search.trial)
-        start = search, state if module_of(search.trial) is jnp else jax.device_get(state)
-        return repeat(lambda x: going(x[0]), lambda x: step(*x, size * tolerance(x[0])), start)[0]
+    def init(self, x: Array) -> None:
+        return None
 
-    return descend
+    def advance(
+        self, descent: Descent, memory: None, new: Point, space: SearchSpace, tolerance: Array
+    ) -> tuple[Descent, None]:
+        return bfgs.advance(descent, new, space.observations, tolerance, space.frozen), None
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class OptaxStepper(Stepper):
+    """An optax optimiser, which runs until the gradient is as small as at an optimum of BFGS.
+
+    Attributes:
+        update: `optax_update` for the objective, given a point and the optimiser's state.
+    """
+
+    optimizer: Optimizer
+    update: Callable[[Point, PyTree], tuple[Array, PyTree]]
+
+    def init(self, x: Array) -> PyTree:
+        state = self.optimizer.init(x)
+        return state if isinstance(x, jax.Array) else jax.device_get(state)
+
+    def advance(
+        self, descent: Descent, memory: PyTree, new: Point, space: SearchSpace, tolerance: Array
+    ) -> tuple[Descent, PyTree]:
+        xp = module_of(new.x)
+        is_first = descent.trials < 0
+        is_finite = xp.isfinite(new.value) & xp.isfinite(new.gradient).all()
+        is_flat = xp.sum(new.gradient**2) <= space.observations * tolerance
+        outcome = xp.select(
+            [~is_finite & is_first, ~is_finite, is_flat], [FAILED, STALLED, CONVERGED], RUNNING
+        )
+        change, memory = self.update(new, memory)
+        advanced = descent._replace(
+            trial=new.x + change,
+            point=select(is_finite | is_first, new, descent.point),
+            trials=xp.zeros_like(descent.trials),
+            steps=descent.steps + ~is_first,
+            outcome=outcome.astype(np.int32),
+        )
+        return advanced, memory

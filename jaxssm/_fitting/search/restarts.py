@@ -1,142 +1,190 @@
-"""The points from which a search may go on: its first ones, and those beyond an optimum."""
+"""The points from which a search may descend: its first ones, and those beyond an optimum."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.trees import Tensor, module_of
-from ..._model.parameters.space import AR, FACTOR, FOLD, LOG, MA, PIVOT, SINE, SearchSpace
-from .bfgs import CONVERGED, Point, Search
+from ..._model.parameters.space import Coordinate, SearchSpace
+from .bfgs import CONVERGED, Descent, Point
 
-# A model with more coordinates only has its way back inside checked.
+# With more coordinates than this, the far side of each bound is not tried.
 _MOST_PROBED = 12
-# A folded coordinate below this is on its edge.
-_LOW = 0.01
+# A folded coordinate below this is on its bound.
+_ON_BOUND = 0.01
 # A variance is tried at 0 if that lies within so many standard errors.
 _NEAR = 3
-# How far below the best a lead's log-likelihood may be.
+# A restart's log-likelihood may lie so far below the best.
 _MARGIN = 2.0
+# At most so many descents follow from the restarts of one round.
+_DESCENTS_A_ROUND = 3
 
 
 class Restarts(NamedTuple):
-    """A table of starts.
+    """A table of points. Those to be screened get one evaluation, and the best then a descent.
 
     Attributes:
-        unseen: The rows that are still to be evaluated.
-        scores: The value expected of each. A search takes the lowest, and never an infinite one.
-        runs: How many more searches to make from this table.
+        unscreened: The rows that are still to be evaluated.
+        scores: The value expected of each. A descent takes the lowest, and never plus infinity.
+        descents: How many more descents to make from this table.
     """
 
     x: Float[Array, "rows size"]
-    unseen: Bool[Array, " rows"]
+    unscreened: Bool[Array, " rows"]
     scores: Float[Array, " rows"]
-    runs: Array
+    descents: Int[Array, ""]
+
+    @property
+    def screening(self) -> Bool[Array, ""]:
+        """Whether the next row is only to be evaluated."""
+        return self.unscreened.any()
 
     @property
     def pending(self) -> Bool[Array, ""]:
-        """Whether there is anything to do."""
-        return self.unseen.any() | (self.runs > 0) & (self.scores < np.inf).any()
+        """Whether there is anything left to do."""
+        return self.screening | ((self.descents > 0) & (self.scores < np.inf).any())
+
+    @property
+    def next_row(self) -> Int[Array, ""]:
+        """The row to screen, or else the one to descend from."""
+        xp = module_of(self.x)
+        return xp.where(self.screening, xp.argmax(self.unscreened), xp.argmin(self.scores))
 
 
-def _table(x: Tensor, unseen: Tensor, certain: Tensor, runs: int, rows: int) -> Restarts:
-    xp, rest = module_of(x), (0, rows - len(x))
-    scores = xp.where(xp.pad(certain, rest), -np.inf, np.inf).astype(x.dtype)
+def _table(x: Tensor, *, screen: Tensor, descend: Tensor, descents: int, rows: int) -> Restarts:
+    """Pad a table to so many rows. Those marked in `descend` get a descent without screening."""
+    xp = module_of(x)
+    padding = (0, rows - len(x))
     return Restarts(
-        xp.pad(x, (rest, (0, 0))), xp.pad(unseen, rest), scores, xp.asarray(runs, np.int32)
+        x=xp.pad(x, (padding, (0, 0))),
+        unscreened=xp.pad(screen, padding),
+        scores=xp.where(xp.pad(descend, padding), -np.inf, np.inf).astype(x.dtype),
+        descents=xp.asarray(descents, np.int32),
     )
 
 
-def first_leads(space: SearchSpace, starts: int, chosen: int) -> Restarts:
-    """The candidates, of which the best are `chosen`, and other points to make up the `starts`."""
-    xp, (count, size) = module_of(space.candidates), space.candidates.shape
-    x = xp.concatenate([space.candidates, space.around(starts - min(chosen, count))])
-    unseen = (np.arange(len(x)) < count) & (count > 1 or _scaled(space).any())
-    return _table(x, unseen, ~unseen, starts, max(len(x), 1 + size * (size <= _MOST_PROBED)))
+def first_restarts(space: SearchSpace, starts: int, chosen: int) -> Restarts:
+    """Tabulate the candidates, of which the best are `chosen`, and more points to make `starts`."""
+    count, size = space.candidates.shape
+    others = space.around_start(starts - min(chosen, count))
+    x = module_of(space.candidates).concatenate([space.candidates, others])
+    # A lone candidate is screened only to be rescaled.
+    screen = (np.arange(len(x)) < count) & (count > 1 or _rescalable(space).any())
+    later_rows = 1 + size if size <= _MOST_PROBED else 1
+    return _table(x, screen=screen, descend=~screen, descents=starts, rows=max(len(x), later_rows))
 
 
-def only(x: Float[Tensor, " size"], wanted: Array, rows: int) -> Restarts:
-    """One search from x, if it is wanted."""
-    return _table(x[None], np.zeros(1, bool), wanted[None], 1, rows)
+def single_restart(x: Float[Tensor, " size"], wanted: Array, rows: int) -> Restarts:
+    """Tabulate one descent from x, or none if it is not wanted."""
+    return _table(x[None], screen=np.zeros(1, bool), descend=wanted[None], descents=1, rows=rows)
 
 
-def _scaled(space: SearchSpace) -> Bool[np.ndarray, " size"]:
-    return space.variances & space.guessed & space.having(FOLD, PIVOT, FACTOR)
+def _rescalable(space: SearchSpace) -> Bool[np.ndarray, " size"]:
+    kinds = Coordinate.ONE_BOUND, Coordinate.PIVOT, Coordinate.FACTOR
+    return space.variances & space.guessed & space.of_kind(*kinds)
 
 
 def rescaled(space: SearchSpace, point: Point) -> tuple[Float[Array, " size"], Float[Array, ""]]:
-    """A point with its variances multiplied by the best common factor, and the value there.
+    """Multiply all guessed variances by the best common factor, and predict the value there.
 
     The gradient gives the sum of squared innovations, and so the factor (DK 2.10.2). It is exact
     for a Gaussian model whose variances all move, and cautious if some are fixed.
     """
-    x, scaled = point.x, _scaled(space)
-    if point.extra.mode is not None or not scaled.any():
+    x = point.x
+    moving = _rescalable(space)
+    if point.extra.mode is not None or not moving.any():
         return x, point.value
-    xp, fold = module_of(x), space.having(FOLD)
+    xp = module_of(x)
+    by_sinh = space.of_kind(Coordinate.ONE_BOUND)
     count = xp.maximum(point.extra.residual_dof, 1).astype(x.dtype)
-    slope = xp.sum(xp.where(scaled, point.gradient * xp.where(fold, xp.tanh(x), x), 0))
+    slope = xp.sum(xp.where(moving, point.gradient * xp.where(by_sinh, xp.tanh(x), x), 0))
     factor = xp.maximum(1 - slope / count, 1e-4)
-    moved = xp.sqrt(factor) * xp.where(fold, xp.sinh(x), x)
+    deviations = xp.sqrt(factor) * xp.where(by_sinh, xp.sinh(x), x)
+    moved = xp.where(by_sinh, xp.arcsinh(deviations), deviations)
     value = point.value + count * (1 - factor + xp.log(factor)) / 2
-    return xp.where(scaled, xp.where(fold, xp.arcsinh(moved), moved), x), value
+    return xp.where(moving, moved, x), value
 
 
-def further_leads(space: SearchSpace, best: Search, widely: bool, rows: int) -> Restarts:
-    """The way back inside from where a map is flat, and the far side of each edge."""
-    xp, usable = module_of(best.point.x), best.outcome == CONVERGED
-    stuck, inside = _way_inside(space, best.point)
-    x, unseen = xp.where(stuck, inside, best.point.x)[None], xp.zeros(1, bool)
-    if widely and x.size <= _MOST_PROBED:
-        wanted, across = _across_edges(space, best)
-        x, unseen = xp.concatenate([x, across]), xp.pad(wanted & ~stuck & usable, (1, 0))
-    return _table(x, unseen, (np.arange(len(x)) == 0) & stuck.any() & usable, 3, rows)
+def further_restarts(
+    space: SearchSpace, best: Descent, try_boundaries: bool, rows: int
+) -> Restarts:
+    """Propose restarts beyond an optimum.
+
+    The first moves stalled parameters off their bounds. With `try_boundaries`, the others try each
+    small variance both at 0 and away from it, and each MA root on the unit circle.
+    """
+    xp = module_of(best.point.x)
+    converged = best.outcome == CONVERGED
+    stalled, inside = _stalled_on_bounds(space, best.point)
+    x = xp.where(stalled, inside, best.point.x)[None]
+    screen = xp.zeros(1, bool)
+    if try_boundaries and x.size <= _MOST_PROBED:
+        worth_trying, points = _across_boundaries(space, best)
+        x = xp.concatenate([x, points])
+        screen = xp.pad(worth_trying & ~stalled & converged, (1, 0))
+    descend = (np.arange(len(x)) == 0) & stalled.any() & converged
+    return _table(x, screen=screen, descend=descend, descents=_DESCENTS_A_ROUND, rows=rows)
 
 
-def _way_inside(
+def _stalled_on_bounds(
     space: SearchSpace, point: Point
 ) -> tuple[Bool[Array, " size"], Float[Array, " size"]]:
-    """The coordinates that may have stopped only because their map is flat, and where to retry."""
-    x, xp = point.x, module_of(point.x)
-    stuck = space.folded & (abs(x) < _LOW) & (x * point.gradient < 0)
-    stuck |= space.having(SINE, MA) & (space.room(x) < 0.1)
-    stuck |= space.having(AR, LOG) & (abs(x) > 3)
-    inside = xp.where(space.having(MA), 0.7 * xp.sign(xp.sin(x)), space.start)
-    return stuck & ~space.frozen, xp.where(space.having(AR), 1.5 * xp.sign(x), inside)
+    """Mark the coordinates that may have stopped only because their map is flat.
+
+    Returns:
+        Those marks, and for each coordinate a place further inside to try again from.
+    """
+    x = point.x
+    xp = module_of(x)
+    stalled = space.folded & (abs(x) < _ON_BOUND) & (x * point.gradient < 0)
+    stalled |= space.of_kind(Coordinate.TWO_BOUNDS, Coordinate.MA) & (space.room(x) < 0.1)
+    stalled |= space.of_kind(Coordinate.AR, Coordinate.LOG) & (abs(x) > 3)
+    inside = xp.where(space.of_kind(Coordinate.MA), 0.7 * xp.sign(xp.sin(x)), space.start)
+    inside = xp.where(space.of_kind(Coordinate.AR), 1.5 * xp.sign(x), inside)
+    return stalled & ~space.frozen, inside
 
 
-def _across_edges(
-    space: SearchSpace, best: Search
+def _across_boundaries(
+    space: SearchSpace, best: Descent
 ) -> tuple[Bool[Array, " size"], Float[Array, "size size"]]:
-    """For each coordinate, whether to try the other side of its edge, and a point there.
+    """For each coordinate, return whether to try it on or off its bound, and a point that does.
 
     The likelihood often has one optimum with a variance at 0, or an MA root at 1, and another
-    without. A variance is raised as in the candidate that has it highest. As one is lowered,
-    the other coordinates follow by the estimate of the Hessian.
+    without.
     """
-    x, xp, start = best.point.x, module_of(best.point.x), space.start
-    low, ma = space.folded & (abs(x) < _LOW), space.having(MA)
-    own, variances = np.eye(len(x), dtype=bool), best.inverse.diagonal()
+    x = best.point.x
+    xp = module_of(x)
+    own = np.eye(len(x), dtype=bool)
+    on_bound = space.folded & (abs(x) < _ON_BOUND)
+    is_ma = space.of_kind(Coordinate.MA)
+
+    # A variance at 0 is raised as in the candidate that has it highest.
     highest = space.candidates[xp.argmax(space.candidates, axis=0)]
-    changed = own | (highest != start[None]) & (space.variances & ~low)[None]
-    edge = xp.where(ma, 1.45 * xp.sign(xp.sin(x)), 1e-3 * start)
-    # To first order, this is the step to the edge.
-    step = xp.where(ma, 0, -xp.tanh(x) / 2)
-    followed = x[None] + best.inverse * (step / xp.where(variances > 0, variances, 1))[:, None]
-    points = xp.where(
-        low[:, None], xp.where(changed, highest, x[None]), xp.where(own, edge[None], followed)
-    )
-    near = low | (step**2 < _NEAR**2 * variances)
-    wanted = space.variances & space.folded & (space.variances.sum() > 1) & near
-    return (wanted | ma) & space.guessed, points
+    goes_along = (highest != space.start[None]) & (space.variances & ~on_bound)[None]
+    raised = xp.where(own | goes_along, highest, x[None])
+
+    # Any other is lowered, and the other coordinates follow by the estimate of the Hessian.
+    near_bound = xp.where(is_ma, 1.45 * xp.sign(xp.sin(x)), 1e-3 * space.start)
+    step_to_bound = xp.where(is_ma, 0, -xp.tanh(x) / 2)
+    variances = best.inverse_hessian.diagonal()
+    pull = step_to_bound / xp.where(variances > 0, variances, 1)
+    lowered = xp.where(own, near_bound[None], x[None] + best.inverse_hessian * pull[:, None])
+
+    is_near = on_bound | (step_to_bound**2 < _NEAR**2 * variances)
+    small_variance = space.variances & space.folded & (space.variances.sum() > 1) & is_near
+    return (small_variance | is_ma) & space.guessed, xp.where(on_bound[:, None], raised, lowered)
 
 
-def is_apart(space: SearchSpace, point: Point, score: Array, best: Point) -> Bool[Array, ""]:
-    """Whether a lead is higher than the best, or nearly so and does not slope towards it."""
-    x, xp = point.x, module_of(point.x)
+def may_lead_elsewhere(
+    space: SearchSpace, point: Point, score: Array, best: Point
+) -> Bool[Array, ""]:
+    """Return whether a point beats the best, or nearly does and has no slope back to it."""
+    x = point.x
+    xp = module_of(x)
     away = x - xp.where(space.folded, xp.sign(x) * abs(best.x), best.x)
     # Near a fold the slope vanishes, so there it is measured in the square.
-    nearer = space.folded & (abs(x) < abs(best.x)) & (x != 0)
-    away = xp.where(nearer, (x**2 - best.x**2) / xp.where(nearer, 2 * x, 1), away)
-    level = xp.sum(point.gradient * away) < 0.5 * (point.value - best.value)
-    return (score < best.value) | (score < best.value + _MARGIN) & level
+    nearer_fold = space.folded & (abs(x) < abs(best.x)) & (x != 0)
+    away = xp.where(nearer_fold, (x**2 - best.x**2) / xp.where(nearer_fold, 2 * x, 1), away)
+    levels_off = xp.sum(point.gradient * away) < 0.5 * (point.value - best.value)
+    return (score < best.value) | ((score < best.value + _MARGIN) & levels_off)

@@ -5,130 +5,130 @@ loadings are searched relative to that scale, so the search is the same in any u
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._base.linalg import outer, safe_divide
-from ..._families.family import Family
 from ..._families.gaussian import Gaussian
-from ..._families.observations import Observations
-from ..._jax.trees import Tensor, leading, replace, stop_gradient
+from ..._jax.trees import Tensor, leading
 from ..._unknowns.free import PartlyFree, is_unknown
 from ..forms import Form
-from ..leaves import leaves, owners
-from .plans import ParameterTable
-from .transforms import build_maps, measure
+from ..leaves import Leaf, leaves, owners
+from .data_scale import measure_signal
+from .places import Parameter
+from .plans import ParameterTable, Placement
+from .starts import map_and_start
+
+# For each parameter that is a power, its position and its value.
+Powers: TypeAlias = dict[int, Array]
 
 
-def neutral_families(model: Form, p: int) -> Observations:
-    """The families of a model, with 1 for each unknown."""
+class PowerReference(NamedTuple):
+    """What the coordinates of such a model take from the data.
 
-    def neutral(family: Family) -> Family:
-        if isinstance(family, Gaussian):
-            family = replace(Gaussian(1.0), boxcox=family.boxcox)
-        return family._neutral()
-
-    families = model.family or Gaussian(1.0)
-    return Observations(jax.tree.map(neutral, families, is_leaf=lambda f: isinstance(f, Family)), p)
-
-
-def estimated_powers(model: Form, plan: ParameterTable, p: int) -> dict[int, list[int]]:
-    """For each parameter that is a power, the series that it transforms."""
-    placements, found = (
-        {placement.position: placement.parameters for placement in plan.placements},
-        dict[int, list[int]](),
-    )
-    for leaf in leaves(model, p):
-        if (
-            isinstance(leaf.owner.part, Gaussian)
-            and leaf.field == "boxcox"
-            and is_unknown(leaf.value)
-        ):
-            series = [list(leaf.owner.series)]
-            if isinstance(leaf.value, PartlyFree):
-                series = [[leaf.owner.series[place[-1]]] for place in leaf.value.places]
-            for i, own in zip(placements[leaf.position], series, strict=True):
-                found.setdefault(i, []).extend(own)
-    return found
-
-
-class Powers:
-    """The estimated powers of a model, if it has any.
-
-    Args:
-        model: With its unknowns.
-        plan: Its parameters.
-        y: Its data.
-        init: A start or None for each parameter.
+    Attributes:
+        starts: The powers at which the typical sizes were measured.
+        mean_log: The logarithm of each series' geometric mean.
+        untransformable: The series with a value at or below 0, which only the power 1 can take.
     """
 
-    def __init__(
-        self,
-        model: Form,
-        plan: ParameterTable,
-        y: Float[Array, "n p"],
-        init: Sequence[Tensor | None],
-    ) -> None:
-        self.model, self.plan, self.y, self.init = (
-            model,
-            plan,
-            stop_gradient(y),
-            stop_gradient(init),
-        )
-        self.series = estimated_powers(model, plan, y.shape[1])
+    starts: Powers
+    mean_log: Float[Array, " p"]
+    untransformable: Bool[Array, " p"]
 
-    def at_start(self) -> Form:
-        """The model with the powers that its search starts from."""
-        values = {}
-        for i in self.series:
-            scale = measure(self.y, ~jnp.isnan(self.y))
-            parameter, given = self.plan.parameters[i], self.init[i]
-            start = build_maps(ParameterTable((parameter,), ()), [parameter.guess(scale)]).starts[0]
-            values[i] = (
-                start if given is None else jnp.broadcast_to(given, start.shape).astype(start.dtype)
-            )
-        return self._filled({i: self._allowed(i, stop_gradient(x)) for i, x in values.items()})
 
-    def applied(self, values: list[Array], fixed: Sequence[bool]) -> list[Array]:
-        """The parameters, from what their maps give. The `fixed` ones do not follow the scale."""
-        if not self.series:
-            return values
-        powers, p = {i: self._allowed(i, values[i]) for i in self.series}, self.y.shape[1]
-        now, first = (
-            neutral_families(x, p).at("_log_slope", self.y)
-            for x in (self._filled(powers), self.at_start())
-        )
-        growth = safe_divide(
-            jnp.sum(now - first, axis=0), jnp.sum(~jnp.isnan(self.y), axis=0).astype(now.dtype)
-        )
-        series = {owner.name: np.array(owner.series) for owner in owners(self.model, p)}
+def _unknown_powers(model: Form, table: ParameterTable, p: int) -> list[tuple[Leaf, Placement]]:
+    placements = {placement.position: placement for placement in table.placements}
+    return [
+        (leaf, placements[leaf.position])
+        for leaf in leaves(model, p)
+        if isinstance(leaf.owner.part, Gaussian)
+        and leaf.field == "boxcox"
+        and is_unknown(leaf.value)
+    ]
 
-        def scaled(i: int) -> Array:
-            parameter, value = self.plan.parameters[i], values[i]
-            bounded = any(
-                getattr(parameter.unknown, x, None) is not None for x in ("lower", "upper")
-            )
-            if fixed[i] or bounded or parameter.kind not in ("variance", "covariance", "loadings"):
-                return value
-            own = growth[series[parameter.part]]
-            factor = jnp.exp(own if value.shape[:1] == own.shape else jnp.mean(own))
-            if parameter.kind == "covariance" and factor.ndim:
-                return value * outer(factor, factor)
-            return value * leading(factor, value.ndim) ** (1 if parameter.kind == "loadings" else 2)
 
-        return [powers[i] if i in powers else scaled(i) for i in range(len(values))]
+def series_by_power(model: Form, table: ParameterTable, p: int) -> dict[int, list[int]]:
+    """Return, for each parameter that is a power, the series that it transforms."""
+    by_power: dict[int, list[int]] = {}
+    for leaf, placement in _unknown_powers(model, table, p):
+        groups = [list(leaf.owner.series)]
+        if isinstance(leaf.value, PartlyFree):
+            groups = [[leaf.owner.series[place[-1]]] for place in leaf.value.places]
+        for i, series in zip(placement.parameters, groups, strict=True):
+            by_power.setdefault(i, []).extend(series)
+    return by_power
 
-    def _allowed(self, i: int, power: Array) -> Array:
-        """1 for a series with a value that no other power can take."""
-        stuck, affine = (
-            jnp.any(self.y[:, np.array(self.series[i])] <= 0, axis=0),
-            self.plan.parameters[i].unknown.affine,
-        )
-        one = 1.0 if affine is None else affine.parameter_for(1.0)
-        return jnp.where(stuck if power.shape == stuck.shape else stuck.any(), one, power)
 
-    def _filled(self, powers: dict[int, Array]) -> Form:
-        return self.plan.assign(self.model, [powers.get(i) for i in range(len(self.init))])
+def measure_powers(
+    model: Form, table: ParameterTable, y: Float[Array, "n p"], init: Sequence[Tensor | None]
+) -> PowerReference | None:
+    """Take the reference from the data, or return None if no power is estimated."""
+    by_power = series_by_power(model, table, y.shape[1])
+    if not by_power:
+        return None
+    seen = ~jnp.isnan(y)
+    untransformable = jnp.any(y <= 0, axis=0)
+    starts = {}
+    for i, series in by_power.items():
+        parameter = table.parameters[i]
+        _, start = map_and_start(parameter, parameter.guess(measure_signal(y, seen)))
+        if (given := init[i]) is not None:
+            start = jnp.broadcast_to(given, start.shape).astype(start.dtype)
+        starts[i] = _possible_power(parameter, start, untransformable[np.array(series)])
+    logs = jnp.sum(jnp.log(jnp.where(y > 0, y, 1)), axis=0)
+    mean_log = safe_divide(logs, jnp.sum(seen, axis=0).astype(y.dtype))
+    return PowerReference(starts, mean_log, untransformable)
+
+
+def _possible_power(parameter: Parameter, power: Array, untransformable: Array) -> Array:
+    """Hold the power at 1 for the series that no other can take."""
+    affine = parameter.unknown.affine
+    one = 1.0 if affine is None else affine.parameter_for(1.0)
+    has_one_each = power.shape == untransformable.shape
+    return jnp.where(untransformable if has_one_each else untransformable.any(), one, power)
+
+
+def following_powers(
+    values: Sequence[Array],
+    model: Form,
+    table: ParameterTable,
+    reference: PowerReference,
+    pooled: Sequence[bool],
+) -> list[Array]:
+    """Rescale the variances and loadings for the powers that are among `values`.
+
+    A parameter that is pooled or has bounds stays as it is, since those are in its own units.
+    """
+    p = len(reference.mean_log)
+    powers = {
+        i: _possible_power(table.parameters[i], values[i], reference.untransformable[np.array(own)])
+        for i, own in series_by_power(model, table, p).items()
+    }
+    change = jnp.zeros_like(reference.mean_log)
+    for leaf, placement in _unknown_powers(model, table, p):
+        now = placement.fill(*(powers[i] for i in placement.parameters))
+        first = placement.fill(*(reference.starts[i] for i in placement.parameters))
+        difference = jnp.reshape(cast(Array, now) - cast(Array, first), -1)
+        change = change.at[np.array(leaf.owner.series)].set(difference.astype(change.dtype))
+    log_growth = change * reference.mean_log
+    series_of = {owner.name: np.array(owner.series) for owner in owners(model, p)}
+
+    def rescaled(parameter: Parameter, value: Array) -> Array:
+        bounds = [getattr(parameter.unknown, side, None) for side in ("lower", "upper")]
+        has_bound = any(bound is not None for bound in bounds)
+        if has_bound or parameter.kind not in ("variance", "covariance", "loadings"):
+            return value
+        own = log_growth[series_of[parameter.part]]
+        factor = jnp.exp(own if value.shape[:1] == own.shape else jnp.mean(own))
+        if parameter.kind == "covariance" and factor.ndim:
+            return value * outer(factor, factor)
+        return value * leading(factor, value.ndim) ** (1 if parameter.kind == "loadings" else 2)
+
+    return [
+        powers.get(i, value) if i in powers or pooled[i] else rescaled(table.parameters[i], value)
+        for i, value in enumerate(values)
+    ]

@@ -1,0 +1,290 @@
+"""A whole search as one flat state machine, which takes one evaluation at each step.
+
+A search screens its candidate starts, descends from the best, tries restarts beyond the optimum
+for a few rounds, and at last puts on its bound whatever cannot be told from that. None of this is
+a loop of its own. So a driver compiles the objective once, and the searches of a batch need not
+wait for each other at the end of a descent.
+
+The `extra` of each point must be an `Evaluation`. All of it runs traced, or with NumPy arrays.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._base.linalg import outer
+from ..._inference.approximations import ModeStart
+from ..._inference.evaluation import Evaluation
+from ..._jax.control import cond
+from ..._jax.trees import Tensor, module_of
+from ..._model.parameters.space import Coordinate, SearchSpace
+from . import bfgs
+from .bfgs import AT_POLE, CONVERGED, FAILED, RUNNING, Descent, Point, select
+from .optimizers import Stepper
+from .restarts import (
+    Restarts,
+    first_restarts,
+    further_restarts,
+    may_lead_elsewhere,
+    rescaled,
+    single_restart,
+)
+
+# Restarts beyond an optimum are sought in at most so many rounds. The last round is on the bounds.
+_ROUNDS = 3
+_LAST_ROUND = _ROUNDS + 1
+# Another round follows only one that gained this much.
+_WORTHWHILE_GAIN = 0.01
+# A descent that is not the best so far stops at this predicted gain.
+_LOOSE_TOLERANCE = 1e-4
+# The inverse curvature of one series' own parameter, for each of its observations.
+_INVERSE_CURVATURE = 0.8
+
+
+class SearchState(NamedTuple):
+    """A search between two evaluations.
+
+    Attributes:
+        descent: The one that is under way. Screening a point is a descent of one evaluation.
+        memory: What its optimiser keeps besides.
+        best: The best descent that has ended.
+        value_before: The best value when this round began.
+        observations: The most informative observations that any point had.
+        rank: The most diffuse states that the data determined at any point.
+        steps: The steps of all descents that have ended.
+    """
+
+    descent: Descent
+    memory: PyTree
+    best: Descent
+    restarts: Restarts
+    round: Int[Array, ""]
+    value_before: Float[Array, ""]
+    observations: Int[Array, ""]
+    rank: Int[Array, ""]
+    steps: Int[Array, ""]
+
+    @property
+    def running(self) -> Bool[Array, ""]:
+        """Whether the search wants another evaluation."""
+        return self.restarts.pending
+
+    @property
+    def trial(self) -> Float[Array, " size"]:
+        """Where it wants that."""
+        return self.descent.trial
+
+    @property
+    def mode(self) -> ModeStart | None:
+        """Where that evaluation's search for the mode of the signal can start."""
+        return self.descent.point.extra.mode
+
+
+class _Degeneracy(NamedTuple):
+    """The ways in which a point ends its descent without being an optimum.
+
+    Attributes:
+        exact: The model reproduces the data, so all variances want to be 0.
+        hopeless: The likelihood is infinite, or no observation is left to estimate from.
+        at_pole: Some diffuse state is no longer determined.
+    """
+
+    exact: Bool[Array, ""]
+    hopeless: Bool[Array, ""]
+    at_pole: Bool[Array, ""]
+
+
+class Search(NamedTuple):
+    """What stays the same throughout a search.
+
+    Attributes:
+        stepper: BFGS, or an optax optimiser.
+        blank: An evaluation of the right types, whose mode says nothing.
+        starts: How many descents to begin with.
+        chosen: How many of those are from the best candidates.
+        restart: Whether to look beyond the first optimum at all.
+        try_boundaries: Whether to try small variances and MA roots on and off their bounds too.
+        max_steps: The most steps of each descent.
+        tolerance: The predicted gain at which the best descent stops.
+    """
+
+    space: SearchSpace
+    stepper: Stepper
+    blank: Evaluation
+    starts: int
+    chosen: int
+    restart: bool
+    try_boundaries: bool
+    max_steps: Tensor
+    tolerance: float
+
+    def init(self) -> SearchState:
+        """Return the state before the first evaluation."""
+        start = self.space.start
+        zero = module_of(start).zeros((), np.int32)
+        nothing = bfgs.begin(start, self._first_inverse_hessian(start), self.blank)
+        state = SearchState(
+            descent=nothing,
+            memory=None,
+            best=nothing,
+            restarts=first_restarts(self.space, self.starts, self.chosen),
+            round=zero,
+            value_before=nothing.point.value,
+            observations=zero,
+            rank=zero,
+            steps=zero,
+        )
+        return self._begin_descent(state)
+
+    def step(self, state: SearchState, point: Point) -> SearchState:
+        """Take in the evaluation at `state.trial`."""
+        descent, memory = self.stepper.advance(
+            state.descent, state.memory, point, self.space, self._tolerance(state)
+        )
+        state = state._replace(descent=descent, memory=memory)
+        degeneracy = self._degeneracy(state)
+        goes_on = (descent.outcome == RUNNING) & (descent.steps < self.max_steps)
+        goes_on &= ~state.restarts.screening
+        goes_on &= ~(degeneracy.exact | degeneracy.hopeless | degeneracy.at_pole)
+
+        def move_on() -> SearchState:
+            ended = self._end_descent(state, degeneracy)
+            return self._begin_descent(self._next_round(ended, degeneracy))
+
+        if isinstance(goes_on, jax.Array):
+            return cond(goes_on, lambda: state, move_on)
+        return state if goes_on else move_on()
+
+    def _first_inverse_hessian(self, x: Float[Array, " size"]) -> Float[Array, "size size"]:
+        """Guess the inverse Hessian. The curvature of a variance grows towards its fold."""
+        xp = module_of(x)
+        space = self.space
+        is_variance = space.variances & space.of_kind(Coordinate.ONE_BOUND)
+        near_fold = xp.where(is_variance, xp.maximum(xp.tanh(x) ** 2, 0.1), 1)
+        per_observation = xp.maximum(space.sharing_count * _INVERSE_CURVATURE, 10).astype(x.dtype)
+        usual = xp.minimum(per_observation / space.observations, 1)
+        return xp.diag(~space.frozen * near_fold * usual)
+
+    def _begin_descent(self, state: SearchState) -> SearchState:
+        """Start on the next row of the restarts, with the mode of the best point so far."""
+        best = state.best
+        x = state.restarts.x[state.restarts.next_row]
+        xp = module_of(x)
+        # The last descent polishes the best one. Its coordinates at 0 must not follow the others.
+        polishing = (state.round == _LAST_ROUND) & (best.outcome == CONVERGED)
+        coupled = outer(x != 0, x != 0) | np.eye(len(x), dtype=bool)
+        inverse_hessian = xp.where(
+            polishing, best.inverse_hessian * coupled, self._first_inverse_hessian(x)
+        )
+        extra = select(best.point.value < np.inf, best.point.extra, self.blank)
+        descent = bfgs.begin(x, inverse_hessian, extra)
+        return state._replace(descent=descent, memory=self.stepper.init(x))
+
+    def _tolerance(self, state: SearchState) -> Float[Array, ""]:
+        """Return a loose tolerance for a descent that is not clearly ahead of an optimum."""
+        is_behind = (state.best.outcome == CONVERGED) & (state.round != _LAST_ROUND)
+        is_behind &= ~_is_ahead(state.descent, state.best, self.tolerance**0.5)
+        loose = max(_LOOSE_TOLERANCE, self.tolerance)
+        x = state.trial
+        return module_of(x).where(is_behind, loose, self.tolerance).astype(x.dtype)
+
+    def _degeneracy(self, state: SearchState) -> _Degeneracy:
+        """Judge the current point against the counts of earlier ones.
+
+        Observations become redundant where the likelihood is infinite, and diffuse states become
+        undetermined at a pole.
+        """
+        space = self.space
+        found: Evaluation = state.descent.point.extra
+        valid = found.status == 0
+        has_free_variance = (space.variances & ~space.frozen).any()
+        infinite = valid & (found.residual_dof + found.rank < state.observations)
+        return _Degeneracy(
+            exact=valid & found.exact & has_free_variance & (state.round < _LAST_ROUND),
+            hopeless=infinite | (valid & (found.residual_dof <= 0)),
+            at_pole=valid & (found.rank < state.rank) & ~infinite & ~space.variances.all(),
+        )
+
+    def _end_descent(self, state: SearchState, degeneracy: _Degeneracy) -> SearchState:
+        """Score a screened point, or compare a descent with the best one."""
+        xp = module_of(state.trial)
+        restarts = state.restarts
+        screening = restarts.screening
+        outcome = xp.where(degeneracy.at_pole, AT_POLE, state.descent.outcome)
+        descent = state.descent._replace(outcome=outcome.astype(np.int32))
+        found: Evaluation = descent.point.extra
+        valid = found.status == 0
+
+        # A point that determines more diffuse states shows that the earlier ones were at a pole.
+        left_pole = valid & (found.rank > state.rank) & ~self.space.variances.all()
+        is_first = state.best.trials < 0
+        is_best = left_pole | degeneracy.exact | degeneracy.hopeless | is_first
+        is_best |= ~screening & self._beats(descent, state.best, state.round == _LAST_ROUND)
+
+        moved, score = rescaled(self.space, descent.point)
+        promising = screening & ~degeneracy.at_pole & (outcome != FAILED)
+        promising &= (state.round == 0) | may_lead_elsewhere(
+            self.space, descent.point, score, state.best.point
+        )
+        own_row = np.arange(len(restarts.x)) == restarts.next_row
+        other_scores = xp.where(left_pole & (restarts.scores > -np.inf), np.inf, restarts.scores)
+        return state._replace(
+            restarts=Restarts(
+                x=xp.where(own_row[:, None], moved[None], restarts.x),
+                unscreened=restarts.unscreened & ~own_row,
+                scores=xp.where(own_row, xp.where(promising, score, np.inf), other_scores),
+                descents=restarts.descents - (~screening).astype(np.int32),
+            ),
+            best=select(is_best, descent, state.best),
+            observations=xp.maximum(state.observations, valid * (found.residual_dof + found.rank)),
+            rank=xp.maximum(state.rank, valid * found.rank),
+            steps=state.steps + descent.steps,
+        )
+
+    def _beats(self, descent: Descent, best: Descent, on_bounds: Array) -> Bool[Array, ""]:
+        """An optimum gives way only to a clearly better point, or to its own form on the bounds."""
+        xp = module_of(on_bounds)
+        margin = self.tolerance**0.5
+        converged = descent.outcome == CONVERGED
+        best_converged = best.outcome == CONVERGED
+        wins = _is_ahead(descent, best, margin)
+        wins |= ~best_converged & _is_ahead(descent, best, 0)
+        wins |= converged & ~best_converged & _is_ahead(descent, best, -margin)
+        wins |= converged & on_bounds & _is_ahead(descent, best, -10 * self.tolerance)
+        # Any ordinary outcome beats a pole, and a pole beats a failure.
+        fault = xp.where(descent.outcome >= AT_POLE, descent.outcome, 0)
+        best_fault = xp.where(best.outcome >= AT_POLE, best.outcome, 0)
+        return (fault < best_fault) | ((fault == best_fault) & wins)
+
+    def _next_round(self, state: SearchState, degeneracy: _Degeneracy) -> SearchState:
+        """Draw up new restarts, if those of this round are used up or cut short."""
+        space = self.space
+        best = state.best
+        x = best.point.x
+        xp = module_of(x)
+        rows = len(state.restarts.x)
+        cut_short = degeneracy.exact | degeneracy.hopeless
+
+        further = further_restarts(space, best, self.try_boundaries, rows)
+        again = further.pending & self.restart & (state.round < _ROUNDS) & ~cut_short
+        again &= best.point.value < state.value_before - _WORTHWHILE_GAIN
+
+        to_zero = space.folded & (x != 0) & bfgs.cannot_tell_from_zero(best, self.tolerance)
+        to_zero &= best.outcome == CONVERGED
+        to_zero = xp.where(degeneracy.exact, space.variances, to_zero) & ~space.frozen
+        wanted = to_zero.any() & (state.round < _LAST_ROUND) & ~degeneracy.hopeless
+        on_bounds = single_restart(xp.where(to_zero, 0, x), wanted, rows)
+
+        stays = state.restarts.pending & ~cut_short
+        following = xp.where(again, state.round + 1, _LAST_ROUND).astype(np.int32)
+        return state._replace(
+            round=xp.where(stays, state.round, following),
+            restarts=select(stays, state.restarts, select(again, further, on_bounds)),
+            value_before=xp.where(stays, state.value_before, best.point.value),
+        )
+
+
+def _is_ahead(descent: Descent, best: Descent, margin: float) -> Bool[Array, ""]:
+    return descent.point.value < best.point.value - margin
