@@ -7,10 +7,10 @@ import numpy as np
 from .clock import DAY, counted, length
 from .patterns import (
     MONDAY,
-    Cycle,
     Months,
     Pattern,
     Pick,
+    Repeating,
     common_step,
     commonest,
     first_days,
@@ -49,7 +49,7 @@ def _is_exactly(months: Months, days: np.ndarray) -> bool:
 
 
 def _every(origin: int, step: int) -> tuple[str, Pattern]:
-    return f"every {length(step * DAY)}", Cycle(int(origin), step, reach=3 * (step % 7 == 0))
+    return f"every {length(step * DAY)}", Repeating(int(origin), step, reach=3 * (step % 7 == 0))
 
 
 def _named(months: Months) -> str:
@@ -121,11 +121,11 @@ def _once_a_week(days: np.ndarray) -> tuple[str, Pattern] | None:
     """Mostly on one weekday, or on any day of weeks that mostly follow each other."""
     weekday = commonest(weekdays_of(days))
     share, origin = np.mean(weekdays_of(days) == weekday), MONDAY + weekday
-    weeks = Cycle(origin, 7).place(days).slots
+    weeks = Repeating(origin, 7).place(days).slots
     if share >= 0.7 and len(days) >= 5 and np.all(np.diff(weeks)):
         return _every(origin + 7 * weeks[0], 7 * common_step(weeks))
     if len(days) >= 8 and _mostly_neighbours((days - MONDAY) // 7):
-        return "every week", Cycle(origin, 7, slack=6, lean=3 - weekday)
+        return "every week", Repeating(origin, 7, slack=6, lean=3 - weekday)
     return None
 
 
@@ -137,10 +137,10 @@ def _some_weekdays(days: np.ndarray) -> tuple[str, Pattern] | None:
     weekdays, daily = weekdays_of(days), commonest(np.diff(days)) == 1
     used = tuple(np.unique(weekdays).tolist())
     if not daily and len(used) <= 3 and len(days) >= 4 * len(used):
-        pattern = Cycle(MONDAY, 7, used)
+        pattern = Repeating(MONDAY, 7, used)
         if len(days) >= 0.75 * (np.ptp(pattern.place(days).slots) + 1):
             return f"every {', '.join(calendar.day_name[day] for day in used)}", pattern
     skips_weekend = np.ptp((days - MONDAY) // 7) > 0
     if used[-1] < 5 and skips_weekend and (daily or len(days) >= _ENOUGH_WEEKDAYS):
-        return "business days", Cycle(MONDAY, 7, (0, 1, 2, 3, 4))
+        return "business days", Repeating(MONDAY, 7, (0, 1, 2, 3, 4))
     return None

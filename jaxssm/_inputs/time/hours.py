@@ -3,7 +3,7 @@
 import numpy as np
 
 from .clock import DAY, HOUR, MINUTE, SECOND
-from .patterns import MONDAY, Cycle, common_step, commonest, weekdays_of
+from .patterns import MONDAY, Repeating, common_step, commonest, weekdays_of
 
 # The steps that people choose, longest first.
 _ROUND = (
@@ -43,7 +43,7 @@ def time_of_day(ticks: np.ndarray) -> tuple[int, int, bool]:
     return (time + DAY // 2) % DAY - DAY // 2, -DAY // 2, True
 
 
-def even_steps(ticks: np.ndarray) -> Cycle:
+def even_steps(ticks: np.ndarray) -> Repeating:
     """The coarsest even grid on which the ticks lie, exactly or with stamps a little off."""
     gaps, exact = np.diff(ticks), common_step(ticks)
     if commonest(gaps) != exact:
@@ -54,12 +54,12 @@ def even_steps(ticks: np.ndarray) -> Cycle:
                 continue
             places = around(ticks, step)
             if np.ptp(places) <= share * step:
-                grid = Cycle(intended(places), step)
+                grid = Repeating(intended(places), step)
                 slots = grid.place(ticks).slots
                 if np.all(np.diff(slots)):
                     origin, every = int(grid.at(slots[0])), common_step(slots)
-                    return Cycle(origin, step * every, slack=int(0.3 * step))
-    return Cycle(int(ticks[0]), exact, slack=exact // 10)
+                    return Repeating(origin, step * every, slack=int(0.3 * step))
+    return Repeating(int(ticks[0]), exact, slack=exact // 10)
 
 
 def _likely_steps(gaps: np.ndarray) -> list[int]:
@@ -71,7 +71,7 @@ def _likely_steps(gaps: np.ndarray) -> list[int]:
     return [step for step in likely if step > 0.8 * short] + [round(own)] + likely
 
 
-def opening_hours(ticks: np.ndarray, grid: Cycle) -> Cycle | None:
+def opening_hours(ticks: np.ndarray, grid: Repeating) -> Repeating | None:
     """The times of day, on business days or on all, to which rows on an even grid keep."""
     step = grid.period
     days, times = np.divmod(grid.at(grid.place(ticks).slots), DAY)
@@ -91,6 +91,6 @@ def opening_hours(ticks: np.ndarray, grid: Cycle) -> Cycle | None:
     ]
     hours = np.sort(np.concatenate(runs) % DAY)
     if not weekdays:
-        return Cycle(0, DAY, tuple(hours.tolist()), grid.slack)
+        return Repeating(0, DAY, tuple(hours.tolist()), grid.slack)
     offsets = np.add.outer(np.arange(5) * DAY, hours).ravel()
-    return Cycle(MONDAY * DAY, 7 * DAY, tuple(offsets.tolist()), grid.slack)
+    return Repeating(MONDAY * DAY, 7 * DAY, tuple(offsets.tolist()), grid.slack)

@@ -11,7 +11,7 @@ from .clock import DAY, HOUR, Clock, counted, is_periods, length, pandas
 from .days import pattern_of_days
 from .hours import even_steps, opening_hours, time_of_day
 from .numbers import are_years
-from .patterns import Cycle, common_step, commonest
+from .patterns import Repeating, common_step, commonest
 
 
 class Found(NamedTuple):
@@ -61,7 +61,7 @@ def find_calendar(index: Index) -> Found:
     ticks = elapsed.ticks(index)
     if index.unit == "ns" and np.diff(ticks).min() < 1000:
         clock, step = Clock(kind, "ns", zone, False, "ns"), common_step(index.asi8)
-        pattern = Cycle(int(index.asi8[0]), step)
+        pattern = Repeating(int(index.asi8[0]), step)
         return _found(Times(f"every {step / 1e9:g} seconds", clock, pattern), index.asi8)
     if zone is None:
         return _by(Clock(kind, index.unit), ticks)
@@ -77,8 +77,8 @@ def find_calendar(index: Index) -> Found:
 def _seems_local(found: Found, shown: np.ndarray, utc: np.ndarray) -> bool:
     """Which clock rows follow when no change of it tells: the one whose midnights they meet."""
     pattern = getattr(found.calendar, "pattern", None)
-    even = isinstance(found.calendar, Times) and isinstance(pattern, Cycle)
-    if not even or not isinstance(pattern, Cycle) or len(pattern.offsets) > 1:
+    even = isinstance(found.calendar, Times) and isinstance(pattern, Repeating)
+    if not even or not isinstance(pattern, Repeating) or len(pattern.offsets) > 1:
         return bool(np.any(utc % DAY) or not np.any(shown % DAY))
     step = pattern.period
     return step > HOUR and pattern.origin % step == 0 and bool(np.all(utc % step))
@@ -103,7 +103,7 @@ def _by(clock: Clock, ticks: np.ndarray) -> Found:
     grid = even_steps(ticks)
     even = _found(Times(f"every {length(grid.period)}", clock, grid), ticks)
     # Rows that keep exactly to a few times of day are not late stamps on some even step.
-    finest = Cycle(int(ticks[0]), common_step(ticks))
+    finest = Repeating(int(ticks[0]), common_step(ticks))
     if clock.kind == "M" and not even.exact and (hours := opening_hours(ticks, finest)):
         fixed = _found(Times(_hours_name(hours), clock, hours), ticks)
         if fixed.size <= even.size:
@@ -116,7 +116,7 @@ def _by(clock: Clock, ticks: np.ndarray) -> Found:
 def _within_hours(even: Found, hours: Times, ticks: np.ndarray) -> Found:
     """Rows that keep to some hours of the day."""
     found = _found(hours, ticks)
-    if isinstance(hours.pattern, Cycle) and hours.pattern.period == DAY and even.dense:
+    if isinstance(hours.pattern, Repeating) and hours.pattern.period == DAY and even.dense:
         return even._replace(
             doubt=f"has rows only {hours.name}. The other hours are filled in as missing, so a "
             "day keeps all its time points. Confirm that with asfreq(), or leave those hours out "
@@ -131,7 +131,7 @@ def _within_hours(even: Found, hours: Times, ticks: np.ndarray) -> Found:
     return found
 
 
-def _hours_name(hours: Cycle) -> str:
+def _hours_name(hours: Repeating) -> str:
     times = sorted({offset % DAY for offset in hours.offsets})
     first, last = (f"{t // HOUR:02}:{t % HOUR * 60 // HOUR:02}" for t in (times[0], times[-1]))
     even = len(set(np.diff(times))) == 1

@@ -18,7 +18,7 @@ class Placed(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Cycle:
+class Repeating:
     """Points at the same `offsets` in every `period`.
 
     Attributes:
@@ -103,7 +103,7 @@ class Months:
         return Placed(slots, anywhere, anywhere)
 
 
-Pattern: TypeAlias = Cycle | Months
+Pattern: TypeAlias = Repeating | Months
 
 
 def months_of(days: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from .numbers import (
     names_only_time,
     of_months,
 )
-from .patterns import Cycle
+from .patterns import Repeating
 from .text import as_dates, as_durations, as_numbers, has_years, skips_a_step, tidy
 
 _AS_GIVEN = "so its rows are taken in the order given, without gaps."
@@ -158,7 +158,7 @@ def _shows_a_calendar(dates: Index, days: bool) -> bool:
         return False
     found = find_calendar(distinct)
     pattern = vars(found.calendar)["pattern"]
-    if isinstance(found.calendar, Days) and not isinstance(pattern, Cycle):
+    if isinstance(found.calendar, Days) and not isinstance(pattern, Repeating):
         return found.exact or (found.size <= 1.2 * len(distinct) and len(distinct) >= 12)
     if not days:
         return found.dense and (pattern.period % MINUTE == 0 or isinstance(found.calendar, Days))
