@@ -8,7 +8,7 @@ from ..._base.extras import Index
 from ..._base.notices import UnreadableError, show
 from .calendars import Calendar, Counts, Offsets, Periods
 from .clock import is_dated
-from .inference import declared, find_calendar, inferred, name_of
+from .detection import declared, find_calendar, inferred, name_of
 from .spellings import spell
 from .timeline import Timeline, listed, with_frequency, with_times
 

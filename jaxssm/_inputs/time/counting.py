@@ -5,7 +5,7 @@ import numpy as np
 from ..._base.extras import Index
 from ..._base.notices import UnreadableError
 from .calendars import Counts
-from .inference import Found
+from .detection import Found
 from .numbers import are_whole, are_years, names_time
 from .patterns import common_step, commonest
 

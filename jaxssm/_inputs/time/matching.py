@@ -8,7 +8,7 @@ from ..._base.extras import Index
 from ..._base.notices import show, warn
 from .calendars import Calendar, Counts, Offsets
 from .clock import is_dated, is_periods
-from .inference import inferred
+from .detection import inferred
 from .numbers import are_years
 from .spellings import read_time, spell
 

@@ -9,8 +9,7 @@ from ..._base.extras import Index
 from ..._base.notices import show
 from .calendars import Days
 from .clock import MINUTE, is_dated, pandas
-from .doubts import extent, in_order
-from .inference import find_calendar
+from .detection import find_calendar
 from .numbers import (
     are_whole,
     are_years,
@@ -22,6 +21,7 @@ from .numbers import (
     of_months,
 )
 from .patterns import Repeating
+from .plausibility import extent, in_order
 from .text import as_dates, as_durations, as_numbers, has_years, skips_a_step, tidy
 
 _AS_GIVEN = "so its rows are taken in the order given, without gaps."

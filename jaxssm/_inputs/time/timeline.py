@@ -9,8 +9,8 @@ from ..._base.notices import UnreadableError, show
 from .calendars import Calendar, Counts, Periods
 from .clock import is_dated, is_periods, pandas
 from .counting import counts_time, on_steps, on_unknown_steps
-from .doubts import check_far, check_parser, check_periods, check_spacing, check_swap
-from .inference import Found, declared, find_calendar
+from .detection import Found, declared, find_calendar
+from .plausibility import check_far, check_parser, check_periods, check_spacing, check_swap
 from .spellings import read_time
 
 # So many rows without a time may be totals and notes. More are probably in an unknown spelling.

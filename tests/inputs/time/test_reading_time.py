@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxssm._inputs.series import horizon, read_data
-from jaxssm._inputs.time.inference import name_of
+from jaxssm._inputs.time.detection import name_of
 
 VALUES = np.arange(60.0)
 ROWS = np.r_[:40, 41:60]

@@ -5,7 +5,7 @@ import numpy as np
 from ..._base.extras import Index
 from ..._base.notices import UnreadableError, show
 from .calendars import Counts, Days
-from .inference import Found, find_calendar, name_of
+from .detection import Found, find_calendar, name_of
 from .patterns import Months, first_days, months_of
 
 _CHOOSE = "Give the index a frequency with asfreq() or resample()."
