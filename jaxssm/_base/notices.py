@@ -1,30 +1,33 @@
-"""Say what was doubtful about an input."""
+"""Report problems with an input: warnings at the user's own line, and parts of messages."""
 
 import sys
 import warnings
 from types import FrameType
 
-# Packages whose frames stand between a user's call and this package's code.
-_BETWEEN = ("jaxssm", "equinox", "jax", "jaxtyping")
+# This package, and those whose frames stand between a user's call and its code.
+_LIBRARY_PACKAGES = ("jaxssm", "equinox", "jax", "jaxtyping")
 
 
 class UnreadableError(ValueError):
-    """Time labels that cannot be used. The message is a sentence without its subject."""
+    """Time labels cannot be used. The message is a sentence without its subject."""
 
 
-def is_ours(frame: FrameType) -> bool:
-    """Whether a frame is this package's, or that of something which wraps its functions."""
-    return str(frame.f_globals.get("__name__")).partition(".")[0] in _BETWEEN
+def is_library_frame(frame: FrameType) -> bool:
+    """Return whether a stack frame is in this package, or in one that wraps its functions."""
+    package, _, _ = str(frame.f_globals.get("__name__")).partition(".")
+    return package in _LIBRARY_PACKAGES
 
 
-def warn(message: str) -> None:
-    """Warn at the user's own line, so that each call of theirs is reported."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and is_ours(frame):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning at the user's own line, so that each of their calls is reported."""
+    frame = sys._getframe()
+    stacklevel = 1
+    while frame.f_back is not None and is_library_frame(frame):
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 def show(label: object) -> str:
-    """A time label, without a time of day that is midnight."""
+    """Format a time label for a message, leaving out a time of day that is midnight."""
     return str(label).removesuffix(" 00:00:00")

@@ -1,1 +1,1 @@
-"""Read: turn arrays, series, dates and regressors as users hold them into numbers and labels."""
+"""Turn arrays, series, dates and regressors, as users hold them, into numbers and labels."""

@@ -1,4 +1,4 @@
-"""What is known of the observations besides their numbers."""
+"""The record of what is known about the observations besides their numbers."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""What users may pass, as types."""
+"""Type aliases for the arguments that users pass."""
 
 from collections.abc import Mapping, Sequence
 from typing import Protocol, TypeAlias
@@ -21,7 +21,7 @@ Numbers: TypeAlias = ArrayLike | Convertible | Sequence["Numbers | None"]
 Series: TypeAlias = Numbers
 # Columns by name: a mapping, or a frame.
 Table: TypeAlias = Mapping[str, Numbers | Sequence[str] | str] | Convertible
-# An array, a table, a formula, or a list with one of those a series.
+# An array, a table, a formula, or a list with one of those for each series.
 Regressors: TypeAlias = Numbers | Table | str | Sequence[Table | str]
 # The names of y's columns, if it has any.
 Names: TypeAlias = tuple[str, ...] | None

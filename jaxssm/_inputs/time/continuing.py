@@ -6,84 +6,112 @@ import numpy as np
 
 from ..._base.extras import Index
 from ..._base.notices import UnreadableError, show
-from .calendars import Calendar, Counts, Offsets, Periods
+from .calendars import Calendar, FrequencyCalendar, NumberCalendar, PeriodCalendar
 from .clock import is_dated
-from .detection import declared, find_calendar, inferred, name_of
-from .spellings import spell
-from .timeline import Timeline, listed, with_frequency, with_times
+from .detection import as_detected, declared_calendar, detect_calendar, name_of
+from .spellings import interpret
+from .timeline import Timeline, rows_with_times, with_frequency
+
+# pandas is shown at least so many labels, so that it sees the frequency of a short horizon too.
+_LABELS_TO_INFER = 12
 
 
 def following(index: Index | None, calendar: Calendar | None, n: int, steps: int) -> Index | range:
-    """The `steps` labels after an index. Without a calendar, the positions after n."""
-    calendar = calendar or (None if index is None else declared(index))
+    """Return the `steps` labels after an index, or without a calendar the positions from `n`."""
+    if index is not None and calendar is None:
+        calendar = declared_calendar(index)
     if index is None or calendar is None:
         return range(n, n + steps)
-    return _run(calendar, _last_slot(index, calendar) + 1, steps).rename(index.name)
+    return _labels_from(calendar, _last_slot(index, calendar) + 1, steps).rename(index.name)
 
 
 def _last_slot(index: Index, calendar: Calendar) -> int:
+    """Return the slot of the last label, or -1 if there is none."""
     if not len(index):
         return -1
-    if isinstance(calendar, Offsets) and index[-1] == calendar.origin:
+    if isinstance(calendar, FrequencyCalendar) and index[-1] == calendar.origin:
         return 0
-    placed = calendar.place(index[-1:])
-    return -1 if placed is None else int(placed.slots[0])
+    placement = calendar.place(index[-1:])
+    return -1 if placement is None else int(placement.slots[0])
 
 
 @functools.lru_cache(maxsize=256)
-def _run(calendar: Calendar, start: int, steps: int) -> Index:
-    """The labels of some slots. The series of a batch mostly ask for the same ones."""
-    if isinstance(calendar, Offsets | Counts | Periods):
-        return calendar.stamps(start, start + steps)
-    return with_frequency(calendar.stamps(start, start + max(steps, 12)))[:steps]
+def _labels_from(calendar: Calendar, start: int, steps: int) -> Index:
+    """Return the labels of `steps` slots. The series of a batch mostly ask for the same ones."""
+    if isinstance(calendar, FrequencyCalendar | NumberCalendar | PeriodCalendar):
+        return calendar.labels(start, start + steps)
+    labels = calendar.labels(start, start + max(steps, _LABELS_TO_INFER))
+    return with_frequency(labels)[:steps]
 
 
 def arrange_after(
     past: Index, calendar: Calendar | None, given: Index, blank: np.ndarray
 ) -> Timeline:
-    """The timeline of rows that follow others, from the first time point after those."""
-    readings, _, doubt = spell(given)
-    alike = [times for times in readings if is_dated(times) == is_dated(past)]
-    if not alike:
+    """Find the timeline of new rows, starting at the first time point after `past`.
+
+    Args:
+        past: The labels of the earlier rows.
+        calendar: Their calendar, if one was found.
+        given: The labels of the new rows, in any spelling and order.
+        blank: Which of the new rows hold no values.
+    """
+    interpretation = interpret(given)
+    readings = [times for times in interpretation.readings if is_dated(times) == is_dated(past)]
+    if not readings:
         raise UnreadableError(
             f"must continue that of start, which ends at {show(past[-1])}, but begins with "
             f"{show(given[0])}. Label the new rows in the same way, or pass their values alone."
         )
-    lines, errors = [], []
-    for times in alike:
-        kept, lost = with_times(given, times, blank, is_dated(given))
+    timelines = []
+    errors = []
+    for times in readings:
+        kept, left_out_warning = rows_with_times(given, times, blank, strict=is_dated(given))
         try:
-            line = _after(past, calendar, times[kept], kept)
-            lines.append(line._replace(doubts=listed(doubt, lost)))
+            timeline = _arrange_times_after(past, calendar, times[kept], kept)
         except UnreadableError as error:
             errors.append(error)
-    if not lines:
+        else:
+            timelines.append(timeline.with_warnings(interpretation.warning, left_out_warning))
+    if not timelines:
         raise errors[0]
     # Of two orders of day and month, the one that follows on more closely is meant.
-    return min(lines, key=lambda line: len(line.index))
+    return min(timelines, key=lambda timeline: len(timeline.index))
 
 
-def _after(past: Index, calendar: Calendar | None, times: Index, kept: np.ndarray) -> Timeline:
+def _arrange_times_after(
+    past: Index, calendar: Calendar | None, times: Index, given_rows: np.ndarray
+) -> Timeline:
+    """Find the timeline under one reading of the new labels, or raise if it does not follow on."""
     order = np.asarray(times.argsort())
     index = times[order]
-    if calendar is None and is_dated(both := past.append(index)) and both.is_monotonic_increasing:
-        calendar = find_calendar(both).calendar if both.is_unique else None
+    if calendar is None:
+        calendar = _joint_calendar(past, index)
+    # A declared frequency is tried first, and then the looser calendar that its dates show.
+    candidates = [] if calendar is None else list(dict.fromkeys((calendar, as_detected(calendar))))
     stray = index[0]
-    for each in () if calendar is None else dict.fromkeys((calendar, inferred(calendar))):
-        placed, last = each.place(index), _last_slot(past, each)
-        if placed is None:
+    for candidate in candidates:
+        placement = candidate.place(index)
+        if placement is None:
             continue
-        good = placed.near & (np.diff(placed.slots, prepend=last) > 0)
-        if good.all():
-            full = each.stamps(last + 1, int(placed.slots[-1]) + 1).rename(index.name)
-            rows = np.full(len(full), -1)
-            rows[placed.slots - last - 1] = kept[order]
-            return Timeline(
-                full, each, None if np.array_equal(rows, np.arange(len(rows))) else rows
-            )
-        stray = index[np.argmin(good)]
+        last = _last_slot(past, candidate)
+        follows = placement.near & (np.diff(placement.slots, prepend=last) > 0)
+        if follows.all():
+            labels = candidate.labels(last + 1, int(placement.slots[-1]) + 1).rename(index.name)
+            rows = np.full(len(labels), -1)
+            rows[placement.slots - last - 1] = given_rows[order]
+            unmoved = np.array_equal(rows, np.arange(len(rows)))
+            return Timeline(labels, candidate, rows=None if unmoved else rows)
+        stray = index[np.argmin(follows)]
     step = "" if calendar is None else f" ({name_of(calendar)})"
     raise UnreadableError(
         f"must follow the data of start{step}, which end at {show(past[-1])}, but has the date "
         f"{show(stray)}. Pass only the new rows, each once."
     )
+
+
+def _joint_calendar(past: Index, index: Index) -> Calendar | None:
+    """Find the calendar of earlier and new dates together, if they increase throughout."""
+    joined = past.append(index)
+    if is_dated(joined) and joined.is_monotonic_increasing and joined.is_unique:
+        return detect_calendar(joined).calendar
+    return None

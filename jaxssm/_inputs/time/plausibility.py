@@ -1,154 +1,196 @@
-"""Signs that dates do not lie on the calendar that holds them all."""
+"""Look for signs that dates are mistaken, although some calendar holds them all.
+
+Each check returns a warning, or "" if it has none. Some raise `UnreadableError` in clear cases.
+"""
 
 import numpy as np
 
 from ..._base.extras import Index
 from ..._base.notices import UnreadableError, show
-from .calendars import Counts, Days
-from .detection import Found, find_calendar, name_of
-from .patterns import Months, first_days, months_of
+from .calendars import Calendar, DayCalendar, NumberCalendar
+from .detection import Detection, detect_calendar, name_of
+from .numbers import FIRST_YEAR
+from .patterns import Monthly, first_days, months_of
 
-_CHOOSE = "Give the index a frequency with asfreq() or resample()."
-# With more time points than this for each row, the step may be an accident.
-_SPARSE = 10
+_SET_FREQUENCY = "Give the index a frequency with asfreq() or resample()."
+# With more time points than this for each row, an uncommon step may be an accident.
+_SPARSE_POINTS_PER_ROW = 10
 # Nothing is filled in beyond both of these.
-_MOST_A_ROW, _MOST_POINTS = 100, 20_000
+_MAX_POINTS_PER_ROW = 100
+_MAX_POINTS = 20_000
+# A gap is odd if it misses a multiple of the median gap by this share. Months vary by less.
+_ODD_GAP = 0.12
+# Sorted dates whose day and month are swapped have a gap of at least so many days.
+_SWAPPED_GAP = 18
 
 
-def check_spacing(index: Index, found: Found) -> str:
-    """Refuse increasing labels that lie on no calendar, and return any lesser doubt."""
+def check_spacing(index: Index, detection: Detection) -> str:
+    """Refuse increasing labels that are too uneven for their calendar, or warn of them."""
     n = len(index)
-    if found.size == n:
-        return found.doubt
-    counts = isinstance(found.calendar, Counts)
-    if not counts and not found.dense and (doubt := _strays(index, found)):
-        return doubt
-    if found.size <= (_MOST_A_ROW if found.dense else _SPARSE) * n:
-        return found.doubt
-    row = np.argmax(np.diff(found.slots))
+    if detection.size == n:
+        return detection.warning
+    numeric = isinstance(detection.calendar, NumberCalendar)
+    if not numeric and not detection.dense and (warning := _check_strays(index, detection)):
+        return warning
+    points_per_row = _MAX_POINTS_PER_ROW if detection.dense else _SPARSE_POINTS_PER_ROW
+    if detection.size <= points_per_row * n:
+        return detection.warning
+    row = np.argmax(np.diff(detection.slots))
     cause = (
-        f"has uneven {'numbers' if counts else 'dates'}: the coarsest calendar that holds them "
-        f"all ({name_of(found.calendar)}) has {found.size} time points for {n} rows, and its "
-        f"longest gap is from {show(index[row])} to {show(index[row + 1])}."
+        f"has uneven {'numbers' if numeric else 'dates'}: the coarsest calendar that holds them "
+        f"all ({name_of(detection.calendar)}) has {detection.size} time points for {n} rows, and "
+        f"its longest gap is from {show(index[row])} to {show(index[row + 1])}."
     )
-    remedy = "Give every time point a row with reindex()." if counts else _CHOOSE
-    if found.size > max(_MOST_A_ROW * n, _MOST_POINTS):
+    remedy = "Give every time point a row with reindex()." if numeric else _SET_FREQUENCY
+    if detection.size > max(_MAX_POINTS_PER_ROW * n, _MAX_POINTS):
         raise UnreadableError(f"{cause} {remedy}")
     return f"{cause} The others are filled in as missing. {remedy}"
 
 
-def _strays(index: Index, found: Found) -> str:
-    """Find a few dates that force a finer calendar on all the others."""
-    steps = np.diff(found.slots) / np.median(np.diff(found.slots))
-    odd = (abs(steps - np.rint(steps)) > 0.12) | (steps < 0.5)
-    suspects = np.append(odd, False) | np.append(False, odd)
-    if not 0 < odd.sum() <= max(2, len(index) // 8) or np.sum(~suspects) < 5:
+def _check_strays(index: Index, detection: Detection) -> str:
+    """Refuse or warn of a few dates that force a finer calendar on all the others."""
+    gaps = np.diff(detection.slots)
+    relative_gaps = gaps / np.median(gaps)
+    odd = (abs(relative_gaps - np.rint(relative_gaps)) > _ODD_GAP) | (relative_gaps < 0.5)
+    # The dates at both ends of an odd gap are suspect.
+    suspect = np.append(odd, False) | np.append(False, odd)
+    few_are_odd = 0 < odd.sum() <= max(2, len(index) // 8)
+    if not few_are_odd or np.sum(~suspect) < 5:
         return ""
-    usual = find_calendar(index[~suspects])
-    if not usual.dense or 3 * usual.size > 2 * found.size:
+    usual = detect_calendar(index[~suspect])
+    much_coarser = 3 * usual.size <= 2 * detection.size
+    if not usual.dense or not much_coarser:
         return ""
-    labels = [
-        usual.calendar.stamps(slot, slot + 1)[0]
-        for slot in getattr(usual.calendar.place(index[suspects]), "slots", ())
-    ]
-    stray = index[suspects][
-        np.argmax([abs(a - b) for a, b in zip(index[suspects], labels, strict=True)])
-    ]
+    stray = _furthest_off(usual.calendar, index[suspect])
     cause = (
         f"has uneven dates: {show(stray)} is off the calendar of most others "
         f"({name_of(usual.calendar)})."
     )
     # Quarters that turn into months, or alternate days into days, are still plausible.
-    monthly = isinstance(getattr(found.calendar, "pattern", None), Months)
-    if monthly or (isinstance(found.calendar, Days) and found.size <= 4 * len(index)):
-        return f"{cause} All are read as {name_of(found.calendar)}. Check that date. {_CHOOSE}"
-    raise UnreadableError(f"{cause} Correct or drop that row. {_CHOOSE}")
+    calendar = detection.calendar
+    if isinstance(calendar, DayCalendar) and (
+        isinstance(calendar.pattern, Monthly) or detection.size <= 4 * len(index)
+    ):
+        return f"{cause} All are read as {name_of(calendar)}. Check that date. {_SET_FREQUENCY}"
+    raise UnreadableError(f"{cause} Correct or drop that row. {_SET_FREQUENCY}")
 
 
-def check_far(given: Index, index: Index, found: Found) -> str:
-    """Notice a wrong year: a long gap before an end row, or in rows that are otherwise in order."""
+def _furthest_off(calendar: Calendar, dates: Index) -> object:
+    """Return the date that is furthest from the label of its slot."""
+    placement = calendar.place(dates)
+    assert placement is not None
+    distances = [
+        abs(date - calendar.labels(slot, slot + 1)[0])
+        for date, slot in zip(dates, placement.slots, strict=True)
+    ]
+    return dates[np.argmax(distances)]
+
+
+def check_wrong_year(unsorted: Index, index: Index, detection: Detection) -> str:
+    """Warn of a long gap that cuts off a row or two, or that splits rows given almost in order.
+
+    `unsorted` has the labels in the order given, and `index` has them in increasing order.
+    """
     n = len(index)
-    if n < 8 or found.size == n:
+    if n < 8 or detection.size == n:
         return ""
-    gaps = np.diff(found.slots)
-    row, forward = int(np.argmax(gaps)), int(np.sum(given[1:] > given[:-1]))
-    alone = min(row + 1, n - row - 1) <= 2 and 2 * gaps[row] > found.size
-    misplaced = 0 < min(forward, n - 1 - forward) <= 2 and gaps[row] > n / 4
-    if not (alone or misplaced) or gaps[row] < 12 * np.median(gaps):
+    gaps = np.diff(detection.slots)
+    row = int(np.argmax(gaps))
+    longest = gaps[row]
+    rows_cut_off = min(row + 1, n - row - 1)
+    rises = int(np.sum(unsorted[1:] > unsorted[:-1]))
+    breaks_in_order = min(rises, n - 1 - rises)
+    isolated = rows_cut_off <= 2 and 2 * longest > detection.size
+    misplaced = 0 < breaks_in_order <= 2 and longest > n / 4
+    if not (isolated or misplaced) or longest < 12 * np.median(gaps):
         return ""
     return (
-        f"has no rows between {show(index[row])} and {show(index[row + 1])}, so {gaps[row] - 1} "
+        f"has no rows between {show(index[row])} and {show(index[row + 1])}, so {longest - 1} "
         "are filled in as missing. Check those dates for a wrong year or century. If they are "
         "right, give every time point a row with asfreq() or reindex()."
     )
 
 
-def check_periods(index: Index, found: Found) -> str:
-    """Notice periods that are shorter than the step of their rows."""
-    if len(index) < 6 or found.size == len(index):
+def check_periods(index: Index, detection: Detection) -> str:
+    """Warn of periods that are shorter than the step between their rows."""
+    if len(index) < 6 or detection.size == len(index):
         return ""
-    coarse = find_calendar(index.to_timestamp())
-    if coarse.size >= found.size or not coarse.dense:
+    coarse = detect_calendar(index.to_timestamp())
+    if coarse.size >= detection.size or not coarse.dense:
         return ""
     return (
-        f"has a period {name_of(found.calendar)}, so {found.size - len(index)} rows are filled in "
-        f"as missing, but its rows lie on a coarser calendar ({name_of(coarse.calendar)}). For "
-        "that one use to_timestamp(), and otherwise give every period a row with reindex()."
+        f"has a period {name_of(detection.calendar)}, so {detection.size - len(index)} rows are "
+        "filled in as missing, but its rows lie on a coarser calendar "
+        f"({name_of(coarse.calendar)}). For that one use to_timestamp(), and otherwise give every "
+        "period a row with reindex()."
     )
 
 
-def check_parser(index: Index) -> str:
-    """Notice what a parser makes of integers, and of one year's months with the day first."""
-    first, last = index.min(), index.max()
-    if index.unit == "ns" and first.value >= 1600 and last.value < 5e9:
+def check_misparsed(index: Index) -> str:
+    """Warn of what a parser makes of integers, and of one year's months with the day first."""
+    first = index.min()
+    last = index.max()
+    if index.unit == "ns" and first.value >= FIRST_YEAR and last.value < 5e9:
         return (
             f"has dates in the first seconds of 1970, as if integers such as {first.value} had "
             "been parsed as nanoseconds. Leave them as integers, or pass format= or unit=."
         )
-    days = len(index) == 12 and first.is_year_start and (last - first).days == 11
-    return days * (
-        "runs from 1 to 12 January, as the months of a year do when day and month are swapped. "
-        "Parse them again with format= or dayfirst=. If they are right, confirm that with asfreq()."
-    )
+    if len(index) == 12 and first.is_year_start and (last - first).days == 11:
+        return (
+            "runs from 1 to 12 January, as the months of a year do when day and month are swapped. "
+            "Parse them again with format= or dayfirst=. If they are right, confirm that with "
+            "asfreq()."
+        )
+    return ""
 
 
-def in_order(index: Index) -> bool:
-    """Whether labels run one way."""
+def is_monotonic(index: Index) -> bool:
+    """Return whether labels are in increasing or in decreasing order."""
     return bool(index.is_monotonic_increasing or index.is_monotonic_decreasing)
 
 
-def extent(index: Index) -> float:
-    """The number of time points that dates span, in any order and with any repeated."""
+def count_time_points(index: Index) -> int:
+    """Count the time points that dates span. They may be unsorted, repeated or missing."""
     distinct = index.dropna().unique().sort_values()
-    return find_calendar(distinct).size if len(distinct) > 1 else 1
+    return detect_calendar(distinct).size if len(distinct) > 1 else 1
 
 
-def check_swap(index: Index, size: int) -> str:
-    """Notice dates, in the order given, that are more regular with day and month exchanged.
+def check_day_month_swap(index: Index, size: int) -> str:
+    """Refuse or warn of dates that are more regular with day and month swapped.
 
-    A parser exchanges all of them, or only those that it can: the first twelve days of a month.
+    A parser swaps all of them, or only those that it can: the first twelve days of a month.
+
+    Args:
+        index: The dates, in the order given.
+        size: The number of time points that they span.
     """
+    if len(index) < 5:
+        return ""
     local = index.tz_localize(None)
     days = local.to_numpy().astype("M8[D]").astype(np.int64)
+    # The month and the date within it both count from 0.
     years, month = np.divmod(months_of(days), 12)
     date = days - first_days(years * 12 + month)
-    other = np.where(date < 12, first_days(years * 12 + date) + month, days)
-    # Exchanged dates have long gaps or are out of order, and most others need no closer look.
-    ordered, span = in_order(index), np.ptp(days)
-    if (
-        len(index) < 5
-        or np.array_equal(other, days)
-        or (ordered and np.diff(np.sort(days)).max() < 18)
-    ):
+    swapped_days = np.where(date < 12, first_days(years * 12 + date) + month, days)
+    if np.array_equal(swapped_days, days):
         return ""
-    swapped = local + (other - days).astype("m8[D]")
-    untangled = not ordered and in_order(swapped)
-    if not swapped.is_unique or not (untangled or date.max() < 12 or np.ptp(other) < span):
+    # Swapped dates have long gaps or are out of order, and most others need no closer look.
+    in_order = is_monotonic(index)
+    if in_order and np.diff(np.sort(days)).max() < _SWAPPED_GAP:
         return ""
-    fewer = extent(swapped)
-    if not ((untangled and fewer <= size) or (2 * fewer <= size and fewer <= 2 * len(index))):
+
+    swapped = local + (swapped_days - days).astype("m8[D]")
+    restores_order = not in_order and is_monotonic(swapped)
+    all_swappable = date.max() < 12
+    shortens_span = np.ptp(swapped_days) < np.ptp(days)
+    if not swapped.is_unique or not (restores_order or all_swappable or shortens_span):
         return ""
-    row = np.argmax(other != days)
+    swapped_size = count_time_points(swapped)
+    much_denser = 2 * swapped_size <= size and swapped_size <= 2 * len(index)
+    if not (much_denser or (restores_order and swapped_size <= size)):
+        return ""
+
+    row = np.argmax(swapped_days != days)
     cause = (
         f"seems to have day and month swapped: the dates are more regular if {show(local[row])} is "
         f"{show(swapped[row])}. Parse them again with format= or dayfirst=, or leave them as text."
