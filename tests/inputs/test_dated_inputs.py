@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 from jaxssm import Gaussian, Model, Regression, StateSpace, Trend
-from jaxssm._batch.reading import read_batch
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RNG = np.random.default_rng(0)
@@ -183,10 +182,11 @@ def test_a_long_frame_in_any_spelling(frame, name):
     rows = [*ROWS, 3, 0]
     ids, times = ["a"] * 23 + ["b"] * 2, [TIMES[name][i] for i in rows]
     long = frame({"id": [*ids, None], "time": [*times, None], "value": [*Y[rows], None]})
-    batch, _ = read_batch(long, None, "id", "time", "value")
-    assert_allclose(batch.values[0], GAPPY)
-    assert_allclose(batch.values[1, :4], [Y[0], np.nan, np.nan, Y[3]])
-    assert batch.lengths.tolist() == [24, 4]
+    fits = ssm.fit_many(Model(Trend(), Gaussian(1.0)), long)
+    clean = ssm.fit_many(Model(Trend(), Gaussian(1.0)), [GAPPY, np.r_[Y[0], np.nan, np.nan, Y[3]]])
+    assert fits.ids == ("a", "b")
+    assert_allclose(fits.loglik, clean.loglik)
+    assert_allclose(fits.forecast(1).upper, clean.forecast(1).upper)
 
 
 def test_a_batch_keeps_its_zone_and_its_inputs():
@@ -211,7 +211,7 @@ def test_a_batch_keeps_its_zone_and_its_inputs():
 def test_a_batch_warns_once_and_pooling_names_the_steps():
     gaps = pd.Series(Y[ROWS[::-1]], ROWS[::-1])
     with pytest.warns(UserWarning, match="index of series 0.*2 more series") as told:
-        read_batch([gaps] * 3, None, "id", "time", "value")
+        ssm.fit_many(Model(Trend()), [gaps] * 3)
     assert len(told) == 1
     steps = {"a": "D", "b": "7D", "c": "W"}
     ys = {k: pd.Series(Y, pd.date_range("2001", periods=24, freq=f)) for k, f in steps.items()}

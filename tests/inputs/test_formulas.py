@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -32,7 +33,9 @@ def by_hand(column):
 
 
 def names(regression):
-    return regression._labels["columns"][0].names
+    model = Model(regression, Gaussian(1.0))
+    states = model.state_space(np.zeros(len(regression.x))).state_names
+    return tuple(state.removeprefix("regression.") for state in states)
 
 
 def hinge(x, at):
@@ -57,6 +60,36 @@ def test_factors_in_every_dtype_keep_their_order(column, levels):
         regression = Regression("k", data)
         assert names(regression) == ("Intercept", *(f"k[T.{level}]" for level in levels))
         assert_allclose(ahead(regression, frame({"k": column[:2]})), expected)
+
+
+@pytest.mark.parametrize("formula", ["C(k)", "C(k, contr.sum)", "k.astype(str)"])
+@pytest.mark.parametrize("action", ["ignore", "error"])
+def test_an_unseen_level_is_refused_under_any_warning_filter(formula, action):
+    regression = Regression(formula, {"k": [0, 1, 2] * 8})
+    with warnings.catch_warnings(action=action):
+        with pytest.raises(ValueError, match=r"level that the sample lacks.*7"):
+            ahead(regression, {"k": [1, 7]})
+        with pytest.raises(ValueError, match=r"level that the sample lacks.*2"):
+            Regression("C(k, levels=[0, 1])", {"k": [0, 1, 2] * 8})
+
+
+def test_a_level_in_an_incomplete_row_is_not_unseen():
+    k = np.where(np.isnan(Y), 7, np.arange(24) % 2)
+    x = np.where(np.isnan(Y), np.nan, X[:24])
+    assert Regression("C(k, levels=[0, 1]) + x", {"k": k, "x": x}).x.shape == (24, 3)
+
+
+def test_a_formula_is_evaluated_under_the_callers_warning_filters():
+    filters = []
+
+    def note_filters(x):
+        filters.append(list(warnings.filters))
+        return x
+
+    regression = Regression("note_filters(x)", {"x": X[:24]})
+    assert_allclose(ahead(regression, {"x": X[24:]}), by_hand(X))
+    assert filters
+    assert all(seen == warnings.filters for seen in filters)
 
 
 def test_a_formula_sees_its_callers_names_as_they_were():

@@ -251,7 +251,7 @@ DOUBTS = {
 
 
 @pytest.mark.parametrize("name", DOUBTS)
-def test_a_doubt_is_told_at_the_callers_line(name):
+def test_doubtful_labels_warn_at_the_callers_line(name):
     index, message, rows = DOUBTS[name]
     with pytest.warns(UserWarning, match=f"index of y.*{message}") as told:
         assert len(read(labelled(index))[0]) == rows
