@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxssm._inputs.series import horizon, read_data
-from jaxssm._inputs.time.inference import name_of
+from jaxssm._inputs.time.detection import name_of
 
 VALUES = np.arange(60.0)
 ROWS = np.r_[:40, 41:60]
@@ -251,7 +251,7 @@ DOUBTS = {
 
 
 @pytest.mark.parametrize("name", DOUBTS)
-def test_a_doubt_is_told_at_the_callers_line(name):
+def test_doubtful_labels_warn_at_the_callers_line(name):
     index, message, rows = DOUBTS[name]
     with pytest.warns(UserWarning, match=f"index of y.*{message}") as told:
         assert len(read(labelled(index))[0]) == rows
