@@ -16,7 +16,8 @@ from .._unknowns.free import Free, PartlyFree, PerSeries, StoredValue, Unknown, 
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import DataScale, Kind, Role, given_shape, share
 from .arima_starts import Polynomial, Process, start_counts, starts
-from .component import Block, WithVariance
+from .component import Block
+from .variances import WithVariance
 
 _POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 Order: TypeAlias = Converted[Sequence[int] | None, tuple[int, ...]]

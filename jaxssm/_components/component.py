@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, Literal, TypeAlias, cast
+from typing import ClassVar, Literal, TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,10 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.notices import warn
-from .._inputs.arrays import index_of, to_count
-from .._inputs.checks import check_finite
-from .._inputs.tables import indexed
-from .._jax.trees import Tensor, concrete
+from .._jax.trees import concrete
 from .._unknowns.free import (
     PerSeries,
     StoredValue,
@@ -23,12 +20,11 @@ from .._unknowns.free import (
     Value,
     is_unknown,
     may_matter,
-    to_parameter,
     to_variance,
 )
 from .._unknowns.part import Converted, Part
 from .._unknowns.roles import DataScale, InitialEstimates, Role, given_shape, pooled, share
-from .variances import has_time_axis, over_time, read_variance
+from .keywords import Choice, Flags, flags, to_mean, to_series
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,12 +59,6 @@ class Block:
     stationary: bool | Sequence[bool] = False
     state_names: Sequence[str | int] | None = None
     pattern: np.ndarray | None = None
-
-
-# The series that a component loads on, by position or name.
-Choice: TypeAlias = int | str | Sequence[int | str] | None
-# Which states are diffuse: all or none, or one flag a state.
-Flags: TypeAlias = bool | Sequence[bool] | np.ndarray | None
 
 
 class Component(Part):
@@ -187,32 +177,6 @@ class Component(Part):
         return Role(name, "real", lambda _: (0.0, 1.0), given_shape(unknown), copies)
 
 
-class WithVariance(Component):
-    """A built-in component, whose known `variance` may have a time axis."""
-
-    def _read_variances(self, given: Sequence[Value]) -> tuple[StoredValue, ...]:
-        """The members of `variance`. Their indexes are kept, to match them to y by."""
-        indexes = tuple(index_of(indexed(x)) for x in given)
-        if any(index is not None for index in indexes):
-            self._set(_labels=self._labels.updated(variances=indexes))
-        return tuple(read_variance(x, f"{type(self).__name__}'s variance") for x in given)
-
-    def _constant_sizes(self, width: int) -> tuple[int, ...]:
-        """The lengths that a constant vector of variances may have."""
-        return (self._copies(width),)
-
-    def _is_input(self, field: str, value: Tensor, width: int) -> bool:
-        if field != "variance":
-            return super()._is_input(field, value, width)
-        return has_time_axis(value.shape, self._constant_sizes(width))
-
-    def _varies(self, field: str, value: Tensor, width: int) -> bool:
-        return value.ndim < 3 or len(value) != 1
-
-    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
-        return over_time(value)
-
-
 class Sum(eqx.Module):
     """Components joined by `+`."""
 
@@ -238,27 +202,6 @@ class Stationary(eqx.Module):
 Prior: TypeAlias = Value | Literal["stationary"] | Stationary
 
 
-def to_series(series: Choice) -> tuple[int | str, ...] | None:
-    """A checked `series`."""
-    if series is None:
-        return None
-    single = isinstance(series, str) or np.ndim(series) == 0
-    listed = list(cast(Sequence[int | str], [series] if single else series))
-    if any(isinstance(s, bool | np.bool_) for s in listed):
-        raise ValueError("series must list positions or names, not booleans.")
-    chosen = tuple(s if isinstance(s, str) else to_count(s, "series") for s in listed)
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise ValueError(f"series must name at least one series, each once, but is {series!r}.")
-    return chosen
-
-
-def to_mean(a1: Value) -> StoredValue | None:
-    """A checked `a1`."""
-    a1 = None if a1 is None else to_parameter(a1, "a1")
-    check_finite(a1, "a1")
-    return a1
-
-
 def to_covariance(P1: Prior) -> StoredValue | Stationary | None:
     """A checked `P1`."""
     if isinstance(P1, str):
@@ -266,16 +209,6 @@ def to_covariance(P1: Prior) -> StoredValue | Stationary | None:
             raise ValueError(f"P1 must be a covariance or 'stationary', but is {P1!r}.")
         return Stationary()
     return P1 if P1 is None or isinstance(P1, Stationary) else to_variance(P1, "P1")
-
-
-def flags(diffuse: Flags) -> bool | tuple[bool, ...] | None:
-    """A checked `diffuse`."""
-    if diffuse is None:
-        return None
-    array = None if isinstance(diffuse, jax.core.Tracer) else np.asarray(diffuse)
-    if array is None or array.ndim > 1 or not np.isin(array, (0, 1)).all():
-        raise ValueError("diffuse must be a bool or one bool a state, and cannot be traced.")
-    return tuple(map(bool, array)) if array.ndim else bool(array)
 
 
 def warn_of_unused_prior(name: str, prior: Prior, diffuse: Flags) -> None:

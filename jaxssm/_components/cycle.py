@@ -12,8 +12,9 @@ from .._inputs.checks import check
 from .._unknowns.free import Unknown, is_unknown, to_parameter
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Role, StartCounts, pooled, share
-from .component import Block, WithVariance
+from .component import Block
 from .damping import damping_role, each_series, read_damping
+from .variances import WithVariance
 
 # A free period starts from the highest peak of all, and from the highest in each of these bands.
 _BANDS = (2, 3.5, 5, 7, 10, 14, 20, 30, 45, 70, 120, 501)

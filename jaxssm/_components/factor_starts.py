@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.linalg import cholesky, gram, matmul, regress, safe_divide
 from .._jax.control import scan
 from .._unknowns.roles import DataScale
-from .var_starts import yule_walker
+from .var_states import yule_walker
 
 _ITERATIONS = 30
 # The least share of a series' variance that its noise starts with.

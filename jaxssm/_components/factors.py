@@ -14,7 +14,7 @@ from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Kind, Role, given_shape
 from .component import Block, Component, Stationary
 from .factor_starts import FactorStarts, factor_starts
-from .var_starts import lag_names, read_coefficients, transition
+from .var_states import lag_names, read_coefficients, transition
 
 
 class Factors(Component):

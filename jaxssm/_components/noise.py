@@ -4,7 +4,8 @@ import equinox as eqx
 import numpy as np
 
 from .._unknowns.part import Param
-from .component import Block, WithVariance
+from .component import Block
+from .variances import WithVariance
 
 
 class Noise(WithVariance):

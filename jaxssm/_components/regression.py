@@ -20,17 +20,9 @@ from .._inputs.regressors import is_listed, read_design
 from .._jax.trees import Tensor, replace, stack
 from .._unknowns.free import Free, PerSeries, StoredValue, Unknown, Value, may_matter, to_variance
 from .._unknowns.roles import DataScale, Role, given_shape, pooled
-from .component import (
-    Block,
-    Choice,
-    Flags,
-    Prior,
-    WithVariance,
-    flags,
-    to_covariance,
-    to_mean,
-    to_series,
-)
+from .component import Block, Prior, to_covariance
+from .keywords import Choice, Flags, flags, to_mean, to_series
+from .variances import WithVariance
 
 _INTERCEPT = "Intercept"
 

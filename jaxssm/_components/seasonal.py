@@ -12,7 +12,8 @@ from .._inputs.arrays import to_count
 from .._unknowns.free import Unknown
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import Role, share
-from .component import Block, WithVariance
+from .component import Block
+from .variances import WithVariance
 
 
 class Seasonal(WithVariance):

@@ -12,8 +12,9 @@ from .._jax.trees import Tensor, is_traced
 from .._unknowns.free import Unknown, is_unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role, StartCounts, share
-from .component import Block, WithVariance
+from .component import Block
 from .damping import damping_role, read_damping
+from .variances import WithVariance
 
 # The starts: mostly a random walk, a smooth trend, a slope that soon fades, and a constant one.
 _DAMPINGS = (0.85, 0.85, 0.3, 0.998)

@@ -12,8 +12,9 @@ from .._inputs.arrays import to_count
 from .._unknowns.free import FreeCovariance, PartlyFree, Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Role
-from .component import Block, Stationary, WithVariance
-from .var_starts import lag_names, read_coefficients, transition, variables, yule_walker
+from .component import Block, Stationary
+from .var_states import lag_names, read_coefficients, transition, variables, yule_walker
+from .variances import WithVariance
 
 
 class VAR(WithVariance):

@@ -4,14 +4,43 @@ With a time axis it is held as (n, 1, 1) for a number, (n, i, 1) for a vector, a
 covariance. Here i counts the sets of states, or the columns of one regression.
 """
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 
+from .._inputs.arrays import index_of
 from .._inputs.checks import check_variance
 from .._inputs.tables import indexed
 from .._jax.trees import Tensor, namespace
 from .._unknowns.free import StoredValue, Value, is_unknown, to_parameter, to_variance
+from .component import Component
+
+
+class WithVariance(Component):
+    """A built-in component, whose known `variance` may have a time axis."""
+
+    def _read_variances(self, given: Sequence[Value]) -> tuple[StoredValue, ...]:
+        """The members of `variance`. Their indexes are kept, to match them to y by."""
+        indexes = tuple(index_of(indexed(x)) for x in given)
+        if any(index is not None for index in indexes):
+            self._set(_labels=self._labels.updated(variances=indexes))
+        return tuple(read_variance(x, f"{type(self).__name__}'s variance") for x in given)
+
+    def _constant_sizes(self, width: int) -> tuple[int, ...]:
+        """The lengths that a constant vector of variances may have."""
+        return (self._copies(width),)
+
+    def _is_input(self, field: str, value: Tensor, width: int) -> bool:
+        if field != "variance":
+            return super()._is_input(field, value, width)
+        return has_time_axis(value.shape, self._constant_sizes(width))
+
+    def _varies(self, field: str, value: Tensor, width: int) -> bool:
+        return value.ndim < 3 or len(value) != 1
+
+    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
+        return over_time(value)
 
 
 def read_variance(value: Value, name: str) -> StoredValue:
