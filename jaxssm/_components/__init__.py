@@ -1,1 +1,1 @@
-"""The components that a signal is the sum of."""
+"""The components whose sum is a model's signal: trends, seasonals, regressions and so on."""

@@ -1,7 +1,10 @@
-"""Where the search for the coefficients of an ARIMA process may start.
+"""Starting values for the coefficients of an ARIMA process.
 
 Regressions give two starts (Hannan and Rissanen 1982). The likelihood's other optima mostly have
-AR and MA roots that nearly cancel, and so shape a narrow peak or notch in the spectrum.
+AR and MA roots that nearly cancel, and so shape a narrow peak or notch in the spectrum. Further
+starts therefore place such roots at a range of frequencies, whatever the data.
+
+In shapes, p counts the series, and `all` the coefficients of the four polynomials together.
 """
 
 import functools
@@ -20,23 +23,53 @@ from .._jax.trees import Tensor, stack
 from .._unknowns.partials import to_partial
 from .._unknowns.roles import DataScale, StartCounts
 
+# The positions in `Process.polynomials`.
+_AR, _MA, _SEASONAL_AR, _SEASONAL_MA = range(4)
+# The positions of the two regressions: on the series minus its mean, and on the series itself.
+_CENTRED, _UNCENTRED = range(2)
+
+# The default start is 0, apart from the first AR coefficient.
+_DEFAULT_AR = 0.3
+_MOST_SEARCHES = 12
+# The regressions use at most this many time points.
 _MOST_ROWS = 2048
-_ANGLES = np.pi * (np.arange(12) + 0.5) / 12
-# The moduli of the inverse AR and MA roots in a notch, and in a peak.
-_PAIRS = ((0.88, 0.99), (0.95, 0.8))
-_REAL = (*_PAIRS, (0.3, 0.97))
+# Their inverse MA roots are kept within this radius, by the largest of these factors that will do.
+_MA_RADIUS = 0.97
 _SHRINKAGE = np.append(1, 1 - np.geomspace(1e-6, 0.99, 24))
 
 
+class _Moduli(NamedTuple):
+    """The moduli of an inverse AR root and an inverse MA root at the same frequency."""
+
+    ar: float
+    ma: float
+
+
+_NOTCH = _Moduli(ar=0.88, ma=0.99)
+_PEAK = _Moduli(ar=0.95, ma=0.8)
+_WIDE_NOTCH = _Moduli(ar=0.3, ma=0.97)
+# The frequencies at which complex roots are placed.
+_ANGLES = np.pi * (np.arange(12) + 0.5) / 12
+# The real inverse roots of the starts that have no AR part: one repeated, or two of opposite signs.
+_REPEATED_MA_ROOT = 0.8
+_OPPOSITE_MA_ROOTS = (0.95, -0.5)
+
+
 class Polynomial(NamedTuple):
-    """The lag of each coefficient, and which are free."""
+    """The structure of a lag polynomial: the lag of each coefficient, and whether it is free."""
 
     lags: tuple[int, ...]
     free: tuple[bool, ...]
 
 
 class Process(NamedTuple):
-    """An ARIMA process. Its polynomials are AR, MA, seasonal AR and seasonal MA."""
+    """The structure of an ARIMA process. It is hashable, so it can be static under `jit`.
+
+    Attributes:
+        polynomials: The AR, MA, seasonal AR and seasonal MA polynomials.
+        differences: The lag of each difference.
+        stationary: Whether the AR polynomials must be stationary.
+    """
 
     polynomials: tuple[Polynomial, ...]
     differences: tuple[int, ...]
@@ -44,111 +77,179 @@ class Process(NamedTuple):
 
     @property
     def orders(self) -> tuple[int, ...]:
-        """The length of each polynomial."""
-        return tuple(len(each.lags) for each in self.polynomials)
+        """The number of coefficients of each polynomial."""
+        return tuple(len(polynomial.lags) for polynomial in self.polynomials)
+
+
+class _Variants(NamedTuple):
+    """Each variant's start, as fixed coefficients plus a weighted sum of the two regressions."""
+
+    fixed: Float[np.ndarray, "variants all"]
+    weights: Float[np.ndarray, "variants 2 all"]
+
+
+def count_starts(process: Process) -> StartCounts:
+    """Return the numbers of variants and of searches. Roots that can cancel call for more."""
+    p, q, P, Q = process.orders
+    searches = 1 + 3 * min(p, q) ** 2 + 2 * min(P, Q)
+    if max(q, Q) > 1:
+        searches += 2
+    return StartCounts(
+        variants=len(_variants(process.orders).fixed), searches=min(searches, _MOST_SEARCHES)
+    )
+
+
+def starting_coefficients(
+    process: Process, known: Float[Tensor, " all"], scale: DataScale
+) -> Float[Array, "#p all"]:
+    """Return the wanted variant's coefficients for each series, or one row for all series.
+
+    `known` holds the known coefficients, and 0 in place of the free ones.
+    """
+    variants = _variants(process.orders)
+    fixed = scale.pick(variants.fixed)
+    if scale.variant is None:
+        return fixed[None]
+    weights = scale.pick(variants.weights)
+    # The regressions do not depend on the variant, so `vmap` over variants runs them only once.
+    estimates = _regression_estimates(process, known, scale._replace(variant=None))
+    return fixed[None] + jnp.sum(weights[None] * estimates, axis=1)
 
 
 @functools.cache
-def _variants(*orders: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each variant its fixed coefficients, and their weights on the two regressions.
+def _variants(orders: tuple[int, ...]) -> _Variants:
+    """Tabulate the variants: the default, the two regressions, and then those with fixed roots."""
+    size = sum(orders)
+    offsets = np.cumsum([0, *orders])
+    fixed_rows = []
+    weight_rows = []
 
-    A variant that sets a pair of polynomials takes the other pair from the first regression.
-    """
-    plain, ends = 0.3 * np.eye(1, sum(orders))[0] * (orders[0] > 0), np.cumsum([0, *orders])
-    fixed, regressed = [plain, 0 * plain, 0 * plain], [0 * plain, 1 + 0 * plain, 0 * plain]
-    for i in (0, 2):
-        for ar, ma in _shapes(*orders[i : i + 2]):
-            fixed.append(np.zeros_like(plain))
-            fixed[-1][ends[i] : ends[i] + len(ar)] = ar
-            fixed[-1][ends[i + 1] : ends[i + 1] + len(ma)] = ma
-            regressed.append(np.repeat([i, i, 2 - i, 2 - i], orders) / 2)
-    second = np.broadcast_to(np.arange(len(fixed))[:, None] == 2, np.shape(fixed))
-    return np.array(fixed), np.stack([regressed, second], axis=1)
+    default = np.zeros(size)
+    if orders[_AR] > 0:
+        default[0] = _DEFAULT_AR
+    fixed_rows.append(default)
+    weight_rows.append(np.zeros((2, size)))
+
+    for regression in (_CENTRED, _UNCENTRED):
+        weights = np.zeros((2, size))
+        weights[regression] = 1
+        fixed_rows.append(np.zeros(size))
+        weight_rows.append(weights)
+
+    # A variant that fixes one pair of polynomials takes the other from the centred regression.
+    for ar_index, ma_index in ((_AR, _MA), (_SEASONAL_AR, _SEASONAL_MA)):
+        ar_offset = offsets[ar_index]
+        ma_offset = offsets[ma_index]
+        weights = np.zeros((2, size))
+        weights[_CENTRED] = 1
+        weights[_CENTRED, ar_offset : ma_offset + orders[ma_index]] = 0
+        for ar, ma in _fixed_root_starts(orders[ar_index], orders[ma_index]):
+            fixed = np.zeros(size)
+            fixed[ar_offset : ar_offset + len(ar)] = ar
+            fixed[ma_offset : ma_offset + len(ma)] = ma
+            fixed_rows.append(fixed)
+            weight_rows.append(weights)
+    return _Variants(fixed=np.array(fixed_rows), weights=np.array(weight_rows))
 
 
-def _shapes(p: int, q: int) -> Iterator[tuple[Sequence[float], Sequence[float]]]:
-    """The leading AR and MA coefficients of starts that do not depend on the data."""
-    if p and q:
-        for (a, b), sign in itertools.product(_REAL, (1, -1)):
-            yield [sign * a], [-sign * b]
-    if q >= 2:
-        for (a, b), cos in itertools.product(_PAIRS[: 1 + (p >= 2)], np.cos(_ANGLES)):
-            yield [2 * a * cos, -a * a] * (p >= 2), [-2 * b * cos, b * b]
-        for roots, sign in itertools.product(([0.8] * q, [0.95, -0.5]), (1, -1)):
-            yield [], np.poly(sign * np.array(roots))[1:].tolist()
-
-
-def start_counts(process: Process) -> StartCounts:
-    """How many starts there are for these orders."""
-    p, q, P, Q = process.orders
-    searches = 1 + 3 * min(p, q) ** 2 + 2 * min(P, Q) + 2 * (max(q, Q) > 1)
-    return StartCounts(len(_variants(p, q, P, Q)[0]), min(searches, 12))
-
-
-def starts(
-    process: Process, known: Float[Tensor, " all"], scale: DataScale
-) -> Float[Array, "#p all"]:
-    """The coefficients of all polynomials, for each series. `known` is 0 where they are free."""
-    fixed, weights = map(scale.pick, _variants(*process.orders))
-    if scale.variant is None:
-        return fixed[None]
-    return fixed[None] + jnp.sum(
-        weights[None] * _estimates(process, known, scale._replace(variant=None)), axis=1
-    )
+def _fixed_root_starts(p: int, q: int) -> Iterator[tuple[Sequence[float], Sequence[float]]]:
+    """Yield the leading AR and MA coefficients of the starts that do not depend on the data."""
+    if p >= 1 and q >= 1:
+        # One real root on each side, at frequency 0 or pi.
+        for moduli, sign in itertools.product((_NOTCH, _PEAK, _WIDE_NOTCH), (1, -1)):
+            yield [sign * moduli.ar], [-sign * moduli.ma]
+    if q < 2:
+        return
+    # A pair of complex roots on each side. Without two AR roots, only a notch is possible.
+    features = (_NOTCH, _PEAK) if p >= 2 else (_NOTCH,)
+    for moduli, cos in itertools.product(features, np.cos(_ANGLES)):
+        ar = [2 * moduli.ar * cos, -moduli.ar * moduli.ar] if p >= 2 else []
+        ma = [-2 * moduli.ma * cos, moduli.ma * moduli.ma]
+        yield ar, ma
+    for roots, sign in itertools.product(([_REPEATED_MA_ROOT] * q, _OPPOSITE_MA_ROOTS), (1, -1)):
+        yield [], np.poly(sign * np.array(roots))[1:].tolist()
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _estimates(process: Process, known: Array, scale: DataScale) -> Float[Array, "p 2 all"]:
-    """The regressions with the mean removed, and with it left in."""
-    x, seen = ((scale.signal + scale.centre[None]) / jnp.sqrt(scale.spread)[None]).T, scale.seen.T
-    x = jnp.where(seen, x, jnp.nan)[:, :_MOST_ROWS]
+def _regression_estimates(
+    process: Process, known: Float[Array, " all"], scale: DataScale
+) -> Float[Array, "p 2 all"]:
+    """Return the centred and uncentred regressions' estimates, made stationary and invertible."""
+    x = ((scale.signal + scale.centre[None]) / jnp.sqrt(scale.spread)[None]).T
+    x = jnp.where(scale.seen.T, x, jnp.nan)[:, :_MOST_ROWS]
     for lag in process.differences:
-        x -= _lagged(x, [lag], np.nan)[:, 0]
-    x = stack([x - jnp.nanmean(x, axis=1, keepdims=True), x], axis=1)
-    found = _regressed(process, known.astype(x.dtype), x)
-    parts = jnp.split(found, np.cumsum(process.orders[:-1]), axis=-1)
-    for i, part in enumerate(parts):
-        if part.size and (i % 2 or process.stationary):
-            parts[i] = -_within(-part, 0.97) if i % 2 else _within(part, 1)
-    return jnp.concatenate(parts, axis=-1)
+        x -= _lagged(x, [lag], fill=np.nan)[:, 0]
+    centred = x - jnp.nanmean(x, axis=1, keepdims=True)
+    estimates = _hannan_rissanen(process, known.astype(x.dtype), stack([centred, x], axis=1))
+
+    polynomials = jnp.split(estimates, np.cumsum(process.orders[:-1]), axis=-1)
+    for i, coefficients in enumerate(polynomials):
+        if coefficients.size == 0:
+            continue
+        if i in (_MA, _SEASONAL_MA):
+            polynomials[i] = -_shrink_roots(-coefficients, _MA_RADIUS)
+        elif process.stationary:
+            polynomials[i] = _shrink_roots(coefficients, 1)
+    return jnp.concatenate(polynomials, axis=-1)
+
+
+def _hannan_rissanen(
+    process: Process, known: Float[Array, " all"], x: Float[Array, "p 2 n"]
+) -> Float[Array, "p 2 all"]:
+    """Regress x on its own past, and on past innovations. NaN marks a missing value of x."""
+    innovations = _innovations(process, x)
+    regressors = []
+    for i, polynomial in enumerate(process.polynomials):
+        if not polynomial.lags:
+            continue
+        if i in (_MA, _SEASONAL_MA):
+            regressors.append(_lagged(innovations, polynomial.lags, fill=0))
+        else:
+            regressors.append(_lagged(x, polynomial.lags, fill=np.nan))
+    X = jnp.concatenate(regressors, axis=2)
+
+    target = x - jnp.sum(known[None, None, :, None] * X, axis=2)
+    is_complete = ~jnp.isnan(target)
+    is_free = np.concatenate([polynomial.free for polynomial in process.polynomials]).astype(bool)
+    X = jnp.where(is_complete[:, :, None] & is_free[None, None, :, None], X, 0)
+    return known[None, None] + regress(X, jnp.where(is_complete, target, 0))
+
+
+def _innovations(process: Process, x: Float[Array, "p 2 n"]) -> Float[Array, "p 2 n"]:
+    """Estimate the innovations by the residuals of a longer autoregression, 0 where x is NaN."""
+    ar, ma, seasonal_ar, seasonal_ma = (polynomial.lags for polynomial in process.polynomials)
+    zeroed = jnp.where(jnp.isnan(x), 0, x)
+    if not ma and not seasonal_ma:
+        # Only MA terms need the innovations, so the regression can be skipped.
+        return zeroed
+    period = min((*seasonal_ar, *seasonal_ma), default=0)
+    seasonal_lags = period * np.arange(1 + len(seasonal_ar) + 2 * len(seasonal_ma))
+    ordinary_lags = np.arange(1 + len(ar) + 2 * len(ma))
+    lags = np.setdiff1d(np.add.outer(seasonal_lags, ordinary_lags), [0])
+    past = jnp.where(jnp.isnan(x)[:, :, None], 0, _lagged(zeroed, lags.tolist(), fill=0))
+    return zeroed - jnp.sum(regress(past, zeroed)[..., None] * past, axis=2)
 
 
 def _lagged(
-    x: Float[Array, "*batch n"], lags: Sequence[int], fill: float = 0
+    x: Float[Array, "*batch n"], lags: Sequence[int], fill: float
 ) -> Float[Array, "*batch lags n"]:
-    most, n = max(lags), x.shape[-1]
-    padded = lax.pad(x, np.array(fill, x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(most, 0, 0)])
-    return stack(
-        [lax.slice_in_dim(padded, most - lag, most - lag + n, axis=-1) for lag in lags], axis=-2
-    )
+    """Return x delayed by each of the lags, with `fill` before its first value."""
+    longest = max(lags)
+    n = x.shape[-1]
+    padding = [(0, 0, 0)] * (x.ndim - 1) + [(longest, 0, 0)]
+    padded = lax.pad(x, np.array(fill, x.dtype), padding)
+    delayed = [lax.slice_in_dim(padded, longest - lag, longest - lag + n, axis=-1) for lag in lags]
+    return stack(delayed, axis=-2)
 
 
-def _regressed(
-    process: Process, known: Float[Array, " all"], x: Float[Array, "p 2 n"]
-) -> Float[Array, "p 2 all"]:
-    """Regress x on its own past, and on the past errors of a longer autoregression."""
-    ar, ma, seasonal_ar, seasonal_ma = (each.lags for each in process.polynomials)
-    errors = zeroed = jnp.where(jnp.isnan(x), 0, x)
-    if ma or seasonal_ma:
-        period = min((*seasonal_ar, *seasonal_ma), default=0)
-        years = period * np.arange(1 + len(seasonal_ar) + 2 * len(seasonal_ma))
-        lags = np.unique(np.add.outer(years, np.arange(1 + len(ar) + 2 * len(ma))))[1:]
-        past = jnp.where(jnp.isnan(x)[:, :, None], 0, _lagged(zeroed, lags.tolist()))
-        errors = zeroed - jnp.sum(regress(past, zeroed)[..., None] * past, axis=2)
-    pasts = zip((x, errors) * 2, process.polynomials, strict=True)
-    X = jnp.concatenate(
-        [_lagged(a, b.lags, np.nan if a is x else 0) for a, b in pasts if b.lags], axis=2
-    )
-    rest = x - jnp.sum(known[None, None, :, None] * X, axis=2)
-    free = np.concatenate([each.free for each in process.polynomials]) > 0
-    used = ~jnp.isnan(rest)
-    X = jnp.where(used[:, :, None] & free[None, None, :, None], X, 0)
-    return known[None, None] + regress(X, jnp.where(used, rest, 0))
+def _shrink_roots(ar: Float[Array, "p 2 order"], radius: float) -> Float[Array, "p 2 order"]:
+    """Shrink the inverse roots of AR coefficients just enough to bring them within `radius`.
 
-
-def _within(ar: Float[Array, "p 2 order"], radius: float) -> Float[Array, "p 2 order"]:
-    """Coefficients with their inverse roots shrunk, as little as may be, to within a radius."""
+    Multiplying the k-th coefficient by f^k multiplies every inverse root by f. All the factors in
+    `_SHRINKAGE` are tried at once, and partial autocorrelations tell which of them suffice.
+    """
     powers = np.arange(1, ar.shape[-1] + 1)
     factors = (_SHRINKAGE[:, None, None, None] ** powers).astype(ar.dtype)
     partial = to_partial(ar[None] * (factors / radius**powers).astype(ar.dtype))
-    return ar * jnp.max(jnp.where(jnp.all(abs(partial) < 1, -1, keepdims=True), factors, 0), axis=0)
+    suffices = jnp.all(abs(partial) < 1, axis=-1, keepdims=True)
+    return ar * jnp.max(jnp.where(suffices, factors, 0), axis=0)

@@ -1,15 +1,15 @@
-"""The base of all components, and the matrices that each must supply."""
+"""The base class of components, and the block of system matrices that each one supplies."""
 
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, Literal, TypeAlias
+from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._base.notices import warn
 from .._jax.trees import concrete
@@ -19,35 +19,40 @@ from .._unknowns.free import (
     Unknown,
     Value,
     is_unknown,
-    may_matter,
+    is_unknown_or_nonzero,
     to_variance,
 )
 from .._unknowns.part import Converted, Part
 from .._unknowns.roles import DataScale, InitialEstimates, Role, given_shape, pooled, share
-from .keywords import Choice, Flags, flags, to_mean, to_series
+from .keywords import Flags, SeriesChoice, flags, to_mean, to_series
+
+# Unless a subclass knows better, an unknown variance starts at this fraction of the data's spread.
+_VARIANCE_SHARE = 0.1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Block:
-    """The matrices of a component for one series, as `Component.block` returns them.
+    """The system matrices of a component for one series, as `Component.block` returns them.
 
-    Shapes follow `StateSpace`. A T given as a NumPy array is applied by its structure.
+    The matrices take the same shapes as in `StateSpace`. If `T` is a NumPy array, the filter
+    exploits its sparsity.
 
     Attributes:
-        Z: The loadings.
+        Z: The loadings of the signal on the states.
         T: The transition matrix.
-        R: How the disturbances enter. By default, one for each state.
-        variance: The variance of every disturbance, or a tuple with one each. Over several
-            series it may be one value a series, or a covariance matrix across them. Any of
-            these may have a leading time axis.
-        Q: The covariance of the disturbances, which `variance` multiplies. By default they
-            are independent.
+        R: The loadings of the states on the disturbances. By default, each state has its own.
+        variance: One variance for every disturbance, or a tuple with one for each. Over several
+            series, a variance may be a vector with a value for each, or a covariance matrix
+            across them. Any of these may have a leading time axis.
+        Q: The covariance of the disturbances, which `variance` multiplies. By default, it is the
+            identity.
         c: The state intercept.
-        stationary: Which states start from their stationary distribution: a bool, or one
-            for each state. The others are diffuse.
-        state_names: One name for each state.
-        pattern: For a T that depends on parameters: a NumPy array that is NaN where it
-            does, and equals T elsewhere.
+        stationary: Which states start from their stationary distribution: a bool, or one for
+            each state. The others are diffuse.
+        state_names: A name for each state. One that starts with a dot is appended to the
+            component's name.
+        pattern: The sparsity of a `T` that depends on parameters, as a NumPy array that is NaN
+            where `T` does so, and equals `T` elsewhere.
     """
 
     Z: Value
@@ -61,46 +66,81 @@ class Block:
     pattern: np.ndarray | None = None
 
 
-class Component(Part):
-    """A part of the signal with states of its own. Join components with `+`.
+class Stationary(eqx.Module):
+    """The stored form of `P1="stationary"`, since a string cannot be a leaf under `jit`."""
 
-    To add one, subclass this with your parameters as fields, and implement `block`. A `Free`
-    in a field whose name ends in `variance` is a variance; any other is a real number within
-    its bounds.
+    def __repr__(self) -> str:
+        return "'stationary'"
+
+
+# The covariance of the first state, as it may be passed.
+Prior: TypeAlias = Value | Literal["stationary"] | Stationary
+
+
+def to_covariance(P1: Prior) -> StoredValue | Stationary | None:
+    """Convert `P1`, the covariance of the first state, to an array, an unknown or `Stationary`."""
+    if P1 is None or isinstance(P1, Stationary):
+        return P1
+    if not isinstance(P1, str):
+        return to_variance(P1, "P1")
+    if P1 != "stationary":
+        raise ValueError(f"P1 must be a covariance or 'stationary', but is {P1!r}.")
+    return Stationary()
+
+
+def warn_of_unused_prior(name: str, prior: Prior, diffuse: Flags) -> None:
+    """Warn if the first state was given a covariance, but `diffuse` overrides all of it."""
+    has_prior = isinstance(prior, Stationary) or is_unknown_or_nonzero(prior)
+    if has_prior and diffuse and np.all(diffuse):
+        warn(f"{name} has no effect, because diffuse= makes every state diffuse. Drop one of them.")
+
+
+class Component(Part):
+    """A term of the signal that has its own states. Join components with `+`.
+
+    To write a new component, subclass this, declare its parameters as fields, and implement
+    `block`. A `Free()` in a field whose name ends in `variance` is estimated as a variance. In
+    any other field it is a real number within its bounds.
+
+    Every component takes the following keyword arguments.
 
     Attributes:
-        name: Its name in results. By default, the class name in lower case.
-        series: The series it loads on, by position or name. By default, all of them.
-        common: Give those series one set of states, instead of one each.
+        name: The component's name in results. By default, it is the class name in lower case.
+        series: The series that it loads on, by position or name. By default, it loads on all.
+        common: Whether those series share one set of states, instead of having one set each.
         a1: The mean of the first state. For a diffuse state, only `simulate` uses it.
-        P1: Its covariance: a number, a diagonal, a matrix, or `"stationary"`.
-        diffuse: Whether the states start diffuse: a bool, or one for each state. By default
+        P1: The covariance of the first state: a number, a diagonal, a matrix, or `"stationary"`.
+        diffuse: Whether the states start diffuse: a bool, or one for each state. By default,
             none does if `P1` is given.
     """
 
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
-    series: Converted[Choice, tuple[int | str, ...] | None] = eqx.field(
-        static=True, default=None, kw_only=True, converter=lambda s: to_series(s)
+    series: Converted[SeriesChoice, tuple[int | str, ...] | None] = eqx.field(
+        static=True, default=None, kw_only=True, converter=to_series
     )
     common: bool = eqx.field(static=True, default=False, kw_only=True)
-    a1: Value = eqx.field(default=None, kw_only=True, converter=lambda a: to_mean(a))
-    P1: "Prior" = eqx.field(default=None, kw_only=True, converter=lambda P: to_covariance(P))
+    a1: Value = eqx.field(default=None, kw_only=True, converter=to_mean)
+    P1: Prior = eqx.field(default=None, kw_only=True, converter=to_covariance)
     diffuse: Converted[Flags, bool | tuple[bool, ...] | None] = eqx.field(
-        static=True, default=None, kw_only=True, converter=lambda d: flags(d)
+        static=True, default=None, kw_only=True, converter=flags
     )
 
-    # Whether, with one set of states, a vector or matrix `variance` runs over its states.
+    # Whether, with one set of states, a vector or matrix `variance` runs over those states.
     _variance_by_state: ClassVar[bool] = False
-    # Whether its block is for all its series at once. Its first states then take the disturbances.
+    # Whether `block` describes all the component's series at once, as for `VAR` and `Factors`.
+    # Its disturbances must then enter its first states.
     _joint: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
+        """Warn of arguments that have no effect. Equinox calls this after construction."""
         title = type(self).__name__
-        field = "P1" if self._prior() is self.P1 else "prior_cov"
-        warn_of_unused_prior(f"{title}'s {field}", self._prior(), self.diffuse)
-        for field, value in vars(self).items() if self.common else ():
-            each = concrete(value.values) if isinstance(value, PerSeries) else None
-            if each is not None and np.any(each != each[:1]):
+        prior_field = "P1" if self._prior() is self.P1 else "prior_cov"
+        warn_of_unused_prior(f"{title}'s {prior_field}", self._prior(), self.diffuse)
+        if not self.common:
+            return
+        for field, value in vars(self).items():
+            rows = concrete(value.values) if isinstance(value, PerSeries) else None
+            if rows is not None and np.any(rows != rows[:1]):
                 warn(
                     f"{title}'s {field} differs between series, but common=True gives them one "
                     "set of states, which takes the first value. Give one value, or drop common."
@@ -108,16 +148,23 @@ class Component(Part):
 
     @abc.abstractmethod
     def block(self) -> Block:
-        """The matrices for one series."""
+        """Return the system matrices for one series.
+
+        When this is called, every unknown has been replaced by an array, which may be traced. So
+        use `jax.numpy` on parameters, and make any field that sets a shape static. Pass the
+        variance to `Block(variance=...)` unchanged, because over several series it may be a
+        vector or a covariance, and put any factor that multiplies it in `Q`.
+        """
 
     def __add__(self, other: "Component | Sum") -> "Sum":
         return Sum((self,)) + other
 
     def __radd__(self, other: int) -> "Component":
+        # The built-in `sum` starts from 0.
         return self if other == 0 else NotImplemented
 
     def _copies(self, width: int) -> int:
-        """How many sets of states it has on `width` series."""
+        """Return how many sets of states the component has when it loads on `width` series."""
         if self._width() not in (None, width):
             raise ValueError(
                 f"{type(self).__name__} has values for {self._width()} series, but loads on "
@@ -126,101 +173,97 @@ class Component(Part):
         return 1 if self.common or self._joint else width
 
     def _width(self) -> int | None:
-        """The number of series that a joint component's values are for, if they show it."""
+        """Return the number of series that a joint component's parameters imply, if they do."""
         return None
 
     def _state_count(self, width: int) -> int:
-        """The number of states in one set."""
+        """Return the number of states in one set. Override this if it depends on `width`."""
         return state_count(self)
 
     def _initial_estimates(self, scale: DataScale) -> InitialEstimates | None:
-        """What it finds in its series before a fit, for its own starts and for the noise's."""
+        """Return rough estimates from a joint component's series, once before a fit.
+
+        The component's guesses receive them as `scale.initial_estimates`, and the observation
+        variance starts from their `noise`.
+        """
         return None
 
     def _has_level(self) -> bool:
-        """Whether it has a diffuse state that shifts the whole signal."""
+        """Return whether a diffuse state shifts the whole signal.
+
+        If so, a formula's intercept is dropped, and an unknown `a1` starts at the data's mean.
+        """
         return False
 
-    def _prior(self) -> "Prior":
-        """The covariance that was given for the first state, if any."""
+    def _prior(self) -> Prior:
+        """Return the covariance that was given for the first state, or None."""
         return self.P1
 
-    def _profiled(self, m: int) -> np.ndarray:
-        """Which of its m states are maximised out of the likelihood, if they are diffuse."""
+    def _profiled(self, m: int) -> Bool[np.ndarray, " m"]:
+        """Return which of m states, if diffuse, are maximised over instead of integrated out."""
         return np.zeros(m, bool)
 
     def _starts_diffuse(self) -> bool:
+        """Return whether the first state is diffuse, provided that `block` leaves it so."""
         if self.diffuse is None:
             return self._prior() is None
         return self.diffuse if isinstance(self.diffuse, bool) else self.diffuse[0]
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
+        """Return the role of an unknown `a1` or `P1`, and leave other fields to `_own_role`."""
         copies = self._copies(width)
-        if field in ("a1", "P1"):
-            shape = getattr(unknown, "shape", None) or (self._state_count(width),)
-            if field == "P1":
-                return Role(field, "variance", share(1.0, copies, 1), shape[:1], copies)
-            first = np.arange(shape[0])[None] == 0
+        if field not in ("a1", "P1"):
+            return self._own_role(field, entry, unknown, width if self._joint else copies)
+        shape = getattr(unknown, "shape", None) or (self._state_count(width),)
+        if field == "P1":
+            return Role(field, "variance", share(1.0, copies, 1), shape=shape[:1], copies=copies)
 
-            def guess(scale: DataScale) -> tuple[Array, Array]:
-                centre = pooled(scale.centre, copies)[:, None] * (first & self._has_level())
-                return centre, jnp.sqrt(pooled(scale.spread, copies))[:, None]
+        def guess(scale: DataScale) -> tuple[Array, Array]:
+            is_level = (np.arange(shape[0]) == 0) & self._has_level()
+            start = pooled(scale.centre, copies)[:, None] * is_level[None]
+            return start, jnp.sqrt(pooled(scale.spread, copies))[:, None]
 
-            return Role(field, "real", guess, shape, copies)
-        return self._own_role(field, entry, unknown, width if self._joint else copies)
+        return Role(field, "real", guess, shape=shape, copies=copies)
 
     def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
-        """`_role` for the fields of a subclass. A joint one is told its width for `copies`."""
+        """Return the name, constraint, shape and start of an unknown in a subclass's field.
+
+        Override this to constrain a parameter, or to give it a start that scales with the data.
+
+        Args:
+            field: The name of the field that holds the unknown.
+            entry: The unknown's position if the field holds a tuple, and otherwise None.
+            unknown: The unknown, whose entries or start may decide the shape.
+            copies: The number of sets of states, to pass on as `Role.copies`. A joint component
+                has one set, and receives its number of series here instead.
+        """
         name = field if entry is None else f"{field}[{entry}]"
         if field.endswith("variance"):
-            return Role(name, "variance", share(0.1, copies), (), copies, wrapped=False)
-        return Role(name, "real", lambda _: (0.0, 1.0), given_shape(unknown), copies)
+            guess = share(_VARIANCE_SHARE, copies)
+            return Role(name, "variance", guess, copies=copies, wrapped=False)
+        return Role(name, "real", lambda _: (0.0, 1.0), shape=given_shape(unknown), copies=copies)
 
 
 class Sum(eqx.Module):
-    """Components joined by `+`."""
+    """Components that have been joined by `+`."""
 
     components: tuple[Component, ...]
 
     def __add__(self, other: "Component | Sum") -> "Sum":
-        if not isinstance(other, Component | Sum):
-            return NotImplemented
-        return Sum(self.components + (other.components if isinstance(other, Sum) else (other,)))
+        if isinstance(other, Sum):
+            return Sum(self.components + other.components)
+        if isinstance(other, Component):
+            return Sum((*self.components, other))
+        return NotImplemented
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.components))
 
 
-class Stationary(eqx.Module):
-    """Stands for `P1="stationary"`, since a string cannot be a leaf under `jit`."""
-
-    def __repr__(self) -> str:
-        return "'stationary'"
-
-
-# The covariance of a first state.
-Prior: TypeAlias = Value | Literal["stationary"] | Stationary
-
-
-def to_covariance(P1: Prior) -> StoredValue | Stationary | None:
-    """A checked `P1`."""
-    if isinstance(P1, str):
-        if P1 != "stationary":
-            raise ValueError(f"P1 must be a covariance or 'stationary', but is {P1!r}.")
-        return Stationary()
-    return P1 if P1 is None or isinstance(P1, Stationary) else to_variance(P1, "P1")
-
-
-def warn_of_unused_prior(name: str, prior: Prior, diffuse: Flags) -> None:
-    """Warn of a covariance for the first state that `diffuse` overrides entirely."""
-    if (isinstance(prior, Stationary) or may_matter(prior)) and diffuse and np.all(diffuse):
-        warn(f"{name} has no effect, because diffuse= makes every state diffuse. Drop one of them.")
-
-
 def for_series(component: Component, i: Array | int, count: int) -> Component:
-    """The component with its values for the i-th of its `count` series."""
+    """Return the component with each `PerSeries` replaced by the i-th of its `count` values."""
 
-    def pick(value: StoredValue) -> StoredValue:
+    def select(value: StoredValue) -> StoredValue:
         if not isinstance(value, PerSeries):
             return value
         if len(value.values) != count:
@@ -230,28 +273,42 @@ def for_series(component: Component, i: Array | int, count: int) -> Component:
             )
         return value.values[i]
 
-    return jax.tree.map(pick, component, is_leaf=lambda x: isinstance(x, PerSeries))
+    return jax.tree.map(select, component, is_leaf=lambda x: isinstance(x, PerSeries))
 
 
 def state_count(component: Component) -> int:
-    """The number of states in one set, found without computing anything."""
-    return _outline(component)[0]
+    """Return the number of states in one set, without computing the matrices."""
+    return _outline(component).state_count
 
 
 def has_stationary_states(component: Component) -> bool:
-    """Whether its own start is stationary for any state, found without computing anything."""
-    return _outline(component)[1]
+    """Return whether `block` marks any state as stationary, without computing the matrices."""
+    return _outline(component).has_stationary_states
 
 
-def _outline(component: Component) -> tuple[int, bool]:
-    def outline(component: Component) -> tuple[int, bool]:
-        def fill(x: StoredValue) -> StoredValue:
-            if isinstance(x, PerSeries):
-                return x.values[0]
-            return jnp.zeros(given_shape(x)) if is_unknown(x) else x
+class _BlockStructure(NamedTuple):
+    """Facts about a block that do not depend on the values of its parameters."""
 
-        either = lambda x: is_unknown(x) or isinstance(x, PerSeries)  # noqa: E731
-        block = jax.tree.map(fill, component, is_leaf=either).block()
-        return np.shape(block.T)[-1] if np.ndim(block.T) else 1, bool(np.any(block.stationary))
+    state_count: int
+    has_stationary_states: bool
 
-    return eqx.filter_eval_shape(outline, component)
+
+def _outline(component: Component) -> _BlockStructure:
+    """Trace `block` for the first series, with zeros in place of unknowns, to see its structure."""
+
+    def is_placeholder(node: object) -> bool:
+        return is_unknown(node) or isinstance(node, PerSeries)
+
+    def to_array(value: StoredValue) -> StoredValue:
+        if isinstance(value, PerSeries):
+            return value.values[0]
+        return jnp.zeros(given_shape(value)) if is_unknown(value) else value
+
+    def structure(component: Component) -> _BlockStructure:
+        block = jax.tree.map(to_array, component, is_leaf=is_placeholder).block()
+        return _BlockStructure(
+            state_count=np.shape(block.T)[-1] if np.ndim(block.T) > 0 else 1,
+            has_stationary_states=bool(np.any(block.stationary)),
+        )
+
+    return eqx.filter_eval_shape(structure, component)

@@ -1,4 +1,4 @@
-"""A component that is given by its matrices."""
+"""A component that the user writes as system matrices."""
 
 from collections.abc import Sequence
 
@@ -13,18 +13,19 @@ from .matrix_roles import matrix_role
 
 
 class Custom(HoldsMatrices, Component):
-    """Any block of states, by its matrices, which are as in `StateSpace` and can hold `Free()`.
+    """A component given by its system matrices, for dynamics that no built-in one has.
 
-    A Z with one row is repeated for each series, unless `common=True`. Otherwise it needs one
-    row for each series that the component loads on.
+    The matrices take the same forms as in `StateSpace`, and can hold `Free()`. If Z has one row,
+    each series gets its own copy of the states, unless `common=True`. Otherwise Z needs a row for
+    each series that the component loads on.
 
     Attributes:
-        Z: The loadings.
+        Z: The loadings of the signal on the states.
         T: The transition matrix.
-        Q: The covariance of the disturbances. Its diagonal is estimated if left out.
-        R: How the disturbances enter. By default, the identity.
+        Q: The covariance of the disturbances. Its diagonal is estimated if it is left out.
+        R: The loadings of the states on the disturbances. By default, it is the identity.
         c: The state intercept.
-        state_names: One name for each state.
+        state_names: A name for each state.
     """
 
     Z: Param
@@ -33,17 +34,19 @@ class Custom(HoldsMatrices, Component):
     R: Param = eqx.field(default=None)
     c: Param = eqx.field(default=None)
     state_names: str | Sequence[str] | None = eqx.field(
-        static=True, default=None, converter=lambda x: to_names(x)
+        static=True, default=None, converter=to_names
     )
 
     def __post_init__(self) -> None:
         read_matrices(self, "ZTQRc")
-        names, m = to_names(self.state_names), sizes(self)["m"]
+        # Equinox applies the field's converter only after this method.
+        names = to_names(self.state_names)
+        m = sizes(self)["m"]
         if names is not None and len(names) != m:
             raise ValueError(f"Custom has {m} states, but {len(names)} state_names.")
 
     def block(self) -> Block:
-        """The matrices."""
+        """Return the system matrices."""
         return matrix_block(self)
 
     def _copies(self, width: int) -> int:

@@ -1,4 +1,4 @@
-"""Dynamic factors."""
+"""Dynamic factor models."""
 
 from typing import ClassVar
 
@@ -9,27 +9,34 @@ from jaxtyping import ArrayLike
 
 from .._inputs.arrays import to_count
 from .._inputs.checks import check_finite
-from .._unknowns.free import Free, PartlyFree, Unknown, is_unknown, to_parameter
+from .._jax.trees import Tensor
+from .._unknowns.free import Free, PartlyFree, StoredValue, Unknown, Value, is_unknown, to_parameter
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Kind, Role, given_shape
-from .component import Block, Component, Stationary
+from .component import Block, Component
 from .factor_starts import FactorStarts, factor_starts
-from .var_states import lag_names, read_coefficients, transition
+from .var_states import lag_names, read_coefficients, starts_stationary, transition
+
+# Where principal components give no start, each factor starts as an AR(1) with this coefficient.
+_DEFAULT_PERSISTENCE = 0.5
 
 
 class Factors(Component):
-    """Common factors, whose disturbances are independent and have variance 1.
+    """A few common factors that drive many series, and follow a vector autoregression.
 
-    The factors have mean 0, so centre the series, or add a level for each.
+    The factors' disturbances are independent and have variance 1. The factors have mean 0, so
+    centre the series, or add a level for each.
 
     Attributes:
-        count: How many factors.
-        order: The number of lags in their vector autoregression.
-        loadings: `(p, count)`. Left out, they are estimated, and identified so: series i has no
-            loading on the factors after the i-th, and a positive one on that. A list can mix
-            numbers and `Free()`, and then no convention is imposed.
-        stationary: If false, the factors are random walks, and start diffuse.
-        coefficients: Those of the autoregression, as in `VAR`. Estimated if left out.
+        count: The number of factors.
+        order: The number of lags in their autoregression.
+        loadings: An array `(p, count)`. If left out, the loadings are estimated. To identify
+            them, series i has a positive loading on factor i, and none on later factors. A list
+            can mix numbers and `Free()`, and then no such convention is imposed.
+        stationary: Whether the factors are stationary. If not, they are random walks that start
+            diffuse.
+        coefficients: The coefficients of the autoregression, in the same form as for `VAR`. They
+            are estimated if left out.
     """
 
     count: int = eqx.field(static=True)
@@ -41,44 +48,39 @@ class Factors(Component):
 
     def __post_init__(self) -> None:
         self._remember_order(self.loadings)
-        count, order = (
-            to_count(self.count, "Factors' count", 1),
-            to_count(self.order, "Factors' order", 1),
-        )
-        loadings = (
-            Free() if self.loadings is None else to_parameter(self.loadings, "Factors' loadings")
-        )
-        shape = given_shape(loadings)
-        fits = shape[1:] == (count,) or (count == len(shape) == 1)
-        if not (fits or (isinstance(loadings, Free) and not shape)):
-            raise ValueError(
-                f"Factors' loadings have shape {shape}, but need (p, {count}): a row a series."
-            )
-        check_finite(loadings, "Factors' loadings")
+        count = to_count(self.count, "Factors' count", 1)
+        order = to_count(self.order, "Factors' order", 1)
         self._set(
             count=count,
             order=order,
-            loadings=loadings,
+            loadings=_read_loadings(self.loadings, count),
             stationary=bool(self.stationary),
             common=False,
         )
         if self.stationary:
-            steady = self.diffuse is not True and (
-                self.P1 is None or isinstance(self.P1, Stationary)
+            coefficients = read_coefficients(
+                self.coefficients,
+                order=order,
+                size=count,
+                title="Factors",
+                stationary=starts_stationary(self),
             )
-            self._set(
-                coefficients=read_coefficients(self.coefficients, order, count, "Factors", steady)
-            )
+            self._set(coefficients=coefficients)
         elif order > 1 or self.coefficients is not None:
             raise ValueError(
                 "With stationary=False the factors are random walks. Drop order= and coefficients=."
             )
 
     def block(self) -> Block:
-        """The matrices for all its series."""
-        k, eye = self.count, np.eye(self.count)
-        T, pattern = transition(self.coefficients, self.order, k) if self.stationary else (eye, eye)
-        loadings = jnp.reshape(self.loadings, (-1, k)) if self.loadings.ndim else eye[:1]
+        """Return the system matrices for all the component's series together."""
+        k = self.count
+        T: Tensor
+        if self.stationary:
+            T, pattern = transition(self.coefficients, self.order, k)
+        else:
+            T = pattern = np.eye(k)
+        # A number stands in for unknown loadings when only the block's structure is wanted.
+        loadings = np.eye(1, k) if self.loadings.ndim == 0 else jnp.reshape(self.loadings, (-1, k))
         return Block(
             Z=jnp.pad(loadings, ((0, 0), (0, len(T) - k))),
             T=T,
@@ -89,7 +91,8 @@ class Factors(Component):
         )
 
     def _width(self) -> int | None:
-        return next(iter(given_shape(self.loadings)), None)
+        shape = given_shape(self.loadings)
+        return shape[0] if shape else None
 
     def _initial_estimates(self, scale: DataScale) -> FactorStarts | None:
         if not is_unknown(self.loadings):
@@ -97,32 +100,59 @@ class Factors(Component):
         return factor_starts(scale, self.count, self.order, self.stationary)
 
     def _may_flip(self) -> bool:
-        """Whether any factor's sign can change with no effect on the likelihood."""
-        unknowns = [self.loadings, *[self.coefficients] * self.stationary]
-        plain = all(
-            isinstance(x, Free) and x.lower is x.upper is x.affine is None for x in unknowns
-        )
-        return plain and self.a1 is self.P1 is None
+        """Return whether a fit can reverse any factor's sign without changing the likelihood."""
+        if self.a1 is not None or self.P1 is not None:
+            return False
+        if self.stationary and not _is_unconstrained(self.coefficients):
+            return False
+        return _is_unconstrained(self.loadings)
 
     def _own_role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         if self.count > width:
             raise ValueError(
                 f"{self.count} factors cannot be estimated from {width} series. Use fewer."
             )
-        whole = (width, self.count) if field == "loadings" else (self.order, self.count, self.count)
-        shape = unknown.shape if isinstance(unknown, PartlyFree) else whole
+        kind: Kind
+        full_shape: tuple[int, ...]
+        if field == "loadings":
+            kind = "loadings"
+            full_shape = (width, self.count)
+        else:
+            kind = "real" if self.diffuse is True else "var"
+            full_shape = (self.order, self.count, self.count)
+        shape = unknown.shape if isinstance(unknown, PartlyFree) else full_shape
 
         def guess(scale: DataScale) -> tuple[ArrayLike, ArrayLike]:
-            found: FactorStarts | None = scale.initial_estimates
-            if found is not None and field == "loadings":
-                return found.loadings.reshape(shape), found.units.reshape(shape)
-            if found is not None and isinstance(self.loadings, Free) and isinstance(unknown, Free):
-                return found.coefficients, 1.0
-            return np.pad(
-                np.eye(self.count)[None] / 2, ((0, self.order - 1), (0, 0), (0, 0))
-            ).reshape(shape), 1.0
+            estimates: FactorStarts | None = scale.initial_estimates
+            if estimates is not None:
+                if field == "loadings":
+                    return estimates.loadings.reshape(shape), estimates.units.reshape(shape)
+                # The estimated coefficients hold only for factors identified by the convention.
+                if isinstance(self.loadings, Free) and isinstance(unknown, Free):
+                    return estimates.coefficients, 1.0
+            coefficients = np.zeros((self.order, self.count, self.count))
+            coefficients[0] = _DEFAULT_PERSISTENCE * np.eye(self.count)
+            return coefficients.reshape(shape), 1.0
 
-        kind: Kind = (
-            "loadings" if field == "loadings" else "real" if self.diffuse is True else "var"
-        )
-        return Role(field, kind, guess, shape, spans="nothing")
+        return Role(field, kind, guess, shape=shape, spans="nothing")
+
+
+def _read_loadings(value: Value, count: int) -> StoredValue:
+    """Convert and check `loadings`. For one factor, they may be a vector."""
+    name = "Factors' loadings"
+    loadings = Free() if value is None else to_parameter(value, name)
+    shape = given_shape(loadings)
+    is_matrix = len(shape) == 2 and shape[1] == count
+    is_single_column = len(shape) == 1 and count == 1
+    takes_any_shape = isinstance(loadings, Free) and not shape
+    if not (is_matrix or is_single_column or takes_any_shape):
+        raise ValueError(f"{name} have shape {shape}, but need (p, {count}): a row a series.")
+    check_finite(loadings, name)
+    return loadings
+
+
+def _is_unconstrained(value: object) -> bool:
+    """Return whether `value` is a `Free` that has no bounds, and is not scaled or shifted."""
+    if not isinstance(value, Free):
+        return False
+    return value.lower is None and value.upper is None and value.affine is None

@@ -1,4 +1,4 @@
-"""Convert and check the keyword arguments that every component takes."""
+"""Convert and check `series`, `a1` and `diffuse`, which every component takes as keywords."""
 
 from collections.abc import Sequence
 from typing import TypeAlias, cast
@@ -10,18 +10,19 @@ from .._inputs.arrays import to_count
 from .._inputs.checks import check_finite
 from .._unknowns.free import StoredValue, Value, to_parameter
 
-# The series that a component loads on, by position or name.
-Choice: TypeAlias = int | str | Sequence[int | str] | None
-# Which states are diffuse: all or none, or one flag a state.
+# The series that a component loads on, by position or name. None means all of them.
+SeriesChoice: TypeAlias = int | str | Sequence[int | str] | None
+
+# Which states are diffuse: one bool for all of them, or one for each.
 Flags: TypeAlias = bool | Sequence[bool] | np.ndarray | None
 
 
-def to_series(series: Choice) -> tuple[int | str, ...] | None:
-    """A checked `series`."""
+def to_series(series: SeriesChoice) -> tuple[int | str, ...] | None:
+    """Convert `series` to a tuple of distinct positions or names."""
     if series is None:
         return None
-    single = isinstance(series, str) or np.ndim(series) == 0
-    listed = list(cast(Sequence[int | str], [series] if single else series))
+    is_single = isinstance(series, str) or np.ndim(series) == 0
+    listed = list(cast(Sequence[int | str], [series] if is_single else series))
     if any(isinstance(s, bool | np.bool_) for s in listed):
         raise ValueError("series must list positions or names, not booleans.")
     chosen = tuple(s if isinstance(s, str) else to_count(s, "series") for s in listed)
@@ -31,17 +32,19 @@ def to_series(series: Choice) -> tuple[int | str, ...] | None:
 
 
 def to_mean(a1: Value) -> StoredValue | None:
-    """A checked `a1`."""
-    a1 = None if a1 is None else to_parameter(a1, "a1")
-    check_finite(a1, "a1")
-    return a1
+    """Convert `a1`, the mean of the first state, to a finite array or an unknown."""
+    if a1 is None:
+        return None
+    mean = to_parameter(a1, "a1")
+    check_finite(mean, "a1")
+    return mean
 
 
 def flags(diffuse: Flags) -> bool | tuple[bool, ...] | None:
-    """A checked `diffuse`."""
+    """Convert `diffuse` to Python bools, which a static field can hold."""
     if diffuse is None:
         return None
     array = None if isinstance(diffuse, jax.core.Tracer) else np.asarray(diffuse)
     if array is None or array.ndim > 1 or not np.isin(array, (0, 1)).all():
         raise ValueError("diffuse must be a bool or one bool a state, and cannot be traced.")
-    return tuple(map(bool, array)) if array.ndim else bool(array)
+    return bool(array) if array.ndim == 0 else tuple(map(bool, array))

@@ -1,25 +1,213 @@
-"""What an unknown means in a matrix that the user wrote."""
+"""Starting values and typical sizes for the unknowns in matrices that the user wrote.
+
+Nothing says what such a model's states mean. Their sizes are therefore inferred from the data
+through the known entries, so that a fit does not depend on the units of y.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.linalg import diagonal, first_reach, matmul, outer, regress, safe_divide
-from .._inputs.matrices import AXES, COVARIANCES, PRIOR_AXES, timed
+from .._inputs.matrices import COVARIANCES, timed
 from .._jax.trees import stack
 from .._unknowns.free import PartlyFree, Unknown, is_unknown
-from .._unknowns.roles import DataScale, Kind, Role, StartCounts, given_shape
+from .._unknowns.roles import DataScale, Role, StartCounts, given_shape
 from .component import Component
-from .matrices import HasMatrices, sizes
+from .matrices import ALL_AXES, HasMatrices, sizes
 
-# The starts on and off the diagonal, for each variant. Loadings that start unequal keep the
-# factors from being interchangeable.
-_DYNAMICS = ((0.5, 0), (0.9, 0.08), (0.1, -0.2), (0.9, -0.08))
-_LOADINGS = ((0.7, 0.3), (0.3, 0.05), (0.7, 0.3), (-0.3, -0.1))
+
+class _MatrixStart(NamedTuple):
+    """The start of a matrix's entries in one variant, as multiples of their typical sizes."""
+
+    diagonal: float
+    off_diagonal: float
+
+
+# The variants for T. Its off-diagonal entries are also divided by the number of states.
+_TRANSITION_STARTS = (
+    _MatrixStart(diagonal=0.5, off_diagonal=0),
+    _MatrixStart(diagonal=0.9, off_diagonal=0.08),
+    _MatrixStart(diagonal=0.1, off_diagonal=-0.2),
+    _MatrixStart(diagonal=0.9, off_diagonal=-0.08),
+)
+# The variants for Z and R. Loadings that start unequal keep factors from being interchangeable.
+_LOADING_STARTS = (
+    _MatrixStart(diagonal=0.7, off_diagonal=0.3),
+    _MatrixStart(diagonal=0.3, off_diagonal=0.05),
+    _MatrixStart(diagonal=0.7, off_diagonal=0.3),
+    _MatrixStart(diagonal=-0.3, off_diagonal=-0.1),
+)
+_MATRIX_START_COUNTS = StartCounts(variants=len(_TRANSITION_STARTS), searches=3)
+
+# A variance starts at this fraction of the square of its variable's typical change.
+_VARIANCE_SHARE = 0.3
+# The weight in `location` of a state equation that has unknowns in T.
+_WEAK_WEIGHT = 1e-4
+
+
+def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, copies: int) -> Role:
+    """Return the role of an unknown in a matrix of a part with `copies` sets of states."""
+    size = sizes(part, width // copies)
+    full_shape = tuple(size[axis] for axis in _estimated_axes(field))
+    shape = () if field in COVARIANCES else given_shape(unknown)
+    if not shape and max(full_shape) > 1:
+        shape = full_shape
+
+    def guess(scale: DataScale) -> tuple[Array, Array]:
+        # One row of Z that several series share sees the mean of their scales.
+        centres = scale.centre.reshape(copies, size["p"], -1).mean(-1)
+        spreads = scale.spread.reshape(copies, size["p"], -1).mean(-1)
+        template = scale.of(tuple(range(size["p"])))
+        guesses = [
+            _guess_for_one_set(part, field, size, template._replace(centre=centre, spread=spread))
+            for centre, spread in zip(centres, spreads, strict=True)
+        ]
+        starts, units = zip(*guesses, strict=True)
+        return stack(starts).reshape(copies, *shape), stack(units).reshape(copies, *shape)
+
+    role = Role(
+        name=field,
+        kind="variance" if field in COVARIANCES else "real",
+        guess=guess,
+        shape=shape,
+        copies=copies,
+        start_counts=_MATRIX_START_COUNTS if len(full_shape) == 2 else StartCounts(),
+    )
+    is_per_series = isinstance(part, Component) and not part.common and sizes(part)["p"] == 1
+    if is_per_series or shape != full_shape:
+        return role
+    return role._replace(spans="nothing" if field in ("T", "R") else "rows")
+
+
+def _estimated_axes(field: str) -> str:
+    """Return the axes of `Free()` in a field. In a covariance, it stands for the diagonal."""
+    axes = ALL_AXES[field]
+    return axes[0] if field in COVARIANCES else axes
+
+
+def _guess_for_one_set(
+    part: HasMatrices, field: str, size: dict[str, int], scale: DataScale
+) -> tuple[Array, Array]:
+    """Return the start and the typical size of every entry of a matrix, for one set of states."""
+    axes = _estimated_axes(field)
+    units = {"p": jnp.sqrt(scale.spread)}
+    if axes != "p":
+        units["m"], units["k"] = _typical_changes(part, scale.spread, size)
+    row_units = units[axes[0]]
+
+    if field in COVARIANCES:
+        variances = _VARIANCE_SHARE * row_units**2
+        return variances, variances
+    if len(axes) == 1:
+        return _vector_start(part, field, size, scale), row_units
+
+    entry_units = row_units[:, None] / units[axes[1]][None]
+    eye = np.eye(size[axes[0]], size[axes[1]])
+    if field == "T":
+        table = _tabulate(_TRANSITION_STARTS, eye, divisor=len(eye))
+    else:
+        table = _tabulate(_LOADING_STARTS, eye, divisor=1)
+    return entry_units * scale.pick(table), entry_units
+
+
+def _tabulate(
+    starts: Sequence[_MatrixStart], eye: Float[np.ndarray, "i j"], divisor: int
+) -> Float[np.ndarray, "variants i j"]:
+    """Return a matrix for each variant, with its off-diagonal entries divided by `divisor`."""
+    return np.array([x.diagonal * eye + x.off_diagonal * (1 - eye) / divisor for x in starts])
+
+
+def _vector_start(part: HasMatrices, field: str, size: dict[str, int], scale: DataScale) -> Array:
+    """Return the start of a1, c or d that keeps the states and the signal at their levels."""
+    level = location(part, scale)
+    if field == "a1":
+        return level
+    if field == "d":
+        Z = _mean_over_time(part, "Z", (size["p"], size["m"]))
+        return scale.centre - matmul(Z, level)
+    T = _mean_over_time(part, "T", (size["m"], size["m"]))
+    return level - matmul(T, level)
+
+
+def location(part: HasMatrices, scale: DataScale) -> Float[Array, " m"]:
+    """Return the typical level of each state.
+
+    It solves Z level = centre - d and (I - T) level = c by weighted least squares, relying on
+    the equations that hold no unknown.
+    """
+    size = sizes(part, len(scale.spread))
+    p = size["p"]
+    m = size["m"]
+    units, _ = _typical_changes(part, scale.spread, size)
+    Z = _mean_over_time(part, "Z", (p, m))
+    T = _mean_over_time(part, "T", (m, m))
+    d = _mean_over_time(part, "d", (p,))
+    c = _mean_over_time(part, "c", (m,))
+
+    is_known_signal = ~_unknown_mask(part, "Z", (p, m)).any(axis=1) & ~_unknown_mask(
+        part, "d", (p,)
+    )
+    # A state with unknown dynamics is weakly drawn towards 0, unless its intercept is unknown too.
+    state_weights = np.where(_unknown_mask(part, "T", (m, m)).any(axis=1), _WEAK_WEIGHT, 1)
+    state_weights[_unknown_mask(part, "c", (m,))] = 0
+    weights = jnp.concatenate(
+        [is_known_signal / jnp.sqrt(scale.spread), state_weights.astype(units.dtype) / units]
+    )
+    X = jnp.concatenate([Z, jnp.eye(m, dtype=T.dtype) - T]) * outer(weights, units)
+    return units * regress(X.T, weights * jnp.concatenate([scale.centre - d, c]))
+
+
+def _typical_changes(
+    part: HasMatrices, spread: Float[Array, " p"], size: dict[str, int]
+) -> tuple[Float[Array, " m"], Float[Array, " k"]]:
+    """Return the typical change in each state, and the typical size of each disturbance.
+
+    They follow from the known entries, so they change with the units of y as the states do.
+    """
+    m = size["m"]
+    k = size["k"]
+    Z = stand_in(part, "Z", (len(spread), m))
+    T = stand_in(part, "T", (m, m))
+    R_squared = jnp.max(stand_in(part, "R", (m, k)) ** 2, axis=0)
+    known_Q = jnp.max(diagonal(stand_in(part, "Q", (k, k))), axis=0)
+
+    def implied_by_series(T: Array) -> Array:
+        """Return the variance at which each state would account for the spread of a series."""
+        return safe_divide(1, jnp.max(first_reach(Z, T) ** 2 / spread[:, None], axis=0))
+
+    def implied_by_states(variances: Array) -> Array:
+        """Return the variance at which each disturbance would account for the states it enters."""
+        return safe_divide(1, matmul(safe_divide(1, variances), R_squared))
+
+    # A variance of 0 means that nothing has determined it yet. A state takes its variance from
+    # the first of these that gives one: the series that it reaches, its known disturbances, the
+    # disturbances that it shares with other states, and the states that feed it.
+    variances = implied_by_series(T)
+    shared_Q = implied_by_states(variances)
+    variances = _positive_or(variances, matmul(R_squared, known_Q))
+    variances = _positive_or(variances, matmul(R_squared, shared_Q))
+    variances = first_reach(variances[None, None], T.mT**2)[0]
+    # Failing those, it may reach a series through unknown entries of T.
+    variances = _positive_or(variances, implied_by_series(stand_in(part, "T", (m, m), unknown=1)))
+    variances = _positive_or(variances, jnp.ones_like(variances))
+
+    disturbance_variances = _positive_or(known_Q, _positive_or(implied_by_states(variances), 1))
+    return jnp.sqrt(variances), jnp.sqrt(disturbance_variances)
+
+
+def _positive_or(values: Array, fallback: Array | float) -> Array:
+    return jnp.where(values > 0, values, fallback)
 
 
 def stand_in(part: HasMatrices, field: str, shape: tuple[int, ...], unknown: float = 0) -> Array:
-    """A matrix with a time axis, and the number `unknown` in place of each unknown."""
+    """Return a part's matrix with a time axis, and the number `unknown` in place of each unknown.
+
+    A matrix that was left out takes its default, and NaN becomes 0.
+    """
     value = getattr(part, field, None)
     if value is None:
         return jnp.eye(shape[0])[None] if field == "R" else jnp.zeros((1, *shape))
@@ -31,101 +219,14 @@ def stand_in(part: HasMatrices, field: str, shape: tuple[int, ...], unknown: flo
     return jnp.broadcast_to(value, (len(value), *shape))
 
 
-def _state_units(
-    part: HasMatrices, spread: Float[Array, " p"], size: dict[str, int]
-) -> tuple[Float[Array, " m"], Float[Array, " k"]]:
-    """The typical change in each state and in each disturbance.
-
-    They follow from the known entries, so they change with the units of y as the states do.
-    """
-    p, m, k = len(spread), size["m"], size["k"]
-    Z, T, R = stand_in(part, "Z", (p, m)), stand_in(part, "T", (m, m)), stand_in(part, "R", (m, k))
-    R = jnp.max(R**2, axis=0)
-
-    def seen(T: Array) -> Array:
-        return safe_divide(1, jnp.max(first_reach(Z, T) ** 2 / spread[:, None], axis=0))
-
-    def noises(variances: Array) -> Array:
-        return safe_divide(1, matmul(safe_divide(1, variances), R))
-
-    fixed = jnp.max(diagonal(stand_in(part, "Q", (k, k))), axis=0)
-    variances = seen(T)
-    for fallback in (fixed, noises(variances)):
-        variances = jnp.where(variances > 0, variances, matmul(R, fallback))
-    variances = first_reach(variances[None, None], T.mT**2)[0]
-    for fallback in (seen(stand_in(part, "T", (m, m), 1)), jnp.ones_like(variances)):
-        variances = jnp.where(variances > 0, variances, fallback)
-    sizes = noises(variances)
-    return jnp.sqrt(variances), jnp.sqrt(
-        jnp.where(fixed > 0, fixed, jnp.where(sizes > 0, sizes, 1))
-    )
+def _mean_over_time(part: HasMatrices, field: str, shape: tuple[int, ...]) -> Array:
+    """Return the mean of a part's matrix over time, with 0 in place of each unknown."""
+    return jnp.mean(stand_in(part, field, shape), axis=0)
 
 
-def _mask(part: HasMatrices, field: str, shape: tuple[int, ...]) -> np.ndarray:
-    """Where a matrix has unknowns."""
+def _unknown_mask(part: HasMatrices, field: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a boolean array that is true at the unknown entries of a part's matrix."""
     value = getattr(part, field, None)
     if isinstance(value, PartlyFree):
         return value.mask.reshape(shape)
     return np.full(shape, is_unknown(value))
-
-
-def location(part: HasMatrices, scale: DataScale) -> Float[Array, " m"]:
-    """The typical level of each state, by least squares on the equations that hold no unknown."""
-    size = sizes(part, len(scale.spread))
-    p, m, units = size["p"], size["m"], _state_units(part, scale.spread, size)[0]
-    Z, T = (
-        jnp.mean(stand_in(part, name, (len_, m)), axis=0) for name, len_ in (("Z", p), ("T", m))
-    )
-    d, c = (jnp.mean(stand_in(part, name, (len_,)), axis=0) for name, len_ in (("d", p), ("c", m)))
-    observed = ~_mask(part, "Z", (p, m)).any(axis=1) & ~_mask(part, "d", (p,))
-    # Without an unknown intercept, a state with unknown dynamics is weakly held near 0.
-    held = np.where(_mask(part, "T", (m, m)).any(axis=1), 1e-4, 1) * ~_mask(part, "c", (m,))
-    weights = jnp.concatenate([observed / jnp.sqrt(scale.spread), held.astype(units.dtype) / units])
-    X = jnp.concatenate([Z, jnp.eye(m, dtype=T.dtype) - T]) * outer(weights, units)
-    return units * regress(X.T, weights * jnp.concatenate([scale.centre - d, c]))
-
-
-def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, copies: int) -> Role:
-    """What an unknown means in one of a part's matrices."""
-    size = sizes(part, width // copies)
-    axes = (AXES | PRIOR_AXES)[field]
-    axes = axes[:1] if field in COVARIANCES else axes
-    full = tuple(size[axis] for axis in axes)
-    shape = given_shape(unknown) if field not in COVARIANCES else ()
-    shape = shape or (full if max(full) > 1 else ())
-
-    def one(scale: DataScale) -> tuple[Array, Array]:
-        units = {"p": jnp.sqrt(scale.spread)}
-        if axes != "p":
-            units["m"], units["k"] = _state_units(part, scale.spread, size)
-        unit = units[axes[0]]
-        if field in COVARIANCES:
-            return 0.3 * unit**2, 0.3 * unit**2
-        if len(axes) == 1:
-            level = location(part, scale)
-            known = stand_in(part, "Z" if field == "d" else "T", (*full, size["m"]))
-            rest = matmul(jnp.mean(known, axis=0), level) * (field != "a1")
-            return (scale.centre if field == "d" else level) - rest, unit
-        unit = unit[:, None] / units[axes[1]][None]
-        eye = np.eye(full[0], full[1])
-        if field == "T":
-            starts = [own * eye + other * (1 - eye) / len(eye) for own, other in _DYNAMICS]
-            return unit * scale.pick(np.array(starts)), unit
-        return unit * scale.pick(
-            np.array([own * eye + other * (1 - eye) for own, other in _LOADINGS])
-        ), unit
-
-    def guess(scale: DataScale) -> tuple[Array, Array]:
-        groups = (x.reshape(copies, size["p"], -1).mean(-1) for x in (scale.centre, scale.spread))
-        first = scale.of(tuple(range(size["p"])))
-        pairs = [one(first._replace(centre=a, spread=b)) for a, b in zip(*groups, strict=True)]
-        start, unit = (stack(x).reshape(copies, *shape) for x in zip(*pairs, strict=True))
-        return start, unit
-
-    kind: Kind = "variance" if field in COVARIANCES else "real"
-    start_counts = StartCounts(len(_DYNAMICS), 3) if len(axes) == 2 else StartCounts()
-    role = Role(field, kind, guess, shape, copies, start_counts=start_counts)
-    repeated = isinstance(part, Component) and not part.common and sizes(part)["p"] == 1
-    if repeated or shape != full:
-        return role
-    return role._replace(spans="nothing" if field in "TR" else "rows")

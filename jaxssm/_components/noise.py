@@ -9,18 +9,18 @@ from .variances import WithVariance
 
 
 class Noise(WithVariance):
-    """White noise in the signal, which gives counts overdispersion.
+    """Gaussian white noise in the signal, which makes counts overdispersed.
 
     Attributes:
-        variance: Estimated if left out.
+        variance: The variance of the noise. It is estimated if left out.
     """
 
     variance: Param = eqx.field(default=None)
 
     def __post_init__(self) -> None:
         self._remember_order(self.variance)
-        self._set(variance=self._read_variances([self.variance])[0])
+        self._set(variance=self._read_variance(self.variance))
 
     def block(self) -> Block:
-        """The matrices for one series."""
+        """Return the system matrices for one series."""
         return Block(Z=np.ones((1, 1)), T=np.zeros((1, 1)), variance=self.variance, stationary=True)

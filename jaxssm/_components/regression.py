@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Container, Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.labels import Labels, choose
 from .._base.linalg import safe_divide
@@ -18,31 +18,52 @@ from .._inputs.columns import Columns
 from .._inputs.kinds import Regressors, Table
 from .._inputs.regressors import is_listed, read_design
 from .._jax.trees import Tensor, replace, stack
-from .._unknowns.free import Free, PerSeries, StoredValue, Unknown, Value, may_matter, to_variance
+from .._unknowns.free import (
+    Free,
+    PerSeries,
+    StoredValue,
+    Unknown,
+    Value,
+    is_unknown_or_nonzero,
+    to_variance,
+)
 from .._unknowns.roles import DataScale, Role, given_shape, pooled
 from .component import Block, Prior, to_covariance
-from .keywords import Choice, Flags, flags, to_mean, to_series
+from .keywords import Flags, SeriesChoice, flags, to_mean, to_series
 from .variances import WithVariance
 
+# The name that a formula gives to its constant column.
 _INTERCEPT = "Intercept"
+# A repr names at most this many columns.
+_MOST_PRINTED_COLUMNS = 6
+
+# The variances of the coefficients' prior and of their steps start at these fractions of the
+# square of a typical coefficient.
+_PRIOR_SHARE = 0.5
+_STEP_SHARE = 0.03
 
 
 class Regression(WithVariance):
-    """Regressors, with one state for each coefficient.
+    """The effects of regressors, with one state for each coefficient.
+
+    By default the coefficients are constant and diffuse, so they are fixed effects. `prior_cov`
+    makes them random effects, and `variance` lets them change over time.
 
     Args:
-        x: An array `(n,)` or `(n, k)`; a mapping or frame of named columns, in which a number
-            is a constant column; a formula over `data`; or a list with one of those a series.
-            Only a formula has an implicit intercept, and it loses that when another
-            component has a diffuse level on all its series, even a common one.
-        data: The variables of a formula, or a list with one set a series.
-        variance: Makes the coefficients random walks. One for all of them, or a tuple or
-            mapping with one a column.
-        prior_cov: Makes the coefficients random effects with this covariance, instead of
-            diffuse. A number or `Free()` is one variance for independent effects.
-        profile: Maximise the likelihood over the coefficients instead of integrating them out.
-            It is then the ordinary one and not the restricted one, so AIC can choose regressors.
-        name: As for every `Component`, like the remaining arguments.
+        x: The regressors: an array `(n,)` or `(n, k)`; a mapping or frame of named columns, in
+            which a number is a constant column; a formula over `data`; or a list with one of
+            those for each series. Only a formula has an implicit intercept. It loses that when
+            another component, even a common one, has a diffuse level on all the same series.
+        data: The variables of a formula, or a list with one table for each series.
+        variance: The variance of the steps that make the coefficients random walks. Give one for
+            all columns, or a tuple or mapping with one for each.
+        prior_cov: The covariance of the coefficients as random effects. A number or `Free()` is
+            one variance for independent effects.
+        profile: Whether to maximise the likelihood over the coefficients instead of integrating
+            them out. That gives the ordinary likelihood instead of the restricted one, so that
+            AIC can choose between regressors.
+        name: The component's name in results. This and the remaining arguments are those of
+            every `Component`.
     """
 
     x: Tensor | PerSeries
@@ -60,7 +81,7 @@ class Regression(WithVariance):
         *,
         profile: bool = False,
         name: str | None = None,
-        series: Choice = None,
+        series: SeriesChoice = None,
         common: bool = False,
         a1: Value = None,
         P1: Prior = None,
@@ -68,149 +89,223 @@ class Regression(WithVariance):
     ) -> None:
         if prior_cov is not None and P1 is not None:
             raise ValueError("Regression takes prior_cov or P1, not both: they mean the same.")
-        self._set(name=name, series=to_series(series), common=common, diffuse=flags(diffuse))
-        self._set(a1=to_mean(a1), P1=to_covariance(P1))
+        self._set(
+            name=name,
+            series=to_series(series),
+            common=common,
+            diffuse=flags(diffuse),
+            a1=to_mean(a1),
+            P1=to_covariance(P1),
+        )
         self.prior_cov = None if prior_cov is None else to_variance(prior_cov, "prior_cov")
         self.profile = bool(profile)
-        if profile and not np.any(self._prior() is None if diffuse is None else diffuse):
+        any_diffuse = self._prior() is None if diffuse is None else np.any(diffuse)
+        if profile and not any_diffuse:
             raise ValueError(
                 "profile=True is for coefficients without a prior. Drop it, or drop prior_cov, P1 "
                 "and diffuse=False. Random effects need a Regression of their own."
             )
-        several = is_listed(x) or isinstance(data, list | tuple)
-        count = len(x) if is_listed(x) else len(data) if isinstance(data, list | tuple) else 1
-        xs: Sequence[Regressors] = x if is_listed(x) else [x] * count
-        sets: Sequence[PyTree] = data if isinstance(data, list | tuple) else [data] * count
-        if len(sets) != count:
-            raise ValueError(f"Regression has {count} entries in x, but {len(sets)} in data.")
-        matrices, columns = zip(*map(read_design, xs, sets), strict=True)
+
+        self.x, columns = _read_regressors(x, data)
         if common and len({c.names for c in columns}) > 1:
             raise ValueError("With common=True every series needs the same regressor columns.")
-        self.x = PerSeries(matrices) if several else matrices[0]
         self._set(_labels=Labels(columns=columns))
+
         self._remember_order(variance)
-        given = _by_column(variance, columns) if isinstance(variance, Mapping) else variance
-        members = self._read_variances(given if isinstance(given, tuple) else [given])
-        self.variance = members if isinstance(given, tuple) else members[0]
+        if isinstance(variance, Mapping):
+            variance = _variances_by_position(variance, columns)
+        if isinstance(variance, tuple):
+            self.variance = self._read_variances(variance)
+        else:
+            self.variance = self._read_variance(variance)
 
     def block(self) -> Block:
-        """The matrices for one series."""
+        """Return the system matrices for one series."""
         (x,) = self._designs()
-        k, Z = x.shape[-1], x[:, None] if x.ndim == 2 else x
+        k = x.shape[-1]
+        Z = x[:, None] if x.ndim == 2 else x
         return Block(Z=Z, T=np.eye(k), variance=self.variance, state_names=range(k))
+
+    def _designs(self) -> tuple[Tensor, ...]:
+        """Return the design matrix of each series, or the one that they share.
+
+        A design is (n, k), or a vector if all its columns are constant.
+        """
+        return self.x.values if isinstance(self.x, PerSeries) else (self.x,)
+
+    def _column_count(self) -> int:
+        """Return the number of regressors of the first series."""
+        return self._designs()[0].shape[-1]
 
     def _prior(self) -> Prior:
         return self.P1 if self.prior_cov is None else self.prior_cov
 
-    def _profiled(self, m: int) -> np.ndarray:
+    def _profiled(self, m: int) -> Bool[np.ndarray, " m"]:
         return np.full(m, self.profile)
-
-    def _designs(self) -> tuple[Tensor, ...]:
-        return self.x.values if isinstance(self.x, PerSeries) else (self.x,)
 
     def _has_level(self) -> bool:
         columns = self._labels["columns"] or ()
         return bool(columns) and all(map(_has_intercept, columns)) and self._starts_diffuse()
 
     def _without_intercept(self) -> "Regression":
+        """Return the regression without its formula's intercept, which is the first column."""
         columns = self._labels["columns"]
-        if len(columns[0].names) == 1:
+        column_count = len(columns[0].names)
+        if column_count == 1:
             raise ValueError(
                 "Regression's formula has only an intercept, and another component already has "
                 "a diffuse level. Remove one of them."
             )
-        matrices = tuple(to_leaf(np.asarray(x)[:, 1:], "x") for x in self._designs())
-        variance, indexes = self.variance, self._labels["variances"]
-        if isinstance(variance, tuple) and len(variance) == len(columns[0].names):
-            if may_matter(variance[0]):
+        designs = tuple(to_leaf(np.asarray(x)[:, 1:], "x") for x in self._designs())
+        variance = self.variance
+        indexes = self._labels["variances"]
+        if isinstance(variance, tuple) and len(variance) == column_count:
+            if is_unknown_or_nonzero(variance[0]):
                 warn(
                     "Regression's variance for the intercept has no effect, because another "
                     "component's diffuse level takes the intercept's place. Set it to 0, and give "
                     "the variance to that component."
                 )
-            variance, indexes = variance[1:], indexes and indexes[1:]
+            variance = variance[1:]
+            indexes = None if indexes is None else indexes[1:]
+        remaining_columns = tuple(c._replace(names=c.names[1:]) for c in columns)
         return replace(
             self,
-            x=PerSeries(matrices) if isinstance(self.x, PerSeries) else matrices[0],
+            x=PerSeries(designs) if isinstance(self.x, PerSeries) else designs[0],
             variance=variance,
-            _labels=Labels(
-                columns=tuple(c._replace(names=c.names[1:]) for c in columns), variances=indexes
-            ),
+            _labels=Labels(columns=remaining_columns, variances=indexes),
         )
 
     def _inputs(self) -> Container[str]:
         return ("x",)
 
     def _varies(self, field: str, value: Tensor, width: int) -> bool:
-        return value.ndim == 2 if field == "x" else super()._varies(field, value, width)
+        if field == "x":
+            return value.ndim == 2
+        return super()._varies(field, value, width)
 
     def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
-        if field != "x":
-            return super()._timed(field, value, width)
-        return value.reshape(-1, value.shape[-1])
+        if field == "x":
+            return value.reshape(-1, value.shape[-1])
+        return super()._timed(field, value, width)
 
     def _constant_sizes(self, width: int) -> tuple[int, ...]:
-        sets = self._copies(width)
-        return (sets, self._designs()[0].shape[-1]) if sets == 1 else (sets,)
+        # With one set of states, a vector of variances may run over the columns.
+        copies = self._copies(width)
+        return (1, self._column_count()) if copies == 1 else (copies,)
 
     def _brief(self, field: str, value: object) -> str:
-        if field == "x" and self._labels["columns"]:
-            names = list(dict.fromkeys(n for c in self._labels["columns"] for n in c.names))
-            return f"[{', '.join(names[:6] + ['...'] * (len(names) > 6))}]"
-        return super()._brief(field, value)
+        columns = self._labels["columns"]
+        if field != "x" or not columns:
+            return super()._brief(field, value)
+        names = list(dict.fromkeys(name for c in columns for name in c.names))
+        if len(names) > _MOST_PRINTED_COLUMNS:
+            names = [*names[:_MOST_PRINTED_COLUMNS], "..."]
+        return f"[{', '.join(names)}]"
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        copies, k = self._copies(width), self._designs()[0].shape[-1]
+        copies = self._copies(width)
+        k = self._column_count()
 
-        def variance(scale: DataScale, fraction: float, by_column: bool) -> Array:
-            return fraction * pooled(self._units(scale, entry, by_column), copies)
+        def variances(scale: DataScale, fraction: float, by_column: bool) -> Array:
+            return fraction * pooled(self._squared_units(scale, entry, by_column), copies)
+
+        def guess_mean(scale: DataScale) -> tuple[float, Array]:
+            return 0.0, jnp.sqrt(variances(scale, _PRIOR_SHARE, by_column=True))
 
         if field == "a1":
-            return Role(
-                field, "real", lambda s: (0.0, jnp.sqrt(variance(s, 0.5, True))), (k,), copies
-            )
-        drifts = field == "variance"
-        # One variance serves all columns, unless the unknown has entries to tell them apart.
-        whole = isinstance(unknown, Free) and not given_shape(unknown)
-        by_column = entry is None and not whole and (not drifts or copies == 1)
+            return Role(field, "real", guess_mean, shape=(k,), copies=copies)
 
-        def guess(scale: DataScale) -> tuple[Array, Array]:
-            size = variance(scale, 0.03 if drifts else 0.5, by_column)
-            return size, size
+        # What remains is the variance of the steps, or that of the prior. One number serves all
+        # columns unless the unknown has entries to tell them apart. With several sets of states,
+        # the entries of the steps' variance run over the series instead.
+        is_step = field == "variance"
+        is_one_number = entry is not None or (
+            isinstance(unknown, Free) and not given_shape(unknown)
+        )
+        runs_over_series = is_step and copies > 1
+        by_column = not is_one_number and not runs_over_series
 
-        name = field if entry is None else f"{self._column_name(entry)}.variance"
-        return Role(name, "variance", guess, (k,) * by_column, copies, wrapped=not drifts)
+        def guess_variance(scale: DataScale) -> tuple[Array, Array]:
+            start = variances(scale, _STEP_SHARE if is_step else _PRIOR_SHARE, by_column)
+            return start, start
+
+        return Role(
+            name=field if entry is None else f"{self._column_name(entry)}.variance",
+            kind="variance",
+            guess=guess_variance,
+            shape=(k,) if by_column else (),
+            copies=copies,
+            wrapped=not is_step,
+        )
 
     def _column_name(self, j: int) -> str:
         columns = self._labels["columns"]
         return columns[0].names[j] if columns else str(j)
 
-    def _units(self, scale: DataScale, column: int | None, by_column: bool) -> Array:
-        """For each series, the squared coefficient that would move its signal by a typical step."""
+    def _squared_units(self, scale: DataScale, column: int | None, by_column: bool) -> Array:
+        """Return, for each series, the square of a coefficient that moves it by a typical change.
 
-        def unit(x: Tensor, seen: Array, spread: Array) -> Array:
-            x = x if column is None else x[..., column : column + 1]
-            squares = jnp.sum(jnp.where(seen[:, None], x.reshape(-1, x.shape[-1]), 0) ** 2, axis=0)
-            squares = squares if by_column else jnp.sum(squares)
+        Args:
+            scale: The summary of the component's series.
+            column: The one regressor to consider, or None for all of them.
+            by_column: Whether to give a value for each regressor, instead of one for all together.
+        """
+
+        def of_series(x: Tensor, seen: Bool[Array, " n"], spread: Float[Array, ""]) -> Array:
+            if column is not None:
+                x = x[..., column : column + 1]
+            observed = jnp.where(seen[:, None], x.reshape(-1, x.shape[-1]), 0)
+            squares = jnp.sum(observed**2, axis=0)
+            if not by_column:
+                squares = jnp.sum(squares)
             return safe_divide(spread * jnp.sum(seen), squares, spread)
 
-        xs = self._designs() * (len(scale.spread) // len(self._designs()))
-        if len({x.shape for x in xs}) == 1 and len(xs) == len(scale.spread):
-            return jax.vmap(unit)(stack(xs), scale.seen.T, scale.spread)
-        return stack(list(map(unit, itertools.cycle(self._designs()), scale.seen.T, scale.spread)))
+        # A design that the series share is repeated for each of them.
+        p = len(scale.spread)
+        designs = self._designs()
+        repeated = list(itertools.islice(itertools.cycle(designs), p))
+        if p % len(designs) == 0 and len({x.shape for x in designs}) == 1:
+            return jax.vmap(of_series)(stack(repeated), scale.seen.T, scale.spread)
+        return stack(list(map(of_series, repeated, scale.seen.T, scale.spread)))
+
+
+def _read_regressors(
+    x: Regressors, data: Table | Sequence[Table] | None
+) -> tuple[Tensor | PerSeries, tuple[Columns, ...]]:
+    """Return one design matrix, or one for each series if an argument is a list, and the labels."""
+    xs: Sequence[Regressors]
+    tables: Sequence[PyTree]
+    if is_listed(x):
+        xs = x
+        tables = data if isinstance(data, list | tuple) else [data] * len(x)
+    elif isinstance(data, list | tuple):
+        xs = [x] * len(data)
+        tables = data
+    else:
+        design, labels = read_design(x, cast(Table | None, data))
+        return design, (labels,)
+    if len(tables) != len(xs):
+        raise ValueError(f"Regression has {len(xs)} entries in x, but {len(tables)} in data.")
+    designs, columns = zip(*map(read_design, xs, tables), strict=True)
+    return PerSeries(designs), columns
 
 
 def _has_intercept(columns: Columns) -> bool:
+    """Return whether the columns come from a formula, and start with its intercept."""
     return columns.coding is not None and columns.names[0] == _INTERCEPT
 
 
-def _by_column(given: Mapping[str, Value], columns: Sequence[Columns]) -> tuple[Value, ...]:
+def _variances_by_position(
+    variances: Mapping[str, Value], columns: Sequence[Columns]
+) -> tuple[Value, ...]:
+    """Order variances by the columns that they name. A column that is not named gets 0."""
     names = columns[0].names
-    for name in given:
+    for name in variances:
         choose("regressor in variance", name, names)
         if any(name in c.names and c.names.index(name) != names.index(name) for c in columns):
             raise ValueError(
                 f"Regression's variance names {name!r}, which is not at the same position "
                 "for every series. Give each series its columns in the same order."
             )
-    return tuple(given.get(name, 0) for name in names)
+    return tuple(variances.get(name, 0) for name in names)

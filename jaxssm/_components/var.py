@@ -5,30 +5,41 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._base.linalg import diagonal
 from .._inputs.arrays import to_count
 from .._unknowns.free import FreeCovariance, PartlyFree, Unknown
 from .._unknowns.part import Param
-from .._unknowns.roles import DataScale, Role
-from .component import Block, Stationary
-from .var_states import lag_names, read_coefficients, transition, variables, yule_walker
+from .._unknowns.roles import DataScale, Kind, Role
+from .component import Block
+from .var_states import (
+    lag_names,
+    read_coefficients,
+    starts_stationary,
+    transition,
+    variable_count,
+    yule_walker,
+)
 from .variances import WithVariance
+
+# An error variance starts at no less than this fraction of the data's spread.
+_LEAST_VARIANCE_SHARE = 0.01
 
 
 class VAR(WithVariance):
-    """A stationary vector autoregression over its series.
+    """A stationary vector autoregression, in which each series depends on the past of all.
 
-    x[t] = coefficients[0] x[t-1] + ... + e[t]. It has no constant: add `Regression({"mean": 1})`.
-    For a pure VAR model pass `Gaussian(variance=0)`.
+    The process is x[t] = coefficients[0] x[t-1] + ... + e[t]. It has no constant, so add
+    `Regression({"mean": 1})` if you need one. For a pure VAR model, pass `Gaussian(variance=0)`.
 
     Attributes:
         order: The number of lags.
-        coefficients: `(order, p, p)`, with a row for each equation, or `(p, p)` for one lag. Left
-            out, they are estimated and kept stationary. A list can mix numbers and `Free()`.
-        variance: Of e: a number, one value a series, or a covariance. By default,
-            `FreeCovariance()`.
+        coefficients: An array `(order, p, p)` with a row for each equation, or `(p, p)` for one
+            lag. If left out, they are estimated and kept stationary. A list can mix numbers and
+            `Free()`.
+        variance: The variance of e: a number, a value for each series, or a covariance matrix.
+            The default is `FreeCovariance()`.
     """
 
     order: int = eqx.field(static=True, default=1)
@@ -41,21 +52,22 @@ class VAR(WithVariance):
         self._remember_order(self.coefficients, self.variance)
         if self.common:
             raise ValueError("A VAR has a state for each series. For common ones, use Factors.")
-        order, stationary = to_count(self.order, "VAR's order", 1), self._starts_stationary()
-        coefficients = read_coefficients(self.coefficients, order, None, "VAR", stationary)
-        variance = FreeCovariance() if self.variance is None else self.variance
-        self._set(
-            order=order, coefficients=coefficients, variance=self._read_variances([variance])[0]
+        order = to_count(self.order, "VAR's order", 1)
+        coefficients = read_coefficients(
+            self.coefficients,
+            order=order,
+            size=None,
+            title="VAR",
+            stationary=starts_stationary(self),
         )
-
-    def _starts_stationary(self) -> bool:
-        return self.diffuse is not True and (self.P1 is None or isinstance(self.P1, Stationary))
+        variance = self._read_variance(FreeCovariance() if self.variance is None else self.variance)
+        self._set(order=order, coefficients=coefficients, variance=variance)
 
     def block(self) -> Block:
-        """The matrices for all its series."""
-        k = variables(self.coefficients) or 1
+        """Return the system matrices for all the component's series together."""
+        k = variable_count(self.coefficients) or 1
         T, pattern = transition(self.coefficients, self.order, k)
-        Z, names = np.eye(k, len(T)), lag_names(["."] * k, self.order)
+        Z = np.eye(k, len(T))
         return Block(
             Z=Z,
             T=T,
@@ -63,11 +75,11 @@ class VAR(WithVariance):
             pattern=pattern,
             variance=self.variance,
             stationary=True,
-            state_names=names,
+            state_names=lag_names(["."] * k, self.order),
         )
 
     def _width(self) -> int | None:
-        return variables(self.coefficients)
+        return variable_count(self.coefficients)
 
     def _state_count(self, width: int) -> int:
         return self.order * width
@@ -77,24 +89,35 @@ class VAR(WithVariance):
 
     def _own_role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         if field == "variance":
-            return Role(field, "variance", lambda s: (self._starts(s)[1],) * 2, (width,))
+            return Role(field, "variance", self._guess_variances, shape=(width,))
         shape = unknown.shape if isinstance(unknown, PartlyFree) else (self.order, width, width)
 
         def guess(scale: DataScale) -> tuple[Array, Array]:
-            start, variances = self._starts(scale)
+            start, variances = _starting_values(scale, self.order)
             unit = jnp.sqrt(variances[:, None] / variances[None])[None]
-            # Some of a set of stationary coefficients need not be stationary.
-            start *= not isinstance(unknown, PartlyFree)
+            if isinstance(unknown, PartlyFree):
+                # Stationary estimates may not stay so when known entries replace some of them.
+                start = 0 * start
             return start.reshape(shape), jnp.broadcast_to(unit, start.shape).reshape(shape)
 
-        return Role(
-            field, "var" if self._starts_stationary() else "real", guess, shape, spans="nothing"
-        )
+        kind: Kind = "var" if starts_stationary(self) else "real"
+        return Role(field, kind, guess, shape=shape, spans="nothing")
 
-    def _starts(self, scale: DataScale) -> tuple[Array, Array]:
-        """The coefficients, and the variance of each series' errors."""
-        size = jnp.sqrt(scale.spread)
-        coefficients, products = yule_walker(scale.signal / size[None], self.order)
-        # Padding with zeros makes the errors of a persistent series too large.
-        share = jnp.clip(diagonal(products) / jnp.maximum(jnp.sum(scale.seen, axis=0), 1), 0.01, 1)
-        return coefficients * (size[:, None] / size[None])[None], share * scale.spread
+    def _guess_variances(self, scale: DataScale) -> tuple[Array, Array]:
+        """Return the start and the typical size of each series' error variance."""
+        _, variances = _starting_values(scale, self.order)
+        return variances, variances
+
+
+def _starting_values(
+    scale: DataScale, order: int
+) -> tuple[Float[Array, "order p p"], Float[Array, " p"]]:
+    """Return Yule-Walker estimates of the coefficients and of each series' error variance."""
+    size = jnp.sqrt(scale.spread)
+    estimates = yule_walker(scale.signal / size[None], order)
+    counts = jnp.maximum(jnp.sum(scale.seen, axis=0), 1)
+    # Padding with zeros inflates the errors of a persistent series, so they are capped at those
+    # of a random walk.
+    shares = jnp.clip(diagonal(estimates.residual_products) / counts, _LEAST_VARIANCE_SHARE, 1)
+    coefficients = estimates.coefficients * (size[:, None] / size[None])[None]
+    return coefficients, shares * scale.spread

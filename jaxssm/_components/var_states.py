@@ -1,6 +1,10 @@
-"""What `VAR` and `Factors` share: states that follow a vector autoregression."""
+"""States that follow a vector autoregression, as in both `VAR` and `Factors`.
+
+The states are k variables, followed by their first lags, then their second lags, and so on.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,60 +16,104 @@ from .._jax.trees import Tensor, concrete, namespace, stack
 from .._unknowns.free import Free, PartlyFree, StoredValue, Value, to_parameter
 from .._unknowns.partials import companion, is_stable
 from .._unknowns.roles import given_shape
+from .component import Component, Stationary
+
+
+def starts_stationary(component: Component) -> bool:
+    """Return whether `diffuse` and `P1` leave the states to their stationary distribution."""
+    has_other_prior = component.P1 is not None and not isinstance(component.P1, Stationary)
+    return component.diffuse is not True and not has_other_prior
 
 
 def read_coefficients(
-    given: Value, order: int, size: int | None, title: str, stationary: bool
+    value: Value, *, order: int, size: int | None, title: str, stationary: bool
 ) -> StoredValue:
-    """Checked coefficients, for so many variables if that is known."""
+    """Convert and check the coefficients of a vector autoregression.
+
+    Args:
+        value: The argument as it was passed. None becomes `Free()`.
+        order: The number of lags.
+        size: The number of variables, or None if the coefficients may decide it.
+        title: The component's class name, for messages.
+        stationary: Whether to refuse known coefficients that are not stationary.
+    """
     name = f"{title}'s coefficients"
-    value = Free() if given is None else to_parameter(given, name)
-    shape = given_shape(value)
-    if not isinstance(value, Free | PartlyFree) and not hasattr(value, "dtype"):
-        raise ValueError(f"{name} must be numbers or Free(), but are {value!r}.")
-    k = size or variables(value) or 1
-    allowed = [
-        (order, k, k),
-        *[(k, k)] * (order == 1),
-        *[(order,), ()][: 1 + (order == 1)] * (k == 1),
-    ]
-    if shape not in allowed and (shape or not isinstance(value, Free)):
+    coefficients = Free() if value is None else to_parameter(value, name)
+    if not isinstance(coefficients, Free | PartlyFree) and not hasattr(coefficients, "dtype"):
+        raise ValueError(f"{name} must be numbers or Free(), but are {coefficients!r}.")
+    k = size or variable_count(coefficients) or 1
+    shape = given_shape(coefficients)
+    takes_any_shape = isinstance(coefficients, Free) and not shape
+    if not takes_any_shape and shape not in _allowed_shapes(order, k):
         wanted = f"({order}, {size or 'p'}, {size or 'p'})"
         raise ValueError(f"{name} have shape {shape}, but need {wanted}: one matrix for each lag.")
-    check_finite(value, name)
-    if (
-        stationary
-        and (known := concrete(value)) is not None
-        and not is_stable(known.reshape(order, k, k))
-    ):
+    check_finite(coefficients, name)
+    known = concrete(coefficients)
+    if stationary and known is not None and not is_stable(known.reshape(order, k, k)):
         raise ValueError(f"{name} are not stationary. Difference the series, or pass diffuse=True.")
-    return value
+    return coefficients
 
 
-def variables(coefficients: StoredValue) -> int | None:
-    """How many variables the coefficients are for, if they show it."""
+def _allowed_shapes(order: int, k: int) -> list[tuple[int, ...]]:
+    """Return (order, k, k), and its short forms for one lag or one variable."""
+    shapes: list[tuple[int, ...]] = [(order, k, k)]
+    if order == 1:
+        shapes.append((k, k))
+    if k == 1:
+        shapes.append((order,))
+    if order == 1 and k == 1:
+        shapes.append(())
+    return shapes
+
+
+def variable_count(coefficients: StoredValue) -> int | None:
+    """Return the number of variables that the coefficients imply, or None if they leave it open."""
     shape = given_shape(coefficients)
-    return shape[-1] if len(shape) > 1 else None if isinstance(coefficients, Free) else 1
+    if len(shape) > 1:
+        return shape[-1]
+    return None if isinstance(coefficients, Free) else 1
 
 
 def transition(coefficients: Array, order: int, k: int) -> tuple[Tensor, np.ndarray]:
-    """T, whose states are the variables and then their lags, and its pattern."""
-    xp, shape = namespace(coefficients), (order, k, k)
-    whole = xp.reshape(coefficients, shape) if coefficients.ndim else xp.full(shape, coefficients)
-    return companion(whole), np.asarray(companion(np.full(shape, np.nan)))
+    """Return the transition matrix T, and its pattern, which is NaN at the coefficients."""
+    xp = namespace(coefficients)
+    shape = (order, k, k)
+    if coefficients.ndim == 0:
+        matrices = xp.full(shape, coefficients)
+    else:
+        matrices = xp.reshape(coefficients, shape)
+    pattern = np.asarray(companion(np.full(shape, np.nan)))
+    return companion(matrices), pattern
 
 
 def lag_names(names: Sequence[str], order: int) -> list[str]:
-    """The names of those states, from those of the variables."""
-    return [f".lag{lag}" * (lag > 0) + name for lag in range(order) for name in names]
+    """Return the names of all the states, given those of the variables."""
+    lagged = [f".lag{lag}{name}" for lag in range(1, order) for name in names]
+    return [*names, *lagged]
 
 
-def yule_walker(
-    x: Float[Array, "n k"], order: int
-) -> tuple[Float[Array, "order k k"], Float[Array, "k k"]]:
-    """Coefficients that are always stationary, and the sums of products of their errors."""
+class YuleWalker(NamedTuple):
+    """Estimates of a vector autoregression.
+
+    Attributes:
+        coefficients: A matrix for each lag, with a row for each equation.
+        residual_products: The sums of squares and cross products of the residuals.
+    """
+
+    coefficients: Float[Array, "order k k"]
+    residual_products: Float[Array, "k k"]
+
+
+def yule_walker(x: Float[Array, "n k"], order: int) -> YuleWalker:
+    """Return the Yule-Walker estimates, which are always stationary.
+
+    They are the least squares estimates for x padded with zeros at both ends.
+    """
     n, k = x.shape
-    now, *past = (jnp.pad(x, ((lag, order - lag), (0, 0))).T for lag in range(order + 1))
+    current, *past = (jnp.pad(x, ((lag, order - lag), (0, 0))).T for lag in range(order + 1))
     X = stack(past).reshape(order * k, n + order)
-    slopes = regress(X[None], now)
-    return slopes.reshape(k, order, k).swapaxes(0, 1), gram(now - matmul(slopes, X))
+    slopes = regress(X[None], current)
+    return YuleWalker(
+        coefficients=slopes.reshape(k, order, k).swapaxes(0, 1),
+        residual_products=gram(current - matmul(slopes, X)),
+    )

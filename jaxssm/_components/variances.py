@@ -1,7 +1,7 @@
-"""A component's known variance, when it has a value for each time point.
+"""The `variance` of built-in components, which may have a value for each time point.
 
-With a time axis it is held as (n, 1, 1) for a number, (n, i, 1) for a vector, and (n, i, i) for a
-covariance. Here i counts the sets of states, or the columns of one regression.
+With a time axis, its standard shape is (n, 1, 1) for a number, (n, i, 1) for a vector, and
+(n, i, i) for a covariance. Here i counts the sets of states, or the columns of one regression.
 """
 
 from collections.abc import Sequence
@@ -18,60 +18,73 @@ from .component import Component
 
 
 class WithVariance(Component):
-    """A built-in component, whose known `variance` may have a time axis."""
+    """The base of components whose field `variance`, if known, may have a time axis.
 
-    def _read_variances(self, given: Sequence[Value]) -> tuple[StoredValue, ...]:
-        """The members of `variance`. Their indexes are kept, to match them to y by."""
-        indexes = tuple(index_of(indexed(x)) for x in given)
+    A subclass converts the field with `_read_variance` or `_read_variances` in its constructor.
+    """
+
+    def _read_variances(self, variances: Sequence[Value]) -> tuple[StoredValue, ...]:
+        """Convert several variances, and record their pandas indexes to align them with y."""
+        indexes = tuple(index_of(indexed(x)) for x in variances)
         if any(index is not None for index in indexes):
             self._set(_labels=self._labels.updated(variances=indexes))
-        return tuple(read_variance(x, f"{type(self).__name__}'s variance") for x in given)
+        name = f"{type(self).__name__}'s variance"
+        return tuple(_to_varying_variance(x, name) for x in variances)
+
+    def _read_variance(self, variance: Value) -> StoredValue:
+        """Convert a component's only variance, and record its pandas index."""
+        return self._read_variances([variance])[0]
 
     def _constant_sizes(self, width: int) -> tuple[int, ...]:
-        """The lengths that a constant vector of variances may have."""
+        """Return the lengths at which a vector of variances is constant, and not over time."""
         return (self._copies(width),)
 
     def _is_input(self, field: str, value: Tensor, width: int) -> bool:
-        if field != "variance":
-            return super()._is_input(field, value, width)
-        return has_time_axis(value.shape, self._constant_sizes(width))
+        if field == "variance":
+            return has_time_axis(value.shape, self._constant_sizes(width))
+        return super()._is_input(field, value, width)
 
     def _varies(self, field: str, value: Tensor, width: int) -> bool:
+        # A variance is an input only if it has a time axis. In the standard shape, though, that
+        # axis may have length 1.
         return value.ndim < 3 or len(value) != 1
 
     def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
         return over_time(value)
 
 
-def read_variance(value: Value, name: str) -> StoredValue:
-    """`to_variance`, which also takes one number or vector for each time point."""
-    held = None if value is None else to_parameter(indexed(value), name)
-    if held is None or is_unknown(held) or len(getattr(held, "shape", ())) < 2:
-        return to_variance(held, name)
-    check_timed(cast(Tensor, held), name)
-    return held
+def _to_varying_variance(value: Value, name: str) -> StoredValue:
+    """Convert a variance as `to_variance` does, but also accept a vector for each time point."""
+    variance = None if value is None else to_parameter(indexed(value), name)
+    if variance is None or is_unknown(variance) or len(getattr(variance, "shape", ())) < 2:
+        return to_variance(variance, name)
+    check_timed(cast(Tensor, variance), name)
+    return variance
 
 
 def check_timed(value: Tensor, name: str) -> None:
-    """Refuse bad variances or covariances, with or without a time axis."""
+    """Raise unless `value` holds valid variances or covariances, with or without a time axis."""
     if value.ndim > 3:
         raise ValueError(f"{name} has shape {value.shape}, but can have at most (n, p, p).")
-    rows = value.ndim > 1 and value.shape[-1] != value.shape[-2]
-    check_variance(value.reshape(-1) if rows else value, name)
+    holds_vectors = value.ndim > 1 and value.shape[-1] != value.shape[-2]
+    check_variance(value.reshape(-1) if holds_vectors else value, name)
 
 
 def has_time_axis(shape: tuple[int, ...], sizes: tuple[int, ...]) -> bool:
-    """Whether a variance is other than a constant over one of these numbers of entries."""
+    """Return whether a variance of this shape has a time axis.
+
+    It has none if it is a number, or a vector or square matrix whose size is one of `sizes`.
+    """
     return len(shape) == 3 or all(shape != (size,) * len(shape) for size in sizes)
 
 
 def over_time(value: Tensor) -> Tensor:
-    """A variance that has a time axis, with all three axes."""
+    """Reshape a variance that has a time axis to the standard shape, which has three axes."""
     return value.reshape(value.shape + (1,) * (3 - value.ndim))
 
 
 def as_covariance(value: Tensor, size: int) -> Tensor:
-    """A variance with three axes, as (n, size, size)."""
+    """Expand a variance in the standard shape to covariance matrices, (n, size, size)."""
     if value.shape[2] > 1:
         return value
     return namespace(value).where(np.eye(size, dtype=bool)[None], value, 0)

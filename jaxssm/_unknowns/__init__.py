@@ -1,1 +1,1 @@
-"""`Free`, what it means where it stands, and the parts that can hold it."""
+"""Unknown parameters: their placeholders, their roles, and the parts of a model that hold them."""

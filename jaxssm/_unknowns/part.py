@@ -1,4 +1,4 @@
-"""What components, families and matrix models have in common."""
+"""The base class of everything in a model that holds parameters."""
 
 import dataclasses
 from collections.abc import Container
@@ -15,95 +15,145 @@ from .._jax.trees import Restorable, Tensor, concrete
 from .free import PartlyFree, PerSeries, Unknown, Value, is_unknown
 from .roles import Role
 
-Given = TypeVar("Given", contravariant=True)
-Kept = TypeVar("Kept", covariant=True)
+# A repr prints the entries of a vector up to this length, and otherwise its shape.
+_MOST_PRINTED_ENTRIES = 4
+
+Passed = TypeVar("Passed", contravariant=True)
+Stored = TypeVar("Stored", covariant=True)
 
 
-class Converted(Protocol[Given, Kept]):
-    """The type of a field that takes one thing and keeps another. It only informs the checker."""
+class Converted(Protocol[Passed, Stored]):
+    """The annotation of a field that is passed as one type and stored as another.
 
-    def __get__(self, part: object, owner: type) -> Kept: ...
+    It only informs type checkers. The part's constructor does the conversion.
+    """
 
-    def __set__(self, part: object, value: Given) -> None: ...
+    def __get__(self, part: object, owner: type) -> Stored: ...
+
+    def __set__(self, part: object, value: Passed) -> None: ...
 
 
-# A field for a parameter. It holds an array once every unknown has its value.
+# The annotation of a parameter's field, which holds an array once every unknown has a value.
 Param: TypeAlias = Converted[Value, Array]
 
 
 class Part(Restorable):
-    """A piece of a model that holds arrays and unknowns.
+    """A component, a family or a model given by its matrices: a holder of arrays and unknowns.
 
-    `_labels` holds what must not reach a compiled program: the pandas index of each field,
-    and column names.
+    The rest of the package finds the arrays and unknowns among a part's fields, and asks the
+    part about them through the underscored methods:
+
+    - `_role` says how to estimate an unknown.
+    - `_inputs`, `_is_input`, `_varies` and `_timed` describe the *inputs*. These are known arrays
+      that may vary in time, such as regressors. They are aligned with the rows of y, and a
+      forecast can be given their future values.
+
+    In all these methods, `field` is the name of a field, and `width` is the number of series
+    that the part applies to.
+
+    Attributes:
+        _labels: The pandas index of each field, and column names. They must not reach a compiled
+            program.
     """
 
     _labels: Labels = eqx.field(static=True, default=Labels(), kw_only=True, repr=False)
 
-    # Equinox makes every bound method a pytree, which would be most of the cost of a small verb.
+    # `eqx.Module.__getattribute__` wraps a method in a pytree every time it is looked up. That
+    # would take most of the time of a call on a small model, so parts use Python's own lookup.
+    # The price is that a part's bound methods are not pytrees.
     __getattribute__ = object.__getattribute__
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        """What `unknown`, in a field or one member of it, means on `width` series."""
+        """Return the name, constraint, shape and starting values of an unknown.
+
+        Every part that can hold an unknown must implement this. It is called before there are
+        data, so whatever depends on them belongs in the role's `guess`.
+
+        Args:
+            field: The name of the field that holds the unknown.
+            entry: The unknown's position if the field holds a tuple, and otherwise None.
+            unknown: The unknown, whose entries or start may decide the shape.
+            width: The number of series that the part applies to.
+        """
         raise NotImplementedError
 
     def _inputs(self) -> Container[str]:
-        """The fields that may vary in time."""
+        """Return the names of the fields that are inputs. By default, there are none."""
         return ()
 
     def _is_input(self, field: str, value: Tensor, width: int) -> bool:
-        """Whether this array is matched to the rows of y, and can be given for other rows."""
+        """Return whether the array `value` in `field` is an input.
+
+        Override this if the answer depends on the array's shape, and not only on its field.
+        """
         return field in self._inputs()
 
     def _varies(self, field: str, value: Tensor, width: int) -> bool:
-        """Whether an input was given a time axis."""
+        """Return whether the input `value` was given with a time axis, judging by its shape.
+
+        Every part that has inputs must implement this.
+        """
         raise NotImplementedError
 
     def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
-        """An input with a leading time axis, of length 1 if it is constant."""
+        """Return the input `value` with a leading time axis, of length 1 if it is constant.
+
+        Every part that has inputs must implement this, for NumPy and JAX arrays. Callers slice,
+        pad or extend the result along time and put it back in the field, so the part must accept
+        that form too.
+        """
         raise NotImplementedError
 
     def _set(self, **fields: object) -> None:
+        """Assign fields of this frozen module. Use it only on a part that is being built."""
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
-    def _remember_order(self, *given: object) -> None:
-        """Keep the labels of pandas parameters, which may name the series."""
-        indexes = [i for x in jax.tree.leaves(given) if (i := index_of(x)) is not None]
-        orders = tuple(tuple(map(str, index)) for index in indexes if index.dtype.kind not in "iuM")
-        self._set(_labels=self._labels.updated(orders=orders or None))
+    def _remember_order(self, *arguments: object) -> None:
+        """Record the row labels of pandas arguments, to compare later with the columns of y.
+
+        Call this before the arguments are converted to arrays, which lose their labels.
+        """
+        orders = []
+        for leaf in jax.tree.leaves(arguments):
+            index = index_of(leaf)
+            # Integers and dates count rows, so they do not name series.
+            if index is not None and index.dtype.kind not in "iuM":
+                orders.append(tuple(map(str, index)))
+        self._set(_labels=self._labels.updated(orders=tuple(orders) or None))
 
     def __repr__(self) -> str:
-        shown = []
+        positional: list[str] = []
+        keyword_only: list[str] = []
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            default = type(value) is type(field.default) and value == field.default
-            if not (field.name.startswith("_") or value is None or default):
-                shown.append(
-                    (field.kw_only is True, f"{field.name}={self._brief(field.name, value)}")
-                )
-        shown.sort(key=lambda pair: pair[0])
-        return f"{type(self).__name__}({', '.join(text for _, text in shown)})"
+            is_default = type(value) is type(field.default) and value == field.default
+            if field.name.startswith("_") or value is None or is_default:
+                continue
+            arguments = keyword_only if field.kw_only is True else positional
+            arguments.append(f"{field.name}={self._brief(field.name, value)}")
+        return f"{type(self).__name__}({', '.join(positional + keyword_only)})"
 
     def _brief(self, field: str, value: object) -> str:
+        """Return a short description of a field's value, for the part's repr."""
         if isinstance(value, PerSeries):
             return self._brief(field, value.values)
         if isinstance(value, tuple):
             return f"({', '.join(self._brief(field, x) for x in value)})"
         if isinstance(value, PartlyFree):
-            return f"<{_size(value)}, {len(value.places)} free>"
+            return f"<{_describe_shape(value.shape)}, {len(value.places)} free>"
         if is_unknown(value) or not hasattr(value, "shape"):
             return repr(value)
         return brief(cast(Tensor, value))
 
 
 def brief(value: Tensor) -> str:
-    """A few numbers, or the shape of many."""
+    """Describe a number or a short vector by its entries, and any other array by its shape."""
     array = concrete(value)
-    if array is None or array.size > 4 or array.ndim > 1:
-        return f"<{_size(value)}>"
+    if array is None or array.size > _MOST_PRINTED_ENTRIES or array.ndim > 1:
+        return f"<{_describe_shape(value.shape)}>"
     return np.array2string(array, separator=", ", formatter={"all": "{:.5g}".format})
 
 
-def _size(value: Tensor | PartlyFree) -> str:
-    return " x ".join(map(str, value.shape)) or "scalar"
+def _describe_shape(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape)) if shape else "scalar"

@@ -1,4 +1,8 @@
-"""Partial autocorrelations, which keep a process stationary by construction."""
+"""Stationarity of autoregressions: partial autocorrelations and the companion matrix.
+
+An autoregression is stationary exactly when all its partial autocorrelations lie in (-1, 1), so
+a search over those keeps it stationary by construction.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +12,7 @@ from .._jax.trees import Tensor, module_of
 
 
 def from_partial(partial: Float[Array, "*batch p"]) -> Float[Array, "*batch p"]:
-    """AR coefficients from partial autocorrelations, by the Durbin-Levinson recursion."""
+    """Convert partial autocorrelations to AR coefficients, by the Durbin-Levinson recursion."""
     ar = partial[..., :1]
     for k in range(1, partial.shape[-1]):
         last = partial[..., k : k + 1]
@@ -17,22 +21,25 @@ def from_partial(partial: Float[Array, "*batch p"]) -> Float[Array, "*batch p"]:
 
 
 def to_partial(ar: Float[Array, "*batch p"]) -> Float[Array, "*batch p"]:
-    """The inverse of `from_partial`. All lie within 1 exactly when the process is stationary."""
+    """Convert AR coefficients to partial autocorrelations, by reversing that recursion."""
     partial = []
-    while ar.shape[-1]:
-        last, rest = ar[..., -1:], ar[..., :-1]
+    while ar.shape[-1] > 0:
+        last = ar[..., -1:]
+        rest = ar[..., :-1]
         partial.append(last)
         ar = (rest + last * rest[..., ::-1]) / (1 - last**2)
     return jnp.concatenate(partial[::-1], axis=-1)
 
 
 def companion(coefficients: Float[Tensor, "order k k"]) -> Float[Tensor, "m m"]:
-    """The transition matrix of a vector autoregression and its lags."""
-    (order, k, _), xp = coefficients.shape, module_of(coefficients)
+    """Return the transition matrix whose states are k autoregressive variables and their lags."""
+    order, k, _ = coefficients.shape
+    equations = coefficients.swapaxes(0, 1).reshape(k, order * k)
     shift = np.eye((order - 1) * k, order * k, dtype=coefficients.dtype)
-    return xp.concatenate([coefficients.swapaxes(0, 1).reshape(k, order * k), shift])
+    return module_of(coefficients).concatenate([equations, shift])
 
 
 def is_stable(coefficients: Float[np.ndarray, "order k k"]) -> bool:
-    """Whether a vector autoregression is stationary."""
-    return bool(np.all(abs(np.linalg.eigvals(companion(coefficients))) < 1))
+    """Return whether a vector autoregression is stationary."""
+    eigenvalues = np.linalg.eigvals(companion(coefficients))
+    return bool(np.all(abs(eigenvalues) < 1))
