@@ -1,4 +1,4 @@
-"""The matrices of components, their unknowns, and what they refuse."""
+"""Test the matrices that components build, their unknowns, and the arguments they refuse."""
 
 import json
 
@@ -29,16 +29,19 @@ from jaxssm._jax.programs import jit
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RNG = np.random.default_rng(0)
-Y, X = np.cumsum(RNG.normal(size=30)), RNG.normal(size=30)
+Y = np.cumsum(RNG.normal(size=30))
+X = RNG.normal(size=30)
 PAIR = np.cumsum(RNG.normal(size=(30, 2)), axis=0)
 COV = np.array([[1.0, 0.6], [0.6, 2.0]])
 
 
 def matrices(components, y=Y):
+    """Return the assembled system of the components, as NumPy arrays."""
     return jax.tree.map(np.asarray, Model(components, Gaussian(1)).state_space(y))
 
 
 def rotation(period):
+    """Return the transition matrix of an undamped wave with this period."""
     angle = 2 * np.pi / period
     return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
 
@@ -54,12 +57,18 @@ def test_a_seasonal_repeats_and_sums_to_zero(period, kind):
     assert np.linalg.matrix_rank(rows) == period - 1
 
 
-def test_harmonics_fractional_periods_degrees_and_cycles():
+def test_a_seasonal_keeps_only_the_chosen_harmonics():
     chosen = Seasonal(12, 1, "trigonometric", (1, 3, 6)).block()
     assert_allclose(chosen.T, block_diag(rotation(12), rotation(4), -1), atol=1e-15)
     assert chosen.Z.tolist() == [1, 0, 1, 0, 1]
+
+
+def test_a_seasonal_period_may_be_fractional():
     assert_allclose(Seasonal(52.18, 1, harmonics=2).block().T[2:, 2:], rotation(26.09))
     assert Seasonal(52.18, 1).block().T.shape == (52, 52)
+
+
+def test_trends_and_cycles_have_their_textbook_matrices():
     system = matrices(Trend(4, (1, 2, 3, 4)) + Cycle(9.6, 0.9, 5) + Cycle(5, 0.9, 1, diffuse=True))
     T = block_diag(np.eye(4) + np.eye(4, k=1), 0.9 * rotation(9.6), 0.9 * rotation(5))
     assert_allclose(system.T, T)
@@ -95,9 +104,11 @@ STRUCTURED = {
 
 @pytest.mark.parametrize("name", STRUCTURED)
 def test_the_structured_path_matches_dense_conditioning(name, specialised):
-    y, components = PAIR if name == "several" else Y[:, None], STRUCTURED[name]()
+    y = PAIR if name == "several" else Y[:, None]
+    components = STRUCTURED[name]()
     system = matrices(components, y)
-    arrays = {key: np.asarray(getattr(system, key)) for key in (*"ZTRQHcd", "a1", "P1", "diffuse")}
+    fields = ("Z", "T", "R", "Q", "H", "c", "d", "a1", "P1", "diffuse")
+    arrays = {field: np.asarray(getattr(system, field)) for field in fields}
     dense = Dense(arrays, y)
     smoothed = ssm.smooth(Model(components, Gaussian(1)), y)
     assert_allclose(smoothed.state.mean, dense.each(dense.state[:-1])[0], atol=1e-6)
@@ -105,7 +116,7 @@ def test_the_structured_path_matches_dense_conditioning(name, specialised):
     assert len(set(system.state_names)) == len(system.T)
 
 
-def test_several_series():
+def test_components_may_be_correlated_common_or_on_one_series():
     y = pd.DataFrame(PAIR, columns=["a", "b"])
     components = Trend(variance=COV) + Noise(3, common=True, name="shock")
     system = matrices(components + Regression({"x": X}, series="b", a1=2, P1=4), y)
@@ -119,12 +130,12 @@ def test_the_stationary_start_follows_the_coefficients():
     def variance(ar):
         return Model(ARIMA(ar=ar, variance=1), Gaussian(0)).state_space(Y).P1[0, 0]
 
-    both = jit(jax.value_and_grad(variance))
+    value_and_grad = jit(jax.value_and_grad(variance))
     for ar in ([0.999999], [0.999999, 0]):
-        value, gradient = both(np.array(ar))
+        value, gradient = value_and_grad(np.array(ar))
         assert_allclose(value, 1 / (1 - ar[0] ** 2), rtol=1e-8)
         assert_allclose(gradient[0], 2 * ar[0] / (1 - ar[0] ** 2) ** 2, rtol=1e-8)
-        assert np.isnan(both(1.01 * np.array(ar))[0])
+        assert np.isnan(value_and_grad(1.01 * np.array(ar))[0])
     with pytest.raises(ValueError, match="not stationary"):
         ARIMA(ar=1.01)
     system = matrices(ARIMA(ar=[0.5, -0.3], ma=[0.4, 0.2], variance=2))
@@ -134,10 +145,11 @@ def test_the_stationary_start_follows_the_coefficients():
 def test_the_airline_model_agrees_with_sarimax():
     from statsmodels.tsa.api import SARIMAX
 
-    y, orders = np.log(ssm.datasets.airline()["passengers"]), ((0, 1, 1), (0, 1, 1, 12))
-    fit = ssm.fit(Model(ARIMA(*orders), Gaussian(0)), y)
+    y = np.log(ssm.datasets.airline()["passengers"])
+    orders = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, 12)}
+    fit = ssm.fit(Model(ARIMA(**orders), Gaussian(0)), y)
     ours = np.concatenate([np.ravel(x) for x in fit.params.values()])
-    peer = SARIMAX(y, order=orders[0], seasonal_order=orders[1], simple_differencing=True)
+    peer = SARIMAX(y, **orders, simple_differencing=True)
     peer.ssm.tolerance = 0
     assert_allclose(ours, peer.fit(disp=False, method="nm", maxiter=999).params, rtol=2e-3)
     assert_allclose(fit.loglik, peer.loglike(ours), atol=1e-7)
@@ -154,17 +166,17 @@ def test_a_formula_keeps_its_coding_and_loses_its_intercept_beside_a_level():
     data = pd.DataFrame({"x": 2 + X**2, "group": list("abc") * 10})
     formula = Regression("center(np.log(x)) * group", data)
     assert matrices(formula).state_names[0] == "Intercept"
-    model, options = Model(Trend(variance=1) + formula, Gaussian(1)), {"target": "signal"}
+    model = Model(Trend(variance=1) + formula, Gaussian(1))
     assert len(model.state_space(Y).state_names) == 6
     ahead = ssm.forecast(
-        model, Y, 2, future=data[3:5].reset_index(), components="regression", **options
+        model, Y, 2, future=data[3:5].reset_index(), components="regression", target="signal"
     )
     assert_allclose(ahead.mean, ssm.smooth(model, Y).component("regression").mean[3:5], atol=1e-10)
     with pytest.raises(ValueError, match="level"):
         ssm.forecast(model, Y, 1, future={"x": 3, "group": "z"})
 
 
-def test_factors_keep_their_levels_and_lags_are_refused():
+def test_a_formula_keeps_its_categories_and_refuses_terms_that_use_other_rows():
     months = pd.date_range("2001-01-01", periods=32, freq="MS")
     data = pd.DataFrame({"k": pd.Categorical([1, 2, 3] * 10), "t": months[:30], "x": X})
 
@@ -181,6 +193,8 @@ def test_factors_keep_their_levels_and_lags_are_refused():
 
 
 class Autoregression(ssm.Component):
+    """An AR(1) process, written as a user would write a new component."""
+
     phi: float
     variance: float
 
@@ -188,11 +202,14 @@ class Autoregression(ssm.Component):
         return ssm.Block(Z=1, T=self.phi, variance=self.variance, stationary=True)
 
 
-def test_a_component_of_ones_own():
-    own = ssm.fit(Model(Autoregression(Free(lower=-0.99, upper=0.99), Free()), Gaussian(0.1)), PAIR)
+def test_a_user_defined_component_is_fitted_like_a_built_in_one():
+    component = Autoregression(phi=Free(lower=-0.99, upper=0.99), variance=Free())
+    custom = ssm.fit(Model(component, Gaussian(0.1)), PAIR)
     built_in = ssm.fit(Model(ARIMA((1, 0, 0)), Gaussian(0.1)), PAIR)
-    assert_allclose(own.params["autoregression.phi"], built_in.params["arima.ar"][:, 0], rtol=1e-4)
-    assert_allclose(own.loglik, built_in.loglik)
+    assert_allclose(
+        custom.params["autoregression.phi"], built_in.params["arima.ar"][:, 0], rtol=1e-4
+    )
+    assert_allclose(custom.loglik, built_in.loglik)
 
 
 def test_a_model_is_rebuilt_from_plain_numbers():
@@ -219,6 +236,7 @@ def test_a_model_is_rebuilt_from_plain_numbers():
 
 
 def level(**options):
+    """Return a local level model with known variances."""
     return Model(Trend(variance=1, **options), Gaussian(1))
 
 

@@ -1,4 +1,4 @@
-"""`VAR`, `Factors`, and the responses to shocks, against statsmodels and closed forms."""
+"""Test `VAR`, `Factors` and impulse responses against statsmodels and closed forms."""
 
 import jax
 import numpy as np
@@ -15,18 +15,21 @@ from jaxssm._unknowns.partials import is_stable
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 LAGS = np.array([[[0.5, 0.2], [-0.3, 0.6]], [[0.1, -0.2], [0.2, 0.1]]])
-COV, LOADINGS = (
-    np.array([[1, 0.4], [0.4, 2]]),
-    np.array([[1, 0.3], [-0.5, 1], [0.8, 0.8], [0.2, -1], [1, -0.6]]),
-)
+COV = np.array([[1, 0.4], [0.4, 2]])
+LOADINGS = np.array([[1, 0.3], [-0.5, 1], [0.8, 0.8], [0.2, -1], [1, -0.6]])
 
 
 def simulated(n=150):
-    rng, x = np.random.default_rng(0), np.zeros((n + 20, 2))
-    for t in range(2, n + 20):
+    """Return five series driven by two factors, with scattered gaps and ragged edges."""
+    burn_in = 20
+    rng = np.random.default_rng(0)
+    x = np.zeros((burn_in + n, 2))
+    for t in range(2, burn_in + n):
         x[t] = LAGS[0] @ x[t - 1] + LAGS[1] @ x[t - 2] + rng.normal(size=2)
-    wide = x[20:] @ LOADINGS.T + 0.6 * rng.normal(size=(n, 5))
-    wide[rng.random(wide.shape) < 0.05] = wide[-3:, 0] = wide[:20, 4] = np.nan
+    wide = x[burn_in:] @ LOADINGS.T + 0.6 * rng.normal(size=(n, 5))
+    wide[rng.random(wide.shape) < 0.05] = np.nan
+    wide[-3:, 0] = np.nan
+    wide[:20, 4] = np.nan
     return wide
 
 
@@ -36,17 +39,19 @@ KNOWN = Model(VAR(2, LAGS, COV), Gaussian(0))
 
 
 def varmax(lags, cov):
+    """Return statsmodels' results for a VAR(2) on `PAIR` with these parameters."""
     theta = np.r_[np.hstack(lags).ravel(), np.linalg.cholesky(cov)[np.tril_indices(2)]]
     return VARMAX(PAIR, order=(2, 0), trend="n").smooth(theta, cov_type="approx")
 
 
 def test_unconstrained_matrices_cover_the_stationary_region():
-    there, back = jax.jit(stationary_from), jax.jit(unconstrained_from)
+    constrain = jax.jit(stationary_from)
+    unconstrain = jax.jit(unconstrained_from)
     for x in np.random.default_rng(0).normal(size=(10, 3, 2, 2)):
-        assert is_stable(np.asarray(there(x)))
-        assert_allclose(back(there(x)), x, atol=1e-7)
+        assert is_stable(np.asarray(constrain(x)))
+        assert_allclose(unconstrain(constrain(x)), x, atol=1e-7)
     lags = np.array([[[0.9, 50], [0, 0.9]], 0 * COV, 0 * COV])
-    assert_allclose(there(back(lags)), lags, atol=1e-7)
+    assert_allclose(constrain(unconstrain(lags)), lags, atol=1e-7)
 
 
 def test_a_var_with_gaps_is_fitted_as_by_statsmodels():
@@ -73,24 +78,29 @@ def test_factors_with_ragged_edges_are_fitted_as_by_statsmodels():
     assert loadings[0, 1] == 0
     assert np.all(np.diag(loadings) > 0)
     assert not fit.flags
-    peer, theta = DynamicFactor(WIDE, 2, 2), np.r_[loadings.ravel(), noise, np.hstack(lags).ravel()]
+    peer = DynamicFactor(WIDE, k_factors=2, factor_order=2)
+    theta = np.r_[loadings.ravel(), noise, np.hstack(lags).ravel()]
     assert_allclose(fit.loglik, peer.loglike(theta))
     assert_allclose(peer.score(theta), 0, atol=2e-3)
+    # The convention fixes the second loading at 0.
     free = np.arange(len(theta)) != 1
     information = -len(WIDE) * peer.hessian(theta)[np.ix_(free, free)]
     errors = np.asarray(fit.std_errors["factors.loadings"]).ravel()[free[:10]]
     assert_allclose(errors, np.sqrt(np.diag(np.linalg.inv(information)))[:9], 1e-3)
     assert_allclose(fit.aic, 2 * (22 - fit.loglik))
-    turned = dict(
-        zip(fit.params, (loadings * [-1, 1], lags * [[1, -1], [-1, 1]], noise), strict=True)
-    )
-    again = ssm.fit(Model(Factors(2, order=2)), WIDE, init=turned)
+    # A fit that starts with the first factor's sign reversed returns to the convention.
+    flipped = {
+        "factors.loadings": loadings * [-1, 1],
+        "factors.coefficients": lags * [[1, -1], [-1, 1]],
+        "observation.variance": noise,
+    }
+    again = ssm.fit(Model(Factors(2, order=2)), WIDE, init=flipped)
     assert_allclose(again.params["factors.loadings"], loadings, atol=1e-4)
     assert_allclose(again.params["factors.coefficients"], lags, atol=1e-4)
 
 
 @pytest.mark.slow
-def test_a_common_random_walk():
+def test_the_loadings_of_a_common_random_walk_are_recovered():
     rng = np.random.default_rng(1)
     y = np.outer(rng.normal(size=150).cumsum(), LOADINGS[:, 0]) + rng.normal(size=(150, 5))
     fit = ssm.fit(Model(Factors(1, stationary=False)), y)
@@ -113,7 +123,7 @@ def test_a_common_random_walk():
         (lambda: ssm.impulse_responses(KNOWN, PAIR, 3, at=150), "one of the 150 rows"),
     ],
 )
-def test_what_is_refused(build, message):
+def test_bad_input_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
 
@@ -127,27 +137,30 @@ def test_single_entries_can_be_unknown():
     assert_allclose(written.Z, [[1, 0, 1], [0, 1, 0.5]])
 
 
-def test_responses_and_shares_of_a_var():
+def test_the_impulse_responses_of_a_var_agree_with_statsmodels():
     theirs = varmax(LAGS, COV)
     for options in ({}, {"cumulative": True}, {"orthogonal": False}):
-        found = ssm.impulse_responses(KNOWN, PAIR, 6, **options)
-        flags = options.get("orthogonal", True), options.get("cumulative", False)
-        assert_allclose(
-            found.signal,
-            np.stack([theirs.impulse_responses(6, j, *flags) for j in (0, 1)], -1),
-            atol=1e-12,
-        )
-    assert found.to_frame()["prices", "var[output]"][1] == LAGS[0, 1, 0]
-    found = ssm.variance_decomposition(KNOWN, PAIR, 6)
-    assert found.sources == ("var[output]", "var[prices]", "observation")
-    assert_allclose(found.shares[0], [[1, 0, 0], [0.08, 0.92, 0]], atol=1e-12)
-    assert_allclose(found.variance, ssm.forecast(KNOWN, PAIR.fillna(0), 6).std ** 2)
-    assert len(found.plot().axes) == 2
+        responses = ssm.impulse_responses(KNOWN, PAIR, 6, **options)
+        their_options = {
+            "orthogonalized": options.get("orthogonal", True),
+            "cumulative": options.get("cumulative", False),
+        }
+        expected = [theirs.impulse_responses(6, shock, **their_options) for shock in (0, 1)]
+        assert_allclose(responses.signal, np.stack(expected, axis=-1), atol=1e-12)
+    assert responses.to_frame()["prices", "var[output]"][1] == LAGS[0, 1, 0]
     assert len(ssm.impulse_responses(KNOWN, PAIR, 6).plot().axes) == 4
 
 
-def test_shares_of_a_structural_model_at_one_time():
+def test_the_variance_decomposition_of_a_var_adds_up_to_its_forecast_variance():
+    decomposition = ssm.variance_decomposition(KNOWN, PAIR, 6)
+    assert decomposition.sources == ("var[output]", "var[prices]", "observation")
+    assert_allclose(decomposition.shares[0], [[1, 0, 0], [0.08, 0.92, 0]], atol=1e-12)
+    assert_allclose(decomposition.variance, ssm.forecast(KNOWN, PAIR.fillna(0), 6).std ** 2)
+    assert len(decomposition.plot().axes) == 2
+
+
+def test_a_variance_decomposition_uses_the_matrices_of_one_time_point():
     model = Model(ssm.Trend(variance=np.arange(150.0)), Gaussian(3))
-    found = ssm.variance_decomposition(model, WIDE[:, 0], 4, at=2).to_frame()
-    assert list(found.columns) == ["level", "observation"]
-    assert_allclose(found["observation"], 3 / (3 + 2 * found.index))
+    decomposition = ssm.variance_decomposition(model, WIDE[:, 0], 4, at=2).to_frame()
+    assert list(decomposition.columns) == ["level", "observation"]
+    assert_allclose(decomposition["observation"], 3 / (3 + 2 * decomposition.index))

@@ -1,4 +1,4 @@
-"""Known variances with a value for each time point."""
+"""Test known variances that have a value for each time point."""
 
 import jax
 import numpy as np
@@ -12,9 +12,13 @@ from jaxssm import ARIMA, Cycle, Free, Gaussian, Model, Noise, Regression, Seaso
 pytestmark = pytest.mark.usefixtures("unoptimised")
 N = 12
 RNG = np.random.default_rng(0)
-Y, X, V = RNG.normal(size=(N, 2)), RNG.normal(size=(N, 2)), RNG.uniform(0.5, 2, (N, 2))
+Y = RNG.normal(size=(N, 2))
+X = RNG.normal(size=(N, 2))
+# Variances over time: a vector, a covariance and a number for each time point.
+V = RNG.uniform(0.5, 2, (N, 2))
 ROOTS = RNG.normal(size=(N, 2, 2))
-COVS, Q = ROOTS @ ROOTS.mT, V[:, 0]
+COVS = ROOTS @ ROOTS.mT
+Q = V[:, 0]
 DATES = pd.period_range("2001", periods=N + 2, freq="M")
 
 PARTS = {
@@ -32,8 +36,9 @@ PARTS = {
 @pytest.mark.parametrize("variance", [Q, V, COVS], ids=["number", "vector", "covariance"])
 @pytest.mark.parametrize("series", [1, 2])
 def test_each_time_point_has_the_matrices_of_its_own_constant(variance, series):
-    y, parts = Y[:, :series], PARTS.values()
-    parts = [PARTS["regression"]] if series == 1 and variance.ndim > 1 else parts
+    y = Y[:, :series]
+    # On one series, only a regression has several entries for a variance to run over.
+    parts = [PARTS["regression"]] if series == 1 and variance.ndim > 1 else PARTS.values()
     timed = Model([part(variance) for part in parts], Gaussian(1)).state_space(y)
     for t in (0, 7):
         constant = Model([part(variance[t]) for part in parts], Gaussian(1)).state_space(y)
@@ -42,12 +47,14 @@ def test_each_time_point_has_the_matrices_of_its_own_constant(variance, series):
             assert_allclose(timed.P1, constant.P1)
 
 
-def test_dates_forecasts_batches_and_backtests():
+def test_forecasts_backtests_and_batches_use_the_variances_of_future_dates():
     q = np.append(Q, [3, 4])
-    y, dated = pd.Series(Y[:, 0], DATES[:N]), pd.Series(q, DATES)[::-1]
+    y = pd.Series(Y[:, 0], DATES[:N])
+    # The reversed order shows that rows are matched by date.
+    dated = pd.Series(q, DATES)[::-1]
     model = Model(Trend(2, (dated, 0.1)), Gaussian(1))
-    T, noise = [[1, 1], [0, 1]], np.eye(2)[None] * np.c_[q, 0 * q + 0.1][:, None]
-    written = ssm.StateSpace(Z=[1, 0], T=T, Q=noise, H=1)
+    covariances = np.array([np.diag([level, 0.1]) for level in q])
+    written = ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=covariances, H=1)
     expected = ssm.predict(written, np.append(y, [np.nan] * 2)).upper[N:]
     assert_allclose(ssm.forecast(model, y, 2, future={"level.variance": dated}).upper, expected)
     assert_allclose(ssm.backtest(model, y.reindex(DATES), 2, first=N).upper[0], expected)
