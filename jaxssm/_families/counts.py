@@ -17,19 +17,19 @@ from .._jax.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
-from .family import Family, Faults, inverse_spread, read_parameter
+from .family import Family, Faults, guess_inverse_spread, read_parameter
 from .quadrature import Cells, Grid
 from .special import (
     HALF_LOG_TAU,
+    binomial_change,
     binomial_constant,
     binomial_kernel,
-    binomial_rise,
     count_cdf,
+    exp_change,
     expm1,
-    growth,
-    poisson,
+    sample_poisson,
+    sample_unit_gamma,
     stirling_error,
-    unit_gamma,
 )
 
 
@@ -50,7 +50,9 @@ class Poisson(Family):
         """log p(y | signal)."""
         constant = jnp.log1p(y) / 2 + HALF_LOG_TAU + stirling_error(y + 1)
         return jnp.where(
-            self.exposure > 0, self._kernel(y, signal) - constant, jnp.where(y == 0, 0, -jnp.inf)
+            self.exposure > 0,
+            self._unnormalised_log_density(y, signal) - constant,
+            jnp.where(y == 0, 0, -jnp.inf),
         )
 
     def mean(self, signal: Cells) -> Cells:
@@ -65,7 +67,7 @@ class Poisson(Family):
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
         """One count for each signal."""
-        return poisson(key, self.mean(signal))
+        return sample_poisson(key, self.mean(signal))
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
         """P(Y < y) and P(Y <= y)."""
@@ -75,12 +77,12 @@ class Poisson(Family):
         """The log of the observed rate, kept finite at 0."""
         return jnp.log((y + 0.3) / self.exposure)
 
-    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+    def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
         ratio = signal - jnp.log((y + 1) / jnp.where(self.exposure > 0, self.exposure, 1))
         return y * ratio - (y + 1) * expm1(ratio)
 
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
-        return y * step - growth(jnp.log(self.exposure) + signal, step)
+        return y * step - exp_change(jnp.log(self.exposure) + signal, step)
 
     def _faults(self, y: Tensor) -> Faults:
         return [
@@ -109,7 +111,7 @@ class Binomial(Family):
 
     def log_density(self, y: Cells, signal: Cells) -> Cells:
         """log p(y | signal)."""
-        return self._kernel(y, signal) + binomial_constant(y, self.trials - y)
+        return self._unnormalised_log_density(y, signal) + binomial_constant(y, self.trials - y)
 
     def mean(self, signal: Cells) -> Cells:
         """trials * sigmoid(signal)."""
@@ -146,11 +148,11 @@ class Binomial(Family):
         """The empirical logit."""
         return jnp.log((y + 0.5) / (self.trials - y + 0.5))
 
-    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+    def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
         return binomial_kernel(y, self.trials - y, signal)
 
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
-        return binomial_rise(y, self.trials - y, signal, step)
+        return binomial_change(y, self.trials - y, signal, step)
 
     def _faults(self, y: Tensor) -> Faults:
         return [
@@ -180,7 +182,7 @@ class NegativeBinomial(Family):
     def log_density(self, y: Cells, signal: Cells) -> Cells:
         """log p(y | signal), in a form that stays accurate as it tends to the Poisson's."""
         constant = binomial_constant(y, self.dispersion) - jnp.log1p(y / self.dispersion)
-        return self._kernel(y, signal) + constant
+        return self._unnormalised_log_density(y, signal) + constant
 
     def mean(self, signal: Cells) -> Cells:
         """exp(signal)."""
@@ -197,7 +199,9 @@ class NegativeBinomial(Family):
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
         """One count for each signal, as a gamma mixture of Poissons."""
         mixing, counting = jax.random.split(key)
-        return poisson(counting, unit_gamma(mixing, self.dispersion, signal) * jnp.exp(signal))
+        return sample_poisson(
+            counting, sample_unit_gamma(mixing, self.dispersion, signal) * jnp.exp(signal)
+        )
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
         """P(Y < y) and P(Y <= y)."""
@@ -209,11 +213,11 @@ class NegativeBinomial(Family):
         """log(y), kept finite at 0."""
         return jnp.log(y + 0.3)
 
-    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+    def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
         return binomial_kernel(y, self.dispersion, signal - jnp.log(self.dispersion))
 
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
-        return binomial_rise(y, self.dispersion, signal - jnp.log(self.dispersion), step)
+        return binomial_change(y, self.dispersion, signal - jnp.log(self.dispersion), step)
 
     def _faults(self, y: Tensor) -> Faults:
         return [(y < 0, "a negative binomial count cannot be negative")]
@@ -222,4 +226,4 @@ class NegativeBinomial(Family):
         return ~((self.dispersion <= 0) | (self.dispersion == np.inf))
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        return Role(field, "positive", inverse_spread, (), width, wrapped=False)
+        return Role(field, "positive", guess_inverse_spread, (), width, wrapped=False)

@@ -59,7 +59,7 @@ class Family(Part):
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
         """One draw of y for each signal."""
-        raise self._lacks("sample(key, signal)", "drawing observations")
+        raise self._not_implemented("sample(key, signal)", "drawing observations")
 
     def rate(self, signal: Cells) -> Cells:
         """The inverse link, without exposure or trials. By default, the mean."""
@@ -71,20 +71,20 @@ class Family(Part):
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
         """P(Y < y) and P(Y <= y) given the signal, for quantile residuals."""
-        raise self._lacks("cdf(y, signal)", "quantile residuals")
+        raise self._not_implemented("cdf(y, signal)", "quantile residuals")
 
     def expected_information(self, signal: Cells) -> Cells:
         """The Fisher information on the signal."""
-        raise self._lacks("expected_information(signal)", "information='expected'")
+        raise self._not_implemented("expected_information(signal)", "information='expected'")
 
     def initial_signal(self, y: Cells) -> Cells:
         """A rough signal for each observation, from which searches start. By default, 0."""
         return jnp.zeros_like(y)
 
-    def _lacks(self, method: str, purpose: str) -> NotImplementedError:
+    def _not_implemented(self, method: str, purpose: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} must define {method} for {purpose}.")
 
-    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+    def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
         """The terms of this class's log-density that depend on the signal."""
         return self.log_density(y, signal)
 
@@ -95,23 +95,25 @@ class Family(Part):
 
     def _signal_terms(self, y: Cells, signal: Cells) -> Cells:
         """The kernel, unless a subclass has changed the density that it belongs to."""
-        return (self._kernel if self._defined_with_density("_kernel") else self.log_density)(
-            y, signal
-        )
+        return (
+            self._unnormalised_log_density
+            if self._defined_with_density("_unnormalised_log_density")
+            else self.log_density
+        )(y, signal)
 
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         """What the log-density gains by a step. Only smooth, log-concave ones have their own."""
         return self._signal_terms(y, signal + step) - self._signal_terms(y, signal)
 
-    def _integral(self, y: Cells, site: Site) -> Tilted:
+    def _custom_tilted(self, y: Cells, site: Site) -> Tilted:
         """`_tilted`, for a density that has a better way than quadrature in the signal."""
         raise NotImplementedError
 
     def _tilted(self, y: Cells, *cells: Cells) -> Tilted:
         """The true density in place of the factor of a `Site`, which is given by its fields."""
         site = Site(*cells)
-        if self._defined_with_density("_integral"):
-            return self._integral(y, site)
+        if self._defined_with_density("_custom_tilted"):
+            return self._custom_tilted(y, site)
         if self._defined_with_density("_log_density_change"):
             return tilted(
                 functools.partial(self._log_density_change, y, site.mean), site, self._grid
@@ -228,5 +230,5 @@ def read_parameter(family: Family, field: str, positive: bool, estimable: bool =
     check(value, name, ok, requirement, cells=True)
 
 
-def inverse_spread(scale: DataScale) -> tuple[Array, Array]:
+def guess_inverse_spread(scale: DataScale) -> tuple[Array, Array]:
     return 3 / scale.spread, 3 / scale.spread

@@ -12,9 +12,9 @@ from .._jax.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
-from .family import Family, Faults, inverse_spread, read_parameter
+from .family import Family, Faults, guess_inverse_spread, read_parameter
 from .quadrature import Cells, Grid
-from .special import HALF_LOG_TAU, expm1, growth, stirling_error, unit_gamma
+from .special import HALF_LOG_TAU, exp_change, expm1, sample_unit_gamma, stirling_error
 
 
 class Gamma(Family):
@@ -33,7 +33,7 @@ class Gamma(Family):
     def log_density(self, y: Cells, signal: Cells) -> Cells:
         """log p(y | signal)."""
         constant = jnp.log(self.shape) / 2 - HALF_LOG_TAU - stirling_error(self.shape)
-        return self._kernel(y, signal) + constant - jnp.log(y)
+        return self._unnormalised_log_density(y, signal) + constant - jnp.log(y)
 
     def mean(self, signal: Cells) -> Cells:
         """exp(signal)."""
@@ -49,7 +49,7 @@ class Gamma(Family):
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
         """One value for each signal."""
-        return unit_gamma(key, self.shape, signal) * jnp.exp(signal)
+        return sample_unit_gamma(key, self.shape, signal) * jnp.exp(signal)
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
         """P(Y < y) and P(Y <= y)."""
@@ -60,12 +60,12 @@ class Gamma(Family):
         """log(y)."""
         return jnp.log(y)
 
-    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+    def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
         ratio = jnp.log(y) - signal
         return self.shape * (ratio - expm1(ratio))
 
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
-        return -self.shape * (step + growth(jnp.log(y) - signal, -step))
+        return -self.shape * (step + exp_change(jnp.log(y) - signal, -step))
 
     def _faults(self, y: Tensor) -> Faults:
         return [(y <= 0, "a gamma value must be positive")]
@@ -74,4 +74,4 @@ class Gamma(Family):
         return ~((self.shape <= 0) | (self.shape == np.inf))
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        return Role(field, "positive", inverse_spread, (), width, wrapped=False)
+        return Role(field, "positive", guess_inverse_spread, (), width, wrapped=False)

@@ -79,14 +79,14 @@ class Gaussian(Family):
 
     def log_density(self, y: Cells, signal: Cells) -> Cells:
         """log p(y | signal), series by series."""
-        variance, error = self._noise(signal), self._transformed(y) - signal
+        variance, error = self._noise_variance(signal), self._transformed(y) - signal
         return self._log_slope(y) - (error**2 / variance + jnp.log(variance)) / 2 - HALF_LOG_TAU
 
     def mean(self, signal: Cells) -> Cells:
         """The signal, or with `boxcox` the mean of y that it implies."""
         if self.boxcox is None:
             return signal
-        return boxcox.moments(signal, self._noise(signal), self.boxcox)[0]
+        return boxcox.moments(signal, self._noise_variance(signal), self.boxcox)[0]
 
     def rate(self, signal: Cells) -> Cells:
         """The signal on the scale of y."""
@@ -95,24 +95,26 @@ class Gaussian(Family):
     def conditional_variance(self, signal: Cells) -> Cells:
         """The variance of each series given its signal."""
         if self.boxcox is None:
-            return self._noise(signal)
-        return boxcox.moments(signal, self._noise(signal), self.boxcox)[1]
+            return self._noise_variance(signal)
+        return boxcox.moments(signal, self._noise_variance(signal), self.boxcox)[1]
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
         """One draw from each series' marginal distribution."""
         noise = jax.random.normal(key, signal.shape, signal.dtype)
-        return self._restored(signal + jnp.sqrt(self._noise(signal)) * noise)
+        return self._restored(signal + jnp.sqrt(self._noise_variance(signal)) * noise)
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
         """P(Y < y) and P(Y <= y)."""
-        below = special.ndtr((self._transformed(y) - signal) / jnp.sqrt(self._noise(signal)))
+        below = special.ndtr(
+            (self._transformed(y) - signal) / jnp.sqrt(self._noise_variance(signal))
+        )
         return below, below
 
     def initial_signal(self, y: Cells) -> Cells:
         """y, on the scale of the signal."""
         return self._transformed(y)
 
-    def _noise(self, signal: Cells) -> Cells:
+    def _noise_variance(self, signal: Cells) -> Cells:
         variance = self.variance if self.cov is None else jnp.diagonal(self.cov, 0, -2, -1)
         return jnp.broadcast_to(variance, signal.shape)
 
@@ -131,7 +133,7 @@ class Gaussian(Family):
         if self.boxcox is None or method not in ("rate", "mean"):
             return super()._through(method, False, mean, variance)
         if method == "mean":
-            value = boxcox.moments(mean, variance + self._noise(mean), self.boxcox)[0]
+            value = boxcox.moments(mean, variance + self._noise_variance(mean), self.boxcox)[0]
             return value, averaged(self.mean, mean, variance, _FOR_SPREAD)[1]
         value, spread = boxcox.moments(mean, variance, self.boxcox)
         return value, safe_sqrt(safe_divide(spread, variance))

@@ -26,7 +26,7 @@ def expm1(x: Array) -> Array:
     return jnp.where(x < -1, jnp.exp(x) - 1, jnp.expm1(x))
 
 
-def curved_part(x: Array) -> Array:
+def exp_remainder(x: Array) -> Array:
     """exp(x) - 1 - x, which keeps its relative accuracy near 0."""
     series = functools.reduce(lambda rest, k: 1 + x * rest / k, range(10, 2, -1), jnp.ones_like(x))
     return jnp.where(abs(x) < 0.1, x**2 * series / 2, jnp.exp(x) - 1 - x)
@@ -53,22 +53,22 @@ def capped(x: Array) -> Array:
     return jnp.minimum(x, _cap(x))
 
 
-def _growth(x: Array, step: Array) -> tuple[Array, Array]:
-    """`growth`, and by how much its exponent was capped."""
+def _capped_exp_change(x: Array, step: Array) -> tuple[Array, Array]:
+    """`exp_change`, and by how much its exponent was capped."""
     lack = jnp.minimum(x + _cap(x) / 2, 0)
     power = jnp.expm1(capped(step + lack)) - jnp.expm1(lack)
     return jnp.exp(x - lack) * power, step + lack - capped(step + lack)
 
 
-def growth(x: Array, step: Array) -> Array:
+def exp_change(x: Array, step: Array) -> Array:
     """exp(x + step) - exp(x), accurate for a short step and finite for any."""
-    return _growth(x, step)[0]
+    return _capped_exp_change(x, step)[0]
 
 
-def binomial_rise(successes: Array, failures: Array, logit: Array, step: Array) -> Array:
+def binomial_change(successes: Array, failures: Array, logit: Array, step: Array) -> Array:
     """What the binomial log-density gains by a step, written from the side of the rarer outcome."""
     count, sign = jnp.where(logit > 0, failures, successes), jnp.where(logit > 0, -1, 1)
-    grown, beyond = _growth(-_softplus(-sign * logit), sign * step)
+    grown, beyond = _capped_exp_change(-_softplus(-sign * logit), sign * step)
     return count * sign * step - (successes + failures) * (jnp.log1p(grown) + beyond)
 
 
@@ -95,13 +95,13 @@ def count_cdf(at_most: Callable[[Array], Array], y: Array) -> tuple[Array, Array
     return jnp.where(y > 0, below, 0), upto
 
 
-def unit_gamma(key: PRNGKeyArray, shape: Array, like: Array) -> Array:
+def sample_unit_gamma(key: PRNGKeyArray, shape: Array, like: Array) -> Array:
     """Gamma draws with mean 1."""
     shape = jnp.broadcast_to(jnp.asarray(shape, like.dtype), like.shape)
     return jax.random.gamma(key, jnp.where(shape > 0, shape, 1), dtype=like.dtype) / shape
 
 
-def poisson(key: PRNGKeyArray, mean: Array) -> Array:
+def sample_poisson(key: PRNGKeyArray, mean: Array) -> Array:
     """Poisson draws as floats, by inverting the distribution function.
 
     JAX's sampler works in float32, which distorts it for large means, and takes seconds to

@@ -17,7 +17,7 @@ from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Role
 from .family import Family, read_parameter
 from .quadrature import Cells, Site, Tilted
-from .special import HALF_LOG_TAU, capped, curved_part, stirling_error, unit_gamma
+from .special import HALF_LOG_TAU, capped, exp_remainder, sample_unit_gamma, stirling_error
 
 _NODES = 56
 # The nodes reach to where the integrand has fallen by exp(-_FALL).
@@ -46,7 +46,7 @@ class StudentT(Family):
         half = self.df / 2
         constant = half * jnp.log1p(1 / self.df) - 0.5 - HALF_LOG_TAU - jnp.log(self.scale)
         constant += stirling_error(half + 0.5) - stirling_error(half)
-        return self._kernel(y, signal) + constant
+        return self._unnormalised_log_density(y, signal) + constant
 
     def mean(self, signal: Cells) -> Cells:
         """The signal, which is the centre also where df is too low for a mean."""
@@ -65,7 +65,9 @@ class StudentT(Family):
         """One value for each signal."""
         mixing, other = jax.random.split(key)
         noise = jax.random.normal(other, signal.shape, signal.dtype)
-        return signal + self.scale * noise / jnp.sqrt(unit_gamma(mixing, self.df / 2, signal))
+        return signal + self.scale * noise / jnp.sqrt(
+            sample_unit_gamma(mixing, self.df / 2, signal)
+        )
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
         """P(Y < y) and P(Y <= y)."""
@@ -79,10 +81,10 @@ class StudentT(Family):
         """y itself."""
         return y
 
-    def _kernel(self, y: Cells, signal: Cells) -> Cells:
+    def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
         return -(self.df + 1) / 2 * jnp.log1p(((y - signal) / self.scale) ** 2 / self.df)
 
-    def _integral(self, y: Cells, site: Site) -> Tilted:
+    def _custom_tilted(self, y: Cells, site: Site) -> Tilted:
         """The noise is normal given its precision, so only that needs quadrature.
 
         Then it does not matter how narrow the density is, or how far from the site.
@@ -125,7 +127,7 @@ def _given(u: Cells, df: Cells, error: Cells, slope: Cells, cavity: Cells) -> tu
     w = jnp.exp(u)
     variance = 1 / (cavity + w)
     exponent = (slope**2 - w * error * (cavity * error + 2 * slope)) * variance
-    logs = u - df * curved_part(u) + jnp.log(variance) + exponent
+    logs = u - df * exp_remainder(u) + jnp.log(variance) + exponent
     return logs / 2, (w * error - slope) * variance, variance
 
 

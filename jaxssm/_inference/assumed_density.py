@@ -21,16 +21,16 @@ from .._kalman.filtering import Checkpoint, Knowledge, beginning, learn
 from .._kalman.forward import State, floors, in_last_column, innovations, observe
 from .._kalman.problem import prepare
 from .._kalman.transition import Transition
-from .ep import matched
+from .ep import match_moments
 from .mode import (
     ApproximatingModel,
     Inputs,
-    derivatives,
+    approximating_model,
     is_informative,
-    least_curvature,
     linearise,
     log_factor,
-    matching,
+    min_curvature,
+    slope_and_curvature,
 )
 
 _MOST_STEPS, _HALVINGS = 40, 12
@@ -47,8 +47,8 @@ def _peak(
         return jnp.where(jnp.isnan(found), -jnp.inf, found)
 
     def newton(x: Cells) -> tuple[Cells, Cells]:
-        slope, curvature = derivatives(observations, y, x)
-        curvature = precision + jnp.maximum(abs(curvature), least_curvature(slope))
+        slope, curvature = slope_and_curvature(observations, y, x)
+        curvature = precision + jnp.maximum(abs(curvature), min_curvature(slope))
         return safe_divide(slope - precision * (x - mean), curvature), curvature
 
     def climb(carry: PyTree) -> PyTree:
@@ -88,14 +88,14 @@ def _factor(
         tilt(jnp.where(proper, centre, mean), 1 / jnp.where(proper, curvature, 1))
     )
     site, tilted = tilt(site.mean + rough.shift, jnp.maximum(rough.variance, site.variance / 256))
-    slope, curvature = matched(observations, site, tilted)
+    slope, curvature = match_moments(observations, site, tilted)
     signal, whole = site.mean + tilted.shift, precision + curvature
     rest = tilted.gain + jnp.log(site.variance * jnp.where(whole > 0, whole, 1)) / 2
     rest += precision * tilted.shift * (site.mean - mean + tilted.shift / 2)
 
     point = jnp.where(flat, observations.where_seen("initial_signal", y), mean)
-    local = derivatives(observations, y, point)
-    expansion = point, local[0], jnp.maximum(abs(local[1]), least_curvature(local[0])), 0 * point
+    local = slope_and_curvature(observations, y, point)
+    expansion = point, local[0], jnp.maximum(abs(local[1]), min_curvature(local[0])), 0 * point
     signal, slope, curvature, rest = jnp.where(
         proper[None], stack([signal, slope, curvature, rest]), stack(expansion)
     )
@@ -162,4 +162,4 @@ def assume(model: Inputs, start: Checkpoint | None) -> tuple[ApproximatingModel,
     inputs = arrays, cells, Transition(system), system.W, system.c
     first = start.state, start.knowledge, start.peaks
     *factors, rest = jnp.moveaxis(scan_time(step, first, inputs, n, system.steps)[1], -1, 0)
-    return matching(model, *factors), jnp.sum(rest)
+    return approximating_model(model, *factors), jnp.sum(rest)

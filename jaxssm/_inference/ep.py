@@ -18,7 +18,7 @@ from .._jax.control import while_loop
 from .._jax.trees import stack
 from .._kalman.errors import smoothed_signal
 from .._model.assembly import Mode
-from .mode import ApproximatingModel, Inputs, least_curvature, linearise, matching, newton
+from .mode import ApproximatingModel, Inputs, approximating_model, linearise, min_curvature, newton
 
 # The most passes from an earlier result, and from the mode.
 _MOST_WARM, _MOST_PASSES = 25, 400
@@ -31,10 +31,10 @@ _LEAST_DAMPING, _WARM_SHARE = 0.05, 0.003
 
 def of_sites(model: Inputs, sites: Site) -> ApproximatingModel:
     """The Gaussian model that has these factors."""
-    return matching(model, sites.mean, sites.slope, sites.curvature)
+    return approximating_model(model, sites.mean, sites.slope, sites.curvature)
 
 
-def matched(observations: Observations, site: Site, tilted: Tilted) -> tuple[Cells, Cells]:
+def match_moments(observations: Observations, site: Site, tilted: Tilted) -> tuple[Cells, Cells]:
     """The factor that gives the tilted moments: its slope at the tilted mean, and its curvature.
 
     The filter cannot take a negative curvature. Where that is wanted, only the mean is matched.
@@ -42,26 +42,26 @@ def matched(observations: Observations, site: Site, tilted: Tilted) -> tuple[Cel
     precision = safe_divide(1, site.variance)
     slope = site.slope + (precision - site.curvature) * tilted.shift
     curvature = site.curvature + (safe_divide(1, tilted.variance) - precision)
-    least = least_curvature(slope) if observations.smooth else epsilon(slope) ** 0.25 * slope**2
+    least = min_curvature(slope) if observations.smooth else epsilon(slope) ** 0.25 * slope**2
     return slope, jnp.maximum(curvature, least)
 
 
-def updated(observations: Observations, y: Cells, site: Site) -> Float[Array, "2 n p"]:
+def updated_factors(observations: Observations, y: Cells, site: Site) -> Float[Array, "2 n p"]:
     """The slope of each new factor at the site's mean, and its curvature."""
     tilted = observations.tilted(y, site)
     tilted = tilted._replace(variance=jnp.maximum(tilted.variance, site.variance / _SHRINKING**2))
-    slope, curvature = matched(observations, site, tilted)
+    slope, curvature = match_moments(observations, site, tilted)
     return stack([slope + curvature * tilted.shift, curvature])
 
 
 def smoothed_sites(model: Inputs, centre: Cells, factors: Float[Array, "2 n p"]) -> Site:
     """The sites of the factors that have these slopes at `centre`, and these curvatures."""
-    at = matching(model, centre, *factors)
+    at = approximating_model(model, centre, *factors)
     mean, variance = smoothed_signal(at.system, at.y)
     return Site(mean, variance, factors[0] - factors[1] * (mean - centre), factors[1])
 
 
-def units_of(sites: Site) -> Float[Array, "2 n p"]:
+def factor_units(sites: Site) -> Float[Array, "2 n p"]:
     """What makes slopes and curvatures free of units, and divides means and variances."""
     return stack([safe_sqrt(sites.variance), sites.variance])
 
@@ -99,8 +99,10 @@ def _iterate(model: Inputs, start: Site, warm: Array, most: Array) -> _Passes:
     def one(old: _Passes) -> _Passes:
         factors = stack(old.sites[2:]) + old.damping * old.change
         sites = smoothed_sites(model, old.sites.mean, factors)
-        change = jnp.where(active[None], updated(observations, y, sites) - stack(sites[2:]), 0)
-        units = jnp.where(active[None], units_of(sites), 0)
+        change = jnp.where(
+            active[None], updated_factors(observations, y, sites) - stack(sites[2:]), 0
+        )
+        units = jnp.where(active[None], factor_units(sites), 0)
         # Aitken's step length, from how the last step changed what the update asks for.
         before, difference = old.change * units, (old.change - change) * units
         along, size = (panel.total(jnp.sum(x * difference)) for x in (before, difference))

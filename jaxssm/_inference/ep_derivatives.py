@@ -25,7 +25,7 @@ from .._jax.control import in_any_mode, linear_solve, varying, while_loop
 from .._jax.kernel import fused_jvp
 from .._jax.trees import stack, stop_gradient
 from .._kalman.likelihood import Likelihood, likelihood
-from .ep import of_sites, smoothed_sites, units_of, updated
+from .ep import factor_units, of_sites, smoothed_sites, updated_factors
 from .mode import Inputs, density_ratio
 
 Pair: TypeAlias = Float[Array, "2 n p"]
@@ -46,7 +46,7 @@ def _sites_jvp(primals: tuple[Inputs], tangents: PyTree, *, sites: Site) -> tupl
     (model,), sites = primals, differentiable_sites(*primals, sites=sites)
     centre, active = stop_gradient(sites.mean), ~jnp.isnan(model.y) & ~model.observations.gaussian
     used = (active & (sites.variance > 0))[None]
-    units = stop_gradient(jnp.where(used, units_of(sites), 1))
+    units = stop_gradient(jnp.where(used, factor_units(sites), 1))
     # In these units, and with minus half the variance for the second moment, S is symmetric.
     signs = jnp.asarray([1, -0.5], centre.dtype)[:, None, None] / units
     factors = (
@@ -64,7 +64,7 @@ def _sites_jvp(primals: tuple[Inputs], tangents: PyTree, *, sites: Site) -> tupl
 
     def update(model: Inputs, factors: Pair, moments: Pair) -> Pair:
         site = as_sites(factors, moments)
-        at_mean, curvature = updated(model.observations, model.y, site)
+        at_mean, curvature = updated_factors(model.observations, model.y, site)
         new = stack([at_mean + curvature * (site.mean - centre), curvature])
         return jnp.where(used, new * units, 0)
 

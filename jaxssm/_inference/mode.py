@@ -55,7 +55,7 @@ class ApproximatingModel(NamedTuple):
         return factorise(prepare(self.system, self.y), keep)
 
 
-def derivatives(observations: Observations, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
+def slope_and_curvature(observations: Observations, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
     """The slope of the log-density, and minus its second derivative."""
     ones = jnp.ones_like(signal)
 
@@ -68,7 +68,7 @@ def derivatives(observations: Observations, y: Cells, signal: Cells) -> tuple[Ce
     return slope, -second
 
 
-def least_curvature(slope: Cells) -> Cells:
+def min_curvature(slope: Cells) -> Cells:
     """A density that is linear in the signal would need an infinite pseudo-observation."""
     return lax.stop_gradient(epsilon(slope) ** 0.5 * jnp.minimum(slope**2, abs(slope)))
 
@@ -78,7 +78,9 @@ def is_informative(curvature: Cells) -> Bool[Array, "*cells"]:
     return ~(curvature < jnp.finfo(curvature.dtype).tiny ** 0.45)
 
 
-def matching(model: Inputs, signal: Cells, slope: Cells, curvature: Cells) -> ApproximatingModel:
+def approximating_model(
+    model: Inputs, signal: Cells, slope: Cells, curvature: Cells
+) -> ApproximatingModel:
     """The Gaussian model whose log-density has this slope and curvature at `signal`."""
     (system, observations, y), informative = model, is_informative(curvature)
     H, gaussian = 1 / jnp.where(informative, curvature, 1), observations.gaussian
@@ -91,11 +93,13 @@ def matching(model: Inputs, signal: Cells, slope: Cells, curvature: Cells) -> Ap
 def linearise(model: Inputs, signal: Cells, expected: bool = False) -> ApproximatingModel:
     """The approximating model at `signal`, by observed or expected information."""
     _, observations, y = model
-    slope, curvature = derivatives(observations, y, signal)
+    slope, curvature = slope_and_curvature(observations, y, signal)
     if expected:
         curvature = observations.where_seen("expected_information", y, signal)
-    floor = least_curvature(slope)
-    at = matching(model, signal, slope, jnp.where(abs(curvature) < floor, floor, abs(curvature)))
+    floor = min_curvature(slope)
+    at = approximating_model(
+        model, signal, slope, jnp.where(abs(curvature) < floor, floor, abs(curvature))
+    )
     return at._replace(concave=~jnp.any(curvature < -floor))
 
 
