@@ -19,6 +19,7 @@ from .._unknowns.part import Param
 from .._unknowns.roles import Role
 from .family import Family, Faults, guess_inverse_spread, read_parameter
 from .quadrature import Cells, Grid
+from .samplers import sample_poisson, sample_unit_gamma
 from .special import (
     HALF_LOG_TAU,
     binomial_change,
@@ -27,8 +28,6 @@ from .special import (
     count_cdf,
     exp_change,
     expm1,
-    sample_poisson,
-    sample_unit_gamma,
     stirling_error,
 )
 

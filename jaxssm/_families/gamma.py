@@ -14,7 +14,8 @@ from .._unknowns.part import Param
 from .._unknowns.roles import Role
 from .family import Family, Faults, guess_inverse_spread, read_parameter
 from .quadrature import Cells, Grid
-from .special import HALF_LOG_TAU, exp_change, expm1, sample_unit_gamma, stirling_error
+from .samplers import sample_unit_gamma
+from .special import HALF_LOG_TAU, exp_change, expm1, stirling_error
 
 
 class Gamma(Family):

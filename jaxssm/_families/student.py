@@ -17,7 +17,8 @@ from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Role
 from .family import Family, read_parameter
 from .quadrature import Cells, Site, Tilted
-from .special import HALF_LOG_TAU, capped, exp_remainder, sample_unit_gamma, stirling_error
+from .samplers import sample_unit_gamma
+from .special import HALF_LOG_TAU, capped, exp_remainder, stirling_error
 
 _NODES = 56
 # The nodes reach to where the integrand has fallen by exp(-_FALL).

@@ -21,8 +21,7 @@ from .._kalman.filtering import Checkpoint, Knowledge, beginning, learn
 from .._kalman.forward import State, floors, in_last_column, innovations, observe
 from .._kalman.problem import prepare
 from .._kalman.transition import Transition
-from .ep import match_moments
-from .mode import (
+from .approximating_model import (
     ApproximatingModel,
     Inputs,
     approximating_model,
@@ -32,6 +31,7 @@ from .mode import (
     min_curvature,
     slope_and_curvature,
 )
+from .ep import match_moments
 
 _MOST_STEPS, _HALVINGS = 40, 12
 

@@ -18,7 +18,14 @@ from .._jax.control import while_loop
 from .._jax.trees import stack
 from .._kalman.errors import smoothed_signal
 from .._model.assembly import Mode
-from .mode import ApproximatingModel, Inputs, approximating_model, linearise, min_curvature, newton
+from .approximating_model import (
+    ApproximatingModel,
+    Inputs,
+    approximating_model,
+    linearise,
+    min_curvature,
+)
+from .mode import newton
 
 # The most passes from an earlier result, and from the mode.
 _MOST_WARM, _MOST_PASSES = 25, 400

@@ -11,27 +11,22 @@ reverse mode needs, also take only forward derivatives of the smoother.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._base.linalg import epsilon, matmul, safe_divide
 from .._families.quadrature import Site
 from .._jax.collectives import Membership
-from .._jax.control import in_any_mode, linear_solve, varying, while_loop
+from .._jax.control import in_any_mode, linear_solve, varying
 from .._jax.kernel import fused_jvp
 from .._jax.trees import stack, stop_gradient
 from .._kalman.likelihood import Likelihood, likelihood
+from .approximating_model import Inputs
+from .conjugate_residuals import Pair, conjugate_residuals
 from .ep import factor_units, of_sites, smoothed_sites, updated_factors
-from .mode import Inputs, density_ratio
-
-Pair: TypeAlias = Float[Array, "2 n p"]
-
-# How many directions the linear solver remembers, and how many it tries at most.
-_MEMORY, _MOST_STEPS = 12, 600
+from .mode import density_ratio
 
 
 @eqx.filter_custom_jvp
@@ -111,7 +106,7 @@ def _solve(
             return v - ahead(jnp.concatenate([v, moved := response(v)])), moved
 
         target = b[:2] + ahead(b.at[:2].set(0))
-        found, moved = _least_residual(operator, target, panel)
+        found, moved = conjugate_residuals(operator, target, panel)
         return jnp.concatenate([found, b[2:] + moved])
 
     def transposed(b: Array) -> Array:
@@ -119,48 +114,10 @@ def _solve(
             pulled = back(v)
             return v - pulled[:2] - response(pulled[2:]), pulled[2:]
 
-        found, pulled = _least_residual(operator, b[:2] + response(b[2:]), panel)
+        found, pulled = conjugate_residuals(operator, b[:2] + response(b[2:]), panel)
         return jnp.concatenate([found, b[2:] + pulled])
 
     return linear_solve(multiply, pushed, solve, transposed)
-
-
-class _Krylov(NamedTuple):
-    """Each row holds a direction's image, the direction, and its by-product. The images are
-    orthonormal. `found` is the same for the solution so far, with the residual for its image."""
-
-    found: Float[Array, "3 size"]
-    rows: Float[Array, "3 memory size"]
-    done: Array
-
-
-def _least_residual(
-    operator: Callable[[Pair], tuple[Pair, Pair]], b: Pair, panel: Membership
-) -> tuple[Pair, Pair]:
-    """The x whose image is b, and its by-product, by conjugate residuals. NaN if that fails."""
-
-    def squares(x: Array) -> Array:
-        return panel.total(jnp.sum(x**2))
-
-    def step(old: _Krylov) -> _Krylov:
-        residual = old.found[0]
-        image, other = (x.reshape(-1) for x in operator(residual.reshape(b.shape)))
-        row = stack([image, residual, other])
-        row -= matmul(panel.total(matmul(old.rows[0], image))[None, None], old.rows)[:, 0]
-        row = safe_divide(row, jnp.sqrt(squares(row[0])))
-        length = panel.total(jnp.sum(row[0] * residual))
-        found = old.found + length * row * jnp.asarray([-1, 1, 1], b.dtype)[:, None]
-        return _Krylov(found, old.rows.at[:, old.done % _MEMORY].set(row), old.done + 1)
-
-    def is_open(state: _Krylov) -> Array:
-        return squares(state.found[0]) > epsilon(b) ** 1.2 * squares(b)
-
-    rows = jnp.zeros((3, _MEMORY, b.size), b.dtype)
-    first = _Krylov(rows[:, 0].at[0].set(b.reshape(-1)), rows, jnp.int32(0))
-    last = while_loop(lambda x: is_open(x) & (x.done < _MOST_STEPS), step, first)
-    failed = is_open(last) | jnp.isnan(squares(last.found[0]))
-    found, other = jnp.where(failed, jnp.nan, last.found[1:]).reshape(2, *b.shape)
-    return found, other
 
 
 def _likelihood(model: Inputs, sites: Site) -> Likelihood:

@@ -21,7 +21,7 @@ from .._kalman.simulation import (
 )
 from .._kalman.solve import Factorised, factorise
 from .._model.assembly import AssembledModel
-from .mode import ApproximatingModel
+from .approximating_model import ApproximatingModel
 
 _NUMBERS_A_CHUNK = 2**20
 
