@@ -1,6 +1,6 @@
-"""The Box-Cox transform z = (y^power - 1) / power, and the way back.
+"""The Box-Cox transform z = (y^power - 1) / power, its inverse, and the moments of y.
 
-The power 1 only shifts y, and takes any value. Every other power needs y above 0.
+The power 1 only shifts y, so it takes any value. Every other power needs y above 0.
 """
 
 import jax.numpy as jnp
@@ -12,57 +12,72 @@ from .._base.linalg import epsilon, safe_divide, safe_sqrt
 from .._jax.trees import leading
 from .quadrature import Cells
 
+# The nodes of the trapezoid rule, and how far their centre may move, in standard deviations.
 _NODES = np.linspace(-9, 9, 49)
+_MAX_SHIFT = 8
 
 
-def _logs(y: Cells) -> Cells:
+def _safe_log(y: Cells) -> Cells:
+    """Return log(y), and 0 where y is missing or not positive."""
     return jnp.log(jnp.where(y > 0, y, 1))
 
 
 def _is_small(x: Array) -> Array:
-    """Where four terms of a series are exact, and a quotient's derivatives would not be."""
+    """Return where four Taylor terms in x are exact, and dividing by x would spoil derivatives."""
     return abs(x) < epsilon(x) ** 0.25
 
 
 def transformed(y: Cells, power: Array) -> Cells:
-    """z."""
-    x = power * (logs := _logs(y))
+    """Return z, computed as log(y) expm1(x) / x with x = power log(y)."""
+    log_y = _safe_log(y)
+    x = power * log_y
     small = _is_small(x)
-    ratio = jnp.where(
-        small, 1 + x * (1 / 2 + x * (1 / 6 + x / 24)), jnp.expm1(x) / jnp.where(small, 1, x)
-    )
-    return jnp.where(y > 0, logs * ratio, y - 1)
+    taylor = 1 + x * (1 / 2 + x * (1 / 6 + x / 24))
+    ratio = jnp.where(small, taylor, jnp.expm1(x) / jnp.where(small, 1, x))
+    return jnp.where(y > 0, log_y * ratio, y - 1)
 
 
-def log_slope(y: Cells, power: Array) -> Cells:
-    """log dz / dy, and 0 where y is missing."""
-    return (power - 1) * _logs(y)
+def log_jacobian(y: Cells, power: Array) -> Cells:
+    """Return log(dz / dy), and 0 where y is missing."""
+    return (power - 1) * _safe_log(y)
 
 
 def restored(z: Cells, power: Array) -> Cells:
-    """y. A z beyond the transform's range gives 0, or for a negative power infinity."""
-    finite = jnp.where(jnp.isinf(z), 0, z)
-    small, inside = _is_small(x := power * finite), x > -1
-    series = finite * (1 - x * (1 / 2 - x * (1 / 3 - x / 4)))
-    logs = jnp.log1p(jnp.where(inside, x, 0)) / jnp.where(small, 1, power)
-    y = jnp.exp(jnp.where(small, series, logs))
-    y = jnp.where(jnp.isinf(z) | (x <= -1), jnp.where(z > 0, jnp.inf, 0), y)
-    return jnp.where(jnp.isnan(x), jnp.nan, jnp.where((power == 1) & ~(y > 0), z + 1, y))
+    """Return y, computed as exp(log1p(x) / power) with x = power z.
+
+    A z beyond the range of the transform gives 0, or infinity if the power is negative.
+    """
+    finite_z = jnp.where(jnp.isinf(z), 0, z)
+    x = power * finite_z
+    small = _is_small(x)
+    taylor = finite_z * (1 - x * (1 / 2 - x * (1 / 3 - x / 4)))
+    quotient = jnp.log1p(jnp.where(x > -1, x, 0)) / jnp.where(small, 1, power)
+    y = jnp.exp(jnp.where(small, taylor, quotient))
+
+    out_of_range = jnp.isinf(z) | (x <= -1)
+    y = jnp.where(out_of_range, jnp.where(z > 0, jnp.inf, 0), y)
+    # The power 1 is a shift, which has no edge at y = 0.
+    y = jnp.where((power == 1) & ~(y > 0), z + 1, y)
+    return jnp.where(jnp.isnan(x), jnp.nan, y)
 
 
 def moments(mean: Cells, variance: Cells, power: Array) -> tuple[Cells, Cells]:
-    """The mean and variance of y for a normal z, by the trapezoid rule."""
-    far = jnp.isinf(mean)
-    centre, std, power = jnp.broadcast_arrays(jnp.where(far, 0, mean), safe_sqrt(variance), power)
-    # The nodes are centred where y times the normal density peaks.
+    """Return the mean and the variance of y for a normal z, by the trapezoid rule."""
+    infinite = jnp.isinf(mean)
+    centre = jnp.where(infinite, 0, mean)
+    centre, std, power = jnp.broadcast_arrays(centre, safe_sqrt(variance), power)
+
+    # Centre the nodes where y times the normal density peaks, which is the root of a quadratic.
     base = 1 + power * centre
     peak = safe_divide(2 * std, base + jnp.sqrt(base**2 + 4 * jnp.maximum(power, 0) * std**2))
-    peak = lax.stop_gradient(jnp.where((power < 0) | (power == 1), 0, jnp.minimum(peak, 8)))
-    nodes = jnp.asarray(leading(_NODES, centre.ndim + 1), centre.dtype) + peak[None]
+    shift = jnp.where((power < 0) | (power == 1), 0, jnp.minimum(peak, _MAX_SHIFT))
+    shift = lax.stop_gradient(shift)
+    nodes = jnp.asarray(leading(_NODES, centre.ndim + 1), centre.dtype) + shift[None]
     weights = jnp.exp(-(nodes**2) / 2)
     weights /= jnp.sum(weights, axis=0, keepdims=True)
-    values = restored(centre[None] + std[None] * nodes, power[None])
-    average = jnp.sum(weights * values, axis=0)
-    spread = jnp.sum(weights * (values - average[None]) ** 2, axis=0)
-    spread = jnp.where(jnp.isinf(average), jnp.inf, spread)
-    return jnp.where(far, restored(mean, power), average), spread
+
+    y = restored(centre[None] + std[None] * nodes, power[None])
+    y_mean = jnp.sum(weights * y, axis=0)
+    y_variance = jnp.sum(weights * (y - y_mean[None]) ** 2, axis=0)
+    y_variance = jnp.where(jnp.isinf(y_mean), jnp.inf, y_variance)
+    return jnp.where(infinite, restored(mean, power), y_mean), y_variance

@@ -17,7 +17,7 @@ from .._jax.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
-from .family import Family, Faults, guess_inverse_spread, read_parameter
+from .family import Family, Faults, guess_inverse_spread, parameter_role, read_parameter
 from .quadrature import Cells, Grid
 from .samplers import sample_poisson, sample_unit_gamma
 from .special import (
@@ -31,54 +31,72 @@ from .special import (
     stirling_error,
 )
 
+# Added to a count before taking its logarithm for a starting signal, to keep that finite at 0.
+_PSEUDO_COUNT = 0.3
+# Beyond this multiple of 1 + mean, a dispersion gives the Poisson's distribution function, and the
+# incomplete beta function fails.
+_MAX_RELATIVE_DISPERSION = 1e4
+
 
 class Poisson(Family):
     """Counts with mean exposure * exp(signal).
 
     Attributes:
-        exposure: Broadcasts against y. A count of 0 at exposure 0 carries no information.
+        exposure: A known multiplier of the mean, which broadcasts against y. A count of 0 at
+            exposure 0 carries no information.
+
+    Example:
+        ```python
+        model = ssm.Model(ssm.Trend(), ssm.Poisson())
+        ```
     """
 
     exposure: Param = eqx.field(default=1)
-    _grid: ClassVar[Grid] = Grid(0.19, above=7)
+    # The density falls so fast above its mode that the nodes need not reach far there.
+    _grid: ClassVar[Grid] = Grid(spacing=0.19, above=7)
 
     def __post_init__(self) -> None:
         read_parameter(self, "exposure", positive=False, estimable=False)
 
     def log_density(self, y: Cells, signal: Cells) -> Cells:
-        """log p(y | signal)."""
+        """Return log p(y | signal)."""
         constant = jnp.log1p(y) / 2 + HALF_LOG_TAU + stirling_error(y + 1)
-        return jnp.where(
-            self.exposure > 0,
-            self._unnormalised_log_density(y, signal) - constant,
-            jnp.where(y == 0, 0, -jnp.inf),
-        )
+        exposed = self._unnormalised_log_density(y, signal) - constant
+        unexposed = jnp.where(y == 0, 0, -jnp.inf)
+        return jnp.where(self.exposure > 0, exposed, unexposed)
 
     def mean(self, signal: Cells) -> Cells:
-        """exposure * exp(signal)."""
+        """Return exposure * exp(signal)."""
         return self.exposure * jnp.exp(signal)
 
     def rate(self, signal: Cells) -> Cells:
-        """exp(signal)."""
+        """Return exp(signal)."""
         return jnp.exp(signal)
 
-    conditional_variance = expected_information = mean
+    def conditional_variance(self, signal: Cells) -> Cells:
+        """Return exposure * exp(signal), which is also the mean."""
+        return self.exposure * jnp.exp(signal)
+
+    def expected_information(self, signal: Cells) -> Cells:
+        """Return exposure * exp(signal), which is also the variance."""
+        return self.exposure * jnp.exp(signal)
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
-        """One count for each signal."""
+        """Draw one count for each signal."""
         return sample_poisson(key, self.mean(signal))
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
-        """P(Y < y) and P(Y <= y)."""
+        """Return P(Y < y) and P(Y <= y)."""
         return count_cdf(lambda k: special.gammaincc(k + 1, self.mean(signal)), y)
 
     def initial_signal(self, y: Cells) -> Cells:
-        """The log of the observed rate, kept finite at 0."""
-        return jnp.log((y + 0.3) / self.exposure)
+        """Return the logarithm of the observed rate, kept finite at 0."""
+        return jnp.log((y + _PSEUDO_COUNT) / self.exposure)
 
     def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
-        ratio = signal - jnp.log((y + 1) / jnp.where(self.exposure > 0, self.exposure, 1))
-        return y * ratio - (y + 1) * expm1(ratio)
+        # This is 0 where the mean is y + 1.
+        log_ratio = signal - jnp.log((y + 1) / jnp.where(self.exposure > 0, self.exposure, 1))
+        return y * log_ratio - (y + 1) * expm1(log_ratio)
 
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         return y * step - exp_change(jnp.log(self.exposure) + signal, step)
@@ -100,7 +118,12 @@ class Binomial(Family):
     """Successes out of `trials`, each with probability sigmoid(signal).
 
     Attributes:
-        trials: Broadcasts against y. Zero trials carry no information.
+        trials: The number of trials, which broadcasts against y. Zero trials carry no information.
+
+    Example:
+        ```python
+        model = ssm.Model(ssm.Trend(), ssm.Binomial(trials=20))
+        ```
     """
 
     trials: Param = eqx.field(default=1)
@@ -109,42 +132,43 @@ class Binomial(Family):
         read_parameter(self, "trials", positive=False, estimable=False)
 
     def log_density(self, y: Cells, signal: Cells) -> Cells:
-        """log p(y | signal)."""
+        """Return log p(y | signal)."""
         return self._unnormalised_log_density(y, signal) + binomial_constant(y, self.trials - y)
 
     def mean(self, signal: Cells) -> Cells:
-        """trials * sigmoid(signal)."""
+        """Return trials * sigmoid(signal)."""
         return self.trials * self.rate(signal)
 
     def rate(self, signal: Cells) -> Cells:
-        """The probability of a success."""
+        """Return the probability of a success."""
         return jax.nn.sigmoid(signal)
 
     def conditional_variance(self, signal: Cells) -> Cells:
-        """trials * p * (1 - p)."""
+        """Return trials * p * (1 - p), where p is the probability of a success."""
         return self.mean(signal) * self.rate(-signal)
 
-    expected_information = conditional_variance
+    def expected_information(self, signal: Cells) -> Cells:
+        """Return trials * p * (1 - p), which is also the variance."""
+        return self.mean(signal) * self.rate(-signal)
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
-        """One count of successes for each signal."""
+        """Draw one count of successes for each signal."""
         trials = jnp.broadcast_to(self.trials, signal.shape).astype(float)
         draw = jax.random.binomial(key, trials, self.rate(signal).astype(float), dtype=float)
         return draw.astype(signal.dtype)
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
-        """P(Y < y) and P(Y <= y)."""
+        """Return P(Y < y) and P(Y <= y)."""
 
         def at_most(k: Array) -> Array:
             failures = jnp.where(k < self.trials, self.trials - k, 1)
-            return jnp.where(
-                k < self.trials, special.betainc(failures, k + 1, self.rate(-signal)), 1
-            )
+            probability = special.betainc(failures, k + 1, self.rate(-signal))
+            return jnp.where(k < self.trials, probability, 1)
 
         return count_cdf(at_most, y)
 
     def initial_signal(self, y: Cells) -> Cells:
-        """The empirical logit."""
+        """Return the empirical logit."""
         return jnp.log((y + 0.5) / (self.trials - y + 0.5))
 
     def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
@@ -170,7 +194,13 @@ class NegativeBinomial(Family):
     """Counts with mean exp(signal) and variance mean + mean^2 / dispersion.
 
     Attributes:
-        dispersion: Broadcasts against y. Estimated if left out.
+        dispersion: The larger it is, the closer the counts are to Poisson. It broadcasts against
+            y, and is estimated if left out.
+
+    Example:
+        ```python
+        model = ssm.Model(ssm.Trend(), ssm.NegativeBinomial())
+        ```
     """
 
     dispersion: Param = eqx.field(default=None)
@@ -179,40 +209,40 @@ class NegativeBinomial(Family):
         read_parameter(self, "dispersion", positive=True)
 
     def log_density(self, y: Cells, signal: Cells) -> Cells:
-        """log p(y | signal), in a form that stays accurate as it tends to the Poisson's."""
+        """Return log p(y | signal), in a form that stays accurate as it tends to the Poisson's."""
         constant = binomial_constant(y, self.dispersion) - jnp.log1p(y / self.dispersion)
         return self._unnormalised_log_density(y, signal) + constant
 
     def mean(self, signal: Cells) -> Cells:
-        """exp(signal)."""
+        """Return exp(signal)."""
         return jnp.exp(signal)
 
     def conditional_variance(self, signal: Cells) -> Cells:
-        """mean + mean^2 / dispersion."""
+        """Return mean + mean^2 / dispersion."""
         return jnp.exp(signal) * (1 + jnp.exp(signal) / self.dispersion)
 
     def expected_information(self, signal: Cells) -> Cells:
-        """mean^2 / variance."""
+        """Return mean^2 / variance."""
         return 1 / (jnp.exp(-signal) + 1 / self.dispersion)
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
-        """One count for each signal, as a gamma mixture of Poissons."""
-        mixing, counting = jax.random.split(key)
-        return sample_poisson(
-            counting, sample_unit_gamma(mixing, self.dispersion, signal) * jnp.exp(signal)
-        )
+        """Draw one count for each signal, as a gamma mixture of Poissons."""
+        mixing_key, count_key = jax.random.split(key)
+        multiplier = sample_unit_gamma(mixing_key, self.dispersion, signal)
+        return sample_poisson(count_key, multiplier * jnp.exp(signal))
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
-        """P(Y < y) and P(Y <= y)."""
-        # Beyond this the distribution is the Poisson's, and the incomplete beta function fails.
-        r = jnp.minimum(self.dispersion, 1e4 * (1 + jnp.exp(signal)))
-        return count_cdf(lambda k: special.betainc(r, k + 1, r / (r + jnp.exp(signal))), y)
+        """Return P(Y < y) and P(Y <= y)."""
+        mean = jnp.exp(signal)
+        r = jnp.minimum(self.dispersion, _MAX_RELATIVE_DISPERSION * (1 + mean))
+        return count_cdf(lambda k: special.betainc(r, k + 1, r / (r + mean)), y)
 
     def initial_signal(self, y: Cells) -> Cells:
-        """log(y), kept finite at 0."""
-        return jnp.log(y + 0.3)
+        """Return log(y), kept finite at 0."""
+        return jnp.log(y + _PSEUDO_COUNT)
 
     def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
+        # In the signal, this is a binomial density with y successes and `dispersion` failures.
         return binomial_kernel(y, self.dispersion, signal - jnp.log(self.dispersion))
 
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
@@ -225,4 +255,4 @@ class NegativeBinomial(Family):
         return ~((self.dispersion <= 0) | (self.dispersion == np.inf))
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        return Role(field, "positive", guess_inverse_spread, (), width, wrapped=False)
+        return parameter_role(field, "positive", guess_inverse_spread, width)

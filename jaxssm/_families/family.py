@@ -1,4 +1,4 @@
-"""The base of all observation families."""
+"""The base class of the observation families."""
 
 import abc
 import dataclasses
@@ -17,31 +17,41 @@ from .._inputs.tables import indexed
 from .._jax.trees import Tensor, replace
 from .._unknowns.free import Free, PartlyFree, StoredValue, Unknown, is_unknown, to_parameter
 from .._unknowns.part import Part
-from .._unknowns.roles import DataScale, Role
+from .._unknowns.roles import DataScale, Guess, Kind, Role
 from .quadrature import Cells, Grid, Site, Tilted, averaged, tilted
 
-# The nodes for the mean of a function, and for a density of which nothing is known.
-_FOR_MEANS, _FOR_ANY = 32, Grid(0.09, 20, 20)
+# The number of Gauss-Hermite nodes for the mean of a function of the signal.
+_HERMITE_NODES = 32
+# The quadrature grid for a density whose shape is not known.
+_FINE_GRID = Grid(spacing=0.09, below=20, above=20)
 
-# Masks of the observations outside a support, each with its reason.
+# Masks of the observations outside a support, each with the reason to give the user.
 Faults: TypeAlias = list[tuple[Tensor, str]]
 
 
 class Family(Part):
     """The distribution of an observation given its signal.
 
-    To add one, subclass this with your parameters as fields and implement `log_density`.
+    To add a family, subclass this with your parameters as fields and implement `log_density`.
     Drawing or forecasting observations needs `sample`, and results for the mean need `mean`. All
-    methods work cell by cell on arrays of shape (n, p), against which array fields are broadcast.
+    methods work elementwise on arrays of shape (n, p), against which array fields are broadcast.
     A field can be `Free`, with bounds for its constraint.
 
     Attributes:
-        log_concave: Whether `log_density` is concave in the signal. If not, models default to
-            expectation propagation. Unless the class sets it, it is judged from a few points.
+        log_concave: Whether `log_density` is concave in the signal. If it is not, models default
+            to expectation propagation. Unless the class sets it, it is judged from a few points.
+
+    Example:
+        ```python
+        class Exponential(ssm.Family):
+            def log_density(self, y, signal):
+                return -signal - y * jnp.exp(-signal)
+        ```
     """
 
     log_concave: ClassVar[bool | None] = None
-    _grid: ClassVar[Grid] = Grid(0.26)
+    # EP's quadrature grid, for a class that defines `_log_density_change`.
+    _grid: ClassVar[Grid] = Grid(spacing=0.26)
 
     def __post_init__(self) -> None:
         for field in self._inputs():
@@ -51,121 +61,169 @@ class Family(Part):
 
     @abc.abstractmethod
     def log_density(self, y: Cells, signal: Cells) -> Cells:
-        """log p(y | signal), with all its constants."""
+        """Return log p(y | signal), with all its constants."""
 
     def mean(self, signal: Cells) -> Cells:
-        """E[y | signal]. Without it, results that need it are NaN."""
+        """Return E[y | signal]. By default it is NaN, and so are the results that need it."""
         return jnp.full_like(signal, jnp.nan)
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
-        """One draw of y for each signal."""
+        """Draw one y for each signal."""
         raise self._not_implemented("sample(key, signal)", "drawing observations")
 
     def rate(self, signal: Cells) -> Cells:
-        """The inverse link, without exposure or trials. By default, the mean."""
+        """Return the inverse link, without exposure or trials. By default it is the mean."""
         return self.mean(signal)
 
     def conditional_variance(self, signal: Cells) -> Cells:
-        """Var[y | signal], for residuals. Without it, results that need it are NaN."""
+        """Return Var[y | signal]. By default it is NaN, and so are the residuals that need it."""
         return jnp.full_like(signal, jnp.nan)
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
-        """P(Y < y) and P(Y <= y) given the signal, for quantile residuals."""
+        """Return P(Y < y) and P(Y <= y) given the signal, for quantile residuals."""
         raise self._not_implemented("cdf(y, signal)", "quantile residuals")
 
     def expected_information(self, signal: Cells) -> Cells:
-        """The Fisher information on the signal."""
+        """Return the Fisher information on the signal."""
         raise self._not_implemented("expected_information(signal)", "information='expected'")
 
     def initial_signal(self, y: Cells) -> Cells:
-        """A rough signal for each observation, from which searches start. By default, 0."""
+        """Return a rough signal for each y, from which searches start. By default it is 0."""
         return jnp.zeros_like(y)
 
-    def _not_implemented(self, method: str, purpose: str) -> NotImplementedError:
-        return NotImplementedError(f"{type(self).__name__} must define {method} for {purpose}.")
+    # Checks and starting values, which most built-in families override. The first three get NumPy
+    # arrays on the host and tracers under `jit`, so write them with operators alone.
+
+    def _faults(self, y: Tensor) -> Faults:
+        """Return a mask and a reason for each way in which y can lie outside the support.
+
+        The reason ends the user's error message. A mask must be False where y is NaN.
+        """
+        return []
+
+    def _valid(self) -> Tensor | bool:
+        """Return where the parameters are in range.
+
+        NaN must pass, because a parameter may be NaN in a row where y is missing.
+        """
+        return True
+
+    def _silent(self) -> Tensor | bool:
+        """Return where y says nothing about the signal, as at 0 trials, and counts as missing."""
+        return False
+
+    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
+        """Return the constraint and the starting value for `fit` of an unknown in `field`.
+
+        By default each of the `width` series has a real number that starts at 0.
+        """
+        return parameter_role(field, "real", lambda _: (0.0, 1.0), width)
+
+    # Optional forms of the density that are quicker or more accurate. Each is used only if the
+    # class that defines `log_density` defines it too: see `_defined_with_density`.
 
     def _unnormalised_log_density(self, y: Cells, signal: Cells) -> Cells:
-        """The terms of this class's log-density that depend on the signal."""
+        """Return the log-density up to terms that do not depend on the signal.
+
+        Override this to keep costly constants out of the inner loops.
+        """
         return self.log_density(y, signal)
 
-    def _defined_with_density(self, method: str) -> bool:
-        """Whether a private method is for this density, and not for one that a subclass changed."""
-        author = next(each for each in type(self).__mro__ if "log_density" in vars(each))
-        return method in vars(author)
-
-    def _signal_terms(self, y: Cells, signal: Cells) -> Cells:
-        """The kernel, unless a subclass has changed the density that it belongs to."""
-        return (
-            self._unnormalised_log_density
-            if self._defined_with_density("_unnormalised_log_density")
-            else self.log_density
-        )(y, signal)
-
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
-        """What the log-density gains by a step. Only smooth, log-concave ones have their own."""
+        """Return log p(y | signal + step) - log p(y | signal).
+
+        An override must be accurate for a short step and finite for a long one. It also declares
+        that the density is smooth and log-concave, so that EP integrates it on the coarser `_grid`
+        and takes the likelihood to be stationary in the sites.
+        """
         return self._signal_terms(y, signal + step) - self._signal_terms(y, signal)
 
     def _custom_tilted(self, y: Cells, site: Site) -> Tilted:
-        """`_tilted`, for a density that has a better way than quadrature in the signal."""
+        """Return `_tilted`, for a density that has a better way than quadrature in the signal."""
         raise NotImplementedError
 
-    def _tilted(self, y: Cells, *cells: Cells) -> Tilted:
-        """The true density in place of the factor of a `Site`, which is given by its fields."""
-        site = Site(*cells)
+    # A model may hold for a transform of y, as with Box-Cox. By default that is the identity.
+
+    def _transformed(self, y: Cells) -> Cells:
+        """Return z, which is y on the scale that the model holds for."""
+        return y
+
+    def _restored(self, z: Cells) -> Cells:
+        """Return y from its transform z."""
+        return z
+
+    def _log_slope(self, y: Cells) -> Cells:
+        """Return the log-Jacobian of the transform, log(dz / dy), and 0 where y is missing."""
+        return jnp.zeros_like(y)
+
+    # What inference calls. A new family can usually inherit all of these.
+
+    def _signal_terms(self, y: Cells, signal: Cells) -> Cells:
+        """Return the log-density up to a constant, by the class's quicker form if that applies."""
+        if self._defined_with_density("_unnormalised_log_density"):
+            return self._unnormalised_log_density(y, signal)
+        return self.log_density(y, signal)
+
+    def _tilted(
+        self, y: Cells, mean: Cells, variance: Cells, slope: Cells, curvature: Cells
+    ) -> Tilted:
+        """Return EP's tilted distribution: the `Site` with the true density for its factor."""
+        site = Site(mean=mean, variance=variance, slope=slope, curvature=curvature)
         if self._defined_with_density("_custom_tilted"):
             return self._custom_tilted(y, site)
         if self._defined_with_density("_log_density_change"):
-            return tilted(
-                functools.partial(self._log_density_change, y, site.mean), site, self._grid
-            )
-        return tilted(
-            functools.partial(Family._log_density_change, self, y, site.mean), site, _FOR_ANY
-        )
+            return tilted(functools.partial(self._log_density_change, y, mean), site, self._grid)
+        # An inherited override would describe the parent's density, so take the plain difference.
+        change = functools.partial(Family._log_density_change, self, y, mean)
+        return tilted(change, site, _FINE_GRID)
 
     def _through(
         self, method: str, exact: bool, mean: Cells, variance: Cells
     ) -> tuple[Cells, Cells]:
-        """A method of a normal signal: its value and slope at the mean, or `averaged`."""
+        """Approximate a method of a normal signal by a line, and return its value and slope.
+
+        Args:
+            method: The name of a monotone method of the signal, such as `"mean"` or `"rate"`.
+            exact: Whether the line has the method's own mean and variance, found by quadrature.
+                Otherwise it is the tangent at `mean`, as in the delta method.
+            mean: The signal's mean, at which the line's value is taken.
+            variance: The signal's variance.
+        """
 
         def function(signal: Cells) -> Cells:
             return jnp.broadcast_to(getattr(self, method)(signal), signal.shape)
 
         if exact:
-            return averaged(function, mean, variance, _FOR_MEANS)
+            return averaged(function, mean, variance, _HERMITE_NODES)
         return jax.jvp(function, (mean,), (jnp.ones_like(mean),))
 
-    def _transformed(self, y: Cells) -> Cells:
-        """y on the scale that the model holds for."""
-        return y
-
-    def _restored(self, z: Cells) -> Cells:
-        """The inverse of that."""
-        return z
-
-    def _log_slope(self, y: Cells) -> Cells:
-        """The logarithm of its derivative, and 0 where y is missing."""
-        return jnp.zeros_like(y)
-
     def _typical_variance(self, signal: Cells) -> Cells:
-        """What an outlier is measured against."""
+        """Return the variance that an outlier is measured against.
+
+        Override this if heavy tails make the conditional variance too large for that.
+        """
         return self.conditional_variance(signal)
 
-    def _faults(self, y: Tensor) -> Faults:
-        """Masks of the observations outside the support, with reasons. NumPy or JAX."""
-        return []
+    def _defined_with_density(self, method: str) -> bool:
+        """Return whether the class that defines `log_density` also defines `method`.
 
-    def _valid(self) -> Tensor | bool:
-        """Where the parameters are in range or NaN. NumPy or JAX."""
-        return True
+        If a subclass changes the density, its parent's other forms of the density are wrong for it.
+        """
+        owner = next(cls for cls in type(self).__mro__ if "log_density" in vars(cls))
+        return method in vars(owner)
 
-    def _silent(self) -> Tensor | bool:
-        """Where an observation carries no information."""
-        return False
+    def _not_implemented(self, method: str, purpose: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} must define {method} for {purpose}.")
+
+    # Reading and reshaping the parameters. `width` is the number of series that the family covers.
 
     def _inputs(self) -> list[str]:
-        return [f.name for f in dataclasses.fields(self) if not f.metadata.get("static")]
+        """Return the fields that may vary in time, which are all but the static ones."""
+        fields = dataclasses.fields(self)
+        return [field.name for field in fields if not field.metadata.get("static")]
 
     def _read(self, field: str) -> None:
+        """Convert a field to an array or an unknown in place, and keep its pandas labels."""
         given = indexed(getattr(self, field))
         self._set(**{field: to_parameter(given, f"{type(self).__name__}'s {field}")})
         self._set(_labels=self._labels.updated(**{field: index_of(given)}))
@@ -174,9 +232,13 @@ class Family(Part):
             self._set(_labels=self._labels.updated(**columns))
 
     def _varies(self, field: str, value: Tensor, width: int) -> bool:
-        return value.ndim > (width > 1) and len(value) != 1
+        """Return whether a parameter was given a time axis."""
+        # With several series, a vector has one entry for each series.
+        constant_ndim = 1 if width > 1 else 0
+        return value.ndim > constant_ndim and len(value) != 1
 
     def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
+        """Return a parameter with a time axis and a series axis, either of which may be 1 long."""
         if value.ndim == 1:
             value = value[:, None] if width == 1 else value[None]
         if value.ndim > 2 or (value.ndim == 2 and value.shape[1] not in (1, width)):
@@ -184,26 +246,23 @@ class Family(Part):
                 f"{type(self).__name__}'s {field} does not broadcast against {width} series. "
                 f"Give a number, or shape ({width},), (n, 1) or (n, {width})."
             )
-        return value.reshape(value.shape or (1, 1))
-
-    def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        return Role(field, "real", lambda _: (0.0, 1.0), (), width, wrapped=False)
+        return value.reshape(1, 1) if value.ndim == 0 else value
 
     def _map(self, function: Callable[[str, Array], Tensor]) -> "Family":
-        """A copy with `function(field, value)` in place of each array field."""
-        arrays = {
-            field: function(field, cast(Array, value))
-            for field in self._inputs()
-            if isinstance(value := getattr(self, field), jax.Array | np.ndarray)
-        }
+        """Return a copy with `function(field, value)` in place of each array field."""
+        arrays = {}
+        for field in self._inputs():
+            value = getattr(self, field)
+            if isinstance(value, jax.Array | np.ndarray):
+                arrays[field] = function(field, cast(Array, value))
         return replace(self, **arrays)
 
     def _as_cells(self, width: int) -> "Family":
-        """A copy whose arrays broadcast against (n, width)."""
+        """Return a copy whose arrays broadcast against (n, width)."""
         return self._map(lambda field, value: self._timed(field, value, width))
 
     def _neutral(self) -> "Family":
-        """A copy with 1 for each unknown."""
+        """Return a copy with 1 for each unknown, which can be evaluated before it is fitted."""
 
         def fill(value: StoredValue) -> StoredValue:
             if isinstance(value, PartlyFree):
@@ -214,6 +273,14 @@ class Family(Part):
 
 
 def read_parameter(family: Family, field: str, positive: bool, estimable: bool = True) -> None:
+    """Convert a field of a family in place, and raise if it is infinite or negative.
+
+    Args:
+        family: The family that is being constructed.
+        field: The name of the field.
+        positive: Whether 0 is refused too.
+        estimable: Whether the field may be unknown. If so, None stands for `Free()`.
+    """
     name = f"{type(family).__name__}'s {field}"
     if getattr(family, field) is None and estimable:
         family._set(**{field: Free()})
@@ -222,13 +289,26 @@ def read_parameter(family: Family, field: str, positive: bool, estimable: bool =
     if not estimable and isinstance(value, Free | PartlyFree):
         raise ValueError(f"{name} is data, and cannot be Free(). The signal carries the rate.")
 
-    def ok(x: np.ndarray) -> np.ndarray:
+    def is_allowed(x: np.ndarray) -> np.ndarray:
+        large_enough = x > 0 if positive else x >= 0
         # NaN is harmless in a row where y is missing, which only a verb can check.
-        return ((x > 0 if positive else x >= 0) & (x < np.inf)) | (np.isnan(x) & (x.ndim > 0))
+        nan_in_array = np.isnan(x) & (x.ndim > 0)
+        return (large_enough & (x < np.inf)) | nan_in_array
 
     requirement = "finite and positive" if positive else "finite and non-negative"
-    check(value, name, ok, requirement, cells=True)
+    check(value, name, is_allowed, requirement, cells=True)
+
+
+def parameter_role(field: str, kind: Kind, guess: Guess, width: int) -> Role:
+    """Return the role of a family's parameter, which is one number for each of `width` series."""
+    return Role(name=field, kind=kind, guess=guess, copies=width, wrapped=False)
 
 
 def guess_inverse_spread(scale: DataScale) -> tuple[Array, Array]:
-    return 3 / scale.spread, 3 / scale.spread
+    """Return a start and a typical size for a shape or a dispersion.
+
+    The noise in log(y) has a variance of about 1 / shape. This guess makes that a third of the
+    variance of the signal's changes.
+    """
+    start = 3 / scale.spread
+    return start, start

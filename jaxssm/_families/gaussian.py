@@ -1,4 +1,4 @@
-"""The Gaussian family."""
+"""The Gaussian family, with an optional Box-Cox transform."""
 
 from typing import ClassVar
 
@@ -18,23 +18,32 @@ from .._unknowns.free import Free, FreeCovariance, Unknown, Value, to_variance
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import DataScale, Role, share
 from . import boxcox
-from .family import Family, Faults, read_parameter
+from .family import Family, Faults, parameter_role, read_parameter
 from .quadrature import Cells, averaged
 from .special import HALF_LOG_TAU
 
-# The nodes for the variance of a mean, each of which is an integral itself.
-_FOR_SPREAD = 12
+# The Gauss-Hermite nodes for the variance of E[y | signal]. Each costs an integral of its own.
+_OUTER_NODES = 12
+# Without a better guess, the noise starts at this share of the variance of the signal's changes.
+_NOISE_SHARE = 0.3
 
 
 class Gaussian(Family):
-    """y = signal + normal noise.
+    """Observations that are the signal plus normal noise.
 
     Attributes:
-        variance: Broadcasts against y. Estimated if neither argument is given.
+        variance: The variance of the noise, which broadcasts against y. It is estimated if
+            neither `variance` nor `cov` is given.
         cov: The covariance across series: `(p, p)`, `(n, p, p)` or `FreeCovariance()`.
-        boxcox: The model holds for (y^boxcox - 1) / boxcox, which at 0 is log(y), and means and
-            predictions are on the scale of y. A number, one for each series, or `Free()`, by
-            default within 0 and 1. Only the power 1 takes a y that is not positive.
+        boxcox: A Box-Cox power. The model then holds for (y^boxcox - 1) / boxcox, which at 0 is
+            log(y), and means and predictions are on the scale of y. Give a number, one for each
+            series, or `Free()`, which by default lies within 0 and 1. Only the power 1 takes a y
+            that is not positive.
+
+    Example:
+        ```python
+        model = ssm.Model(ssm.Trend(), ssm.Gaussian(boxcox=0))  # a local level for log(y)
+        ```
     """
 
     variance: Param = eqx.field(default=None)
@@ -66,6 +75,7 @@ class Gaussian(Family):
             )
 
     def _read_power(self) -> None:
+        """Convert and check `boxcox` in place, and give its unknowns their default bounds."""
         if isinstance(self.boxcox, bool | str | FreeCovariance):
             raise TypeError(
                 f"Gaussian's boxcox is {self.boxcox!r}, but must be a power, such as 0 for the "
@@ -73,49 +83,51 @@ class Gaussian(Family):
             )
         self._read("boxcox")
         check_finite(self.boxcox, "Gaussian's boxcox")
-        self._set(
-            boxcox=jax.tree.map(_with_bounds, self.boxcox, is_leaf=lambda x: isinstance(x, Free))
-        )
+        bounded = jax.tree.map(_with_bounds, self.boxcox, is_leaf=lambda x: isinstance(x, Free))
+        self._set(boxcox=bounded)
 
     def log_density(self, y: Cells, signal: Cells) -> Cells:
-        """log p(y | signal), series by series."""
-        variance, error = self._noise_variance(signal), self._transformed(y) - signal
+        """Return log p(y | signal) under each series' marginal distribution."""
+        variance = self._noise_variance(signal)
+        error = self._transformed(y) - signal
         return self._log_slope(y) - (error**2 / variance + jnp.log(variance)) / 2 - HALF_LOG_TAU
 
     def mean(self, signal: Cells) -> Cells:
-        """The signal, or with `boxcox` the mean of y that it implies."""
+        """Return the signal, or with `boxcox` the mean of y that it implies."""
         if self.boxcox is None:
             return signal
-        return boxcox.moments(signal, self._noise_variance(signal), self.boxcox)[0]
+        mean, _ = boxcox.moments(signal, self._noise_variance(signal), self.boxcox)
+        return mean
 
     def rate(self, signal: Cells) -> Cells:
-        """The signal on the scale of y."""
+        """Return the signal on the scale of y."""
         return self.mean(signal) if self.boxcox is None else self._restored(signal)
 
     def conditional_variance(self, signal: Cells) -> Cells:
-        """The variance of each series given its signal."""
+        """Return the variance of each series given its signal."""
         if self.boxcox is None:
             return self._noise_variance(signal)
-        return boxcox.moments(signal, self._noise_variance(signal), self.boxcox)[1]
+        _, variance = boxcox.moments(signal, self._noise_variance(signal), self.boxcox)
+        return variance
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
-        """One draw from each series' marginal distribution."""
+        """Draw one y for each signal, from its series' marginal distribution."""
         noise = jax.random.normal(key, signal.shape, signal.dtype)
         return self._restored(signal + jnp.sqrt(self._noise_variance(signal)) * noise)
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
-        """P(Y < y) and P(Y <= y)."""
-        below = special.ndtr(
-            (self._transformed(y) - signal) / jnp.sqrt(self._noise_variance(signal))
-        )
+        """Return P(Y < y) and P(Y <= y), which are equal."""
+        error = self._transformed(y) - signal
+        below = special.ndtr(error / jnp.sqrt(self._noise_variance(signal)))
         return below, below
 
     def initial_signal(self, y: Cells) -> Cells:
-        """y, on the scale of the signal."""
+        """Return y on the scale of the signal."""
         return self._transformed(y)
 
     def _noise_variance(self, signal: Cells) -> Cells:
-        variance = self.variance if self.cov is None else jnp.diagonal(self.cov, 0, -2, -1)
+        """Return the variance of each series' noise, in the shape of the signal."""
+        variance = self.variance if self.cov is None else jnp.diagonal(self.cov, axis1=-2, axis2=-1)
         return jnp.broadcast_to(variance, signal.shape)
 
     def _transformed(self, y: Cells) -> Cells:
@@ -125,18 +137,23 @@ class Gaussian(Family):
         return z if self.boxcox is None else boxcox.restored(z, self.boxcox)
 
     def _log_slope(self, y: Cells) -> Cells:
-        return jnp.zeros_like(y) if self.boxcox is None else boxcox.log_slope(y, self.boxcox)
+        return jnp.zeros_like(y) if self.boxcox is None else boxcox.log_jacobian(y, self.boxcox)
 
     def _through(
         self, method: str, exact: bool, mean: Cells, variance: Cells
     ) -> tuple[Cells, Cells]:
+        """Integrate the mean or the rate under a Box-Cox transform, whatever `exact` says.
+
+        Anything else takes the tangent, which without a transform is exact.
+        """
         if self.boxcox is None or method not in ("rate", "mean"):
             return super()._through(method, False, mean, variance)
         if method == "mean":
-            value = boxcox.moments(mean, variance + self._noise_variance(mean), self.boxcox)[0]
-            return value, averaged(self.mean, mean, variance, _FOR_SPREAD)[1]
-        value, spread = boxcox.moments(mean, variance, self.boxcox)
-        return value, safe_sqrt(safe_divide(spread, variance))
+            value, _ = boxcox.moments(mean, variance + self._noise_variance(mean), self.boxcox)
+            _, slope = averaged(self.mean, mean, variance, _OUTER_NODES)
+            return value, slope
+        value, rate_variance = boxcox.moments(mean, variance, self.boxcox)
+        return value, safe_sqrt(safe_divide(rate_variance, variance))
 
     def _faults(self, y: Tensor) -> Faults:
         if self.boxcox is None:
@@ -146,10 +163,14 @@ class Gaussian(Family):
 
     def _valid(self) -> Tensor | bool:
         valid = True if self.variance is None else ~(self.variance < 0)
-        return valid if self.boxcox is None else valid & (abs(self.boxcox) < np.inf).all()
+        if self.boxcox is None:
+            return valid
+        return valid & (abs(self.boxcox) < np.inf).all()
 
     def _varies(self, field: str, value: Tensor, width: int) -> bool:
-        return value.ndim == 3 if field == "cov" else super()._varies(field, value, width)
+        if field == "cov":
+            return value.ndim == 3
+        return super()._varies(field, value, width)
 
     def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
         if field != "cov":
@@ -164,41 +185,52 @@ class Gaussian(Family):
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         if field == "boxcox":
-            return Role(field, "real", lambda _: (0.5, 1.0), (), width, wrapped=False)
+            # The power starts at 0.5, and its typical size is 1.
+            return parameter_role(field, "real", lambda _: (0.5, 1.0), width)
         if field == "cov" and isinstance(unknown, Free) and width > 1:
             raise ValueError("Write Gaussian(cov=FreeCovariance()), or Gaussian(variance=Free()).")
 
         def guess(scale: DataScale) -> tuple[ArrayLike, ArrayLike]:
-            usual = share(0.3, width)(scale)
+            """Start from the variance that the components leave to the noise, where they say."""
+            start, size = share(_NOISE_SHARE, width)(scale)
             if scale.noise is None:
-                return usual
-            return (jnp.where(scale.noise > 0, scale.noise, usual[0]),) * 2
+                return start, size
+            start = jnp.where(scale.noise > 0, scale.noise, start)
+            return start, start
 
-        return Role(field, "variance", guess, (), width, wrapped=False)
+        return parameter_role(field, "variance", guess, width)
 
 
 def _with_bounds(power: Free | Tensor) -> Free | Tensor:
-    """An unknown power, kept within 0 and 1 where it has no bound of its own."""
+    """Keep an unknown power within 0 and 1 on each side where it has no bound of its own."""
     if not isinstance(power, Free):
         return power
-    affine, usual = power.affine, [0.0, 1.0]
-    limits = (
-        usual
-        if affine is None
-        else [affine.parameter_for(x) for x in usual[:: 1 if affine.rising else -1]]
-    )
-    lower, upper = (
-        b if a is None else a for a, b in zip((power.lower, power.upper), limits, strict=True)
-    )
+    affine = power.affine
+    lower: Tensor | float
+    upper: Tensor | float
+    # In an expression such as 1 - Free(), the bounds apply to the parameter and not to the power.
+    if affine is None:
+        lower, upper = 0.0, 1.0
+    elif affine.rising:
+        lower, upper = affine.parameter_for(0.0), affine.parameter_for(1.0)
+    else:
+        lower, upper = affine.parameter_for(1.0), affine.parameter_for(0.0)
     try:
-        return replace(Free(power.start, power.name, lower, upper, power.shared), affine=affine)
+        bounded = Free(
+            start=power.start,
+            name=power.name,
+            lower=lower if power.lower is None else power.lower,
+            upper=upper if power.upper is None else power.upper,
+            shared=power.shared,
+        )
     except ValueError as error:
         raise ValueError(
             f"{error} A power lies within 0 and 1 unless you give both bounds."
         ) from None
+    return replace(bounded, affine=affine)
 
 
 def has_power(family: Family | tuple[Family, ...] | None) -> bool:
-    """Whether any series is transformed."""
+    """Return whether any series has a Box-Cox transform."""
     families = family if isinstance(family, tuple) else (family,)
-    return any(isinstance(each, Gaussian) and each.boxcox is not None for each in families)
+    return any(isinstance(f, Gaussian) and f.boxcox is not None for f in families)
