@@ -13,58 +13,72 @@ from jaxssm import Binomial, Gamma, Model, NegativeBinomial, Poisson, Trend
 from jaxssm._jax.programs import jit
 
 KEY = jax.random.key(0)
-FIVE = np.array([2.0, 0, 3, 1, 4])
-FAMILIES = [Poisson, Binomial, Gamma, NegativeBinomial]
+COUNTS = np.array([2.0, 0, 3, 1, 4])
 
 
-def distribution(family, u, signal):
-    mean = np.exp(signal)
-    return {
-        Poisson: lambda: stats.poisson(u * mean),
-        Binomial: lambda: stats.binom(np.asarray(u).astype(int), mean / (1 + mean)),
-        Gamma: lambda: stats.gamma(u, scale=mean / u),
-        NegativeBinomial: lambda: stats.nbinom(u, u / (u + mean)),
-    }[family]()
+def scipy_distribution(family_class, parameter, signal):
+    """Return SciPy's version of `family_class(parameter)` at this signal."""
+    rate = np.exp(signal)
+    if family_class is Poisson:
+        return stats.poisson(parameter * rate)
+    if family_class is Binomial:
+        return stats.binom(int(parameter), rate / (1 + rate))
+    if family_class is Gamma:
+        return stats.gamma(parameter, scale=rate / parameter)
+    return stats.nbinom(parameter, parameter / (parameter + rate))
 
 
-def level(q, family=None):
-    return Model(Trend(variance=q), family or Poisson())
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_densities_moments_and_samplers(family):
-    u = 0.5 if family is NegativeBinomial else 6.0
-    ours, theirs, signal = family(u), distribution(family, u, 1.2), np.full(5, 1.2)
-    y = FIVE + (family is Gamma)
+@pytest.mark.parametrize(
+    ("family_class", "parameter", "y"),
+    [
+        pytest.param(Poisson, 6.0, COUNTS, id="Poisson"),
+        pytest.param(Binomial, 6.0, COUNTS, id="Binomial"),
+        pytest.param(Gamma, 6.0, COUNTS + 1, id="Gamma"),
+        pytest.param(NegativeBinomial, 0.5, COUNTS, id="NegativeBinomial"),
+    ],
+)
+def test_densities_moments_and_samplers_match_scipy(family_class, parameter, y):
+    signal = 1.2
+    signals = np.full(len(y), signal)
+    expected = scipy_distribution(family_class, parameter, signal)
+    expected_log_density = expected.logpdf(y) if family_class is Gamma else expected.logpmf(y)
 
     @jit
-    def everything(ours):
-        moments = ours.mean(signal), ours.conditional_variance(signal)
-        draws = ours.sample(KEY, jnp.full(50_000, 1.2))
-        return ours.log_density(y, signal), ours.cdf(y, signal)[1], moments, draws
+    def evaluate(family):
+        _, cdf = family.cdf(y, signals)
+        return {
+            "log_density": family.log_density(y, signals),
+            "cdf": cdf,
+            "mean": family.mean(signals),
+            "variance": family.conditional_variance(signals),
+            "draws": family.sample(KEY, jnp.full(50_000, signal)),
+        }
 
     with without_optimisation():
-        density, cdf, (mean, variance), draws = everything(ours)
-    assert_allclose(density, (theirs.logpdf if family is Gamma else theirs.logpmf)(y))
-    assert_allclose(cdf, theirs.cdf(y))
-    assert_allclose([mean[0], variance[0]], theirs.stats())
-    assert_allclose([np.mean(draws), np.var(draws)], theirs.stats(), rtol=0.04)
+        actual = evaluate(family_class(parameter))
+    assert_allclose(actual["log_density"], expected_log_density)
+    assert_allclose(actual["cdf"], expected.cdf(y))
+    assert_allclose(actual["mean"], expected.mean())
+    assert_allclose(actual["variance"], expected.var())
+    assert_allclose(np.mean(actual["draws"]), expected.mean(), rtol=0.04)
+    assert_allclose(np.var(actual["draws"]), expected.var(), rtol=0.04)
 
 
 @pytest.mark.parametrize(
-    ("family", "u"), [(Poisson, 2e5), (Binomial, 1e6), (NegativeBinomial, 1e5)]
+    ("family_class", "parameter", "signal"),
+    [(Poisson, 2e5, 0.5), (Binomial, 1e6, 0.5), (NegativeBinomial, 1e5, 12.5)],
 )
-def test_large_counts_keep_their_density_in_float32(family, u, unoptimised):
-    signal = np.float32([12.5 if family is NegativeBinomial else 0.5])
-    theirs = distribution(family, u, signal.astype(float))
-    y = np.round(theirs.mean() + theirs.std())
-    ours = jit(family.log_density)(family(u), y.astype(np.float32), signal)
-    assert ours.dtype == np.float32
-    assert_allclose(ours, theirs.logpmf(y), atol=2e-3)
+def test_large_counts_keep_their_density_in_float32(family_class, parameter, signal, unoptimised):
+    expected = scipy_distribution(family_class, parameter, signal)
+    y = np.round(expected.mean() + expected.std())
+    log_density = jit(family_class.log_density)
+    actual = log_density(family_class(parameter), np.float32([y]), np.float32([signal]))
+    assert actual.dtype == np.float32
+    assert_allclose(actual, expected.logpmf(y), atol=2e-3)
 
 
 @pytest.mark.parametrize(
-    ("family", "bad", "message"),
+    ("family", "bad_value", "message"),
     [
         (Poisson(), -1, "negative"),
         (NegativeBinomial(2), -1, "negative"),
@@ -73,8 +87,8 @@ def test_large_counts_keep_their_density_in_float32(family, u, unoptimised):
         (Poisson([[1], [1], [1], [0], [1]]), 1, "exposure is 0"),
     ],
 )
-def test_data_outside_the_support_are_refused_by_cell(family, bad, message):
+def test_data_outside_the_support_are_refused_by_cell(family, bad_value, message):
     y = np.stack([np.full(5, np.nan), np.ones(5)], axis=1)
-    y[3, 1] = bad
+    y[3, 1] = bad_value
     with pytest.raises(ValueError, match=f"row 3 of series 1.*{message}"):
-        ssm.loglik(level(1, family), y)
+        ssm.loglik(Model(Trend(variance=1), family), y)
