@@ -1,165 +1,182 @@
-"""Assumed density filtering: expectation propagation in one forward pass.
+"""Assumed density filtering: expectation propagation (EP) in one forward pass.
 
-Each observation gets the factor that is right given those before it. The Kalman filter on the
-resulting pseudo-observations is then the filter of the model.
+Each observation gets the Gaussian factor that is right given those before it. The Kalman filter on
+the resulting pseudo-observations is then the filter of the model.
 """
 
+import functools
+from typing import NamedTuple
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import diagonal, dot, epsilon, matmul, matvec, safe_divide, safe_sqrt
 from .._families.observations import Observations
-from .._families.quadrature import Cells, Site
-from .._jax.control import while_loop
 from .._jax.loops import scan_series, scan_time
-from .._jax.trees import replace, stack, stop_gradient
+from .._jax.trees import replace, stop_gradient
 from .._kalman.diffuse import drifts, unit_null
 from .._kalman.filtering import Checkpoint, Knowledge, beginning, learn
 from .._kalman.forward import State, floors, in_last_column, innovations, observe
-from .._kalman.problem import prepare
+from .._kalman.problem import Problem, prepare
 from .._kalman.transition import Transition
-from .approximating_model import (
-    ApproximatingModel,
-    Inputs,
-    approximating_model,
-    is_informative,
-    linearise,
-    log_factor,
-    min_curvature,
-    slope_and_curvature,
-)
-from .ep import match_moments
+from .approximating_model import ApproximatingModel, Inputs, approximating_model, linearise
+from .single_factor import match_factor
 
-_MOST_STEPS, _HALVINGS = 40, 12
+# As in the Kalman filter, an F counts as 0 up to this many eps of the variances that it reads.
+_ROUNDING_ERRORS = 64
 
 
-def _peak(
-    observations: Observations, y: Cells, mean: Cells, precision: Cells
-) -> tuple[Cells, Cells, Bool[Array, "*cells"]]:
-    """The mode of one observation's signal, the curvature there, and whether there is a mode."""
-    lengths = jnp.append(0.5 ** jnp.arange(_HALVINGS, dtype=y.dtype), 0)[:, None, None]
+class _Cell(NamedTuple):
+    """The inputs for one observation. The scans slice them from arrays over time and series.
 
-    def height(x: Cells) -> Cells:
-        found = observations.where_seen("_signal_terms", y, x) - precision * (x - mean) ** 2 / 2
-        return jnp.where(jnp.isnan(found), -jnp.inf, found)
-
-    def newton(x: Cells) -> tuple[Cells, Cells]:
-        slope, curvature = slope_and_curvature(observations, y, x)
-        curvature = precision + jnp.maximum(abs(curvature), min_curvature(slope))
-        return safe_divide(slope - precision * (x - mean), curvature), curvature
-
-    def climb(carry: PyTree) -> PyTree:
-        x, step, _, count = carry
-        tried = x[None] + lengths * step[None]
-        x = jnp.take_along_axis(tried, jnp.argmax(jax.vmap(height)(tried), axis=0)[None], 0)[0]
-        return x, *newton(x), count + 1
-
-    def is_far(carry: PyTree) -> Bool[Array, "*cells"]:
-        """A density that levels off loses its curvature, and that must not pass for a peak."""
-        return carry[1] ** 2 * jnp.maximum(carry[2], first[2] * (precision == 0)) > 1e-4
-
-    x = observations.where_seen("initial_signal", y)
-    x = jnp.where((precision > 0) & (height(mean) > height(x)), mean, x)
-    first = x, *newton(x), jnp.int32(0)
-    last = while_loop(lambda carry: is_far(carry).any() & (carry[3] < _MOST_STEPS), climb, first)
-    return last[0], last[2], ~is_far(last) & (last[2] > epsilon(y) ** 0.5 * first[2])
-
-
-def _factor(
-    observations: Observations, y: Cells, mean: Cells, variance: Cells, flat: Array
-) -> Float[Array, "4 *cells"]:
-    """The signal, slope and curvature of a factor, and what it leaves out of the likelihood.
-
-    A signal that is still diffuse is `flat`. If its observation has no peak either, as a count of 0
-    has not, the factor is the expansion at the initial signal. For a known signal it is that there.
+    Attributes:
+        series: The number of its series.
+        z: Its row of Z.
+        d: Its intercept.
+        h: The variance of its noise, if it is Gaussian.
+        centred_y: y - d, if it is Gaussian.
+        y: The observation.
+        active: Whether it needs a factor.
+        min_floor: The least that the floor under its F may be.
+        max_floor: The most that rounding errors may add to that floor.
+        unit: The scale on which its signal is judged to be determined.
     """
-    precision = jnp.where(flat, 0, safe_divide(1, variance))
-    centre, curvature, peaked = _peak(*stop_gradient((observations, y, mean, precision)))
-    proper = jnp.where(flat, peaked, variance > 0) & (curvature > 0)
 
-    def tilt(centre: Cells, spread: Cells) -> tuple[Site, PyTree]:
-        site = Site(centre, spread, precision * (centre - mean), 1 / spread - precision)
-        return site, observations.tilted(y, site)
+    series: Array
+    z: Array
+    d: Array
+    h: Array
+    centred_y: Array
+    y: Array
+    active: Array
+    min_floor: Array
+    max_floor: Array
+    unit: Array
 
-    site, rough = stop_gradient(
-        tilt(jnp.where(proper, centre, mean), 1 / jnp.where(proper, curvature, 1))
-    )
-    site, tilted = tilt(site.mean + rough.shift, jnp.maximum(rough.variance, site.variance / 256))
-    slope, curvature = match_moments(observations, site, tilted)
-    signal, whole = site.mean + tilted.shift, precision + curvature
-    rest = tilted.gain + jnp.log(site.variance * jnp.where(whole > 0, whole, 1)) / 2
-    rest += precision * tilted.shift * (site.mean - mean + tilted.shift / 2)
 
-    point = jnp.where(flat, observations.where_seen("initial_signal", y), mean)
-    local = slope_and_curvature(observations, y, point)
-    expansion = point, local[0], jnp.maximum(abs(local[1]), min_curvature(local[0])), 0 * point
-    signal, slope, curvature, rest = jnp.where(
-        proper[None], stack([signal, slope, curvature, rest]), stack(expansion)
-    )
-    rest += observations.where_seen("log_density", y, jnp.where(proper, site.mean, point))
-    curvature = jnp.where(is_informative(curvature), curvature, 0)
-    return stack([signal, slope, curvature, rest - log_factor(slope, curvature)])
+class _TimePoint(NamedTuple):
+    """The inputs for one time point. `parameters` holds the arrays of the families."""
+
+    parameters: PyTree
+    cells: _Cell
+    T: Transition
+    W: Array
+    c: Array
+
+
+class _Belief(NamedTuple):
+    """The distribution of the state given delta, and the estimate of delta."""
+
+    state: State
+    knowledge: Knowledge
+
+
+class _Carry(NamedTuple):
+    """The belief before a time point, and the largest variance that each state has had."""
+
+    belief: _Belief
+    peaks: Float[Array, " m"]
 
 
 def assume(model: Inputs, start: Checkpoint | None) -> tuple[ApproximatingModel, Float[Array, ""]]:
-    """The Gaussian model of the factors, and what its log-likelihood lacks."""
+    """Set every factor in one forward pass, from the beginning or from a checkpoint.
+
+    Returns:
+        The Gaussian model that has these factors, and the term to add to its log-likelihood.
+    """
     system, observations, y = model
+    n, p = y.shape
+    # The filter's scales and floors come from a rough Gaussian model.
     rough = linearise(model, observations.where_seen("initial_signal", y))
     problem = prepare(rough.system, rough.y)
     start = start or beginning(problem)
     problem = problem._replace(reach=jnp.maximum(problem.reach, start.reach))
-    (n, p), rounding = y.shape, 64 * epsilon(y)
-    active = ~jnp.isnan(y) & ~observations.gaussian
+    parameters, static = eqx.partition(observations, eqx.is_array)
 
-    def factor(row: Observations, j: Array, *cell: Array) -> Array:
-        if len(row.families) == 1:
-            own = replace(row.map(lambda x: x[jnp.minimum(j, len(x) - 1)].reshape(1, 1)), width=1)
-            return _factor(own, *(x.reshape(1, 1) for x in cell))[:, 0, 0]
-        cells = [jnp.broadcast_to(x, (1, p)) for x in cell]
-        cells[0] = jnp.where(jnp.arange(p)[None] == j, cells[0], jnp.nan)
-        return _factor(row.map(lambda x: x.reshape(1, 1)), *cells)[:, 0, j]
+    def step(carry: _Carry, now: _TimePoint) -> tuple[_Carry, Float[Array, "p 4"]]:
+        variances = lax.stop_gradient(abs(diagonal(carry.belief.state.P)))
+        peaks = jnp.maximum(carry.peaks, variances)
+        families = eqx.combine(now.parameters, static)
+        update = functools.partial(_update, problem, families, peaks)
+        (filtered, knowledge), factors = scan_series(update, carry.belief, now.cells)
+        predicted = State(
+            A=now.T.left(filtered.A) + in_last_column(now.c, filtered.A.shape[1]),
+            P=now.T.right(now.T.left(filtered.P)) + now.W,
+        )
+        return _Carry(belief=_Belief(state=predicted, knowledge=knowledge), peaks=peaks), factors
 
-    def step(carry: tuple[State, Knowledge, Array], inputs: PyTree) -> tuple[PyTree, Array]:
-        row, (cells, T, W, c) = eqx.combine(inputs[0], others), inputs[1:]
-        peaks = jnp.maximum(carry[2], lax.stop_gradient(abs(diagonal(carry[0].P))))
-
-        def take(carry: tuple[State, Knowledge], cell: PyTree) -> tuple[PyTree, Array]:
-            (state, known), (j, z, d, h, data, y, active, least, most, unit) = carry, cell
-            fitted = dot(z, state.A)
-            columns = dot(fitted, known.basis)
-            variance = jnp.sum(z * matvec(state.P, z)) + jnp.sum(columns[:-1] ** 2)
-            flat = drifts(matmul(fitted[None], unit_null(known.null, problem)), unit[None])[0]
-            found = factor(row, j, y, columns[-1] + d, variance, flat)
-            signal, slope, curvature, _ = found = jnp.where(active, found, 0)
-            h = jnp.where(active, safe_divide(1, curvature, 1), h)
-            data = jnp.where(active, signal + slope * h - d, data)
-            least += jnp.minimum(rounding * jnp.sum(z**2 * peaks), most)
-            least = jnp.where(active, jnp.where(curvature > 0, 0, jnp.inf), least)
-            state, gains = observe(state, (z, h, data, least))
-            known = learn(known, innovations(data, gains.fitted) * safe_sqrt(gains.w))[0]
-            return (state, known), found
-
-        ((A, P), known), found = scan_series(take, carry[:2], cells)
-        ahead = State(T.left(A) + in_last_column(c, A.shape[1]), T.right(T.left(P)) + W)
-        return (ahead, known, peaks), found
-
-    order, units = jnp.arange(p)[None], jnp.sqrt(problem.spread)[None]
-    cells = (
-        order,
-        system.Z,
-        system.d,
-        system.H,
-        problem.y,
-        y,
-        active,
-        *stop_gradient(floors(problem)),
-        units,
+    min_floor, max_floor = stop_gradient(floors(problem))
+    cells = _Cell(
+        series=jnp.arange(p)[None],
+        z=system.Z,
+        d=system.d,
+        h=system.H,
+        centred_y=problem.y,
+        y=y,
+        active=model.active,
+        min_floor=min_floor,
+        max_floor=max_floor,
+        unit=jnp.sqrt(problem.spread)[None],
     )
-    arrays, others = eqx.partition(observations, eqx.is_array)
-    inputs = arrays, cells, Transition(system), system.W, system.c
-    first = start.state, start.knowledge, start.peaks
-    *factors, rest = jnp.moveaxis(scan_time(step, first, inputs, n, system.steps)[1], -1, 0)
-    return approximating_model(model, *factors), jnp.sum(rest)
+    inputs = _TimePoint(
+        parameters=parameters, cells=cells, T=Transition(system), W=system.W, c=system.c
+    )
+    first = _Carry(belief=_Belief(state=start.state, knowledge=start.knowledge), peaks=start.peaks)
+    _, factors = scan_time(step, first, inputs, n, system.steps)
+    signal, slope, curvature, correction = jnp.moveaxis(factors, -1, 0)
+    return approximating_model(model, signal, slope, curvature), jnp.sum(correction)
+
+
+def _update(
+    problem: Problem, families: Observations, peaks: Array, belief: _Belief, cell: _Cell
+) -> tuple[_Belief, Float[Array, "4"]]:
+    """Condition on one observation, and return its factor, which is 0 if it needs none."""
+    state, knowledge = belief
+
+    # The prior of the signal, averaged over delta. The last column holds the mean, and the others
+    # a square root of the variance that is due to delta.
+    fitted = dot(cell.z, state.A)
+    columns = dot(fitted, knowledge.basis)
+    mean = columns[-1] + cell.d
+    variance = jnp.sum(cell.z * matvec(state.P, cell.z)) + jnp.sum(columns[:-1] ** 2)
+    drift = matmul(fitted[None], unit_null(knowledge.null, problem))
+    diffuse = drifts(drift, cell.unit[None])[0]
+
+    factor = _cell_factor(families, cell, mean, variance, diffuse)
+    factor = jnp.where(cell.active, factor, 0)
+    signal, slope, curvature, _ = factor
+    h = jnp.where(cell.active, safe_divide(1, curvature, otherwise=1), cell.h)
+    centred_y = jnp.where(cell.active, signal + slope * h - cell.d, cell.centred_y)
+
+    # The filter skips an observation whose F is at most its floor. A pseudo-observation is skipped
+    # only if it has no curvature.
+    rounding = _ROUNDING_ERRORS * epsilon(cell.y) * jnp.sum(cell.z**2 * peaks)
+    gaussian_floor = cell.min_floor + jnp.minimum(rounding, cell.max_floor)
+    floor = jnp.where(cell.active, jnp.where(curvature > 0, 0, jnp.inf), gaussian_floor)
+
+    state, gains = observe(state, (cell.z, h, centred_y, floor))
+    knowledge, _ = learn(knowledge, innovations(centred_y, gains.fitted) * safe_sqrt(gains.w))
+    return _Belief(state=state, knowledge=knowledge), factor
+
+
+def _cell_factor(
+    families: Observations, cell: _Cell, mean: Array, variance: Array, diffuse: Array
+) -> Float[Array, "4"]:
+    """Call `match_factor` for one cell, whose series is known only at run time.
+
+    `families` holds the parameters of one time point, with no time axis.
+    """
+    series = cell.series
+    if len(families.families) == 1:
+        # Pick this series' parameters. One that all series share has a single entry.
+        family = families.map(lambda x: x[jnp.minimum(series, len(x) - 1)].reshape(1, 1))
+        arguments = (x.reshape(1, 1) for x in (cell.y, mean, variance, diffuse))
+        return match_factor(replace(family, width=1), *arguments)[:, 0, 0]
+
+    # A traced index cannot pick a family, so all of them run, with y missing in the other series.
+    p = len(families.families)
+    y, *prior = (jnp.broadcast_to(x, (1, p)) for x in (cell.y, mean, variance, diffuse))
+    y = jnp.where(jnp.arange(p)[None] == series, y, jnp.nan)
+    return match_factor(families.map(lambda x: x.reshape(1, 1)), y, *prior)[:, 0, series]

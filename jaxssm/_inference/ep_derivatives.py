@@ -1,21 +1,23 @@
-"""The likelihood of expectation propagation, and the derivatives of its fixed point.
+"""The likelihood of expectation propagation (EP), and the derivatives of its fixed point.
 
 A change of the model moves the factors f and the moments s of the signals by df and ds, where
 
-    ds = (what the model does to s) + S df
-    df = (what it does to the update) + A df + B ds
+    df = (the model's direct effect on the update)   + A df + B ds
+    ds = (the model's direct effect on the smoother) + S df
 
-A and B act on each cell alone. S is the response of the smoother, and is symmetric, because the
-moments are the gradient of a log-likelihood in the factors. So the transposed equations, which
-reverse mode needs, also take only forward derivatives of the smoother.
+A and B are the Jacobians of the update, and act on each cell alone. S is the Jacobian of the
+smoother. It is symmetric, because the moments are the gradient of a log-likelihood in the factors.
+So the transposed equations, which reverse mode needs, also take only JVPs of the smoother.
 """
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._families.quadrature import Site
 from .._jax.collectives import Membership
@@ -24,127 +26,213 @@ from .._jax.kernel import fused_jvp
 from .._jax.trees import stack, stop_gradient
 from .._kalman.likelihood import Likelihood, likelihood
 from .approximating_model import Inputs
-from .conjugate_residuals import Pair, conjugate_residuals
+from .conjugate_residuals import conjugate_residuals
 from .ep import factor_units, of_sites, smoothed_sites, updated_factors
 from .mode import density_ratio
+
+# Either f or s, which have two numbers for each cell.
+Pair: TypeAlias = Float[Array, "2 n p"]
+# f stacked on s, and the rows of each.
+Stacked: TypeAlias = Float[Array, "4 n p"]
+_F = slice(None, 2)
+_S = slice(2, None)
+
+
+def ep_likelihood(model: Inputs, sites: Site) -> Likelihood:
+    """Return the likelihood at a fixed point that has been found, differentiable in the model.
+
+    Where all moments are matched, and by accurate integrals, the likelihood is stationary in the
+    sites. Its gradient then does not need theirs.
+    """
+    if model.observations.smooth:
+        return _stationary_likelihood(model, sites=sites)
+    return _likelihood(model, differentiable_sites(model, sites=sites))
+
+
+def _likelihood(model: Inputs, sites: Site) -> Likelihood:
+    """Return Laplace's formula at the sites' means, plus the log-masses of the tilted sites."""
+    approximation = of_sites(model, sites)
+    gaussian = likelihood(approximation.system, approximation.y)
+    correction = density_ratio(model, approximation)
+    correction += model.observations.tilted(model.y, sites).gain
+    return gaussian._replace(value=gaussian.value + jnp.sum(correction))
+
+
+@eqx.filter_custom_jvp
+def _stationary_likelihood(model: Inputs, *, sites: Site) -> Likelihood:
+    """Return the likelihood, with a first derivative that holds the sites fixed."""
+    return _likelihood(model, sites)
+
+
+@_stationary_likelihood.def_jvp
+@in_any_mode
+def _stationary_likelihood_jvp(
+    primals: tuple[Inputs], tangents: PyTree, *, sites: Site
+) -> tuple[Likelihood, PyTree]:
+    # The gradient is not stationary in the sites, so second derivatives do need theirs.
+    sites = differentiable_sites(*primals, sites=sites)
+    return eqx.filter_jvp(lambda model: _likelihood(model, sites), primals, tangents)
+
+
+class _Coordinates(NamedTuple):
+    """The coordinates f and s, which are free of units and make S symmetric.
+
+    f is a factor's slope at `centre` and its curvature. s is the signal's first moment about
+    `centre` and minus half its second.
+
+    Attributes:
+        centre: The signal's mean at the fixed point, as a constant.
+        varies: The cells whose factors can change. A signal that is known exactly has none.
+        factor_scale: What a slope and a curvature are multiplied by to give f.
+        moment_scale: What the two moments are multiplied by to give s.
+    """
+
+    centre: Float[Array, "n p"]
+    varies: Bool[Array, "1 n p"]
+    factor_scale: Pair
+    moment_scale: Pair
+
+    def factors(self, sites: Site) -> Pair:
+        """Return the f of these sites."""
+        slope_at_centre = sites.slope + sites.curvature * (sites.mean - self.centre)
+        return stack([slope_at_centre, sites.curvature]) * self.factor_scale
+
+    def moments(self, sites: Site) -> Pair:
+        """Return the s of these sites."""
+        shift = sites.mean - self.centre
+        return stack([shift, sites.variance + shift**2]) * self.moment_scale
+
+    def sites(self, factors: Pair, moments: Pair) -> Site:
+        """Return the sites that have this f and s."""
+        slope_at_centre, curvature = factors / self.factor_scale
+        shift, square = moments / self.moment_scale
+        return Site(
+            mean=self.centre + shift,
+            variance=square - shift**2,
+            slope=slope_at_centre - curvature * shift,
+            curvature=curvature,
+        )
+
+
+def _coordinates_at(model: Inputs, sites: Site) -> _Coordinates:
+    varies = (model.active & (sites.variance > 0))[None]
+    units = stop_gradient(jnp.where(varies, factor_units(sites), 1))
+    return _Coordinates(
+        centre=stop_gradient(sites.mean),
+        varies=varies,
+        factor_scale=units,
+        moment_scale=jnp.asarray([1, -0.5], sites.mean.dtype)[:, None, None] / units,
+    )
+
+
+def _update(model: Inputs, coordinates: _Coordinates, factors: Pair, moments: Pair) -> Pair:
+    """Return f after one EP update. Its Jacobians in f and s are A and B."""
+    sites = coordinates.sites(factors, moments)
+    slope, curvature = updated_factors(model.observations, model.y, sites)
+    new_factors = coordinates.factors(sites._replace(slope=slope, curvature=curvature))
+    return jnp.where(coordinates.varies, new_factors, 0)
+
+
+def _update_jacobian(
+    model: Inputs, coordinates: _Coordinates, factors: Pair, moments: Pair
+) -> Float[Array, "2 4 n p"]:
+    """Return [A B] for each cell. Cells do not interact, so four JVPs give all of them."""
+    update = functools.partial(_update, model, coordinates)
+    centre = coordinates.centre
+
+    def column(unit_vector: Float[Array, "4"]) -> Pair:
+        tangent = varying(jnp.broadcast_to(unit_vector[:, None, None], (4, *centre.shape)))
+        return jax.jvp(update, (factors, moments), (tangent[_F], tangent[_S]))[1]
+
+    return jax.vmap(column, out_axes=1)(jnp.eye(4, dtype=centre.dtype))
 
 
 @eqx.filter_custom_jvp
 def differentiable_sites(model: Inputs, *, sites: Site) -> Site:
-    """The fixed point, which has been found, as a function of the model."""
+    """Return `sites`, which must be the fixed point, as a differentiable function of the model."""
     return sites
 
 
 @differentiable_sites.def_jvp
 @in_any_mode
-def _sites_jvp(primals: tuple[Inputs], tangents: PyTree, *, sites: Site) -> tuple[Site, Site]:
-    (model,), sites = primals, differentiable_sites(*primals, sites=sites)
-    centre, active = stop_gradient(sites.mean), ~jnp.isnan(model.y) & ~model.observations.gaussian
-    used = (active & (sites.variance > 0))[None]
-    units = stop_gradient(jnp.where(used, factor_units(sites), 1))
-    # In these units, and with minus half the variance for the second moment, S is symmetric.
-    signs = jnp.asarray([1, -0.5], centre.dtype)[:, None, None] / units
-    factors = (
-        stack([sites.slope + sites.curvature * (sites.mean - centre), sites.curvature]) * units
+def _differentiable_sites_jvp(
+    primals: tuple[Inputs], tangents: PyTree, *, sites: Site
+) -> tuple[Site, Site]:
+    """Solve the equations at the top of this file, and convert df and ds to sites."""
+    (model,) = primals
+    # Calling the custom function again makes higher derivatives implicit too.
+    sites = differentiable_sites(model, sites=sites)
+    coordinates = _coordinates_at(model, sites)
+    factors = coordinates.factors(sites)
+    moments = coordinates.moments(sites)
+    fixed_factors = factors / coordinates.factor_scale
+    jacobian = _update_jacobian(model, coordinates, factors, moments)
+    # `linear_solve` needs this of every array that its functions close over.
+    model, coordinates, factors, fixed_factors, jacobian = varying(
+        (model, coordinates, factors, fixed_factors, jacobian)
     )
-    moments = stack([sites.mean - centre, sites.variance + (sites.mean - centre) ** 2]) * signs
 
-    def smoothed(model: Inputs, factors: Pair) -> Pair:
-        mean, variance, *_ = smoothed_sites(model, centre, jnp.where(used, factors / units, fixed))
-        return stack([mean - centre, variance + (mean - centre) ** 2]) * signs
+    def smooth(model: Inputs, factors: Pair) -> Pair:
+        """Return s after one smoothing pass. Its Jacobian in f is S."""
+        unscaled = jnp.where(coordinates.varies, factors / coordinates.factor_scale, fixed_factors)
+        return coordinates.moments(smoothed_sites(model, coordinates.centre, unscaled))
 
-    def as_sites(factors: Pair, moments: Pair) -> Site:
-        (at_centre, curvature), (shift, square) = factors / units, moments / signs
-        return Site(centre + shift, square - shift**2, at_centre - curvature * shift, curvature)
+    def update_and_smooth(model: Inputs) -> Stacked:
+        new_factors = _update(model, coordinates, factors, moments)
+        return jnp.concatenate([new_factors, smooth(model, factors)])
 
-    def update(model: Inputs, factors: Pair, moments: Pair) -> Pair:
-        site = as_sites(factors, moments)
-        at_mean, curvature = updated_factors(model.observations, model.y, site)
-        new = stack([at_mean + curvature * (site.mean - centre), curvature])
-        return jnp.where(used, new * units, 0)
-
-    def direct(model: Inputs) -> Float[Array, "4 n p"]:
-        return jnp.concatenate([update(model, factors, moments), smoothed(model, factors)])
-
-    def column(direction: Array) -> Pair:
-        along = varying(jnp.broadcast_to(direction[:, None, None], (4, *centre.shape)))
-        return jax.jvp(lambda *x: update(model, *x), (factors, moments), (along[:2], along[2:]))[1]
-
-    fixed = factors / units
-    local = jax.vmap(column, out_axes=1)(jnp.eye(4, dtype=centre.dtype))
-    model, factors, local, centre, used, units, signs, fixed = varying(
-        (model, factors, local, centre, used, units, signs, fixed)
+    _, direct_effect = eqx.filter_jvp(update_and_smooth, primals, tangents)
+    change = _total_effect(
+        functools.partial(smooth, model), factors, jacobian, direct_effect, model.system.panel
     )
-    pushed = eqx.filter_jvp(direct, primals, tangents)[1]
-    change = _solve(lambda x: smoothed(model, x), factors, local, pushed, model.system.panel)
-    return sites, jax.jvp(as_sites, (factors, moments), (change[:2], change[2:]))[1]
+    _, sites_tangent = jax.jvp(coordinates.sites, (factors, moments), (change[_F], change[_S]))
+    return sites, sites_tangent
 
 
-def _solve(
-    smoothed: Callable[[Pair], Pair],
+def _total_effect(
+    smooth: Callable[[Pair], Pair],
     factors: Pair,
-    local: Float[Array, "2 4 n p"],
-    pushed: Float[Array, "4 n p"],
+    update_jacobian: Float[Array, "2 4 n p"],
+    direct_effect: Stacked,
     panel: Membership,
-) -> Float[Array, "4 n p"]:
-    """(df, ds) from the equations above, where `local` is (A, B)."""
+) -> Stacked:
+    """Return df stacked on ds, from the model's direct effect on each.
 
-    def response(v: Pair) -> Pair:
-        return fused_jvp(smoothed, factors, v)
-
-    def ahead(both: Array) -> Pair:
-        return jnp.sum(local * both[None], axis=1)
-
-    def back(v: Pair) -> Float[Array, "4 n p"]:
-        return jnp.sum(local * v[:, None], axis=0)
-
-    def multiply(x: Array) -> Array:
-        return x - jnp.concatenate([ahead(x), jax.jvp(smoothed, (factors,), (x[:2],))[1]])
-
-    def solve(b: Array) -> Array:
-        def operator(v: Pair) -> tuple[Pair, Pair]:
-            return v - ahead(jnp.concatenate([v, moved := response(v)])), moved
-
-        target = b[:2] + ahead(b.at[:2].set(0))
-        found, moved = conjugate_residuals(operator, target, panel)
-        return jnp.concatenate([found, b[2:] + moved])
-
-    def transposed(b: Array) -> Array:
-        def operator(v: Pair) -> tuple[Pair, Pair]:
-            pulled = back(v)
-            return v - pulled[:2] - response(pulled[2:]), pulled[2:]
-
-        found, pulled = conjugate_residuals(operator, b[:2] + response(b[2:]), panel)
-        return jnp.concatenate([found, b[2:] + pulled])
-
-    return linear_solve(multiply, pushed, solve, transposed)
-
-
-def _likelihood(model: Inputs, sites: Site) -> Likelihood:
-    at = of_sites(model, sites)
-    found = likelihood(at.system, at.y)
-    rest = density_ratio(model, at) + model.observations.tilted(model.y, sites).gain
-    return found._replace(value=found.value + jnp.sum(rest))
-
-
-@eqx.filter_custom_jvp
-def _stationary(model: Inputs, *, sites: Site) -> Likelihood:
-    return _likelihood(model, sites)
-
-
-@_stationary.def_jvp
-@in_any_mode
-def _stationary_jvp(primals: tuple[Inputs], tangents: PyTree, *, sites: Site) -> PyTree:
-    sites = differentiable_sites(*primals, sites=sites)
-    return eqx.filter_jvp(lambda model: _likelihood(model, sites), primals, tangents)
-
-
-def ep_likelihood(model: Inputs, sites: Site) -> Likelihood:
-    """The likelihood at a fixed point that has been found.
-
-    Where all moments are matched, and by accurate integrals, it is stationary in the sites. Its
-    gradient then needs none of theirs.
+    Each solve eliminates the rows of s, and iterates on those of f alone.
     """
-    if model.observations.smooth:
-        return _stationary(model, sites=sites)
-    return _likelihood(model, differentiable_sites(model, sites=sites))
+
+    def times_S(v: Pair) -> Pair:
+        return fused_jvp(smooth, factors, v)
+
+    def times_AB(x: Stacked) -> Pair:
+        return jnp.sum(update_jacobian * x[None], axis=1)
+
+    def times_AB_transposed(v: Pair) -> Stacked:
+        return jnp.sum(update_jacobian * v[:, None], axis=0)
+
+    def multiply(x: Stacked) -> Stacked:
+        # JAX transposes this function, which it cannot do to `fused_jvp`.
+        _, moments_tangent = jax.jvp(smooth, (factors,), (x[_F],))
+        return x - jnp.concatenate([times_AB(x), moments_tangent])
+
+    def solve(b: Stacked) -> Stacked:
+        """Solve (I - A - B S) x_f = b_f + B b_s. Then x_s = b_s + S x_f."""
+
+        def operator(v: Pair) -> tuple[Pair, Pair]:
+            Sv = times_S(v)
+            return v - times_AB(jnp.concatenate([v, Sv])), Sv
+
+        x, Sx = conjugate_residuals(operator, b[_F] + times_AB(b.at[_F].set(0)), panel)
+        return jnp.concatenate([x, b[_S] + Sx])
+
+    def solve_transposed(b: Stacked) -> Stacked:
+        """Solve (I - A' - S B') x_f = b_f + S b_s. Then x_s = b_s + B' x_f."""
+
+        def operator(v: Pair) -> tuple[Pair, Pair]:
+            product = times_AB_transposed(v)
+            return v - product[_F] - times_S(product[_S]), product[_S]
+
+        x, Btx = conjugate_residuals(operator, b[_F] + times_S(b[_S]), panel)
+        return jnp.concatenate([x, b[_S] + Btx])
+
+    return linear_solve(multiply, direct_effect, solve, solve_transposed)

@@ -1,4 +1,8 @@
-"""Importance sampling from the approximating model (DK 11), in chunks of bounded size."""
+"""Importance sampling from the approximating model (DK 11), in chunks of bounded size.
+
+Each run of the simulation smoother gives one *base* deviation from the mean. With antithetics, it
+is multiplied by several factors to give a *group* of draws. Without them a group is one draw.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._jax.control import map_rows, scan
-from .._jax.trees import Tree
+from .._jax.trees import Tree, leading
 from .._kalman.problem import prepare
 from .._kalman.simulation import (
     ANTITHETIC_GROUP,
@@ -23,15 +27,19 @@ from .._kalman.solve import Factorised, factorise
 from .._model.assembly import AssembledModel
 from .approximating_model import ApproximatingModel
 
+# About how many numbers the states and signals of one chunk may hold.
 _NUMBERS_A_CHUNK = 2**20
 
 
 class Chunk(NamedTuple):
-    """Some draws. Each is the mean plus a deviation times one of that deviation's factors.
+    """Some of the draws. Each is the mean plus a base deviation times one of its factors.
 
     Attributes:
-        numbers: The number of each draw among all.
-        log_weights: Relative to the weight of the mode. Minus infinity beyond the last draw.
+        deviations: The base deviations, along the last axis.
+        factors: The antithetic factors of each base deviation.
+        numbers: The index of each draw among all the draws.
+        log_weights: The log-weight of each draw, relative to that of the mode. It is minus infinity
+            for a draw beyond the number asked for.
     """
 
     deviations: Paths
@@ -40,22 +48,56 @@ class Chunk(NamedTuple):
     log_weights: Float[Array, "base group"]
 
     def spread(self, deviations: Float[Array, "*shape base"]) -> Float[Array, "draws *shape"]:
-        """The deviation of every draw, with draws first."""
-        first = jnp.moveaxis(deviations, -1, 0)[:, None]
-        scaled = first * self.factors.reshape(self.factors.shape + (1,) * (first.ndim - 2))
+        """Expand base deviations to the deviation of every draw, with the draws first."""
+        base_first = jnp.moveaxis(deviations, -1, 0)[:, None]
+        scaled = base_first * leading(self.factors, base_first.ndim)
         return scaled.reshape(self.factors.size, *deviations.shape[:-1])
 
 
+class _WeightedSums(NamedTuple):
+    """Sums over draws, in which every weight is divided by exp(`log_scale`) against overflow.
+
+    Attributes:
+        log_scale: The largest log-weight.
+        values: The weighted sums of whatever is being averaged.
+        weights: The sum of the weights.
+        squared_weights: The sum of their squares.
+    """
+
+    log_scale: Float[Array, ""]
+    values: PyTree
+    weights: Float[Array, ""]
+    squared_weights: Float[Array, ""]
+
+
+def _merge(first: _WeightedSums, second: _WeightedSums) -> _WeightedSums:
+    """Add two sets of sums, on the larger of their scales."""
+    log_scale = jnp.maximum(first.log_scale, second.log_scale)
+    a = jnp.exp(first.log_scale - log_scale)
+    b = jnp.exp(second.log_scale - log_scale)
+    return _WeightedSums(
+        log_scale=log_scale,
+        values=jax.tree.map(lambda x, y: a * x + b * y, first.values, second.values),
+        weights=a * first.weights + b * second.weights,
+        squared_weights=a**2 * first.squared_weights + b**2 * second.squared_weights,
+    )
+
+
+def _ceil_divide(a: int, b: int) -> int:
+    return -(-a // b)
+
+
 class Sampler:
-    """Weighted draws given the data. They all share one covariance pass.
+    """Weighted draws given the data, which all share one covariance pass of the filter.
 
     Args:
-        resolved: The model and its data.
-        at: Its approximation, or the model itself if it is Gaussian.
-        key: The same key gives the same underlying normals, whatever the parameters.
-        draws: How many, antithetic ones included.
-        antithetic: Whether to balance them in location and scale.
-        factors: The filter's pass over the approximation, if it has been run.
+        assembled: The model and its data.
+        at: The approximating model, which is the model itself if that is Gaussian.
+        key: The random key. The same key gives the same underlying normals, whatever the
+            parameters.
+        draws: The number of draws, antithetic ones included.
+        antithetic: Whether to balance the draws in location and scale.
+        factors: The filter's pass over the approximating model, if it has already been run.
         steps: The length of the series, if it was padded.
     """
 
@@ -69,88 +111,119 @@ class Sampler:
         factors: Factorised | None = None,
         steps: Array | None = None,
     ) -> None:
-        self.assembled, self.at, self.key, self.draws = assembled, at, key, draws
-        (n, p), m = at.y.shape, at.system.a1.shape[0]
-        steps = at.system.steps if steps is None else steps
-        self.steps = n if steps is None else steps
-        self.group = ANTITHETIC_GROUP if antithetic else 1
-        base = -(-draws // self.group)
-        self.chunks = min(base, -(-base * n * (m + p) // _NUMBERS_A_CHUNK))
-        self.size = -(-base // self.chunks)
+        self.assembled = assembled
+        self.approximation = at
+        self.key = key
+        self.draws = draws
         self.problem = prepare(at.system, at.y)
-        self.factors = factors or factorise(lax.stop_gradient(self.problem))
+        self.factorised = factors or factorise(lax.stop_gradient(self.problem))
+
+        n, p = at.y.shape
+        m = at.system.a1.shape[0]
+        if steps is None:
+            steps = at.system.steps
+        self.steps = n if steps is None else steps
+
+        self.group_size = ANTITHETIC_GROUP if antithetic else 1
+        groups = _ceil_divide(draws, self.group_size)
+        self.chunk_count = min(groups, _ceil_divide(groups * n * (m + p), _NUMBERS_A_CHUNK))
+        self.groups_per_chunk = _ceil_divide(groups, self.chunk_count)
 
     def mean(self) -> Paths:
-        """The mean of the draws before weighting, without a draws axis."""
-        return Paths(*(x[..., 0] for x in mean_path(self.at.system, self.problem, self.factors)))
+        """Return the mean of the draws before weighting, without an axis for the draws."""
+        paths = mean_path(self.approximation.system, self.problem, self.factorised)
+        return jax.tree.map(lambda x: x[..., 0], paths)
 
-    def chunk(self, number: Array | int) -> Chunk:
-        """One chunk of the draws."""
-        at, base = self.at, number * self.size + jnp.arange(self.size)
-        noise = draw_noise(at.system, len(at.y), self.key, base, self.steps)
-        factors = (
-            antithetic_factors(noise) if self.group > 1 else jnp.ones_like(noise.squares)[:, None]
+    def chunk(self, index: Array | int) -> Chunk:
+        """Draw the chunk that has this index."""
+        system = self.approximation.system
+        groups = index * self.groups_per_chunk + jnp.arange(self.groups_per_chunk)
+        noise = draw_noise(system, len(self.approximation.y), self.key, groups, self.steps)
+        if self.group_size > 1:
+            factors = antithetic_factors(noise)
+        else:
+            factors = jnp.ones_like(noise.squares)[:, None]
+        chunk = Chunk(
+            deviations=deviations(system, self.problem, self.factorised, noise),
+            factors=lax.stop_gradient(factors),
+            numbers=groups[:, None] * self.group_size + jnp.arange(self.group_size)[None],
+            log_weights=jnp.zeros_like(factors),
         )
-        index = base[:, None] * self.group + jnp.arange(self.group)[None]
-        paths = deviations(at.system, self.problem, self.factors, noise)
-        chunk = Chunk(paths, lax.stop_gradient(factors), index, jnp.zeros_like(factors))
+
         log_weights = chunk.log_weights
         if not self.assembled.gaussian:
-            log_weights = jax.vmap(self._log_weight)(chunk.spread(paths.signal)).reshape(
-                index.shape
-            )
-        return chunk._replace(log_weights=jnp.where(index < self.draws, log_weights, -jnp.inf))
+            signal_deviations = chunk.spread(chunk.deviations.signal)
+            log_weights = jax.vmap(self._log_weight)(signal_deviations).reshape(factors.shape)
+        # All chunks have one size, so there may be more draws than were asked for.
+        is_wanted = chunk.numbers < self.draws
+        return chunk._replace(log_weights=jnp.where(is_wanted, log_weights, -jnp.inf))
 
-    def _log_weight(self, deviation: Array) -> Array:
-        """What the true log-density gains from the mode, less what its quadratic model does."""
-        at, observations, y = self.at, self.assembled.observations, self.assembled.y
-        gain = observations.where_seen("_signal_terms", y, at.signal + deviation)
-        gain -= observations.where_seen("_signal_terms", y, at.signal)
-        return jnp.sum(gain - deviation * (at.slope - at.curvature * deviation / 2))
+    def _log_weight(self, deviation: Float[Array, "n p"]) -> Float[Array, ""]:
+        """Return the change in the log-density from the mode, less that in the factors' logs."""
+        approximation = self.approximation
+
+        def log_density(signal: Array) -> Array:
+            return self.assembled.observations.where_seen("_signal_terms", self.assembled.y, signal)
+
+        change = log_density(approximation.signal + deviation) - log_density(approximation.signal)
+        factor_change = deviation * (approximation.slope - approximation.curvature * deviation / 2)
+        return jnp.sum(change - factor_change)
 
     def collect(self, function: Callable[[Chunk], Tree]) -> tuple[Tree, Float[Array, " draws"]]:
-        """What `function` gives for each draw, draws first, and the log-weights."""
+        """Return what `function` gives for every draw, and the log-weights.
 
-        def run(number: Array | int) -> tuple[Tree, Array]:
-            chunk = self.chunk(number)
+        `function(chunk)` must return arrays with the chunk's draws along their first axis.
+        """
+
+        def run(index: Array | int) -> tuple[Tree, Array]:
+            chunk = self.chunk(index)
             return function(chunk), chunk.log_weights.reshape(-1)
 
-        if self.chunks == 1:
+        def join_chunks(x: Array) -> Array:
+            return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+        if self.chunk_count == 1:
             results = run(0)
         else:
-            results = map_rows(jax.checkpoint(run), jnp.arange(self.chunks))
-            results = jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), results)
+            # Reverse mode draws each chunk again, so that its memory stays bounded too.
+            by_chunk = map_rows(jax.checkpoint(run), jnp.arange(self.chunk_count))
+            results = jax.tree.map(join_chunks, by_chunk)
         return jax.tree.map(lambda x: x[: self.draws], results)
 
     def average(self, function: Callable[[Chunk, Array], Tree]) -> tuple[Tree, Float[Array, ""]]:
-        """Weighted averages, and the effective sample size.
+        """Return weighted averages over the draws, and the effective sample size.
 
-        `function(chunk, weights)` gives weighted sums. Only the running sums are stored.
+        `function(chunk, weights)` must return weighted sums over the chunk's draws. Only the
+        running sums are stored.
         """
 
-        def sums(number: Array | int) -> tuple[Array, tuple[Tree, Array, Array]]:
-            chunk = self.chunk(number)
-            top = lax.stop_gradient(jnp.max(chunk.log_weights))
-            top = jnp.maximum(top, jnp.finfo(top.dtype).min)
-            weights = jnp.exp(chunk.log_weights - top)
-            return top, (function(chunk, weights), jnp.sum(weights), jnp.sum(weights**2))
+        def chunk_sums(index: Array | int) -> _WeightedSums:
+            chunk = self.chunk(index)
+            log_scale = lax.stop_gradient(jnp.max(chunk.log_weights))
+            # A finite scale keeps NaN out of a chunk whose weights are all 0.
+            log_scale = jnp.maximum(log_scale, jnp.finfo(log_scale.dtype).min)
+            weights = jnp.exp(chunk.log_weights - log_scale)
+            return _WeightedSums(
+                log_scale=log_scale,
+                values=function(chunk, weights),
+                weights=jnp.sum(weights),
+                squared_weights=jnp.sum(weights**2),
+            )
 
-        def add(carry: tuple[Array, PyTree], number: Array) -> tuple[tuple[Array, PyTree], None]:
-            (old_top, old), (new_top, new) = carry, sums(number)
-            top = jnp.maximum(old_top, new_top)
-            a, b = jnp.exp(old_top - top), jnp.exp(new_top - top)
-            totals = jax.tree.map(lambda x, y: a * x + b * y, old[:2], new[:2])
-            return (top, (*totals, a**2 * old[2] + b**2 * new[2])), None
+        def add_chunk(sums: _WeightedSums, index: Array) -> tuple[_WeightedSums, None]:
+            return _merge(sums, chunk_sums(index)), None
 
-        if self.chunks == 1:
-            _, (totals, weight, squares) = sums(0)
+        if self.chunk_count == 1:
+            sums = chunk_sums(0)
         else:
-            top, nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums, 0))
-            start = top + jnp.finfo(top.dtype).min, nothing
-            (_, (totals, weight, squares)), _ = scan(add, start, jnp.arange(self.chunks))
-        return jax.tree.map(lambda x: x / weight, totals), weight**2 / squares
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk_sums, 0))
+            lowest_scale = zeros.log_scale + jnp.finfo(zeros.log_scale.dtype).min
+            empty = zeros._replace(log_scale=lowest_scale)
+            sums, _ = scan(add_chunk, empty, jnp.arange(self.chunk_count))
+        averages = jax.tree.map(lambda x: x / sums.weights, sums.values)
+        return averages, sums.weights**2 / sums.squared_weights
 
 
 def effective_size(log_weights: Float[Array, "draws *n"]) -> Float[Array, "*n"]:
-    """Kish's effective sample size."""
+    """Return Kish's effective sample size."""
     return 1 / jnp.sum(jax.nn.softmax(log_weights, axis=0) ** 2, axis=0)
