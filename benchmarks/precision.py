@@ -1,4 +1,4 @@
-"""float64 against the reference results, and float32 against float64."""
+"""Compare float64 results with the reference cases, and float32 results with float64 ones."""
 
 import functools
 import warnings
@@ -13,24 +13,27 @@ from .reference import Reference
 
 ROWS = ["float64", "hard", "float32", "float32-fits"]
 QUICK = "nile", "random_full", "van", "five_families", "daily_harmonics", "huge_units"
+QUICK_FITS = "Nile, local level", "van, Poisson"
 SUMMARY = "quantity", "cases", "median", "worst", "worst case"
 
 
 def run(rows, options):
+    """Print the table of each row, and return the rows that failed their check."""
     failures = []
     tables = {"float64": _float64, "hard": _hard, "float32": _float32}
     chosen = [row for row in rows if row in tables]
     if chosen and options.reference is None:
         report.paragraph(
-            f"Skipped {', '.join(chosen)}: JAXSSM_REFERENCE does not name the reference cases."
+            "These are the reference cases in tests/reference_cases. JAXSSM_REFERENCE is not set, "
+            "so those that are kept outside the repository are left out."
         )
-    elif chosen:
-        reference = Reference(options.reference)
-        for row in chosen:
-            names = reference.names("hard" if row == "hard" else "open")
-            names = [name for name in names if name in QUICK or not options.quick]
-            if not tables[row](reference, names):
-                failures.append(row)
+    reference = Reference(options.reference)
+    for row in chosen:
+        names = reference.names("hard" if row == "hard" else "open")
+        if options.quick:
+            names = [name for name in names if name in QUICK]
+        if not tables[row](reference, names):
+            failures.append(row)
     if "float32-fits" in rows and not _fits(options.quick):
         failures.append("float32-fits")
     return failures
@@ -38,18 +41,23 @@ def run(rows, options):
 
 @functools.cache
 def _loglik(reference, name, dtype):
+    """Return the log-likelihood of a case, computed in the given precision."""
     with jax.enable_x64(dtype == np.float64):
         return float(ssm.loglik(*reference.load(name, dtype)))
 
 
 def _states(reference, name, dtype):
+    """Return the smoothed state means of a case, computed in the given precision."""
     with jax.enable_x64(dtype == np.float64):
         result = ssm.smooth(*reference.load(name, dtype), covariances=False, throw=False)
         return np.asarray(result.state.mean)
 
 
 def _summary(label, errors, limit=np.inf):
-    """One row for the errors of many cases. An error that is NaN counts as infinite."""
+    """Print one row for the errors of many cases, and return whether all are within the limit.
+
+    An error that is NaN counts as infinite.
+    """
     errors = {name: np.inf if np.isnan(error) else error for name, error in errors.items()}
     worst = max(errors, key=errors.get)
     check = agreement.Check(errors[worst] < limit, f"{errors[worst]:.0e}")
@@ -78,14 +86,15 @@ def _float64(reference, names):
 def _hard(reference, names):
     report.paragraph(
         "**hard**: the absolute error of the float64 log-likelihood against a 1200-bit filter, "
-        "beside that of KFAS's recorded value. The limit is 1e-6."
+        "beside that of KFAS's recorded value. The limit is 1e-9."
     )
     report.header("case", "loglik", "jaxssm", "KFAS")
     passed = True
     for name in names:
-        exact, kfas = (reference.values(name)[key] for key in ("loglik", "kfas_loglik"))
+        exact = reference.values(name)["loglik"]
+        kfas = reference.values(name)["kfas_loglik"]
         error = abs(_loglik(reference, name, np.float64) - exact)
-        check = agreement.Check(error <= 1e-6, f"{error:.0e}")
+        check = agreement.Check(error <= 1e-9, f"{error:.0e}")
         report.row(name, f"{exact:.4f}", check, f"{abs(kfas - exact):.0e}")
         passed &= check.passed
     return passed
@@ -97,12 +106,17 @@ def _float32(reference, names):
         "types off. It includes the rounding of the inputs. The error of the smoothed states is "
         "relative to the largest of them. Only a result that is not finite fails."
     )
-    absolute, relative, states = {}, {}, {}
+    absolute = {}
+    relative = {}
+    states = {}
     for name in names:
-        single, double = (_loglik(reference, name, dtype) for dtype in (np.float32, np.float64))
-        absolute[name], relative[name] = abs(single - double), abs(single / double - 1)
-        single, double = (_states(reference, name, dtype) for dtype in (np.float32, np.float64))
-        states[name] = agreement.relative_error(single, double)
+        single = _loglik(reference, name, np.float32)
+        double = _loglik(reference, name, np.float64)
+        absolute[name] = abs(single - double)
+        relative[name] = abs(single / double - 1)
+        states[name] = agreement.relative_error(
+            _states(reference, name, np.float32), _states(reference, name, np.float64)
+        )
     report.header(*SUMMARY)
     rows = {"loglik, absolute": absolute, "loglik, relative": relative, "smoothed states": states}
     passed = [_summary(label, errors) for label, errors in rows.items()]
@@ -110,7 +124,9 @@ def _float32(reference, names):
 
 
 def _standard_models(dtype):
-    flow, belts = ssm.datasets.nile()["flow"], ssm.datasets.seatbelts()
+    """Return four textbook models by name, each with its data in the given precision."""
+    flow = ssm.datasets.nile()["flow"]
+    belts = ssm.datasets.seatbelts()
     passengers = np.log(ssm.datasets.airline()["passengers"])
     law = ssm.Regression({"law": belts["law"].astype(dtype)})
     van = ssm.Model(law + ssm.Trend() + ssm.Seasonal(12, variance=0), ssm.Poisson())
@@ -132,14 +148,16 @@ def _fits(quick):
     )
     report.header("model", "status", "steps", "steps in float64", "shortfall", "estimates")
     passed = True
-    for name, (model, y) in list(_standard_models(np.float64).items())[: 2 if quick else None]:
+    models = _standard_models(np.float64)
+    for name in QUICK_FITS if quick else models:
+        model, y = models[name]
         with warnings.catch_warnings(action="ignore", category=ssm.ConvergenceWarning):
             double = ssm.fit(model, y)
             with jax.enable_x64(False):
                 single = ssm.fit(*_standard_models(np.float32)[name], throw=False)
         params = {key: np.asarray(value, np.float64) for key, value in single.params.items()}
         shortfall = float(double.loglik - ssm.loglik(model.with_params(params), y))
-        error = agreement.relative_error(*map(_flat, (params, double.params)))
+        error = agreement.relative_error(_flat(params), _flat(double.params))
         check = agreement.Check(single.converged, single.status.name)
         steps = int(single.iterations), int(double.iterations)
         report.row(name, check, *steps, f"{shortfall:.0e}", f"{error:.0e}")

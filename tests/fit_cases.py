@@ -12,13 +12,10 @@ def drift():
     return Trend(2, variance=(Free(), 0))
 
 
-def alcohol():
+def population():
+    """Return the population of each age group in the alcohol cases."""
     data = table("alcohol")[:39]
-    deaths, people = (
-        np.stack([data[f"{what}_{age}_{age + 9}"] for age in (30, 40, 50, 60)], axis=1)
-        for what in ("deaths", "population")
-    )
-    return deaths, people
+    return np.stack([data[f"population_{age}_{age + 9}"] for age in (30, 40, 50, 60)], axis=1)
 
 
 def spline(params):
@@ -30,7 +27,7 @@ def spline(params):
 
 def case(name):
     """The model or build function, and any options of its fit."""
-    belts, (_, people) = ssm.datasets.seatbelts(), alcohol()
+    belts = ssm.datasets.seatbelts()
     law, days = {"law": belts["law"]}, {"intercept": 1, "days": np.arange(10)}
     if name == "mcycle_spline":
         return spline, {"init": {"q": 0.0, "h": 0.0}}
@@ -41,10 +38,10 @@ def case(name):
         ),
         "alcohol_gaussian": lambda: Model(drift()),
         "alcohol_multivariate": lambda: Model(
-            Trend(2, (FreeCovariance(), 0)) + ssm.Noise(FreeCovariance()), Poisson(people)
+            Trend(2, (FreeCovariance(), 0)) + ssm.Noise(FreeCovariance()), Poisson(population())
         ),
-        "alcohol_poisson": lambda: Model(drift(), Poisson(people[:, 1])),
-        "alcohol_poisson_noise": lambda: Model(drift() + ssm.Noise(), Poisson(people[:, 1])),
+        "alcohol_poisson": lambda: Model(drift(), Poisson(population()[:, 1])),
+        "alcohol_poisson_noise": lambda: Model(drift() + ssm.Noise(), Poisson(population()[:, 1])),
         "boat": lambda: Model(Trend(), ssm.Binomial()),
         "discoveries_negbin": lambda: Model(Trend(), ssm.NegativeBinomial()),
         "drivers": lambda: Model(

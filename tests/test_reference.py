@@ -1,4 +1,4 @@
-"""The reference cases, through the default code path."""
+"""Compare jaxssm, called as a user calls it, with the results of the reference cases."""
 
 import jax
 import numpy as np
@@ -6,22 +6,32 @@ import pytest
 from compiling import without_optimisation
 from fit_cases import case
 from numpy.testing import assert_allclose
-from reference import INDEX, arrays, assert_near, load, mostly_slow, names
+from reference import INDEX, OUTSIDE_CASES, arrays, assert_near, load, mostly_slow, names
 
 import jaxssm as ssm
 
-FITTED = [name for name, about in INDEX.items() if about.get("fit")] or names("open")
+FITTED = [name for name, about in INDEX.items() if about["fit"]] + OUTSIDE_CASES
 
 
-def design_volume(case):
-    """Half the log-determinant of X' X, for the loadings X of y on the diffuse states."""
-    n, A, rows = len(case["y"]), case["P1inf"][:, np.diag(case["P1inf"]) > 0], []
-    for Z, T in zip(
-        *(np.broadcast_to(case[x], (n, *case[x].shape[-2:])) for x in "ZT"), strict=True
-    ):
-        rows.append(Z @ A)
-        A = T @ A
-    return np.linalg.slogdet(np.vstack(rows).T @ np.vstack(rows))[1] / 2
+def design_volume(matrices):
+    """Return half the log-determinant of X' X, for the loadings X of y on the diffuse states."""
+    n, p = matrices["y"].shape
+    m = len(matrices["P1inf"])
+    Z = np.broadcast_to(matrices["Z"], (n, p, m))
+    T = np.broadcast_to(matrices["T"], (n, m, m))
+    A = matrices["P1inf"][:, np.diag(matrices["P1inf"]) > 0]
+    rows = []
+    for t in range(n):
+        rows.append(Z[t] @ A)
+        A = T[t] @ A
+    X = np.vstack(rows)
+    return np.linalg.slogdet(X.T @ X).logabsdet / 2
+
+
+def trials(name):
+    """Return the factor from KFAS's mean to ours: a binomial's trials, and 1 for other families."""
+    binomial = np.array(INDEX[name]["distribution"]) == "binomial"
+    return np.where(binomial, arrays(name)["u"], 1)
 
 
 @pytest.mark.parametrize("name", names("open"))
@@ -33,7 +43,8 @@ def test_open_gaussian_case(name):
     assert_near(smoothed.state.cov, expected["V"], 1e-8)
     assert_near(smoothed.signal.mean, expected["thetahat"], 1e-5)
     # KFAS leaves V_theta at 0 off its diagonal, and with H = 0 it is all rounding error.
-    Z, rounding = expected["Z"], 1e-12 * abs(expected["V"]).max()
+    Z = expected["Z"]
+    rounding = 1e-12 * abs(expected["V"]).max()
     assert_allclose(smoothed.signal.cov, Z @ expected["V"] @ Z.mT, rtol=1e-5, atol=rounding)
     variances = np.einsum("tii->ti", expected["V_theta"])
     assert_allclose(smoothed.signal.std**2, variances, rtol=1e-5, atol=rounding)
@@ -47,14 +58,20 @@ def test_open_gaussian_case(name):
 @pytest.mark.parametrize("name", names("open"))
 def test_filtered_arrays(name, unoptimised):
     model, y, expected, values = load(name)
-    filtered, d = ssm.filter(model, y), values["d"]
+    filtered = ssm.filter(model, y)
+    d = values["d"]
     assert filtered.diffuse_steps == d
     assert abs(filtered.loglik - values["loglik"]) < 1e-8
-    found = {"a": filtered.predicted.mean, "P": filtered.predicted.cov}
-    found |= {"att": filtered.filtered.mean, "Ptt": filtered.filtered.cov}
-    found |= {"v": filtered.sequential.mean, "F": filtered.sequential.std**2}
-    for key in found.keys() & expected.keys():
-        assert_near(found[key][d:], expected[key][d:], 1e-5)
+    actual = {
+        "a": filtered.predicted.mean,
+        "P": filtered.predicted.cov,
+        "att": filtered.filtered.mean,
+        "Ptt": filtered.filtered.cov,
+        "v": filtered.sequential.mean,
+        "F": filtered.sequential.std**2,
+    }
+    for key in actual.keys() & expected.keys():
+        assert_near(actual[key][d:], expected[key][d:], 1e-5)
     if "Finf" in expected:
         assert_near(filtered.diffuse_variance[:d], expected["Finf"], 1e-5)
 
@@ -88,15 +105,18 @@ def test_residuals_and_forecasts(name, unoptimised):
     for key in verbs.keys() & expected.keys():
         assert_near(verbs[key](), expected[key], 1e-5)
     for kind, target in (("confidence", "signal"), ("prediction", "observation")):
-        if (bands := expected.get(f"forecast_{kind}_90")) is not None:
+        bands = expected.get(f"forecast_{kind}_90")
+        if bands is not None:
             ahead = ssm.forecast(model, y, len(bands), target=target, level=0.9)
             assert_near(np.stack([ahead.mean, ahead.lower, ahead.upper], -1), bands, 1e-5)
 
 
 @pytest.mark.parametrize("name", names("hard"))
 def test_hard_case(name):
+    """The two bounds on the log-likelihood are those that the README claims."""
     model, y, expected, values = load(name)
-    assert abs(ssm.loglik(model, y) - values["loglik"]) < 1e-6
+    assert abs(ssm.loglik(model, y) - values["loglik"]) < 1e-9
+    assert abs(values["kfas_loglik"] - values["loglik"]) >= 1e-3
     state = ssm.smooth(model, y).state
     std = np.sqrt(np.einsum("tii->ti", expected["V"]))
     assert np.max(abs(state.mean - expected["alphahat"]) / std) < 1e-5
@@ -106,8 +126,6 @@ def test_hard_case(name):
 @pytest.mark.parametrize("name", names("open", gaussian=False))
 def test_non_gaussian_case(name):
     model, y, expected, values = load(name)
-    binomial = np.array(INDEX[name]["distribution"]) == "binomial"
-    per_trial = np.where(binomial, expected["u"], 1)
     assert abs(ssm.loglik(model, y) - values["loglik"]) < 1e-5
     with without_optimisation():
         smoothed = ssm.smooth(model, y)
@@ -115,13 +133,12 @@ def test_non_gaussian_case(name):
     assert_near(smoothed.signal.cov, expected["V_theta"], 1e-5)
     assert_near(smoothed.state.mean, expected["alphahat"], 1e-5)
     assert_near(smoothed.state.cov, expected["V"], 1e-5)
-    assert_near(smoothed.mean.mean / per_trial, expected["muhat"], 1e-5)
+    assert_near(smoothed.mean.mean / trials(name), expected["muhat"], 1e-5)
 
 
 @pytest.mark.parametrize("name", mostly_slow(names("open", gaussian=False), "five_families", "van"))
 def test_non_gaussian_case_with_draws(name):
     model, y, expected, values = load(name)
-    per_trial = np.where(np.array(INDEX[name]["distribution"]) == "binomial", expected["u"], 1)
     # The reference's standard error is for at least 40,000 draws.
     options = {"draws": 4000, "key": jax.random.key(1)}
     with without_optimisation():
@@ -129,10 +146,11 @@ def test_non_gaussian_case_with_draws(name):
         marginal = ssm.loglik(model, y, marginal=True, **options)
     shift = values["loglik_marginal"] - values["loglik"]
     assert abs(marginal - shift - values["loglik_is"]) < 25 * values["loglik_is_se"] + 1e-5
-    std, error = expected["is_state_sd"], 10 / np.sqrt(weighted.ess)
+    std = expected["is_state_sd"]
+    error = 10 / np.sqrt(weighted.ess)
     assert np.all(abs(weighted.state.mean - expected["is_alphahat"]) <= error / 2 * std)
     assert np.all(abs(weighted.state.std - std) <= error * std)
-    gap = abs(weighted.mean.mean - per_trial * expected["is_muhat"])
+    gap = abs(weighted.mean.mean - trials(name) * expected["is_muhat"])
     assert np.all(gap <= error / 2 * weighted.mean.std)
 
 
