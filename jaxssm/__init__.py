@@ -1,6 +1,6 @@
 """Differentiable state space models in JAX."""
 
-from . import _stored, datasets
+from . import datasets, stored
 from ._base.status import Status, StatusError
 from ._batch.backtest import backtest
 from ._batch.fit_many import fit_many
@@ -40,7 +40,8 @@ from ._verbs.smooth import smooth
 
 __version__ = "0.1.0"
 
-_stored.keep_released_paths()
+# This must follow the imports above, so that no stand-in takes the place of a real module.
+stored.register()
 
 __all__ = [
     "ARIMA",
