@@ -4,8 +4,6 @@ import runpy
 import sys
 from pathlib import Path
 
-import matplotlib
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -19,17 +17,15 @@ ALCOHOL = FOLDER.parent.resolve() / "data" / "alcohol.csv" if FOLDER else None
 
 @pytest.fixture
 def run(request, monkeypatch, tmp_path):
-    """Runs the script that the test is named after, and returns its globals."""
-    script = EXAMPLES / f"{request.node.name.removeprefix('test_')}.py"
-    matplotlib.use("Agg")
+    """Return a function that runs the test's namesake in examples/ and returns its globals."""
+    path = EXAMPLES / f"{request.node.name.removeprefix('test_')}.py"
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        monkeypatch.setattr(sys, "argv", [str(script), *map(str, arguments)])
-        return runpy.run_path(str(script), run_name="__main__")
+        monkeypatch.setattr(sys, "argv", [str(path), *map(str, arguments)])
+        return runpy.run_path(str(path), run_name="__main__")
 
-    yield run
-    plt.close("all")
+    return run
 
 
 def test_every_script_has_a_test():
@@ -39,21 +35,22 @@ def test_every_script_has_a_test():
 
 
 def test_van(run, tmp_path, capsys):
-    found = run()
-    assert found["fit"].loglik == approx(-488.8707, abs=1e-4)
+    script = run()
+    assert script["fit"].loglik == approx(-488.8707, abs=1e-4)
     assert "-0.276" in capsys.readouterr().out
-    ahead = found["ahead"].to_frame()
+    ahead = script["ahead"].to_frame()
     assert list(ahead.index.strftime("%Y-%m")) == [f"1985-{month:02}" for month in range(1, 13)]
     assert (ahead["lower"] >= 0).all()
     assert ahead["mean"].between(ahead["lower"], ahead["upper"]).all()
-    assert ahead["mean"].mean() == approx(found["deaths"].iloc[-12:].mean(), rel=0.1)
+    assert ahead["mean"].mean() == approx(script["deaths"].iloc[-12:].mean(), rel=0.1)
     assert (tmp_path / "van.png").read_bytes().startswith(b"\x89PNG")
 
 
 @needs_reference
 def test_alcohol_structural(run):
-    found = run(ALCOHOL)
-    fit, slope = found["fit"], found["slope"]
+    script = run(ALCOHOL)
+    fit = script["fit"]
+    slope = script["slope"]
     assert fit.loglik == approx(-108.9734, abs=5e-5)
     assert fit.params["level.variance"] == approx(4.257, abs=5e-4)
     assert fit.params["observation.variance"] == approx(9.488, abs=5e-4)
@@ -62,8 +59,9 @@ def test_alcohol_structural(run):
 
 @needs_reference
 def test_alcohol_arima(run):
-    found = run(ALCOHOL)
-    fit, drift = found["fit"], found["drift"]
+    script = run(ALCOHOL)
+    fit = script["fit"]
+    drift = script["drift"]
     assert fit.loglik == approx(-108.9734, abs=5e-5)
     assert fit.params["arima.variance"] == approx(18.319, abs=5e-4)
     assert [drift["mean"], drift["std"]] == approx([0.8409, 0.3446], abs=5e-5)
@@ -71,20 +69,21 @@ def test_alcohol_arima(run):
 
 @needs_reference
 def test_alcohol_poisson(run, unoptimised):
-    found = run(ALCOHOL)
-    assert found["plain"].params["level.variance"] == approx(0.0053, abs=5e-5)
-    assert found["noisy"].params["level.variance"] == approx(0.00316852, rel=1e-4)
-    assert found["noisy"].params["noise.variance"] == approx(0.002506342, rel=1e-4)
+    script = run(ALCOHOL)
+    assert script["plain"].params["level.variance"] == approx(0.0053, abs=5e-5)
+    assert script["noisy"].params["level.variance"] == approx(0.00316852, rel=1e-4)
+    assert script["noisy"].params["noise.variance"] == approx(0.002506342, rel=1e-4)
 
 
 @needs_reference
 def test_alcohol_age_groups(run, unoptimised):
-    found = run(ALCOHOL)
-    fit, ahead = found["fit"], found["ahead"]
-    assert -704.8052 <= found["laplace"] < -704.80
+    script = run(ALCOHOL)
+    fit = script["fit"]
+    ahead = script["ahead"]
+    assert -704.8052 <= script["laplace"] < -704.80
     assert fit.loglik == approx(-704.80, abs=0.02)
     assert np.diag(fit.params["level.variance"]) == approx([74e-4, 24e-4, 34e-4, 20e-4], abs=1e-4)
-    # The paper's smoothed levels and slopes in 2007 give the log rates that follow.
+    # The smoothed levels and slopes of 2007 in Helske (2017) give the log rates that follow.
     level = np.array([2.8559, 4.0313, 4.7578, 4.4938])
     slope = np.array([0.0107, 0.0237, 0.0504, 0.0482])
     centre = np.log(ahead.lower * ahead.upper) / 2
@@ -93,8 +92,9 @@ def test_alcohol_age_groups(run, unoptimised):
 
 
 def test_glm(run):
-    found = run()
-    data, coefficients = found["data"], found["coefficients"]
+    script = run()
+    data = script["data"]
+    coefficients = script["coefficients"]
     dummies = [data[name] == level for name in ("outcome", "treatment") for level in (2, 3)]
     x = np.column_stack([np.ones(9), *dummies])
     peer = sm.GLM(data["counts"].to_numpy(), x, sm.families.Poisson()).fit(tol=1e-12)
@@ -103,8 +103,9 @@ def test_glm(run):
 
 
 def test_sleep_study(run, unoptimised):
-    found = run()
-    fit, fixed = found["fit"], found["effects"].loc[["intercept", "days"]]
+    script = run()
+    fit = script["fit"]
+    fixed = script["effects"].loc[["intercept", "days"]]
     assert fit.loglik == approx(-871.814, abs=5e-4)
     assert fit.params["observation.variance"] == approx(654.94, abs=0.01)
     np.testing.assert_allclose(
@@ -114,62 +115,63 @@ def test_sleep_study(run, unoptimised):
 
 
 def test_salmonella(run, unoptimised):
-    found = run()
-    coefficients = found["coefficients"]
-    assert found["fit"].params["noise.variance"] == approx(0.066, abs=1e-3)
-    # The paper's figures have Monte Carlo error too.
+    script = run()
+    coefficients = script["coefficients"]
+    assert script["fit"].params["noise.variance"] == approx(0.066, abs=1e-3)
+    # The published figures have Monte Carlo error too.
     np.testing.assert_allclose(coefficients["estimate"], [2.167, 0.312, -0.00098], rtol=5e-3)
     np.testing.assert_allclose(coefficients["std. error"], [0.352, 0.0958, 0.000425], rtol=0.02)
 
 
 def test_spline(run):
-    found = run()
-    assert found["fit"].loglik == approx(-620.6738, abs=1e-4)
+    script = run()
+    assert script["fit"].loglik == approx(-620.6738, abs=1e-4)
     # SciPy's smoothing spline needs distinct times, so ties become weighted means.
-    times, group, counts = np.unique(found["times"], return_inverse=True, return_counts=True)
-    means = np.bincount(group, found["acceleration"]) / counts
-    peer = make_smoothing_spline(times, means, w=counts, lam=float(found["smoothing"]))
-    np.testing.assert_allclose(found["curve"]["mean"], peer(found["times"]), atol=1e-6)
+    times, group, counts = np.unique(script["times"], return_inverse=True, return_counts=True)
+    means = np.bincount(group, script["acceleration"]) / counts
+    peer = make_smoothing_spline(times, means, w=counts, lam=float(script["smoothing"]))
+    np.testing.assert_allclose(script["curve"]["mean"], peer(script["times"]), atol=1e-6)
 
 
 def test_dynamic_factor(run):
-    found = run()
-    fit = found["fit"]
+    script = run()
+    fit = script["fit"]
     assert fit.converged
-    assert fit.model.T.item() == approx(found["persistence"], abs=0.05)
-    np.testing.assert_allclose(np.ravel(fit.model.Z), found["loadings"], atol=0.1)
-    np.testing.assert_allclose(fit.params["H"], found["variances"], atol=0.1)
-    assert found["correlation"] > 0.95
+    assert fit.model.T.item() == approx(script["persistence"], abs=0.05)
+    np.testing.assert_allclose(np.ravel(fit.model.Z), script["loadings"], atol=0.1)
+    np.testing.assert_allclose(fit.params["H"], script["variances"], atol=0.1)
+    assert script["correlation"] > 0.95
 
 
 @pytest.mark.slow
 def test_neural_inputs(run):
-    found = run()
-    assert found["curve_error"] < 0.06
-    assert found["learnt_std"] == approx(found["level_std"], rel=0.1)
+    script = run()
+    assert script["curve_error"] < 0.06
+    assert script["learnt_std"] == approx(script["level_std"], rel=0.1)
 
 
 @pytest.mark.slow
 def test_learnt_regressor(run):
-    found = run()
-    assert found["correlation"] > 0.995
-    assert np.mean(found["losses"][-20:]) < found["losses"][0] / 2
+    script = run()
+    assert script["correlation"] > 0.995
+    assert np.mean(script["losses"][-20:]) < script["losses"][0] / 2
 
 
 @pytest.mark.slow
 def test_influence(run, unoptimised):
-    found = run()
-    t = np.argmax(abs(found["influence"]))
-    up, down = (found["level_variance"](found["flow"] + h * np.eye(100)[t]) for h in (5, -5))
-    np.testing.assert_allclose(found["slopes"][t], (up - down) / 10, rtol=2e-3)
+    script = run()
+    t = np.argmax(abs(script["influence"]))
+    up, down = (script["level_variance"](script["flow"] + h * np.eye(100)[t]) for h in (5, -5))
+    np.testing.assert_allclose(script["slopes"][t], (up - down) / 10, rtol=2e-3)
 
 
 @pytest.mark.slow
 def test_bayesian(run):
-    found = run()
-    posterior, paths = found["posterior"], np.asarray(found["paths"])
-    assert not found["mcmc"].get_extra_fields()["diverging"].any()
-    for name, true in found["truth"].items():
+    script = run()
+    posterior = script["posterior"]
+    paths = np.asarray(script["paths"])
+    assert not script["mcmc"].get_extra_fields()["diverging"].any()
+    for name, true in script["truth"].items():
         lower, upper = np.quantile(posterior[name], [0.025, 0.975])
         assert true - 0.25 < lower < true < upper < true + 0.3
     # Each step of a path has the variance that its own draw of the parameters gives.
@@ -179,26 +181,28 @@ def test_bayesian(run):
 
 
 def test_nowcasting(run):
-    found = run()
-    nowcasts, centre, params = found["nowcasts"], found["centre"], found["fit"].params
+    script = run()
+    nowcasts = script["nowcasts"]
+    centre = script["centre"]
+    params = script["fit"].params
     assert params["factors.coefficients"].item() == approx(0.8, abs=0.06)
     assert (nowcasts["upper"] - nowcasts["lower"]).is_monotonic_decreasing
     names = "factors.loadings", "observation.variance", "factors.coefficients"
     estimates = np.concatenate([np.ravel(params[name]) for name in names])
-    for when, table in found["releases"].items():
+    for when, table in script["releases"].items():
         factor = sm.tsa.DynamicFactor(table - centre, 1, 1).smooth(estimates).smoothed_state[0, -1]
         assert nowcasts.loc[when, "mean"] == approx(centre["growth"] + estimates[0] * factor)
 
 
 @pytest.mark.slow
 def test_robust_level(run):
-    found = run()
-    assert found["suspects"].tolist() == [15, 60, 80]
-    assert found["errors"]["StudentT"] < found["errors"]["Gaussian"] / 3
+    script = run()
+    assert script["suspects"].tolist() == [15, 60, 80]
+    assert script["errors"]["StudentT"] < script["errors"]["Gaussian"] / 3
 
 
 def test_volatility(run):
-    found = run()
-    assert found["fit"].params["T"] == approx(0.95, abs=0.03)
-    assert found["fit"].params["Q"] == approx(0.1, abs=0.05)
-    assert found["covered"] == approx(0.95, abs=0.04)
+    script = run()
+    assert script["fit"].params["T"] == approx(0.95, abs=0.03)
+    assert script["fit"].params["Q"] == approx(0.1, abs=0.05)
+    assert script["covered"] == approx(0.95, abs=0.04)
