@@ -11,77 +11,103 @@ import platform
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
 
-# The settings that change what JAX traces or XLA compiles.
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-    "jax_numpy_dtype_promotion",
-    "jax_numpy_rank_promotion",
-    "jax_disable_most_optimizations",
-)
-_OURS = ("jaxssm", "builtins", "copyreg")
+from .settings import describe_settings
+
+_PACKAGE = Path(__file__).parents[1]
+# The packages whose classes and functions a kept program may name.
+_TRUSTED_PACKAGES = ("jaxssm", "builtins", "copyreg")
+# The lines of /proc/cpuinfo that say which instructions a CPU has, on x86 and on ARM.
+_CPU_DESCRIPTION = r"^(?:model|flags|Features|CPU (?:implementer|part)).*"
 
 
-def settings() -> tuple[str, ...]:
-    """JAX's settings, as they stand in this thread."""
-    return tuple(str(getattr(jax.config, name, None)) for name in _SETTINGS)
+class _Source(NamedTuple):
+    """A digest of the package's source files, and the times at which they were last changed."""
+
+    digest: bytes
+    modified: list[int]
+
+
+def _read_source() -> _Source | None:
+    """Return the state of the source on disk, or None if it cannot be read."""
+    digest = hashlib.sha256()
+    modified = []
+    try:
+        for folder, subfolders, names in os.walk(_PACKAGE):
+            subfolders[:] = sorted(set(subfolders) - {"__pycache__"})
+            for name in sorted(names):
+                if name.endswith(".py"):
+                    with open(os.path.join(folder, name), "rb", buffering=0) as file:
+                        digest.update(file.read())
+                        modified.append(os.fstat(file.fileno()).st_mtime_ns)
+    except OSError:
+        return None
+    return _Source(digest=digest.digest(), modified=modified) if modified else None
+
+
+# The code that runs is the code that was imported, whatever becomes of the files afterwards.
+_IMPORTED_SOURCE = _read_source()
+
+
+def is_source_unchanged() -> bool:
+    """Return whether the source files are as they were at import.
+
+    If they are not, a module that was imported later may be of another version than the rest, and
+    a program that is compiled from the mixture must not be kept.
+    """
+    return _read_source() == _IMPORTED_SOURCE
 
 
 def _processor() -> str:
-    """The CPU's model and features. Where they cannot be read, the machine's name stands in."""
+    """Return the CPU's model and features, or the machine's name where they cannot be read."""
     with contextlib.suppress(OSError):
-        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
-        wanted = r"^(?:model|flags|Features|CPU (?:implementer|part)).*"
-        if lines := re.findall(wanted, first, re.MULTILINE):
+        first_core = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        lines = re.findall(_CPU_DESCRIPTION, first_core, re.MULTILINE)
+        if lines:
             return "\n".join(lines)
     return f"{platform.node()} {platform.processor()}"
 
 
 @functools.cache
-def installation() -> bytes | None:
-    """A digest of the source, the libraries and the machine. None if the source is not there."""
+def installation() -> str:
+    """Return a description of the libraries and the machine. It starts JAX's CPU backend."""
     client = jax.devices("cpu")[0].client
     versions = [package.__version__ for package in (jax, jaxlib, eqx, np)]
-    machine = sys.version, platform.system(), platform.machine(), client.platform_version
-    flags = os.environ.get("XLA_FLAGS"), client.device_count()
-    digest = hashlib.sha256(repr((versions, machine, flags, _processor())).encode())
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    try:
-        for path in sources:
-            digest.update(path.read_bytes())
-    except OSError:
-        return None
-    return digest.digest() if sources else None
+    machine = (sys.version, platform.system(), platform.machine(), _processor())
+    backend = (client.platform_version, client.device_count(), os.environ.get("XLA_FLAGS"))
+    return repr((versions, machine, backend))
 
 
-class _OwnPickler(pickle.Pickler):
+class _TrustedPickler(pickle.Pickler):
     """Refuses the user's classes and functions, whose code could change under the same name."""
 
     def reducer_override(self, value: object) -> Any:
-        named = value if isinstance(value, type) or inspect.isroutine(value) else type(value)
-        if str(getattr(named, "__module__", None)).partition(".")[0] not in _OURS:
+        has_name = isinstance(value, type) or inspect.isroutine(value)
+        module = getattr(value if has_name else type(value), "__module__", None)
+        if str(module).partition(".")[0] not in _TRUSTED_PACKAGES:
             raise pickle.PicklingError
         return NotImplemented
 
 
 def fingerprint(*parts: object) -> str | None:
-    """The name of the program that these parts define, or None if they hold foreign code."""
-    if (origin := installation()) is None:
+    """Return the name of the program that these parts define, in this installation and settings.
+
+    Return None if the parts hold the user's code, or if the package's source cannot be read.
+    """
+    if _IMPORTED_SOURCE is None:
         return None
-    pickler = _OwnPickler(file := io.BytesIO())
+    file = io.BytesIO()
+    pickler = _TrustedPickler(file)
     # Without the memo, equal values give equal bytes whichever of them are one object.
     pickler.fast = True
     try:
-        pickler.dump((origin, settings(), parts))
+        pickler.dump((_IMPORTED_SOURCE.digest, installation(), describe_settings(), parts))
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
     return hashlib.sha256(file.getvalue()).hexdigest()

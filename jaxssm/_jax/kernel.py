@@ -24,11 +24,10 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .control import is_sharded
+from .features import is_enabled
 from .trees import Tensor
 
 Output = TypeVar("Output")
-
-ENABLED = jax.__version_info__[:2] == (0, 10)
 
 _NAMES = """abs add add_any and broadcast_in_dim concatenate cond convert_element_type copy div
     dynamic_slice dynamic_update_slice eq ge gt integer_pow iota jit le log lt max min mul ne neg
@@ -65,7 +64,7 @@ def trace(function: Callable[[], object]) -> tuple[Traced, list[Array], jax.tree
 
 def fused(loop: Callable[[], Output]) -> Output:
     """Return `loop()`, computed by one kernel where that is possible."""
-    if not ENABLED or is_sharded() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if not is_enabled("kernel") or is_sharded() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return loop()
     traced, inputs, tree = trace(loop)
     outputs = _fused_p.bind(*inputs, loop=traced) if _is_accepted(traced.jaxpr) else traced(*inputs)

@@ -1,35 +1,49 @@
 """Compile a function for its exact shapes and structure: the specialised route."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from .control import in_any_mode
+from . import loaded
+from .events import counts
 from .meshes import explicit_mesh, with_automatic_axes
+from .options import Options, compiler_options, record_refusal
+from .settings import settings_key
+from .signatures import Skeleton, arrays_among, on_arrays, outline, skeleton_of
+from .tracing import is_eager
 from .trees import Tree
-from .waiting import explain, is_watched, waiting
+from .waiting import explain, waiting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# On JAX 0.10 these halve the time to compile for a CPU, and cost no time at run.
-_QUICKER = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-LEAN: dict[str, Any] = _QUICKER if jax.__version_info__[:2] == (0, 10) else {}
-# A program of a size class runs as fast with these as fully optimised, and compiles sooner.
-LIGHT = {**LEAN, "xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-UNOPTIMISED = {**LEAN, "xla_backend_optimization_level": 0}
 
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()
+@dataclasses.dataclass(eq=False, kw_only=True)
+class _SpecialisedProgram(loaded.Program):
+    """A `jax.jit` of its own for one signature.
 
+    JAX keeps a function's traces and executables only as long as the function lives. So dropping
+    this program frees them, with those of its derivatives and batches.
+    """
 
-def is_eager() -> bool:
-    """Whether no transformation is tracing the caller."""
-    return get_opaque_trace_state() == _EAGER
+    jitted: Callable[[list[Array]], tuple[list[Array], Skeleton]]
+
+    def __call__(self, arrays: list[Array]) -> tuple[list[Array], Skeleton]:
+        if not self.compilations:
+            with self.lock:
+                if not self.compilations:
+                    explain("compiling for this model and size")
+                    result = self.jitted(arrays)
+                    loaded.record_compilation(self)
+                    return result
+        before = counts.compilations
+        result = self.jitted(arrays)
+        if counts.compilations > before:
+            loaded.record_compilation(self)
+        return result
 
 
 def jit(function: Function) -> Function:
@@ -52,23 +66,37 @@ def run_specialised(
     the outer program apply.
     """
     eager = is_eager()
-    if (mesh := explicit_mesh(arguments, eager)) is not None:
+    mesh = explicit_mesh(arguments, eager)
+    if mesh is not None:
         call = functools.partial(run_specialised, function, optimise=optimise)
         return with_automatic_axes(call, arguments, mesh)
     if not eager:
-        return _jitted(function, None)(*arguments)
+        return _run(function, arguments, options=None)
+    options = compiler_options(optimise) if jax.default_backend() == "cpu" else None
     with waiting(""):
-        result = _jitted(function, optimise if jax.default_backend() == "cpu" else None)(*arguments)
-        return jax.block_until_ready(result) if is_watched() else result
+        try:
+            return _run(function, arguments, options)
+        except Exception as error:
+            if not record_refusal(error, options):
+                raise
+        return _run(function, arguments, options=None)
 
 
-@functools.cache
-def _jitted(function: Callable[..., Tree], optimise: bool | None) -> Callable[..., Tree]:
-    def traced(*arguments: PyTree) -> PyTree:
-        explain("compiling for this model and size")
-        return in_any_mode(function)(*arguments)
+def _run(
+    function: Callable[..., Tree], arguments: tuple[PyTree, ...], options: Options | None
+) -> Tree:
+    """Call the program for these arguments, and wait for its result unless that is traced."""
+    leaves, structure = jax.tree.flatten(arguments)
 
-    traced.__name__ = traced.__qualname__ = function.__name__
-    options = None if optimise is None else LEAN if optimise else UNOPTIMISED
-    filter_jit: Any = eqx.filter_jit
-    return filter_jit(traced, compiler_options=options or None)
+    def create() -> _SpecialisedProgram:
+        flat_function = on_arrays(function, skeleton_of(leaves, structure))
+        return _SpecialisedProgram(jitted=jax.jit(flat_function, compiler_options=options))
+
+    chosen_options = None if options is None else tuple(options.items())
+    key = ("specialised", function, chosen_options, structure, outline(leaves), settings_key())
+    program = loaded.find_or_add(key, create)
+    results, skeleton = program(arrays_among(leaves))
+    # Waiting here lets a long run be shown as one, and raises its errors at the call.
+    if results and not isinstance(results[-1], jax.core.Tracer):
+        jax.block_until_ready(results[-1])
+    return skeleton.fill(results)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxssm as ssm
-from jaxssm._jax.programs import UNOPTIMISED
+from jaxssm._jax.options import UNOPTIMISED
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

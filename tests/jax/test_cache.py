@@ -14,6 +14,7 @@ import pytest
 import jaxssm as ssm
 from jaxssm._inputs.series import as_columns
 from jaxssm._jax import cache, fingerprints, waiting
+from jaxssm._jax.background import wait_for_background
 from jaxssm._jax.executables import run_cached, unload
 
 MODEL, Y = ssm.Model(ssm.Trend(variance=1.0), ssm.Gaussian(1.0)), np.array([1.0, 3.0])
@@ -34,6 +35,7 @@ def compiles(compilations):
         unload()
         compilations.clear()
         assert run_cached(as_columns, np.arange(n)).tolist() == [[i] for i in range(n)]
+        wait_for_background()
         return bool(compilations)
 
     return run
@@ -83,7 +85,7 @@ def test_a_file_under_another_name_or_that_does_not_load_is_not_used(compiles, f
     (other,) = set(folder.iterdir()) - {path}
     other.replace(path)
     assert compiles(2)
-    cache.write(path.stem, b"whole, but no program")
+    cache.write(folder, path.stem, b"whole, but no program")
     assert compiles(2)
 
 
@@ -133,11 +135,11 @@ def test_what_others_can_write_is_not_read(compiles, folder, caplog):
 def test_the_least_recently_used_go_first_and_other_files_stay(folder, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 2500)
     for age, name in ((200, "a"), (100, "b")):
-        cache.write(name, bytes(1000))
+        cache.write(folder, name, bytes(1000))
         os.utime(folder / f"{name}.jaxssm", (time.time() - age,) * 2)
     (folder / "notes.txt").write_bytes(bytes(5000))
     assert cache.read("a") == bytes(1000)
-    cache.write("c", bytes(1000))
+    cache.write(folder, "c", bytes(1000))
     assert {path.stem for path in folder.iterdir()} == {"a", "c", "notes"}
 
 
@@ -152,11 +154,13 @@ def test_it_keeps_no_data_no_names_and_no_code_of_the_users(folder):
     ssm.loglik(
         ssm.Model(block + ssm.Regression({"turnover": [1, secret]}), ssm.Gaussian(1)), secret * Y
     )
+    wait_for_background()
     kept = b"".join(path.read_bytes() for path in folder.iterdir())
     assert kept
     assert not any(x in kept for x in (b"turnover", b"1234.56", np.float64(secret).tobytes()))
     before = set(folder.iterdir())
     assert ssm.loglik(ssm.Model(Mine(), ssm.Gaussian(1.0)), Y) == LOGLIK
+    wait_for_background()
     assert set(folder.iterdir()) == before
 
 

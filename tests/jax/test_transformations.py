@@ -16,7 +16,7 @@ from oracle import Dense, central, random_system
 
 import jaxssm as ssm
 from jaxssm import Gaussian, Model, Poisson, Regression, Seasonal, StateSpace, Trend
-from jaxssm._jax import kernel
+from jaxssm._jax.features import disabled
 from jaxssm._jax.programs import jit
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -144,16 +144,14 @@ def test_verbs_work_under_vmap():
     assert_allclose(ahead.mean[0], smoothed.component("trend").mean[0, -1])
 
 
-def test_the_plain_loops_agree_with_the_kernels(monkeypatch):
+def test_the_plain_loops_agree_with_the_kernels():
     def function(v):
         return ssm.loglik(monthly(v), Y)
 
     v = np.array([1, 0.1, 0.1, 1])
     fused = jax.jit(jax.value_and_grad(function))(v)
-    jax.clear_caches()
-    monkeypatch.setattr(kernel, "ENABLED", False)
-    plain = jit(jax.value_and_grad(function))(v)
-    jax.clear_caches()
+    with disabled("kernel"):
+        plain = jit(jax.value_and_grad(function))(v)
     assert_allclose(np.append(*plain), np.append(*fused), rtol=1e-10)
 
 

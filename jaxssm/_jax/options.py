@@ -1,0 +1,42 @@
+"""The options with which XLA compiles our programs for a CPU.
+
+They are XLA's debug options, which any release may drop. A trial compilation would lengthen every
+cold start, so the first real one is the probe: if XLA refuses an option, none is passed again.
+"""
+
+import threading
+from typing import Any, TypeAlias
+
+from .features import IS_JAX_0_10, is_enabled
+
+Options: TypeAlias = dict[str, Any]
+
+# On JAX 0.10 these halve the time to compile, and cost no time at run.
+_COMMON: Options = {}
+if IS_JAX_0_10:
+    _COMMON = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+OPTIMISED: Options = {
+    **_COMMON,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+# A program compiles in about half the time with these, and runs about ten times slower.
+UNOPTIMISED: Options = {**_COMMON, "xla_backend_optimization_level": 0}
+
+_refused = threading.Event()
+
+
+def compiler_options(optimise: bool) -> Options | None:
+    """Return the options for a program on a CPU, or None for XLA's defaults."""
+    if _refused.is_set() or not is_enabled("compiler_options"):
+        return None
+    return OPTIMISED if optimise else UNOPTIMISED
+
+
+def record_refusal(error: Exception, options: Options | None) -> bool:
+    """Return whether an error is XLA's refusal of one of these options, and if so give them up."""
+    is_refusal = any(name in str(error) for name in options or ())
+    if is_refusal:
+        _refused.set()
+    return is_refusal
