@@ -1,4 +1,4 @@
-"""A user's function as a pytree, with the traced arrays that it closes over as its leaves."""
+"""Turn a user's function into a pytree whose leaves are the traced arrays that it closes over."""
 
 from collections.abc import Callable
 
@@ -6,18 +6,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from .programs import is_eager
+from .features import has_interface
+from .primitives import Jaxpr
+from .tracing import is_eager
 from .trees import Tensor, Tree, is_traced
 
 
-class _Closed(eqx.Module):
-    """A traced function. `rebuild` puts its outputs among the leaves that were not traced."""
+class _TracedFunction(eqx.Module):
+    """A function of one pytree, as a jaxpr and the arrays that it closes over.
+
+    Attributes:
+        dtypes: The dtypes of the argument's leaves.
+        rebuild: Makes the function's result from the jaxpr's outputs.
+    """
 
     constants: list[Tensor]
-    jaxpr: core.Jaxpr = eqx.field(static=True)
+    jaxpr: Jaxpr = eqx.field(static=True)
     dtypes: tuple[np.dtype, ...] = eqx.field(static=True)
     rebuild: Callable[[list[Array]], PyTree] = eqx.field(static=True)
 
@@ -30,22 +36,39 @@ class _Closed(eqx.Module):
 def as_pytree(
     function: Callable[[PyTree], Tree], example: Callable[[], PyTree]
 ) -> Callable[[PyTree], Tree]:
-    """A function that can leave `jit` and `vmap` in a result, and whose closure has derivatives."""
+    """Return `function` as a pytree, whose leaves are any traced arrays that it closes over.
+
+    It can then leave `jit` and `vmap` as part of a result, and those arrays have derivatives.
+    `example` makes an argument for it, and is called only under a transformation.
+    """
     if isinstance(function, eqx.Module):
         return function
-    rest = []
+    if not is_eager() and has_interface("jax.core:eval_jaxpr"):
+        traced = _trace(function, example())
+        if is_traced(traced.constants):
+            return traced
+    return jax.tree_util.Partial(function)
+
+
+def _trace(function: Callable[[PyTree], PyTree], argument: PyTree) -> _TracedFunction:
+    """Trace a function. The leaves of its result that are not traced stay as they are."""
+    untraced_results = []
 
     def outputs(argument: PyTree) -> list[Array]:
-        leaves, tree = jax.tree.flatten(function(argument))
-        rest.append(([None if is_traced(x) else x for x in leaves], tree))
+        leaves, structure = jax.tree.flatten(function(argument))
+        untraced = [None if is_traced(x) else x for x in leaves]
+        untraced_results.append((untraced, structure))
         return list(filter(is_traced, leaves))
 
-    def rebuild(arrays: list[Array]) -> PyTree:
-        (leaves, tree), each = rest[0], iter(arrays)
-        return jax.tree.unflatten(tree, [next(each) if x is None else x for x in leaves])
+    closed = jax.make_jaxpr(outputs)(argument)
+    untraced, structure = untraced_results[0]
 
-    if not is_eager() and is_traced((closed := jax.make_jaxpr(outputs)(example())).consts):
-        return _Closed(
-            closed.consts, closed.jaxpr, tuple(x.dtype for x in closed.in_avals), rebuild
-        )
-    return jax.tree_util.Partial(function)
+    def rebuild(arrays: list[Array]) -> PyTree:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if x is None else x for x in untraced]
+        return jax.tree.unflatten(structure, leaves)
+
+    dtypes = tuple(x.dtype for x in closed.in_avals)
+    return _TracedFunction(
+        constants=closed.consts, jaxpr=closed.jaxpr, dtypes=dtypes, rebuild=rebuild
+    )

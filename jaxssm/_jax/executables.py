@@ -19,7 +19,7 @@ from . import cache, loaded, serialising
 from .background import in_background, wait_for_background
 from .events import counts
 from .fingerprints import fingerprint
-from .options import compiler_options, record_refusal
+from .options import LIGHTLY_OPTIMISED, UNOPTIMISED, if_accepted, record_refusal
 from .settings import overridden, settings_key
 from .signatures import Skeleton, arrays_among, is_array, on_arrays, outline, skeleton_of
 from .trees import Tree
@@ -212,7 +212,7 @@ def _compile_and_keep(program: _CachedProgram, lowered: jax.stages.Lowered, opti
 
 
 def _compile(lowered: jax.stages.Lowered, optimise: bool) -> jax.stages.Compiled:
-    options = compiler_options(optimise)
+    options = if_accepted(LIGHTLY_OPTIMISED if optimise else UNOPTIMISED)
     try:
         return lowered.compile(options)
     except Exception as error:

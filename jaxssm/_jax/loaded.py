@@ -1,9 +1,9 @@
 """The programs that this process holds in memory, of both routes, and the bounds on them.
 
-Compiled code takes memory maps: some hundreds for a likelihood and some thousands for a whole fit.
-Linux allows a process 65,530 by default, and XLA aborts when they run out. Programs differ too
-much in size for a count alone to prevent that, so the maps are counted after each compilation.
-The programs that were used longest ago are dropped first.
+A compiled program takes hundreds of memory maps. Linux allows a process 65,530 by default, and XLA
+aborts when they run out. How many a program takes depends on its size and on the version of JAX,
+so the maps are counted after each compilation. The programs that were used longest ago are dropped
+first.
 """
 
 import dataclasses
@@ -15,9 +15,10 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TypeVar, cast
 
+# This bounds the memory where maps are plentiful, and the programs that are only ever traced.
 MOST_PROGRAMS = 512
 # The rest of the allowed maps is left for the next compilation, and for the user's own programs.
-SHARE_OF_MAPS = 0.5
+SHARE_OF_MAPS = 0.6
 # So many compilations are always kept. Otherwise, in a process whose maps are taken by something
 # else, a loop over a few programs would compile each of them every time.
 FEWEST_COMPILATIONS = 8

@@ -1,6 +1,7 @@
 """Scans over time and over the series of one time point.
 
-Inside the engine every input has a leading time axis, of length 1 when it is constant.
+Inside the engine every input has a leading time axis, of length 1 when it is constant. Of the n
+time points, those from `steps` on are padding; `steps` is None if there is no padding.
 """
 
 from collections.abc import Callable
@@ -16,15 +17,16 @@ from .kernel import fused
 from .trees import Tree
 
 
-def _skipping(step: Step[Carry], steps: Array) -> Step[Carry]:
-    """A step of (time, inputs) that from `steps` on does nothing, and gives zeros."""
+def _skipping_padding(step: Step[Carry], steps: Array) -> Step[Carry]:
+    """Return a step over (time, inputs) that in the padding keeps its carry and outputs zeros."""
 
-    def guarded(carry: Carry, inputs: tuple[Array, PyTree]) -> tuple[Carry, PyTree]:
+    def guarded(carry: Carry, timed_inputs: tuple[Array, PyTree]) -> tuple[Carry, PyTree]:
+        t, inputs = timed_inputs
         # `jit` lets the shapes and the branch share one trace.
-        real = jax.jit(step)
-        _, shapes = jax.eval_shape(real, carry, inputs[1])
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return cond(inputs[0] < steps, real, lambda carry, _: (carry, nothing), carry, inputs[1])
+        real_step = jax.jit(step)
+        _, shapes = jax.eval_shape(real_step, carry, inputs)
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return cond(t < steps, real_step, lambda carry, _: (carry, zeros), carry, inputs)
 
     return guarded
 
@@ -37,21 +39,21 @@ def scan_some(
     steps: Array | None,
     reverse: bool = False,
 ) -> tuple[Carry, PyTree]:
-    """`lax.scan` over n time points, of which those from `steps` on are padding."""
+    """Run `lax.scan` over n time points, and skip those that are padding."""
     if steps is None:
         return scan(step, carry, inputs, length=n, reverse=reverse)
-    return scan(
-        _skipping(step, steps), carry, (jnp.arange(n, dtype=steps.dtype), inputs), reverse=reverse
-    )
+    times = jnp.arange(n, dtype=steps.dtype)
+    return scan(_skipping_padding(step, steps), carry, (times, inputs), reverse=reverse)
 
 
 def map_times(function: Callable[[Array], Tree], n: int, steps: Array | None) -> Tree:
-    """`function` of each time point that is not padding."""
-    return scan_some(lambda _, t: (None, function(t)), None, jnp.arange(n), n, steps)[1]
+    """Return `function(t)` for each of n time points, with zeros in the padding."""
+    _, outputs = scan_some(lambda _, t: (None, function(t)), None, jnp.arange(n), n, steps)
+    return outputs
 
 
 def at_time(inputs: Tree, t: Array) -> Tree:
-    """The inputs of one time point."""
+    """Return the inputs of time point t."""
 
     def row(x: Array) -> Array:
         if len(x) == 1:
@@ -70,23 +72,25 @@ def scan_time(
     *,
     reverse: bool = False,
 ) -> tuple[Carry, PyTree]:
-    """`scan_some` as one kernel, without repeating the inputs that are constant."""
-    leaves, tree = jax.tree.flatten(inputs)
-    constant = [x[0] if x.shape[0] == 1 else None for x in leaves]
-    varying = [None if x.shape[0] == 1 else x for x in leaves]
+    """Run `scan_some` as one kernel, without repeating the inputs that are constant."""
+    leaves, structure = jax.tree.flatten(inputs)
+    constants = [x[0] if x.shape[0] == 1 else None for x in leaves]
+    time_varying = [None if x.shape[0] == 1 else x for x in leaves]
 
-    def body(carry: Carry, now: list[Array | None]) -> tuple[Carry, PyTree]:
-        merged = [c if x is None else x for c, x in zip(constant, now, strict=True)]
-        return step(carry, jax.tree.unflatten(tree, merged))
+    def body(carry: Carry, rows: list[Array | None]) -> tuple[Carry, PyTree]:
+        pairs = zip(constants, rows, strict=True)
+        merged = [constant if row is None else row for constant, row in pairs]
+        return step(carry, jax.tree.unflatten(structure, merged))
 
-    return fused(lambda: scan_some(body, carry, varying, n, steps, reverse))
+    return fused(lambda: scan_some(body, carry, time_varying, n, steps, reverse))
 
 
 def scan_series(
     step: Step[Carry], carry: Carry, inputs: PyTree, *, reverse: bool = False
 ) -> tuple[Carry, PyTree]:
-    """`lax.scan` over the series, with no loop at all for a single one."""
-    if jax.tree.leaves(inputs)[0].shape[0] > 1:
+    """Run `lax.scan` over the series, with no loop at all for a single one."""
+    series_count = jax.tree.leaves(inputs)[0].shape[0]
+    if series_count > 1:
         return scan(step, carry, inputs, reverse=reverse)
     carry, output = step(carry, jax.tree.map(lambda x: x[0], inputs))
     return carry, jax.tree.map(lambda x: x[None], output)
@@ -95,9 +99,10 @@ def scan_series(
 def repeat(
     going: Callable[[Carry], ArrayLike], step: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
-    """`lax.while_loop`, or a loop on the host if the carry is NumPy."""
+    """Run `lax.while_loop`, or a Python loop if the carry holds no JAX array."""
     if any(isinstance(x, jax.Array) for x in jax.tree.leaves(carry)):
         return while_loop(going, step, carry)
+    # NumPy would warn of the infinities and NaNs that JAX passes on in silence.
     with np.errstate(all="ignore"):
         while going(carry):
             carry = step(carry)

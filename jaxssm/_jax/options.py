@@ -16,7 +16,11 @@ _COMMON: Options = {}
 if IS_JAX_0_10:
     _COMMON = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
-OPTIMISED: Options = {
+# What `optimise` means for a specialised program, which is there to run as fast as it can.
+FULLY_OPTIMISED: Options = _COMMON
+# What it means for the program of a size class, which runs as fast with these and compiles about
+# 15% sooner. A specialised fit would run 30 to 50% slower with them.
+LIGHTLY_OPTIMISED: Options = {
     **_COMMON,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
@@ -27,11 +31,11 @@ UNOPTIMISED: Options = {**_COMMON, "xla_backend_optimization_level": 0}
 _refused = threading.Event()
 
 
-def compiler_options(optimise: bool) -> Options | None:
-    """Return the options for a program on a CPU, or None for XLA's defaults."""
-    if _refused.is_set() or not is_enabled("compiler_options"):
+def if_accepted(options: Options) -> Options | None:
+    """Return the options, or None for XLA's defaults if they are refused or switched off."""
+    if not options or _refused.is_set() or not is_enabled("compiler_options"):
         return None
-    return OPTIMISED if optimise else UNOPTIMISED
+    return options
 
 
 def record_refusal(error: Exception, options: Options | None) -> bool:

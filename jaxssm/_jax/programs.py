@@ -3,22 +3,21 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import cast
 
 import jax
 from jaxtyping import Array, PyTree
 
 from . import loaded
+from .control import Function
 from .events import counts
 from .meshes import explicit_mesh, with_automatic_axes
-from .options import Options, compiler_options, record_refusal
+from .options import FULLY_OPTIMISED, UNOPTIMISED, Options, if_accepted, record_refusal
 from .settings import settings_key
 from .signatures import Skeleton, arrays_among, on_arrays, outline, skeleton_of
 from .tracing import is_eager
 from .trees import Tree
 from .waiting import explain, waiting
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -72,7 +71,8 @@ def run_specialised(
         return with_automatic_axes(call, arguments, mesh)
     if not eager:
         return _run(function, arguments, options=None)
-    options = compiler_options(optimise) if jax.default_backend() == "cpu" else None
+    wanted = FULLY_OPTIMISED if optimise else UNOPTIMISED
+    options = if_accepted(wanted) if jax.default_backend() == "cpu" else None
     with waiting(""):
         try:
             return _run(function, arguments, options)

@@ -1,29 +1,41 @@
-"""Take a quicker way to the same numbers, where nothing else is asked of them.
+"""Run a quick computation on a CPU, and an equivalent plain one everywhere else.
 
 A shortcut decides at run time what work to skip. That decision holds for the values, but not for
 their derivatives, and it saves nothing under `vmap` or on an accelerator. Those get the plain way.
 """
 
+import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 from jaxtyping import Array
 
-from .control import is_sharded
-from .kernel import Output, Traced, on_cpu, trace
+from .primitives import Primitive, Traced, can_bind, cpu_primitive, trace
+
+Output = TypeVar("Output")
 
 
 def shortcut(plain: Callable[[], Output], quick: Callable[[], Output]) -> Output:
-    """`plain()`, for which a CPU may compute `quick()`. That needs no derivative."""
-    if is_sharded() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    """Return `plain()`, for which a CPU may compute `quick()`. `quick` needs no derivative."""
+    if not can_bind("shortcuts"):
         return plain()
-    (loop, inputs, tree), (other, more, _) = trace(plain), trace(quick)
-    outputs = _shortcut_p.bind(*inputs, *more, loop=loop, quick=other, first=len(inputs))
-    return jax.tree.unflatten(tree, outputs)
+    traced_plain, plain_inputs, structure = trace(plain)
+    traced_quick, quick_inputs, _ = trace(quick)
+    outputs = _shortcut_primitive().bind(
+        *plain_inputs,
+        *quick_inputs,
+        plain=traced_plain,
+        quick=traced_quick,
+        plain_count=len(plain_inputs),
+    )
+    return jax.tree.unflatten(structure, outputs)
 
 
-def _run_quick(*inputs: Array, loop: Traced, quick: Traced, first: int) -> list[Array]:
-    return quick(*inputs[first:])
+def _run_quick(*inputs: Array, quick: Traced, plain_count: int, **_: object) -> list[Array]:
+    return quick(*inputs[plain_count:])
 
 
-_shortcut_p = on_cpu("jaxssm_shortcut", _run_quick)
+@functools.cache
+def _shortcut_primitive() -> Primitive:
+    return cpu_primitive("jaxssm_shortcut", _run_quick)

@@ -1,4 +1,17 @@
-"""Arrays and pytrees, whether they are known or traced."""
+"""Helpers for arrays and pytrees, whether they are concrete or traced.
+
+Much of the package runs both on the host and under tracing, and so must choose between NumPy and
+`jax.numpy`. The two ways to choose differ only for a JAX array that is not traced:
+
+| the input is | `namespace` | `module_of`, `stack` |
+|---|---|---|
+| a NumPy array or a number | NumPy | NumPy |
+| a concrete JAX array | NumPy | `jax.numpy` |
+| a tracer | `jax.numpy` | `jax.numpy` |
+
+Use `namespace` to prepare inputs and to finish results, where each eager `jax.numpy` operation
+would compile a program. Use `module_of` where the result must be of the same kind as the input.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -16,37 +29,35 @@ Tensor: TypeAlias = Array | np.ndarray
 
 Shape: TypeAlias = tuple[int, ...]
 
-# A random key, for work that needs one.
+# A random key, or None for work that needs none.
 Key: TypeAlias = PRNGKeyArray | None
-Tree = TypeVar("Tree")
 
+Tree = TypeVar("Tree")
 SomeTensor = TypeVar("SomeTensor", bound=Tensor)
+Module = TypeVar("Module", bound=eqx.Module)
 
 
 def is_traced(tree: PyTree) -> bool:
-    """Whether anything in `tree` is being traced by a JAX transformation."""
+    """Return whether anything in `tree` is being traced by a JAX transformation."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
 def concrete(value: object) -> np.ndarray | None:
-    """The numbers in an array, or None if it is traced or is not an array."""
+    """Return an array as a NumPy array, or None if it is traced or is not an array."""
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
         return None
     return np.asarray(value)
 
 
 def stop_gradient(tree: Tree) -> Tree:
-    """The same, with no derivatives."""
+    """Apply `lax.stop_gradient` to the traced leaves, and leave the others as they are."""
     return jax.tree.map(
         lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
     )
 
 
-Module = TypeVar("Module", bound=eqx.Module)
-
-
 def replace(module: Module, **fields: object) -> Module:
-    """A copy with some fields changed, static ones too, and no constructor run."""
+    """Return a copy with some fields changed, static ones too, without running a constructor."""
     copy = object.__new__(type(module))
     for field in dataclasses.fields(module):
         value = fields[field.name] if field.name in fields else getattr(module, field.name)
@@ -66,36 +77,44 @@ class Restorable(eqx.Module):
 
 
 def namespace(*trees: PyTree) -> ModuleType:
-    """NumPy while it can do the work, which compiles nothing, and `jax.numpy` under tracing."""
+    """Return `jax.numpy` if anything in the trees is traced, and otherwise NumPy."""
     return jnp if is_traced(trees) else np
 
 
-def extended(value: Tensor, n: int, fill: float | None = None) -> Array:
-    """An array continued to n rows by `fill`, or else by its last row."""
-    xp, shape = namespace(value), (n - len(value), *value.shape[1:])
-    value = xp.asarray(value)
-    last = value[-1:] if fill is None and len(value) else xp.asarray(fill or 0, value.dtype)
-    return xp.concatenate([value, xp.broadcast_to(last, shape)])
+def module_of(x: ArrayLike) -> ModuleType:
+    """Return `jax.numpy` for a JAX array, traced or not, and NumPy for anything else."""
+    return jnp if isinstance(x, jax.Array) else np
 
 
 def stack(arrays: Sequence[Tensor], axis: int = 0) -> Array:
-    """`jnp.stack`, which fails if `vmap` runs over a sharded axis of only some of the arrays."""
+    """Stack arrays along a new axis, with `jax.numpy` if any is a JAX array and else with NumPy.
+
+    `jnp.stack` itself fails if `vmap` runs over a sharded axis of only some of the arrays.
+    """
     xp = jnp if any(isinstance(x, jax.Array) for x in arrays) else np
     return xp.concatenate([xp.expand_dims(x, axis) for x in arrays], axis)
 
 
+def extended(value: Tensor, n: int, fill: float | None = None) -> Array:
+    """Return an array extended to n rows by `fill`, or else by its last row, or else by 0."""
+    xp = namespace(value)
+    value = xp.asarray(value)
+    repeats_last_row = fill is None and len(value) > 0
+    new_row = value[-1:] if repeats_last_row else xp.asarray(fill or 0, value.dtype)
+    new_rows = xp.broadcast_to(new_row, (n - len(value), *value.shape[1:]))
+    return xp.concatenate([value, new_rows])
+
+
 def rows_of(x: Array, start: Array | np.integer | int, size: int) -> Array:
-    """`size` rows from `start`. A start that is traced may run past the end, which repeats."""
+    """Return `size` rows from `start` on.
+
+    If `start` is an array, the rows may run past the end of x, and then its last row is repeated.
+    """
     if isinstance(start, int):
         return x[start : start + size]
     return x.at[start + jnp.arange(size, dtype=start.dtype)].get(mode="clip")
 
 
-def module_of(x: ArrayLike) -> ModuleType:
-    """The module that an array belongs to, for code that runs on the host as well as traced."""
-    return jnp if isinstance(x, jax.Array) else np
-
-
 def leading(x: SomeTensor, rank: int) -> SomeTensor:
-    """The array with axes of length 1 after its own, to broadcast with one of this rank."""
+    """Append axes of length 1 to x, so that it broadcasts along the first axes of this rank."""
     return cast(SomeTensor, x.reshape(x.shape + (1,) * (rank - x.ndim)))

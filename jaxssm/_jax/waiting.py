@@ -10,17 +10,18 @@ from collections.abc import Iterator
 PATIENCE_SECONDS = 2.5
 _REFRESH_SECONDS = 0.5
 
+# The reasons of the waits that are open, outermost first. None if nothing is being reported.
 _reasons: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("reasons", default=None)
 
 
 def is_watched() -> bool:
-    """Whether a person is likely to see the standard error as it is written."""
+    """Return whether a person is likely to see the standard error as it is written."""
     stream = sys.stderr
     if type(stream).__module__.startswith("ipykernel"):
         return True
     try:
         return stream.isatty()
-    except (AttributeError, ValueError):
+    except (AttributeError, ValueError):  # It is None, as under pythonw, or it is closed.
         return False
 
 
@@ -28,50 +29,72 @@ def is_watched() -> bool:
 def waiting(reason: str, shown: bool | None = None) -> Iterator[None]:
     """Show the reason, after those of the waits around it, once the outermost has grown long.
 
-    If the outermost is told whether it is `shown`, that holds at once and on any stream.
+    Args:
+        reason: What the wait is for.
+        shown: For the outermost wait, True shows it at once and on any stream, and False hides it
+            with all the waits inside it. None shows a long wait if a person is watching.
     """
-    if (reasons := _reasons.get()) is not None:
+    reasons = _reasons.get()
+    if reasons is not None:
         depth = len(reasons)
         reasons.append(reason)
         try:
             yield
         finally:
             del reasons[depth:]
-    elif shown is not None or is_watched():
-        token, done = _reasons.set(reasons := [reason]), threading.Event()
-        patience = PATIENCE_SECONDS if shown is None else 0 if shown else None
-        watcher = threading.Thread(target=_watch, args=(reasons, done, patience), daemon=True)
-        watcher.start()
-        try:
-            yield
-        finally:
-            _reasons.reset(token)
-            done.set()
-            watcher.join()
-    else:
+    elif shown is None and not is_watched():
         yield
+    else:
+        with _outermost_wait(reason, shown):
+            yield
+
+
+@contextlib.contextmanager
+def _outermost_wait(reason: str, shown: bool | None) -> Iterator[None]:
+    """Start the list of reasons, and a thread that shows it unless it is to be hidden."""
+    reasons = [reason]
+    done = threading.Event()
+    reporter = None
+    is_hidden = shown is not None and not shown
+    if not is_hidden and sys.stderr is not None:
+        delay = 0 if shown else PATIENCE_SECONDS
+        reporter = threading.Thread(target=_report, args=(reasons, done, delay), daemon=True)
+        reporter.start()
+    token = _reasons.set(reasons)
+    try:
+        yield
+    finally:
+        _reasons.reset(token)
+        done.set()
+        if reporter is not None:
+            reporter.join()
 
 
 def explain(reason: str) -> None:
     """Give the current wait a further reason, for as long as it lasts."""
-    if (reasons := _reasons.get()) is not None and reason not in reasons:
+    reasons = _reasons.get()
+    if reasons is not None and reason not in reasons:
         reasons.append(reason)
 
 
 def retitle(reason: str) -> None:
     """Replace the reason of the outermost wait, if that is a fit."""
-    if (reasons := _reasons.get()) and reasons[0].startswith("fit"):
+    reasons = _reasons.get()
+    if reasons and reasons[0].startswith("fit"):
         reasons[0] = reason
 
 
-def _watch(reasons: list[str], done: threading.Event, pause: float | None) -> None:
-    start, width = time.monotonic(), 0
+def _report(reasons: list[str], done: threading.Event, delay: float) -> None:
+    """After a delay, keep one line of the standard error up to date, and erase it when done."""
+    start = time.monotonic()
+    width = 0
+    # The stream may be closed meanwhile.
     with contextlib.suppress(OSError, ValueError):
-        while not done.wait(pause):
-            line = (
-                f"jaxssm: {', '.join(filter(None, reasons))} ... {time.monotonic() - start:.0f} s"
-            )
-            width, pause = max(width, len(line)), _REFRESH_SECONDS
+        while not done.wait(delay):
+            seconds = time.monotonic() - start
+            line = f"jaxssm: {', '.join(filter(None, reasons))} ... {seconds:.0f} s"
+            width = max(width, len(line))
+            delay = _REFRESH_SECONDS
             print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
         if width:
             print("\r" + " " * width + "\r", end="", file=sys.stderr, flush=True)

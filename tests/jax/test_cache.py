@@ -1,11 +1,14 @@
 """The cache of executables can only ever save time."""
 
+import contextlib
 import errno
 import io
 import os
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,11 +16,12 @@ import pytest
 
 import jaxssm as ssm
 from jaxssm._inputs.series import as_columns
-from jaxssm._jax import cache, fingerprints, waiting
+from jaxssm._jax import cache, fingerprints, serialising, settings, waiting
 from jaxssm._jax.background import wait_for_background
-from jaxssm._jax.executables import run_cached, unload
+from jaxssm._jax.executables import prefetch, run_cached, unload
 
-MODEL, Y = ssm.Model(ssm.Trend(variance=1.0), ssm.Gaussian(1.0)), np.array([1.0, 3.0])
+MODEL = ssm.Model(ssm.Trend(variance=1.0), ssm.Gaussian(1.0))
+Y = np.array([1.0, 3.0])
 LOGLIK = pytest.approx(-2.134911, abs=1e-6)
 
 
@@ -29,7 +33,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def compiles(compilations):
-    """Whether a tiny program is compiled when it is not in memory. Its answer must be right."""
+    """Return a function that runs a tiny program afresh, and says whether it was compiled."""
 
     def run(n=2):
         unload()
@@ -48,7 +52,7 @@ def test_a_program_is_compiled_once_and_kept_in_private(compiles, folder):
     assert [path.stat().st_mode & 0o77 for path in (folder, *folder.iterdir())] == [0, 0]
 
 
-def test_the_settings(compiles, folder, monkeypatch):
+def test_the_environment_chooses_the_folder_or_none(compiles, folder, monkeypatch):
     monkeypatch.setenv("JAXSSM_CACHE", "0")
     assert compiles()
     assert not folder.exists()
@@ -89,10 +93,80 @@ def test_a_file_under_another_name_or_that_does_not_load_is_not_used(compiles, f
     assert compiles(2)
 
 
-def test_another_version_processor_or_precision_has_its_own_programs(compiles, monkeypatch):
+@pytest.mark.quick
+def test_a_kept_program_that_fails_to_run_is_replaced(compiles, folder, monkeypatch):
+    def fail(_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+
     compiles()
-    with jax.numpy_rank_promotion("warn"):
+    (path,) = folder.iterdir()
+    with monkeypatch.context() as patch:
+        patch.setattr(serialising, "load", lambda _: fail)
+        patch.setattr(serialising, "write", lambda *_: None)
         assert compiles()
+    assert not path.exists()
+    assert compiles()
+    assert not compiles()
+
+
+@pytest.mark.quick
+def test_a_prefetched_program_that_fails_to_load_is_replaced(compiles, compilations, monkeypatch):
+    def fail(_):
+        raise jax.errors.JaxRuntimeError("INTERNAL: Failed to load")
+
+    compiles()
+    unload()
+    compilations.clear()
+    monkeypatch.setattr(serialising, "load", fail)
+    assert prefetch(as_columns, np.arange(2)).shape == (2, 1)
+    assert run_cached(as_columns, np.arange(2)).tolist() == [[0], [1]]
+    assert compilations == ["as_columns"]
+
+
+@contextlib.contextmanager
+def setting(name, value):
+    if name not in jax.config.values:
+        pytest.skip(f"this JAX has no {name}")
+    before = jax.config.values[name]
+    jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("name", "value", "matters"),
+    [
+        ("jax_numpy_rank_promotion", "warn", True),
+        ("jax_default_prng_impl", "rbg", True),
+        ("jax_random_seed_offset", 1, True),
+        ("jax_random_normal_mode", "high", True),
+        ("jax_disable_most_optimizations", True, True),
+        ("jax_traceback_filtering", "off", False),
+    ],
+)
+def test_a_program_follows_the_settings_that_matter(name, value, matters, compiles, compilations):
+    compiles()
+    compilations.clear()
+    with setting(name, value):
+        run_cached(as_columns, np.arange(2))
+    assert bool(compilations) == matters
+
+
+@pytest.mark.quick
+def test_the_public_interfaces_give_the_same_settings(monkeypatch):
+    with jax.default_matmul_precision("highest"):
+        key = settings.settings_key()
+        monkeypatch.setattr(settings, "_HOLDERS", {})
+        monkeypatch.setattr(settings, "_RELEVANT_HOLDERS", [])
+        carried = settings.with_callers_settings(settings.settings_key)
+    assert carried() == key != settings.settings_key()
+
+
+def test_another_version_or_processor_has_its_own_programs(compiles, monkeypatch):
+    compiles()
     for changed in ((fingerprints, "_processor", lambda: "other"), (jax, "__version__", "0")):
         with monkeypatch.context() as patch:
             patch.setattr(*changed)
@@ -191,13 +265,81 @@ def test_several_processes_at_once_and_a_later_one_with_other_data():
     assert later.split()[1] == "0"
 
 
+def run_python(script, *arguments, cwd=None, **variables):
+    command = [sys.executable, "-c", script, *arguments]
+    environment = os.environ | variables
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+EDITING_SCRIPT = """
+import pathlib, sys
+import numpy as np
+from jaxssm import probe
+from jaxssm._jax.executables import run_cached
+
+if "edit" in sys.argv:
+    path = pathlib.Path(probe.__file__)
+    path.write_text(path.read_text().replace("x + 1", "x + 100"))
+print(run_cached(probe.add, np.int32(0)))
+"""
+
+
+def test_code_that_is_edited_after_the_import_is_not_kept(tmp_path, folder):
+    package = shutil.copytree(Path(ssm.__file__).parent, tmp_path / "jaxssm")
+    (package / "probe.py").write_text("def add(x):\n    return x + 1\n")
+    assert run_python(EDITING_SCRIPT, "edit", cwd=tmp_path) == "1"
+    assert not folder.exists()
+    assert run_python(EDITING_SCRIPT, cwd=tmp_path) == "100"
+    assert len(list(folder.iterdir())) == 1
+
+
+TINY_SCRIPT = """
+import jax, numpy as np
+from jaxssm._jax.executables import run_cached
+from jaxssm._jax.trees import stack
+
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+print(run_cached(stack, [np.int32(1), np.int32(2)]), any("cache_hits" in x for x in events))
+"""
+
+
+@pytest.mark.quick
+def test_a_program_from_jaxs_own_cache_does_not_spoil_ours(tmp_path, folder):
+    jaxs_cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    # A program that we keep is not given to JAX's cache, so it can be kept again.
+    for _ in range(2):
+        assert run_python(TINY_SCRIPT, **jaxs_cache) == "[1 2] False"
+        shutil.rmtree(folder)
+    # One that JAX has all the same is not kept.
+    assert run_python(TINY_SCRIPT, JAXSSM_CACHE="0", **jaxs_cache) == "[1 2] False"
+    assert run_python(TINY_SCRIPT, **jaxs_cache) == "[1 2] True"
+    assert not folder.exists()
+
+
+def test_a_wait_needs_no_standard_error(monkeypatch, capsys):
+    """Under pythonw and in windowed applications, sys.stderr is None."""
+    monkeypatch.setattr(sys, "stderr", None)
+    unload()
+    with waiting.waiting("loglik", True):
+        assert ssm.loglik(MODEL, Y) == LOGLIK
+    assert ssm.loglik(MODEL, Y) == LOGLIK
+    assert not capsys.readouterr().out
+
+
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_long_wait_is_explained_on_a_terminal_alone(terminal, monkeypatch):
     class Stream(io.StringIO):
         def isatty(self):
             return terminal
 
-    monkeypatch.setattr(sys, "stderr", stream := Stream())
+    stream = Stream()
+    monkeypatch.setattr(sys, "stderr", stream)
     unload()
     monkeypatch.setattr(waiting, "PATIENCE_SECONDS", 0)
     monkeypatch.setattr(waiting, "_REFRESH_SECONDS", 0.01)

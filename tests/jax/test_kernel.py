@@ -40,3 +40,14 @@ def test_a_kernel_may_ignore_an_argument_or_be_given_constants():
 
     for result, _ in jax.jit(function)(np.ones(3)):
         assert_allclose(result, 1)
+
+
+def test_a_fused_derivative_leaves_the_same_function_open_to_reverse_mode():
+    @jax.jit
+    def power(x):
+        return kernel.fused(lambda: jax.lax.scan(lambda c, _: (c * x, None), x, length=2)[0])
+
+    x = jnp.array(2.0)
+    assert kernel.fused_jvp(power, x, jnp.ones_like(x)) == 12
+    transposed = jax.linear_transpose(lambda v: jax.jvp(power, (x,), (v,))[1], x)
+    assert transposed(jnp.ones_like(x)) == (12,)
