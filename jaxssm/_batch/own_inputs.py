@@ -16,7 +16,7 @@ from .._model.patches import Patch
 from .._model.reader import Reader
 from .._unknowns.part import Part
 from .pooling import Item
-from .reading import Batch, Each, per_series, stack
+from .reading import Batch, Each, per_series, stack_patches
 
 
 def own_model(model: AnyModel, batch: Batch, items: Item, i: int, length: int) -> AnyModel:
@@ -67,4 +67,4 @@ def read_horizons(
         reader.read({**shared, **x}, steps, wanted(past, later))
         for x, past, later in zip(own, labels, horizons, strict=True)
     ]
-    return horizons, stack(patches, steps)
+    return horizons, stack_patches(patches, steps)

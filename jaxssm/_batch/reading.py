@@ -175,7 +175,7 @@ def per_series(each: Each, batch: Batch, argument: str) -> list[dict[str, Number
     return [{name: values[i] for name, values in columns.items()} for i in range(count)]
 
 
-def stack(patches: Sequence[Mapping[int, Patch]], n: int) -> dict[int, Patch]:
+def stack_patches(patches: Sequence[Mapping[int, Patch]], n: int) -> dict[int, Patch]:
     """The patches of all series, with a leading batch axis."""
     return {
         position: Patch(
@@ -213,7 +213,7 @@ def read_each(model: AnyModel, batch: Batch, each: Each, p: int) -> dict[int, Pa
                     else np.where(patch.given, patch.values, values)
                 )
         patches.append(found)
-    return stack(patches, n) or None
+    return stack_patches(patches, n) or None
 
 
 def _by_position(value: Numbers, labels: DataLabels, length: int, n: int) -> Numbers:
