@@ -1,4 +1,4 @@
-"""Give values to a model's parameters, by name."""
+"""Give values to a model's parameters by name, working out the number of series if need be."""
 
 from collections.abc import Mapping
 
@@ -6,58 +6,28 @@ import jax
 
 from ..._base.labels import choose
 from ..._base.notices import warn
+from ..._components.component import Component
 from ..._components.matrices import sizes
 from ..._inputs.arrays import to_leaf
 from ..._inputs.checks import check, check_finite, check_variance
 from ..._inputs.kinds import Names, Numbers, Series
 from ..._inputs.series import as_columns, read_data
-from ..._jax.trees import Tensor
+from ..._jax.trees import Shape, Tensor
 from ..._unknowns.free import PerSeries
 from ..forms import ByMatrices, Form, SomeForm
+from .places import Parameter
 from .plans import ParameterTable, find_parameters
 
 
-def implied_width(model: Form, n: int | None = None) -> int:
-    """The fewest series that a model can describe, if a variance of n rows is over time."""
-    if isinstance(model.family, tuple):
-        return len(model.family)
-    if isinstance(model, ByMatrices):
-        return sizes(model)["p"]
-    widths = [1]
-    for part in model.components:
-        if part.series is not None:
-            widths += [s + 1 for s in part.series if not isinstance(s, str)]
-            continue
-        nodes = jax.tree.leaves(part, is_leaf=lambda x: isinstance(x, PerSeries))
-        widths += [len(node.values) for node in nodes if isinstance(node, PerSeries)]
-        widths += getattr(getattr(part, "Z", None), "shape", ())[-2:-1]
-        widths.append(part._width() or 1)
-        if part._joint or not part._variance_by_state:
-            variances = getattr(part, "variance", ())
-            variances = variances if isinstance(variances, tuple) else (variances,)
-            for shape in (getattr(v, "shape", ()) for v in variances):
-                timed = len(shape) == 3 or len(set(shape)) > 1 or shape == (n,)
-                widths += shape[timed:][:1]
-    for field in model.family._inputs():
-        shape = getattr(getattr(model.family, field), "shape", ())
-        widths += shape[-1:] if len(shape) > 1 else ()
-    return max(widths)
-
-
 def with_params(model: SomeForm, params: Mapping[str, Numbers], y: Series | None) -> SomeForm:
-    """`Model.with_params`."""
+    """Return the model with values for the named parameters, as `Model.with_params` does."""
     values = {name: to_leaf(value, name) for name, value in params.items()}
     if y is not None:
-        data, labels = read_data(y, empty=True)
-        return _assign(model, values, as_columns(data).shape[1], labels.series)
-    # The number of series is the first that gives the values their shapes.
-    least = implied_width(model)
-    lengths = {size for value in values.values() for size in value.shape[:2]}
-    # The longest vector of variances may run over time instead.
-    fewest = implied_width(model, least)
-    fewer = sorted(p for p in {fewest, *lengths} if fewest <= p < least)
+        data = read_data(y, empty=True)
+        return _assign(model, values, as_columns(data.values).shape[1], data.labels.series)
+    # Without data, take the first number of series for which the values have the right shapes.
     errors = []
-    for p in sorted({least} | {size for size in lengths if size > least}) + fewer:
+    for p in _candidate_widths(model, values):
         try:
             return _assign(model, values, p, None)
         except ValueError as error:
@@ -68,40 +38,110 @@ def with_params(model: SomeForm, params: Mapping[str, Numbers], y: Series | None
 def check_params(
     model: Form, values: Mapping[str, Tensor], p: int, names: Names
 ) -> list[Tensor | None]:
-    """The value for each parameter or None, after checking names, shapes and ranges."""
-    found = find_parameters(model, p, names)
-    for name in values:
-        choose("parameter", name, found.names)
-    for parameter in found.parameters:
-        name, value = parameter.name, values.get(parameter.name)
-        if value is None:
-            continue
-        fits = value.shape in (parameter.shape, parameter.unshared)
-        if not fits and (value.ndim or parameter.kind == "covariance"):
-            raise ValueError(f"{name} must have shape {parameter.shape}, but has {value.shape}.")
-        check_finite(value, name)
-        if parameter.kind == "covariance":
-            check_variance(value, name)
-        elif parameter.kind in ("variance", "positive", "damping", "period"):
-            check(value, name, lambda x: x >= 0, "non-negative")
-    return [values.get(name) for name in found.names]
+    """Check the names, shapes and ranges of values, and return each parameter's value or None."""
+    return _in_table_order(find_parameters(model, p, names), values)
 
 
-def _assign(model: SomeForm, values: Mapping[str, Tensor], p: int, names: Names) -> SomeForm:
-    given, found = check_params(model, values, p, names), find_parameters(model, p, names)
-    for placement in found.placements:
-        lacking = [found.names[i] for i in placement.parameters if given[i] is None]
-        if 0 < len(lacking) < len(placement.parameters):
-            raise ValueError(f"Give all the unknowns of a matrix together: {lacking} are lacking.")
-    return found.assign(model, given)
-
-
-def check_sharing(found: ParameterTable) -> None:
-    """Refuse `shared=True` where it has no meaning, and warn of all else that a fit ignores."""
-    if names := [parameter.name for parameter in found.parameters if parameter.idle]:
+def check_sharing(table: ParameterTable) -> None:
+    """Raise for `shared=True` where it has no meaning, and warn of all else that a fit ignores."""
+    names = [parameter.name for parameter in table.parameters if parameter.wrongly_shared]
+    if names:
         raise ValueError(
             f"shared=True has no meaning for {', '.join(names)}. To make entries one parameter, "
             "give them the same name, as in Free(name='a')."
         )
-    for message in found.unused:
+    for message in table.unused:
         warn(message)
+
+
+def implied_width(model: Form, n: int | None = None) -> int:
+    """Return the fewest series that a model can describe.
+
+    A vector of n variances is taken to run over time, and any other vector over series.
+    """
+    if isinstance(model.family, tuple):
+        return len(model.family)
+    if isinstance(model, ByMatrices):
+        return sizes(model)["p"]
+    widths = [_component_width(component, n) for component in model.components]
+    for field in model.family._inputs():
+        shape = _shape_of(getattr(model.family, field))
+        if len(shape) > 1:
+            widths.append(shape[-1])
+    return max([1, *widths])
+
+
+def _component_width(component: Component, n: int | None) -> int:
+    """Return the fewest series that one component needs."""
+    if component.series is not None:
+        return max((i + 1 for i in component.series if not isinstance(i, str)), default=1)
+    nodes = jax.tree.leaves(component, is_leaf=lambda x: isinstance(x, PerSeries))
+    widths = [len(node.values) for node in nodes if isinstance(node, PerSeries)]
+    widths.append(component._width() or 1)
+    loadings_shape = _shape_of(getattr(component, "Z", None))
+    if len(loadings_shape) > 1:
+        widths.append(loadings_shape[-2])
+    if component._joint or not component._variance_by_state:
+        variance = getattr(component, "variance", ())
+        variances = variance if isinstance(variance, tuple) else (variance,)
+        widths += [_variance_width(_shape_of(value), n) for value in variances]
+    return max(widths)
+
+
+def _variance_width(shape: Shape, n: int | None) -> int:
+    """Return the number of series that a variance of this shape is for."""
+    has_time_axis = len(shape) == 3 or len(set(shape)) > 1 or shape == (n,)
+    at_one_time = shape[1:] if has_time_axis else shape
+    return at_one_time[0] if at_one_time else 1
+
+
+def _shape_of(value: object) -> Shape:
+    """Return the shape of an array, or () for a value that has none, such as `Free()`."""
+    return getattr(value, "shape", ())
+
+
+def _candidate_widths(model: Form, values: Mapping[str, Tensor]) -> list[int]:
+    """Return the numbers of series that a model and these values may be for, likeliest first."""
+    implied = implied_width(model)
+    lengths = {length for value in values.values() for length in value.shape[:2]}
+    wider = sorted(p for p in lengths if p > implied)
+    # The model's longest vector of variances may run over time, and then there are fewer series.
+    fewest = implied_width(model, implied)
+    narrower = sorted(p for p in {fewest, *lengths} if fewest <= p < implied)
+    return [implied, *wider, *narrower]
+
+
+def _assign(model: SomeForm, values: Mapping[str, Tensor], p: int, names: Names) -> SomeForm:
+    """Return the model for p series with these values, after checking them."""
+    table = find_parameters(model, p, names)
+    given = _in_table_order(table, values)
+    for placement in table.placements:
+        missing = [table.parameters[i].name for i in placement.parameters if given[i] is None]
+        if 0 < len(missing) < len(placement.parameters):
+            raise ValueError(f"Give all the unknowns of a matrix together: {missing} are lacking.")
+    return table.assign(model, given)
+
+
+def _in_table_order(table: ParameterTable, values: Mapping[str, Tensor]) -> list[Tensor | None]:
+    """Check named values, and return them in the order of the parameters, with None for others."""
+    names = table.names
+    for name in values:
+        choose("parameter", name, names)
+    for parameter in table.parameters:
+        value = values.get(parameter.name)
+        if value is not None:
+            _check_value(parameter, value)
+    return [values.get(name) for name in names]
+
+
+def _check_value(parameter: Parameter, value: Tensor) -> None:
+    """Raise if a value has the wrong shape for a parameter, or is outside its range."""
+    name = parameter.name
+    broadcasts = value.ndim == 0 and parameter.kind != "covariance"
+    if not broadcasts and value.shape not in (parameter.shape, parameter.unshared_shape):
+        raise ValueError(f"{name} must have shape {parameter.shape}, but has {value.shape}.")
+    check_finite(value, name)
+    if parameter.kind == "covariance":
+        check_variance(value, name)
+    elif parameter.kind in ("variance", "positive", "damping", "period"):
+        check(value, name, lambda x: x >= 0, "non-negative")

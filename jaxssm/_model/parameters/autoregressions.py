@@ -1,4 +1,4 @@
-"""Stationary vector autoregressions from unconstrained matrices (Ansley and Kohn 1986).
+"""Map unconstrained matrices to stationary vector autoregressions (Ansley and Kohn 1986).
 
 A matrix A stands for the partial autocorrelation P = C^-1 A of one lag, where C C' = I + A A'.
 Whittle's recursion then adds one lag at a time. The errors' covariance is the identity here.
@@ -16,61 +16,106 @@ from ..._jax.control import scan
 from ..._unknowns.partials import companion
 from ..stationary import stationary_covariance
 
+# One matrix for each lag.
 Lags = Float[Array, "order k k"]
-# A square root of a covariance, and its inverse.
-Root = tuple[Array, Array]
+
+
+class _Root(NamedTuple):
+    """A square root L of a covariance L L', and its inverse."""
+
+    L: Float[Array, "k k"]
+    inverse: Float[Array, "k k"]
 
 
 class _Predictors(NamedTuple):
-    """The best linear predictors forwards and backwards in time. The latter's lags are reversed."""
+    """The best linear predictors from the lags that have been added so far.
+
+    Attributes:
+        forward: The coefficients that predict x[t] from its past, and 0 for the later lags.
+        backward: Those that predict x[t] from its future, with the furthest lag first.
+        forward_error: The root of the covariance of the forward predictor's error.
+        backward_error: The root of the covariance of the backward predictor's error.
+    """
 
     forward: Lags
     backward: Lags
-    ahead: Root
-    behind: Root
-
-
-def _whittle(
-    root: Root, matrix: Callable[[_Predictors, Array], Array], order: int
-) -> tuple[_Predictors, Lags]:
-    """From a root of the process's covariance, with `matrix` giving A for each next lag."""
-    eye = np.eye(len(root[0]), dtype=root[0].dtype)
-
-    def add(old: _Predictors, lag: Array) -> tuple[_Predictors, Array]:
-        A, (L, unmix), (back, back_unmix) = matrix(old, lag), old.ahead, old.behind
-        (C, C_inverse), (D, D_inverse) = cholesky(eye + gram(A)), cholesky(eye + gram(A.T))
-        P = matmul(C_inverse, A)
-        phi, other = matmul(matmul(L, P), back_unmix)[None], matmul(matmul(back, P.T), unmix)[None]
-        newest = (jnp.arange(order) == lag)[:, None, None]
-        return _Predictors(
-            jnp.where(newest, phi, old.forward - matmul(phi, old.backward)),
-            jnp.concatenate([other, (old.backward - matmul(other, old.forward))[:-1]]),
-            (matmul(L, C_inverse), matmul(C, unmix)),
-            (matmul(back, D_inverse.T), matmul(D.T, back_unmix)),
-        ), A
-
-    nothing = jnp.zeros((order, *eye.shape), eye.dtype)
-    return scan(add, _Predictors(nothing, nothing, root, root), jnp.arange(order))
+    forward_error: _Root
+    backward_error: _Root
 
 
 def stationary_from(x: Lags) -> Lags:
-    """The coefficients. For one variable and one lag, they are tanh(x)."""
-    A, eye = jnp.sinh(x), jnp.eye(x.shape[1], dtype=x.dtype)
-    found = _whittle((eye, eye), lambda _, lag: A[lag], len(x))[0]
-    return matmul(matmul(found.ahead[1][None], found.forward), found.ahead[0][None])
+    """Return the coefficients of a stationary VAR. For one variable and one lag it is tanh(x)."""
+    A = jnp.sinh(x)
+    identity = jnp.eye(x.shape[1], dtype=x.dtype)
+    predictors, _ = _whittle(_Root(L=identity, inverse=identity), lambda _, lag: A[lag], len(x))
+    # The recursion gave the process the identity for its covariance. Change the variables so that
+    # the errors have it instead.
+    error = predictors.forward_error
+    return matmul(matmul(error.inverse[None], predictors.forward), error.L[None])
 
 
 def unconstrained_from(coefficients: Lags) -> Lags:
-    """The inverse. Coefficients that are not stationary give 0."""
-    (order, k, _), T = coefficients.shape, jnp.asarray(companion(coefficients))
-    whole = stationary_covariance(T, jnp.diag(jnp.arange(len(T)) < k).astype(T.dtype))
-    # The covariances of x[t] with x[t - 1], x[t - 2] and so on.
-    covariances = matmul(T[:k], whole).reshape(k, order, k).swapaxes(0, 1)
+    """Invert `stationary_from`. Coefficients that are not stationary give 0."""
+    order, k, _ = coefficients.shape
+    T = jnp.asarray(companion(coefficients))
+    W = jnp.diag(jnp.arange(len(T)) < k).astype(T.dtype)
+    state_covariance = stationary_covariance(T, W)
+    # These are the covariances of x[t] with x[t - 1], x[t - 2] and so on.
+    autocovariances = matmul(T[:k], state_covariance).reshape(k, order, k).swapaxes(0, 1)
 
-    def matrix(old: _Predictors, lag: Array) -> Array:
-        earlier = covariances[jnp.maximum(lag - 1 - jnp.arange(order), 0)]
-        rest = covariances[lag] - jnp.sum(matmul(old.forward, earlier), axis=0)
-        P = matmul(matmul(old.ahead[1], rest), old.behind[1].T)
-        return matmul(cholesky(np.eye(k, dtype=P.dtype) - gram(P))[1], P)
+    def matrix_for_lag(predictors: _Predictors, lag: Array) -> Array:
+        earlier = autocovariances[jnp.maximum(lag - 1 - jnp.arange(order), 0)]
+        unexplained = autocovariances[lag] - jnp.sum(matmul(predictors.forward, earlier), axis=0)
+        P = matmul(
+            matmul(predictors.forward_error.inverse, unexplained),
+            predictors.backward_error.inverse.T,
+        )
+        # I - P P' is C^-1 C^-T, so the inverse of its Cholesky factor is C.
+        _, C = cholesky(np.eye(k, dtype=P.dtype) - gram(P))
+        return matmul(C, P)
 
-    return jnp.arcsinh(jnp.nan_to_num(_whittle(cholesky(whole[:k, :k]), matrix, order)[1]))
+    L, inverse = cholesky(state_covariance[:k, :k])
+    _, A = _whittle(_Root(L=L, inverse=inverse), matrix_for_lag, order)
+    return jnp.arcsinh(jnp.nan_to_num(A))
+
+
+def _whittle(
+    root: _Root, matrix_for_lag: Callable[[_Predictors, Array], Array], order: int
+) -> tuple[_Predictors, Lags]:
+    """Run Whittle's recursion, and return the last predictors and the A of every lag.
+
+    Args:
+        root: That of the covariance of the process.
+        matrix_for_lag: Gives A from the predictors so far and the next lag, counted from 0.
+        order: The number of lags.
+    """
+
+    def step(predictors: _Predictors, lag: Array) -> tuple[_Predictors, Array]:
+        A = matrix_for_lag(predictors, lag)
+        return _add_lag(predictors, A, lag), A
+
+    zeros = jnp.zeros((order, *root.L.shape), root.L.dtype)
+    start = _Predictors(forward=zeros, backward=zeros, forward_error=root, backward_error=root)
+    return scan(step, start, jnp.arange(order))
+
+
+def _add_lag(old: _Predictors, A: Array, lag: Array) -> _Predictors:
+    """Take one step of Whittle's recursion, with the partial autocorrelation that A stands for."""
+    ahead = old.forward_error
+    behind = old.backward_error
+    identity = np.eye(len(A), dtype=ahead.L.dtype)
+    C, C_inverse = cholesky(identity + gram(A))
+    D, D_inverse = cholesky(identity + gram(A.T))
+    P = matmul(C_inverse, A)
+    # The new lag has these coefficients, and the earlier lags are corrected for them.
+    new_forward = matmul(matmul(ahead.L, P), behind.inverse)[None]
+    new_backward = matmul(matmul(behind.L, P.T), ahead.inverse)[None]
+    is_new = (jnp.arange(len(old.forward)) == lag)[:, None, None]
+    forward = jnp.where(is_new, new_forward, old.forward - matmul(new_forward, old.backward))
+    corrected_backward = old.backward - matmul(new_backward, old.forward)
+    return _Predictors(
+        forward=forward,
+        backward=jnp.concatenate([new_backward, corrected_backward[:-1]]),
+        forward_error=_Root(L=matmul(ahead.L, C_inverse), inverse=matmul(C, ahead.inverse)),
+        backward_error=_Root(L=matmul(behind.L, D_inverse.T), inverse=matmul(D.T, behind.inverse)),
+    )

@@ -1,4 +1,4 @@
-"""Find the unknowns, and the arguments of unknowns, that a fit has no use for."""
+"""Word the warnings about unknowns, and arguments of unknowns, that a fit cannot follow."""
 
 from collections.abc import Iterator, Sequence
 from typing import cast
@@ -10,13 +10,16 @@ from ..._components.matrices import HoldsMatrices
 from ..._families.family import Family
 from ..._jax.trees import Tensor, concrete
 from ..._unknowns.partials import is_stable
-from ..._unknowns.roles import RANGES
+from ..._unknowns.roles import RANGES, Kind
 from ..leaves import Leaf, Stateful, title
 from .places import Parameter
 
+# Rounding moves a repeated root on the unit circle off it, by up to about this much.
+_ROOT_TOLERANCE = 1e-3
+
 
 def unused_at(leaf: Leaf, parameters: Sequence[Parameter], p: int) -> Iterator[str]:
-    """A message for each such thing in one unknown of a model for p series."""
+    """Yield the warnings for one unknown, which has these parameters, in a model of p series."""
     part = leaf.owner.part
     if isinstance(part, Family):
         if leaf.width < p and getattr(leaf.value, "shared", False) and leaf.value.name is None:
@@ -24,7 +27,7 @@ def unused_at(leaf: Leaf, parameters: Sequence[Parameter], p: int) -> Iterator[s
                 "shared=True has no effect in a list of families, where each serves one series. "
                 "Give the unknowns the same name, as in Free(name='a')."
             )
-    elif leaf.field == "a1" and _all_diffuse(cast(Stateful, part)):
+    elif leaf.field == "a1" and _is_all_diffuse(cast(Stateful, part)):
         yield (
             f"{title(leaf)} cannot be estimated, because its states are diffuse and the "
             "likelihood does not depend on it. Drop it, or pass diffuse=False or a P1."
@@ -34,24 +37,24 @@ def unused_at(leaf: Leaf, parameters: Sequence[Parameter], p: int) -> Iterator[s
 
 
 def unused_start(parameter: Parameter, given: Tensor | None) -> Iterator[str]:
-    """A message if a search cannot begin at this value."""
-    if (start := concrete(given)) is None:
+    """Yield a warning if the search for a parameter cannot begin at the given value."""
+    start = concrete(given)
+    if start is None:
         return
-    wanted = _outside(start, parameter.kind)
-    for side, limit, beyond in (("least", "lower", np.less), ("most", "upper", np.greater)):
-        bound = concrete(getattr(parameter.unknown, limit, None))
-        if bound is not None and np.any(beyond(start, bound) & ~np.isclose(start, bound, atol=0)):
-            wanted = f"at {side} {bound}"
-    if start.ndim > len(parameter.shape) and np.any(start != start[:1]):
-        wanted = "the same in every row, as it is shared"
-    if wanted:
+    requirement = (
+        _unmet_sharing(parameter, start)
+        or _unmet_bound(parameter, start)
+        or _unmet_constraint(parameter.kind, start)
+    )
+    if requirement:
         yield (
             f"The search cannot begin at the start of {parameter.name}, {start}. Give a start "
-            f"that is {wanted}, on the parameter's own scale."
+            f"that is {requirement}, on the parameter's own scale."
         )
 
 
-def _all_diffuse(part: Stateful) -> bool:
+def _is_all_diffuse(part: Stateful) -> bool:
+    """Return whether every state of a part starts diffuse."""
     if part.diffuse is not None:
         return bool(np.all(part.diffuse))
     if part._prior() is not None:
@@ -59,17 +62,42 @@ def _all_diffuse(part: Stateful) -> bool:
     return isinstance(part, HoldsMatrices) or not has_stationary_states(cast(Component, part))
 
 
-def _outside(start: np.ndarray, kind: str) -> str | None:
-    """What a start must be, if it is not."""
-    if kind in ("ar", "ma"):
-        rows = np.reshape(start if kind == "ma" else -start, (-1, *(start.shape[-1:] or (1,))))
-        # The margin is for repeated roots on the circle, which rounding moves off it.
-        if any(np.any(abs(np.roots([1, *row])) > 1 + 1e-3) for row in rows):
-            return "stationary" if kind == "ar" else "invertible"
-        return None
+def _unmet_sharing(parameter: Parameter, start: np.ndarray) -> str | None:
+    """Return what is required of a start that differs between rows which share a value."""
+    if start.ndim > len(parameter.shape) and np.any(start != start[:1]):
+        return "the same in every row, as it is shared"
+    return None
+
+
+def _unmet_bound(parameter: Parameter, start: np.ndarray) -> str | None:
+    """Return what is required of a start that is beyond a bound by more than rounding."""
+    upper = concrete(getattr(parameter.unknown, "upper", None))
+    if upper is not None and np.any((start > upper) & ~np.isclose(start, upper, atol=0)):
+        return f"at most {upper}"
+    lower = concrete(getattr(parameter.unknown, "lower", None))
+    if lower is not None and np.any((start < lower) & ~np.isclose(start, lower, atol=0)):
+        return f"at least {lower}"
+    return None
+
+
+def _unmet_constraint(kind: Kind, start: np.ndarray) -> str | None:
+    """Return what is required of a start that breaks the constraint of its kind."""
+    if kind == "ar":
+        return "stationary" if _has_explosive_root(-start) else None
+    if kind == "ma":
+        return "invertible" if _has_explosive_root(start) else None
     if kind == "var" and start.ndim > 1:
         return None if is_stable(start.reshape(-1, *start.shape[-2:])) else "stationary"
     lower, upper = RANGES.get(kind, (None, None))
-    if lower is None or np.all((start >= lower) & (start <= (upper or np.inf))):
+    if lower is None:
         return None
-    return f"at least {lower}" if upper is None else f"between {lower} and {upper}"
+    if upper is None:
+        return None if np.all(start >= lower) else f"at least {lower}"
+    return None if np.all((start >= lower) & (start <= upper)) else f"between {lower} and {upper}"
+
+
+def _has_explosive_root(coefficients: np.ndarray) -> bool:
+    """Return whether z^k + c[0] z^(k-1) + ... has a root outside the unit circle, for any row c."""
+    coefficients = np.atleast_1d(coefficients)
+    rows = coefficients.reshape(-1, coefficients.shape[-1])
+    return any(np.any(abs(np.roots([1, *row])) > 1 + _ROOT_TOLERANCE) for row in rows)
