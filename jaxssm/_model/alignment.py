@@ -1,7 +1,7 @@
-"""Put a model's inputs on the rows and columns of y."""
+"""Put a model's inputs on the rows and columns of y, and set the labels that match them to it."""
 
 from collections.abc import Mapping
-from typing import cast
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -21,10 +21,11 @@ from .._inputs.time.matching import Stamps, locate, warn_of_order
 from .._jax.trees import Tensor, is_traced, replace
 from .._unknowns.free import Free, is_unknown
 from .._unknowns.part import Part
-from .forms import ByMatrices, Form, SomeForm
+from .forms import ByComponents, ByMatrices, Form, SomeForm
 from .leaves import (
     Leaf,
     Owner,
+    design_of,
     inputs,
     is_state_variance,
     owners,
@@ -34,144 +35,204 @@ from .leaves import (
     with_parts,
 )
 
-
-def _always_needed(leaf: Leaf) -> bool:
-    """Whether an input cannot be absent, even where y is."""
-    return leaf.field in ("T", "R", "Q", "c", "H", "cov") or is_state_variance(leaf)
-
-
-def own_stamps(leaf: Leaf) -> Stamps:
-    """The labels that the rows of an input came with."""
-    labels = leaf.owner.part._labels
-    if is_state_variance(leaf):
-        return Stamps(labels["variances"] and labels["variances"][leaf.entry or 0])
-    if labels["columns"]:
-        columns = labels["columns"][leaf.entry or 0]
-        return Stamps(columns.index, columns.dates)
-    return Stamps(labels[leaf.field])
-
-
-def own_index(leaf: Leaf) -> Index | None:
-    """The pandas index that an input came with, or else its column of dates, if any."""
-    index, dates = own_stamps(leaf)
-    return next(iter(dates), None) if index is None else index
+# The name of a regression, and the index of one of its design matrices.
+_DesignKey: TypeAlias = tuple[str, int]
 
 
 def align(model: SomeForm, n: int, p: int, labels: DataLabels) -> SomeForm:
-    """The model with every time-varying input on the rows of y."""
-    if isinstance(model, ByMatrices) and not isinstance(model.Z, Free):
-        count = sizes(model)["p"]
-        if count != p:
-            raise ValueError(f"Z has {count} rows, one a series, but y has {p} series (columns).")
+    """Return the model with its inputs on the n rows and p columns of a y with these labels.
+
+    Inputs that have labels are matched by them, and others by position. The result has no indexes.
+    """
+    _check_rows_of_Z(model, p)
     _check_series_order(model, p, labels.series)
-    changed, seen, points, first = {}, {}, wanted(labels), None
+    time_points = wanted(labels)
+    changed = {}
+    seen: dict[_DesignKey, int | None] = {}
+    first_index = None
     for leaf in inputs(model, p, labels.series):
         value = _in_series_order(leaf, labels.series)
         if varies(leaf):
-            own, rows = own_stamps(leaf), None
-            if points is not None:
-                rows = locate(own, len(value), points, title(leaf))
-            elif own.index is not None:
-                first = own.index if first is None else first
-                if not own.index.equals(first):
-                    raise ValueError(
-                        f"{title(leaf)} has a different index from another input, and y has none "
-                        "to line them up by. Give y an index."
-                    )
-            if not is_dated(labels.index) and not _is_static(model):
-                warn_of_order(own, rows, title(leaf))
+            stamps = own_stamps(leaf)
+            rows = None
+            if time_points is not None:
+                rows = locate(stamps, len(value), time_points, title(leaf))
+            elif stamps.index is not None:
+                first_index = stamps.index if first_index is None else first_index
+                _check_same_index(leaf, stamps.index, first_index)
+            if not is_dated(labels.index) and not _is_only_regression(model):
+                warn_of_order(stamps, rows, title(leaf))
             if leaf.field == "x":
-                seen[leaf.owner.name, leaf.entry or 0] = _seen(leaf, rows)
+                seen[leaf.owner.name, leaf.entry or 0] = _sample_rows_seen(leaf, rows)
             if rows is not None:
-                value = _on_rows(leaf, value, rows)
-            if len(value) != n and is_state_variance(leaf):
-                raise ValueError(
-                    f"{title(leaf)} has shape {value.shape}, but y has {n} time points and {p} "
-                    "series. Give a number, one value a series, or a covariance across them, or "
-                    "one of those for each time point."
-                )
-            if len(value) != n:
-                raise ValueError(
-                    f"{title(leaf)} has {len(value)} time points (shape {value.shape}), but y has "
-                    f"{n}. Give one row for each; values for a forecast go in future=."
-                )
-            value = over_time(value) if is_state_variance(leaf) else value
+                value = _take_rows(leaf, value, rows)
+            _check_length(leaf, value, n, p)
+            if is_state_variance(leaf):
+                value = over_time(value)
         if value is not leaf.value:
             changed[leaf.position] = to_leaf(value, title(leaf))
     return without_indexes(substitute(model, changed), p, labels.series, seen)
 
 
-def _is_static(model: Form) -> bool:
-    """Whether the model is only a regression, which takes its rows in any order."""
-    return all(isinstance(part, Regression) for part in getattr(model, "components", [None]))
+def own_stamps(leaf: Leaf) -> Stamps:
+    """Return the labels that the rows of an input came with."""
+    labels = leaf.owner.part._labels
+    if is_state_variance(leaf):
+        indexes = labels["variances"]
+        return Stamps(index=indexes[leaf.entry or 0] if indexes else None)
+    if labels["columns"]:
+        design = design_of(leaf)
+        return Stamps(index=design.index, columns=design.dates)
+    return Stamps(index=labels[leaf.field])
 
 
-def _seen(leaf: Leaf, rows: np.ndarray | None) -> int | None:
-    """How many rows of a formula's sample lead up to the end of y, if y ends on one."""
-    designs = leaf.owner.part._labels["columns"]
-    columns = designs[leaf.entry or 0] if designs else None
-    if columns is None or columns.order is None or len(columns.order) != len(leaf.value):
-        return None
-    rank = np.argsort(columns.order)
-    rows = np.arange(len(rank)) if rows is None else rows
-    if np.any(np.diff(rank[rows[rows >= 0]]) < 0):
-        raise ValueError(
-            f"The formula of {title(leaf)} makes a row from other rows, as with a lag, but its "
-            "data are not in the order of y's time points. Sort both by time, or date both."
-        )
-    return int(rank[rows[-1]]) + 1 if len(rows) and rows[-1] >= 0 else None
+def own_index(leaf: Leaf) -> Index | None:
+    """Return the pandas index that an input came with, or else its first column of dates."""
+    stamps = own_stamps(leaf)
+    if stamps.index is None and stamps.columns:
+        return stamps.columns[0]
+    return stamps.index
 
 
 def unfilled(model: Form, data: Data) -> Data:
-    """The data, without the gaps filled if the model has its own transition for each given row.
+    """Undo the filling of gaps in y's index if the model has a transition for each given row.
 
     That is how uneven steps are modelled. It does not apply to real dates, whose gaps always count.
     """
-    given, rows, names = data.labels.given, data.labels.rows, data.labels.series
-    if (
-        rows is None
-        or is_dated(given)
-        or not np.any(rows < 0)
-        or np.any(np.diff(rows[rows >= 0]) != 1)
-    ):
+    labels = data.labels
+    if labels.rows is None or is_dated(labels.given):
         return data
-    for leaf in inputs(model, as_columns(data.values).shape[1], names):
-        if _always_needed(leaf) and varies(leaf) and len(leaf.value) == np.sum(rows >= 0):
+    is_given = labels.rows >= 0
+    if is_given.all() or np.any(np.diff(labels.rows[is_given]) != 1):
+        return data
+    for leaf in inputs(model, as_columns(data.values).shape[1], labels.series):
+        if _is_needed_in_gaps(leaf) and varies(leaf) and len(leaf.value) == is_given.sum():
             warn(
                 f"The index of y has gaps, but {title(leaf)} has one value for each given row, so "
                 "the gaps are not filled. If that is meant, pass the values of y alone."
             )
-            labels = data.labels.replace(calendar=None, rows=None, given=None)
-            index = cast(Index, data.labels.index)[rows >= 0]
-            return Data(data.values[rows >= 0], labels.replace(index=index, given=given))
+            index = cast(Index, labels.index)[is_given]
+            labels = labels.replace(index=index, calendar=None, rows=None)
+            return Data(values=data.values[is_given], labels=labels)
     return data
 
 
-def _check_series_order(model: Form, p: int, names: Names) -> None:
-    """Refuse a parameter that is labelled with the series' names in another order than y's."""
-    for part, _, series in owners(model, p, names) if names else ():
-        wanted = tuple((names or ())[s] for s in series)
-        for order in part._labels["orders"] or ():
-            if order != wanted and set(order) & set(wanted):
-                raise ValueError(
-                    f"{type(part).__name__} has values labelled {order}, but its series are "
-                    f"{wanted}. Put both in one order."
-                )
+def without_indexes(
+    model: SomeForm, p: int, names: Names, seen: Mapping[_DesignKey, int | None] | None = None
+) -> SomeForm:
+    """Return the model without the labels of its rows, so that they are matched by position.
+
+    Regressors keep their names and formulas. `seen` gives `Columns.seen` for each design matrix.
+    """
+    parts = owners(model, p, names)
+    if not any(owner.part._labels.entries for owner in parts):
+        return model
+    seen = seen or {}
+
+    def without_index(owner: Owner) -> Part:
+        designs = tuple(
+            design._replace(index=None, dates=(), order=None, seen=seen.get((owner.name, j)))
+            for j, design in enumerate(owner.part._labels["columns"] or ())
+        )
+        return replace(owner.part, _labels=Labels(columns=designs or None))
+
+    return with_parts(model, [without_index(owner) for owner in parts])
 
 
 def for_these_series(model: SomeForm, p: int, names: Names) -> SomeForm:
-    """The model, marked so that it refuses the same series in another order."""
+    """Label a model with the names of its series, so that it refuses them in another order."""
     if names is None or p == 1:
         return model
-    parts = [
-        replace(part, _labels=part._labels.updated(orders=(tuple(names[s] for s in series),)))
-        for part, _, series in owners(model, p, names)
-    ]
+    parts = []
+    for owner in owners(model, p, names):
+        order = tuple(names[i] for i in owner.series)
+        parts.append(replace(owner.part, _labels=owner.part._labels.updated(orders=(order,))))
     return with_parts(model, parts)
 
 
-def _on_rows(leaf: Leaf, value: Tensor, rows: np.ndarray) -> Tensor:
-    if _always_needed(leaf) and np.any(rows < 0):
+def for_these_rows(model: SomeForm, p: int, labels: DataLabels) -> SomeForm:
+    """Give the inputs of an aligned model the sorted index of y, if y came out of time order.
+
+    Without an index, their rows would be paired with those of that y and sorted a second time.
+    """
+    if not reordered(labels):
+        return model
+    index = labels.index
+    varying = [leaf for leaf in inputs(model, p, labels.series) if varies(leaf)]
+
+    def with_index(owner: Owner) -> Part:
+        part = owner.part
+        indexes = {leaf.field: index for leaf in varying if leaf.owner.name == owner.name}
+        designs = tuple(design._replace(index=index) for design in part._labels["columns"] or ())
+        variances = None
+        if "variance" in indexes:
+            count = len(jax.tree.leaves(getattr(part, "variance", ()), is_leaf=is_unknown))
+            variances = (index,) * count
+        updated = part._labels.updated(**indexes, columns=designs or None, variances=variances)
+        return replace(part, _labels=updated)
+
+    return with_parts(model, [with_index(owner) for owner in owners(model, p, labels.series)])
+
+
+def _is_needed_in_gaps(leaf: Leaf) -> bool:
+    """Return whether an input needs a value even at time points where y is missing."""
+    return leaf.field in ("T", "R", "Q", "c", "H", "cov") or is_state_variance(leaf)
+
+
+def _is_only_regression(model: Form) -> bool:
+    """Return whether a model has only regressions, which take their rows in any order."""
+    return isinstance(model, ByComponents) and all(
+        isinstance(part, Regression) for part in model.components
+    )
+
+
+def _in_series_order(leaf: Leaf, names: Names) -> Tensor:
+    """Return an input in the order of y's columns, if it is labelled with their names."""
+    value = leaf.value
+    if not names:
+        return value
+    series = leaf.owner.series
+    columns = leaf.owner.part._labels[f"{leaf.field}_columns"]
+    if columns:
+        if columns != names and set(names) <= set(columns):
+            value = value if is_traced(value) else np.asarray(value)
+            return value[:, [columns.index(names[i]) for i in series]]
+        pairs = zip(columns, series, strict=False)
+        if any(column in names and names.index(column) != i for column, i in pairs):
+            raise ValueError(f"The columns of {title(leaf)}, {columns}, do not match y's, {names}.")
+    if leaf.width > 1 and value.ndim == 1 and (index := own_index(leaf)) is not None:
+        index_names = [str(label) for label in index]
+        if set(index_names) == set(names):
+            return np.asarray(value)[[index_names.index(name) for name in names]]
+    return value
+
+
+def _sample_rows_seen(leaf: Leaf, rows: np.ndarray | None) -> int | None:
+    """Count the rows of a formula's sample up to the end of y, from which a lag continues.
+
+    Return None if the design matrix has no such sample, or y does not end on one of its rows.
+    """
+    if not leaf.owner.part._labels["columns"]:
+        return None
+    order = design_of(leaf).order
+    if order is None or len(order) != len(leaf.value):
+        return None
+    rank_in_time = np.argsort(order)
+    if rows is None:
+        rows = np.arange(len(order))
+    if np.any(np.diff(rank_in_time[rows[rows >= 0]]) < 0):
+        raise ValueError(
+            f"The formula of {title(leaf)} makes a row from other rows, as with a lag, but its "
+            "data are not in the order of y's time points. Sort both by time, or date both."
+        )
+    if not len(rows) or rows[-1] < 0:
+        return None
+    return int(rank_in_time[rows[-1]]) + 1
+
+
+def _take_rows(leaf: Leaf, value: Tensor, rows: np.ndarray) -> Tensor:
+    """Return these rows of an input. Row -1 gives NaN, or raises if the input cannot be absent."""
+    if _is_needed_in_gaps(leaf) and np.any(rows < 0):
         raise ValueError(
             f"{title(leaf)} has no value for row {np.argmax(rows < 0)}, which the index of y "
             "skips or adds. Give it one for every time point."
@@ -179,65 +240,48 @@ def _on_rows(leaf: Leaf, value: Tensor, rows: np.ndarray) -> Tensor:
     return take(value, rows)
 
 
-def _in_series_order(leaf: Leaf, names: Names) -> Tensor:
-    """A frame of family parameters, with its columns in the order of y's if they are y's."""
-    columns, value = leaf.owner.part._labels[f"{leaf.field}_columns"], leaf.value
-    if columns and names and columns != names and set(names) <= set(columns):
-        value = value if is_traced(value) else np.asarray(value)
-        return value[:, [columns.index(names[s]) for s in leaf.owner.series]]
-    if (
-        columns
-        and names
-        and any(
-            c in names and names.index(c) != s
-            for c, s in zip(columns, leaf.owner.series, strict=False)
+def _check_rows_of_Z(model: Form, p: int) -> None:
+    """Raise if the Z of a `StateSpace` does not have one row for each series."""
+    if isinstance(model, ByMatrices) and not isinstance(model.Z, Free):
+        count = sizes(model)["p"]
+        if count != p:
+            raise ValueError(f"Z has {count} rows, one a series, but y has {p} series (columns).")
+
+
+def _check_series_order(model: Form, p: int, names: Names) -> None:
+    """Raise if a parameter is labelled with the series' names in another order than y's."""
+    if not names:
+        return
+    for owner in owners(model, p, names):
+        expected = tuple(names[i] for i in owner.series)
+        for order in owner.part._labels["orders"] or ():
+            if order != expected and set(order) & set(expected):
+                raise ValueError(
+                    f"{type(owner.part).__name__} has values labelled {order}, but its series are "
+                    f"{expected}. Put both in one order."
+                )
+
+
+def _check_same_index(leaf: Leaf, index: Index, other: Index) -> None:
+    """Raise if two inputs have different indexes, where y has none to match them by."""
+    if not index.equals(other):
+        raise ValueError(
+            f"{title(leaf)} has a different index from another input, and y has none "
+            "to line them up by. Give y an index."
         )
-    ):
-        raise ValueError(f"The columns of {title(leaf)}, {columns}, do not match y's, {names}.")
-    if names and leaf.width > 1 and value.ndim == 1 and (index := own_index(leaf)) is not None:
-        own = list(map(str, index))
-        if set(own) == set(names):
-            return np.asarray(value)[[own.index(name) for name in names]]
-    return value
 
 
-def without_indexes(
-    model: SomeForm, p: int, names: Names, seen: Mapping[tuple[str, int], int | None] | None = None
-) -> SomeForm:
-    """The model with inputs that are matched to y by position.
-
-    `seen` holds that field of `Columns`, by the name of a component and the number of a design.
-    """
-
-    def positional(owner: Owner) -> Part:
-        kept = tuple(
-            c._replace(index=None, dates=(), order=None, seen=(seen or {}).get((owner.name, j)))
-            for j, c in enumerate(owner.part._labels["columns"] or ())
+def _check_length(leaf: Leaf, value: Tensor, n: int, p: int) -> None:
+    """Raise unless a time-varying input has a row for each of the n time points."""
+    if len(value) == n:
+        return
+    if is_state_variance(leaf):
+        raise ValueError(
+            f"{title(leaf)} has shape {value.shape}, but y has {n} time points and {p} "
+            "series. Give a number, one value a series, or a covariance across them, or "
+            "one of those for each time point."
         )
-        return replace(owner.part, _labels=Labels(columns=kept or None))
-
-    found = owners(model, p, names)
-    if not any(owner.part._labels.entries for owner in found):
-        return model
-    return with_parts(model, [positional(owner) for owner in found])
-
-
-def for_these_rows(model: SomeForm, p: int, labels: DataLabels) -> SomeForm:
-    """A model whose inputs are in the order of time, marked so if y came in another order.
-
-    Otherwise its rows would be paired with those of that y, and moved with them once more.
-    """
-    if not reordered(labels):
-        return model
-    index, names = labels.index, labels.series
-    timed = {(x.owner.name, x.field) for x in inputs(model, p, names) if varies(x)}
-
-    def dated(owner: Owner) -> Part:
-        fields = {field: index for name, field in timed if name == owner.name}
-        columns = tuple(c._replace(index=index) for c in owner.part._labels["columns"] or ())
-        members = len(jax.tree.leaves(getattr(owner.part, "variance", ()), is_leaf=is_unknown))
-        own = owner.part._labels.updated(**fields, columns=columns or None)
-        own = own.updated(variances=(index,) * members if "variance" in fields else None)
-        return replace(owner.part, _labels=own)
-
-    return with_parts(model, [dated(owner) for owner in owners(model, p, names)])
+    raise ValueError(
+        f"{title(leaf)} has {len(value)} time points (shape {value.shape}), but y has "
+        f"{n}. Give one row for each; values for a forecast go in future=."
+    )

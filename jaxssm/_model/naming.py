@@ -1,9 +1,10 @@
-"""Readable names for states, disturbances and series."""
+"""Name the components, states and disturbances of a model, and select states by those names."""
 
 import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -20,9 +21,11 @@ from .._unknowns.part import Part
 from .assembly import Layout, in_common_precision, pieces_of
 from .binding import BoundModel
 from .forms import Form
-from .leaves import component_names, owners
+from .leaves import Owner, component_names, owners
+from .pieces import StateNames
 
-_MOST_COLUMNS = 8
+# In `signal_groups`, a regression with more columns than this is a single group.
+_MOST_SEPARATE_COLUMNS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,87 +46,137 @@ class ModelLabels(StaticRecord):
     groups: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
 
 
+class _State(NamedTuple):
+    """A state's component, and the two parts of its name, such as "slope" and "[sales]"."""
+
+    component: str
+    stem: str
+    suffix: str
+
+    @property
+    def name(self) -> str:
+        return self.stem + self.suffix
+
+
 def name_states(model: Form, layout: Layout, labels: DataLabels) -> ModelLabels:
     """Name the components, states and disturbances of a model for data with these labels."""
-    names = component_names(model)
-    series = labels.series_names
-    p = labels.width
-    entries: list[tuple[str, str, str]] = []
-    disturbances: list[str] = []
-    parts = owners(model, p, labels.series)
-    for owner, name, sets, k in zip(parts, names, layout.names, layout.disturbances, strict=False):
-        own = []
-        for i, each in enumerate(sets):
-            suffix = (
-                f"[{series[owner.series[i]]}]"
-                if len(sets) > 1 or len(owner.series) == 1 < p
-                else ""
-            )
-            each = (
-                getattr(owner.part, "state_names", None)
-                if isinstance(owner.part, HoldsMatrices)
-                else None
-            ) or each
-            stems = [_name(owner.part, name, state, i) for state in each]
-            if isinstance(owner.part, VAR):
-                ends = itertools.cycle(f"[{series[s]}]" for s in owner.series)
-                own += [(name, stem, next(ends) * (p > 1)) for stem in stems]
-            else:
-                own += [(name, stem, suffix) for stem in stems]
-        entries += own
-        if k == len(own) or getattr(owner.part, "_joint", False):
-            disturbances += [f"#{len(entries) - len(own) + j}" for j in range(k)]
-        elif k == len(sets):
-            disturbances += [name + suffix for suffix in dict.fromkeys(e[2] for e in own)]
-        else:
-            disturbances += [f"{name}.eta{j + 1}" for j in range(k)]
-    # A name that two components use is told apart by theirs.
-    users = Counter(stem for _, stem in {(owner, stem) for owner, stem, _ in entries})
-    repeats = Counter(stem + suffix for _, stem, suffix in entries)
-    states: list[str] = []
-    groups: dict[str, tuple[int, ...]] = dict.fromkeys(names, ())
-    for j, (name, stem, suffix) in enumerate(entries):
-        clash = users[stem] > 1 and repeats[stem + suffix] > 1
-        stem = f"{name}.{stem}" if clash else stem
-        states.append(stem + suffix)
-        for key in {name} | ({stem, states[-1]} - set(names)):
-            groups[key] = (*groups.get(key, ()), j)
-    disturbances = [states[int(d[1:])] if d.startswith("#") else d for d in disturbances]
+    components = component_names(model)
+    parts = owners(model, labels.width, labels.series)
+    by_component = [
+        _states_of_component(owner, component, sets, labels)
+        for owner, component, sets in zip(parts, components, layout.names, strict=False)
+    ]
+    by_component = _with_distinct_names(by_component)
+    disturbances = []
+    for i, component_states in enumerate(by_component):
+        disturbances += _disturbance_names(
+            parts[i].part,
+            components[i],
+            component_states,
+            sets=len(layout.names[i]),
+            count=layout.disturbances[i],
+        )
+    states = list(itertools.chain.from_iterable(by_component))
     return ModelLabels(
-        components=names,
-        states=tuple(states),
-        groups=groups,
+        components=components,
+        states=tuple(state.name for state in states),
         disturbances=tuple(disturbances),
+        groups=_positions_by_name(components, states),
     )
 
 
-def _name(part: Part, component: str, state: str | int, entry: int) -> str:
-    if isinstance(state, int):
-        columns = part._labels["columns"]
-        return columns[entry % len(columns)].names[state] if columns else f"x{state}"
-    return (component + state).rstrip(".") if state.startswith(".") else state
+def _states_of_component(
+    owner: Owner, component: str, sets: Sequence[StateNames], labels: DataLabels
+) -> list[_State]:
+    """Name the states of one component, given the names that its blocks have for each set."""
+    part = owner.part
+    series_names = labels.series_names
+    suffixes = [f"[{series_names[i]}]" for i in owner.series]
+    is_multivariate = labels.width > 1
+    names_its_series = len(sets) > 1 or (is_multivariate and len(owner.series) == 1)
+    # Binding removes these names from the model that the layout is made from.
+    given_names = getattr(part, "state_names", None) if isinstance(part, HoldsMatrices) else None
+    states = []
+    for i, block_names in enumerate(sets):
+        for j, name in enumerate(given_names or block_names):
+            if isinstance(part, VAR) and is_multivariate:
+                # Its one set of states runs over the series once for each lag.
+                suffix = suffixes[j % len(suffixes)]
+            else:
+                suffix = suffixes[i] if names_its_series else ""
+            stem = _stem(part, component, name, i)
+            states.append(_State(component=component, stem=stem, suffix=suffix))
+    return states
+
+
+def _stem(part: Part, component: str, name: str | int, set_index: int) -> str:
+    """Spell out one entry of `StateNames`."""
+    if isinstance(name, int):
+        designs = part._labels["columns"]
+        return designs[set_index % len(designs)].names[name] if designs else f"x{name}"
+    return (component + name).rstrip(".") if name.startswith(".") else name
+
+
+def _with_distinct_names(by_component: list[list[_State]]) -> list[list[_State]]:
+    """Put the component's name before the name of a state that another component also uses."""
+    uses_of_name = Counter(state.name for states in by_component for state in states)
+    users_of_stem = Counter(
+        stem for states in by_component for stem in {state.stem for state in states}
+    )
+
+    def distinct(state: _State) -> _State:
+        if users_of_stem[state.stem] > 1 and uses_of_name[state.name] > 1:
+            return state._replace(stem=f"{state.component}.{state.stem}")
+        return state
+
+    return [[distinct(state) for state in states] for states in by_component]
+
+
+def _disturbance_names(
+    part: Part, component: str, states: Sequence[_State], *, sets: int, count: int
+) -> list[str]:
+    """Name a component's `count` disturbances after its states or its sets, or else number them."""
+    if count == len(states) or getattr(part, "_joint", False):
+        return [state.name for state in states[:count]]
+    if count == sets:
+        suffixes = dict.fromkeys(state.suffix for state in states)
+        return [component + suffix for suffix in suffixes]
+    return [f"{component}.eta{j + 1}" for j in range(count)]
+
+
+def _positions_by_name(
+    components: Sequence[str], states: Sequence[_State]
+) -> dict[str, tuple[int, ...]]:
+    """Return `ModelLabels.groups`. A name that a component has never selects a single state."""
+    groups: dict[str, tuple[int, ...]] = dict.fromkeys(components, ())
+    for position, state in enumerate(states):
+        names = [name for name in dict.fromkeys((state.stem, state.name)) if name not in components]
+        for name in (state.component, *names):
+            groups[name] = (*groups.get(name, ()), position)
+    return groups
 
 
 def states_named(labels: ModelLabels, names: str | Sequence[str]) -> Bool[np.ndarray, " m"]:
-    """The states that are named, or belong to a named component, in the labels of a model."""
-    groups, states = labels.groups, np.zeros(len(labels.states), bool)
+    """Return a mask of the states that are named, or that belong to a named component."""
+    selected = np.zeros(len(labels.states), bool)
     for name in [names] if isinstance(names, str) else names:
-        choose("component", name, groups)
-        states[list(groups[name])] = True
-    return states
+        choose("component", name, labels.groups)
+        selected[list(labels.groups[name])] = True
+    return selected
 
 
 def states_of(
     bound: BoundModel, names: str | Sequence[str] | None
 ) -> Bool[np.ndarray, " m"] | None:
-    """`states_named`, before anything has run. None stands for all."""
+    """Return a mask of the named states of a model that has not run yet. None stands for all."""
     if names is None:
         return None
-    return states_named(name_states(bound.source, layout_of(bound), bound.labels), names)
+    labels = name_states(bound.source, layout_of(bound), bound.labels)
+    return states_named(labels, names)
 
 
 def layout_of(bound: BoundModel) -> Layout:
-    """The layout of the states, found without compiling."""
+    """Return the layout of a model's states, by tracing its assembly without compiling it."""
     return eqx.filter_eval_shape(_layout, bound.model, bound.y)
 
 
@@ -131,13 +184,18 @@ def layout_of(bound: BoundModel) -> Layout:
 @in_any_mode
 def _layout(model: Form, y: Tensor) -> Layout:
     model, y = in_common_precision(model, y)
-    return pieces_of(model, as_columns(y))[1]
+    _, layout = pieces_of(model, as_columns(y))
+    return layout
 
 
 def signal_groups(layout: Layout) -> Bool[np.ndarray, "groups m"]:
-    """The states of each component, and in a small regression those of each column."""
-    keys = []
+    """Return a mask of the states of each component, or of each column of a small regression."""
+    # The group of a state is its component's index, and its column if that is kept separate.
+    group_of_state: list[tuple[int, int | None]] = []
     for i, sets in enumerate(layout.names):
-        few = max(map(len, sets)) <= _MOST_COLUMNS
-        keys += [(i, x if few and isinstance(x, int) else -1) for each in sets for x in each]
-    return np.array([[key == group for key in keys] for group in dict.fromkeys(keys)])
+        is_small = max(map(len, sets)) <= _MOST_SEPARATE_COLUMNS
+        for name in itertools.chain.from_iterable(sets):
+            column = name if is_small and isinstance(name, int) else None
+            group_of_state.append((i, column))
+    groups = dict.fromkeys(group_of_state)
+    return np.array([[other == group for other in group_of_state] for group in groups])

@@ -1,4 +1,7 @@
-"""New rows for a model's inputs: over a forecast horizon, or for one series of a batch."""
+"""Put new rows into a model's inputs: over a forecast horizon, or for one series of a batch.
+
+Patches are keyed by the `Leaf.position` of the input that they are for.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,11 +13,16 @@ from .._inputs.kinds import Names
 from .._inputs.series import as_columns
 from .._jax.trees import Tensor, extended, namespace
 from .forms import SomeForm
-from .leaves import Leaf, inputs, is_state_variance, substitute, varies
+from .leaves import inputs, is_state_variance, substitute, varies, with_time_axis
 
 
 class Patch(NamedTuple):
-    """Rows for one input. If they replace only some regressors, `given` marks those."""
+    """New rows for one input.
+
+    Attributes:
+        values: The rows, with time as the first axis.
+        given: A mask of the regressors that they replace, or None if they replace the whole input.
+    """
 
     values: Tensor
     given: Tensor | None = None
@@ -23,26 +31,26 @@ class Patch(NamedTuple):
 def placeholders(
     model: SomeForm, p: int, patches: Mapping[int, Patch], names: Names = None
 ) -> SomeForm:
-    """The model with a constant for each input that is patched whole, whatever its length."""
+    """Return the model with a constant in place of each varying input that a patch replaces whole.
 
-    def constant(leaf: Leaf) -> Tensor:
-        value = leaf.owner.part._timed(leaf.field, leaf.value, leaf.width)
-        return value[:1] if is_state_variance(leaf) else value[0]
-
-    constants = {
-        leaf.position: constant(leaf)
-        for leaf in inputs(model, p, names)
-        if leaf.position in patches and patches[leaf.position].given is None and varies(leaf)
-    }
+    The values of such an input are never used, so its length need not match the data.
+    """
+    constants = {}
+    for leaf in inputs(model, p, names):
+        patch = patches.get(leaf.position)
+        if patch is not None and patch.given is None and varies(leaf):
+            value = with_time_axis(leaf, leaf.value)
+            # A component's variance counts as an input only while it has a time axis.
+            constants[leaf.position] = value[:1] if is_state_variance(leaf) else value[0]
     return substitute(model, constants)
 
 
 def splice(
     model: SomeForm, p: int, patches: Mapping[int, Patch], origin: Array | int, n: int
 ) -> SomeForm:
-    """The model over n time points, with the patches from `origin` on.
+    """Return the model over n time points, with the patches applied from row `origin` on.
 
-    Inputs and patches that are too short repeat their last row.
+    Inputs and patches that are too short repeat their last row. `origin` may be traced.
     """
     changed = {}
     for leaf in inputs(model, p):
@@ -50,13 +58,14 @@ def splice(
         if patch is None and not varies(leaf):
             continue
         xp = namespace(leaf.value, patch, origin)
-        value = extended(leaf.owner.part._timed(leaf.field, xp.asarray(leaf.value), leaf.width), n)
+        value = extended(with_time_axis(leaf, xp.asarray(leaf.value)), n)
         if patch is not None:
             time = xp.arange(n)
             rows = xp.asarray(patch.values)[xp.clip(time - origin, 0, len(patch.values) - 1)]
-            later = (time >= origin).reshape(-1, *(1,) * (value.ndim - 1))
-            later = later if patch.given is None else later & patch.given[None]
-            value = xp.where(later, rows.astype(value.dtype), value)
+            is_patched = (time >= origin).reshape(-1, *(1,) * (value.ndim - 1))
+            if patch.given is not None:
+                is_patched = is_patched & patch.given[None]
+            value = xp.where(is_patched, rows.astype(value.dtype), value)
         changed[leaf.position] = value
     return substitute(model, changed)
 
@@ -64,6 +73,7 @@ def splice(
 def with_future(
     model: SomeForm, y: Tensor, patches: Mapping[int, Patch], origin: Array | int, steps: int
 ) -> tuple[SomeForm, Tensor]:
-    """A bound model and its data, over so many more time points at which y is missing."""
+    """Extend a bound model and its data by `steps` time points, at which y is missing."""
     n = len(y) + steps
-    return splice(model, as_columns(y).shape[1], patches, origin, n), extended(y, n, np.nan)
+    p = as_columns(y).shape[1]
+    return splice(model, p, patches, origin, n), extended(y, n, np.nan)

@@ -1,4 +1,8 @@
-"""Assemble the blocks of components, over all their series, into one system."""
+"""Assemble the blocks of a model's components into one system.
+
+A component gives a `Block` for one series. `expand` makes a `Piece` of it, with a set of states
+for each of its series or one set for all. `combine` joins the pieces of all components.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -6,33 +10,40 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._base.linalg import diagonal_matrix, first_reach, matmul, sandwich, symmetric
+from .._base.linalg import diagonal_matrix, first_reach, sandwich, symmetric
 from .._base.system import Structure, System
-from .._components.component import Block, Component, Flags, Stationary, for_series
+from .._components.component import Block, Component, for_series
 from .._components.matrices import matrix_block
 from .._inputs.matrices import timed
 from .._jax.trees import Tensor
 from .._unknowns.free import PerSeries
-from .blocks import along_diagonal, as_array, block_diagonal, join, module_for
-from .disturbances import disturbances
+from .blocks import as_array, block_diagonal, join, join_stacked, module_for
+from .disturbances import assemble_disturbances
+from .initial_state import StateEquation, assemble_initial_state
 from .leaves import Stateful
 from .separable import FEWEST_MEMBERS, is_separable, member_of
-from .stationary import stationary_covariance
 
-# The names of one set of states. One that starts with a dot follows the component's name, and
-# an integer is a column of regressors.
+# The names of one set of states. A name that starts with a dot is appended to the component's
+# name, and an integer stands for the name of that column of regressors.
 StateNames: TypeAlias = tuple[str | int, ...]
 
 
 class Piece(NamedTuple):
-    """Some states of a system. Matrices have a time axis, and stay NumPy while constant.
+    """The part of a system that belongs to one component.
+
+    The arrays from Z to `pattern` have a leading time axis, which for a1, P1 and `pattern` has
+    length 1. They are NumPy arrays where they depend on no parameter.
 
     Attributes:
-        variances: The diagonal of Q, if that is all of it.
-        names: For each set of states, their names.
+        variances: The diagonal of Q if Q is known to be diagonal, and otherwise None.
+        pattern: T where it is constant and known before tracing, and NaN elsewhere.
+        diffuse: Which states start diffuse.
+        profiled: Which diffuse states are maximised out of the likelihood, not integrated out.
+        disturbed: Which states a disturbance may reach.
+        independent: Whether R Q R' is known to be diagonal.
+        names: The names of the states of each set.
     """
 
     Z: Tensor
@@ -40,8 +51,8 @@ class Piece(NamedTuple):
     R: Tensor
     Q: Tensor
     c: Tensor
-    a1: Tensor | None
-    P1: Tensor | None
+    a1: Tensor
+    P1: Tensor
     variances: Tensor | None
     pattern: np.ndarray
     diffuse: tuple[bool, ...]
@@ -51,189 +62,209 @@ class Piece(NamedTuple):
     names: tuple[StateNames, ...]
 
 
-def _matrices(block: Block, title: str, dtype: np.dtype) -> tuple[Tensor, ...]:
-    """Z, T, R, c and the pattern of T."""
-    Z, T = (timed(field, as_array(getattr(block, field), dtype)) for field in "ZT")
-    m = T.shape[2]
-    R = timed("R", as_array(np.eye(m) if block.R is None else block.R, dtype))
-    c = timed("c", as_array(0 if block.c is None else block.c, dtype))
-    if (T.shape[1], Z.shape[2], R.shape[1]) != (m,) * 3 or c.shape[1] not in (1, m):
-        shapes = {name: x.shape[1:] for name, x in zip("ZTRc", (Z, T, R, c), strict=True)}
-        raise ValueError(f"The matrices of {title} disagree on the number of states: {shapes}.")
-    pattern = block.pattern
-    if pattern is None:
-        pattern = T[0] if isinstance(T, np.ndarray) and len(T) == 1 else np.full((m, m), np.nan)
-    return Z, T, R, module_for([c]).broadcast_to(c, (len(c), m)), np.asarray(pattern, float)[None]
+_FIELDS_WITH_TIME_AXIS = ("Z", "T", "R", "Q", "c", "a1", "P1", "variances", "pattern")
 
 
-def _over_states(
-    values: Sequence[PyTree], ms: list[int], what: str, dtype: DTypeLike, square: bool
-) -> Tensor:
-    """A vector or matrix for all states, from a number, one for a set, or one for all."""
-    total, parts = sum(ms), []
-    for value, m in zip(values, ms, strict=True):
-        value = as_array(value, dtype)
-        size = total if value.shape[:1] == (total,) else m
-        if value.shape != (size,) * value.ndim or value.ndim > 1 + square:
-            raise ValueError(
-                f"{what} has shape {value.shape}, but there are {m} states"
-                f"{f' a series, {total} in all' * (total > m)}. Give a number or match that size."
-            )
-        if value.ndim < 2:
-            value = module_for([value]).broadcast_to(value, (size,))
-        parts.append(timed("Q", value) if square else value[None])
-        if size == total:
-            break
-    return (block_diagonal(parts) if square else join(parts, 1))[0]
+class _BlockMatrices(NamedTuple):
+    """The matrices of one block, with their defaults filled in and with time axes."""
 
-
-def _start(parts: Sequence[Stateful], blocks: list[Block], piece: Piece, dtype: np.dtype) -> Piece:
-    """Add the distribution of the first state."""
-    first, ms = parts[0], [len(names) for names in piece.names]
-    title, prior = type(first).__name__, first._prior()
-
-    def per_state(values: Sequence[Flags], what: str) -> np.ndarray:
-        return np.asarray(_over_states(values, ms, f"{title}'s {what}", bool, False))
-
-    steady = per_state(
-        [b.stationary or isinstance(prior, Stationary) for b in blocks], "stationary"
-    )
-    if prior is not None and not isinstance(prior, Stationary):
-        steady = np.zeros_like(steady)
-    diffuse = ~steady & (prior is None)
-    if first.diffuse is not None:
-        diffuse = per_state([first.diffuse] * len(ms), "diffuse")
-    steady = steady & ~diffuse
-    means = [0 if part.a1 is None else part.a1 for part in parts]
-    a1 = _over_states(means, ms, f"{title}'s a1", dtype, False)
-    P1: Tensor = np.zeros((sum(ms),) * 2, dtype)
-    if steady.any():
-        E = np.eye(sum(ms), dtype=dtype)[steady]
-        T, P1 = sandwich(E, piece.T[0]), sandwich(matmul(E, piece.R[0]), piece.Q[0])
-        if piece.pattern[0][np.ix_(steady, steady)].any():
-            P1 = stationary_covariance(T, P1)
-        if first.a1 is None and blocks[0].c is not None:
-            mean = jnp.linalg.solve(np.eye(len(E), dtype=dtype) - T, matmul(E, piece.c[0]))
-            a1 = matmul(E.T, mean)
-        P1 = sandwich(E.T, P1)
-    elif prior is not None and not isinstance(prior, Stationary):
-        P1 = _over_states([part._prior() for part in parts], ms, f"{title}'s P1", dtype, True)
-        P1 = jnp.where(diffuse[:, None] | diffuse[None, :], 0, symmetric(jnp.asarray(P1)))
-    profiled = diffuse & first._profiled(len(diffuse))
-    return piece._replace(
-        a1=a1[None], P1=P1[None], diffuse=tuple(diffuse.tolist()), profiled=tuple(profiled.tolist())
-    )
+    Z: Tensor
+    T: Tensor
+    R: Tensor
+    c: Tensor
+    pattern: np.ndarray
 
 
 def expand(component: Stateful, series: Sequence[int], y: Float[Array, "n p"]) -> Piece:
-    """The states of one component, which loads on these series of y."""
-    width, (n, p) = len(series), y.shape
+    """Return the piece of a component that loads on these columns of y."""
+    n, p = y.shape
+    width = len(series)
     if (
         isinstance(component, Component)
         and width >= FEWEST_MEMBERS
         and is_separable(component, width)
     ):
-        piece = _all_at_once(component, width, n, y.dtype)
+        piece = _expand_by_vmap(component, width, n, y.dtype)
     else:
-        piece = _one_by_one(component, width, n, y.dtype)
-    Z, count = piece.Z, piece.Z.shape[1]
-    rows = np.full(p, count)
-    rows[list(series)] = np.arange(width) % count
-    if not np.array_equal(rows, np.arange(count)):
-        Z = module_for([Z]).pad(Z, ((0, 0), (0, 1), (0, 0)))[:, rows]
-    return piece._replace(Z=Z)
-
-
-def _all_at_once(component: Component, width: int, n: int, dtype: np.dtype) -> Piece:
-    """`_one_by_one` for a separable component, by `vmap`."""
-    fields, pieces = Piece._fields[: Piece._fields.index("pattern")], []
-
-    def traced(i: Array) -> list[PyTree]:
-        pieces.append(piece := _one_by_one(member_of(component, i, width), 1, n, dtype))
-        return [x if isinstance(x, jax.Array) else None for x in piece[: len(fields)]]
-
-    found, sets = jax.vmap(traced)(jnp.arange(width)), component._copies(width)
-    one, arrays = pieces[0], dict[str, PyTree]()
-    for field, each, known in zip((*fields, "pattern"), (*found, None), one, strict=False):
-        stacked: PyTree = np.stack([known] * width) if isinstance(known, np.ndarray) else each
-        if field == "Z" and sets == 1:
-            arrays[field] = stacked[:, :, 0].swapaxes(0, 1)
-        else:
-            arrays[field] = None if stacked is None else along_diagonal(stacked[:sets])
-    return one._replace(
-        **arrays,
-        diffuse=one.diffuse * sets,
-        profiled=one.profiled * sets,
-        disturbed=np.tile(one.disturbed, sets),
-        names=one.names * sets,
-    )
-
-
-def _one_by_one(component: Stateful, width: int, n: int, dtype: np.dtype) -> Piece:
-    """The states of a component. Z has a row for each of its own series, or one for all."""
-    title, sets = type(component).__name__, component._copies(width)
-    nodes = jax.tree.leaves(component, is_leaf=lambda x: isinstance(x, PerSeries))
-    parts: Sequence[Stateful]
-    if isinstance(component, Component) and any(isinstance(node, PerSeries) for node in nodes):
-        parts = own = [for_series(component, i, width) for i in range(width)]
-        blocks = [part.block() for part in own]
-    else:
-        block = component.block() if isinstance(component, Component) else matrix_block(component)
-        parts, blocks = [component] * sets, [block] * sets
-    Zs, *others = zip(*(_matrices(block, title, dtype) for block in blocks), strict=True)
-    Z = block_diagonal(Zs) if sets > 1 else join(Zs, 1)
-    if Z.shape[1] not in (1, width):
-        raise ValueError(
-            f"{title}'s Z has {Z.shape[1]} rows, but it loads on {width} series. Give it one row "
-            "a series, or pass a y with that many columns."
-        )
-    parts, blocks = parts[:sets], blocks[:sets]
-    Ts, Rs, cs, patterns = (x[:sets] for x in others)
-    R = block_diagonal(Rs)
-    Q, variances = disturbances(component, blocks, [x.shape[2] for x in Rs], n, dtype)
-    reached = np.asarray(
-        np.any(R != 0, axis=0) if isinstance(R, np.ndarray) else np.ones(R.shape[1:], bool)
-    )
-    names = tuple(_names(b, T.shape[1], title) for b, T in zip(blocks, Ts, strict=True))
-    piece = Piece(
-        *(Z, block_diagonal(Ts), R, symmetric(jnp.asarray(Q)), join(cs, 1), None, None, variances),
-        pattern=np.asarray(block_diagonal(patterns)),
-        diffuse=(),
-        profiled=(),
-        disturbed=reached.sum(axis=1) > 0,
-        independent=variances is not None and bool(np.all(reached.sum(axis=0) <= 1)),
-        names=names,
-    )
-    return _start(parts, blocks, piece, dtype)
-
-
-def _names(block: Block, m: int, title: str) -> StateNames:
-    if block.state_names is None:
-        return tuple(f".{i + 1}" for i in range(m)) if m > 1 else (".",)
-    if len(block.state_names) != m:
-        raise ValueError(f"{title} has {m} states, but {len(block.state_names)} state_names.")
-    return tuple(block.state_names)
+        piece = _expand_by_loop(component, width, n, y.dtype)
+    return piece._replace(Z=_for_all_series(piece.Z, series, p))
 
 
 def combine(pieces: Sequence[Piece], H: Array, d: Array) -> System:
-    """The system whose states are those of all the pieces."""
+    """Return the system whose states are those of all the pieces, in their order."""
 
     def gather(field: str) -> list[PyTree]:
         return [getattr(piece, field) for piece in pieces]
 
-    T, R, Q, P1 = (jnp.asarray(block_diagonal(gather(f))) for f in ("T", "R", "Q", "P1"))
+    T, R, Q, P1 = (jnp.asarray(block_diagonal(gather(field))) for field in ("T", "R", "Q", "P1"))
     structure = Structure(
         diffuse=sum(gather("diffuse"), ()),
         pattern=block_diagonal(gather("pattern")).tobytes(),
         disturbed=tuple(np.flatnonzero(np.concatenate(gather("disturbed"))).tolist()),
         independent=all(gather("independent")),
-        independent_eta=all(v is not None for v in gather("variances")),
+        independent_eta=all(piece.variances is not None for piece in pieces),
         profiled=tuple(np.flatnonzero(sum(gather("profiled"), ())).tolist()),
     )
+    # W is R Q R'.
     if structure.independent:
         W = diagonal_matrix(jnp.sum(R**2 * join(gather("variances"), 1)[:, None], axis=2))
     else:
         W = symmetric(sandwich(R, Q))
     Z, c, a1 = (jnp.asarray(join(gather(field), -1)) for field in ("Z", "c", "a1"))
     reach = jnp.asarray(join([first_reach(piece.Z, piece.T) for piece in pieces], 1))
-    return System(Z, T, R, Q, W, H, c, d, a1[0], P1[0], reach, structure)
+    return System(
+        Z=Z, T=T, R=R, Q=Q, W=W, H=H, c=c, d=d, a1=a1[0], P1=P1[0], reach=reach, structure=structure
+    )
+
+
+def _for_all_series(Z: Tensor, series: Sequence[int], p: int) -> Tensor:
+    """Return a component's Z with a row for each of the p series, and 0 where it does not load.
+
+    The given Z has a row for each of `series`, or one row for all of them.
+    """
+    count = Z.shape[1]
+    # Row `count` is a row of zeros, which is appended below.
+    rows = np.full(p, count)
+    rows[list(series)] = np.arange(len(series)) % count
+    if np.array_equal(rows, np.arange(count)):
+        return Z
+    return module_for([Z]).pad(Z, ((0, 0), (0, 1), (0, 0)))[:, rows]
+
+
+def _expand_by_loop(component: Stateful, width: int, n: int, dtype: np.dtype) -> Piece:
+    """Return the piece of a component on `width` series, joining their blocks in Python.
+
+    Its Z has a row for each of those series, or one row for all of them.
+    """
+    title = type(component).__name__
+    sets = component._copies(width)
+    parts: Sequence[Stateful]
+    if isinstance(component, Component) and _differs_by_series(component):
+        by_series = [for_series(component, i, width) for i in range(width)]
+        parts = by_series
+        blocks = [part.block() for part in by_series]
+    else:
+        block = component.block() if isinstance(component, Component) else matrix_block(component)
+        parts = [component] * sets
+        blocks = [block] * sets
+    matrices = [_read_block(block, title, dtype) for block in blocks]
+
+    loadings = [x.Z for x in matrices]
+    Z = block_diagonal(loadings) if sets > 1 else join(loadings, 1)
+    if Z.shape[1] not in (1, width):
+        raise ValueError(
+            f"{title}'s Z has {Z.shape[1]} rows, but it loads on {width} series. Give it one row "
+            "a series, or pass a y with that many columns."
+        )
+
+    # Series that share one set of states differ only in Z, and take all else from the first.
+    parts = parts[:sets]
+    blocks = blocks[:sets]
+    matrices = matrices[:sets]
+    sizes = [x.T.shape[1] for x in matrices]
+    R = block_diagonal([x.R for x in matrices])
+    disturbance_counts = [x.R.shape[2] for x in matrices]
+    disturbances = assemble_disturbances(component, blocks, disturbance_counts, n, dtype)
+    names = tuple(_state_names(block, m, title) for block, m in zip(blocks, sizes, strict=True))
+    equation = StateEquation(
+        T=block_diagonal([x.T for x in matrices]),
+        R=R,
+        Q=symmetric(jnp.asarray(disturbances.Q)),
+        c=join([x.c for x in matrices], 1),
+        pattern=np.asarray(block_diagonal([x.pattern for x in matrices])),
+    )
+    initial = assemble_initial_state(parts, blocks, sizes, equation, dtype)
+    reaches = _may_be_nonzero(R)
+    each_reaches_one_state = bool(np.all(reaches.sum(axis=0) <= 1))
+    return Piece(
+        Z=Z,
+        T=equation.T,
+        R=equation.R,
+        Q=equation.Q,
+        c=equation.c,
+        a1=initial.a1[None],
+        P1=initial.P1[None],
+        variances=disturbances.variances,
+        pattern=equation.pattern,
+        diffuse=tuple(initial.diffuse.tolist()),
+        profiled=tuple(initial.profiled.tolist()),
+        disturbed=reaches.sum(axis=1) > 0,
+        independent=disturbances.variances is not None and each_reaches_one_state,
+        names=names,
+    )
+
+
+def _expand_by_vmap(component: Component, width: int, n: int, dtype: np.dtype) -> Piece:
+    """Return what `_expand_by_loop` would for a separable component, tracing only one series."""
+    # Only JAX arrays can pass through `vmap`. The other fields are the same for every series, so
+    # they are read from the piece that it traces.
+    traced_pieces = []
+
+    def jax_arrays_of(i: Array) -> dict[str, Array]:
+        piece = _expand_by_loop(member_of(component, i, width), 1, n, dtype)
+        traced_pieces.append(piece)
+        return {field: x for field, x in piece._asdict().items() if isinstance(x, jax.Array)}
+
+    mapped = jax.vmap(jax_arrays_of)(jnp.arange(width))
+    single = traced_pieces[0]
+    sets = component._copies(width)
+    joined: dict[str, PyTree] = {}
+    for field in _FIELDS_WITH_TIME_AXIS:
+        value = getattr(single, field)
+        if value is None:
+            continue
+        stacked = mapped[field] if field in mapped else np.stack([value] * width)
+        if field == "Z" and sets == 1:
+            # Each series has one row of loadings on the common states.
+            joined[field] = stacked[:, :, 0].swapaxes(0, 1)
+        else:
+            joined[field] = join_stacked(stacked[:sets])
+    return single._replace(
+        **joined,
+        diffuse=single.diffuse * sets,
+        profiled=single.profiled * sets,
+        disturbed=np.tile(single.disturbed, sets),
+        names=single.names * sets,
+    )
+
+
+def _differs_by_series(component: Component) -> bool:
+    """Return whether any field of a component is a `PerSeries`."""
+    nodes = jax.tree.leaves(component, is_leaf=lambda x: isinstance(x, PerSeries))
+    return any(isinstance(node, PerSeries) for node in nodes)
+
+
+def _read_block(block: Block, title: str, dtype: np.dtype) -> _BlockMatrices:
+    """Return the matrices of a block in full form, and raise if their sizes disagree."""
+    Z = timed("Z", as_array(block.Z, dtype))
+    T = timed("T", as_array(block.T, dtype))
+    m = T.shape[2]
+    R = timed("R", as_array(np.eye(m) if block.R is None else block.R, dtype))
+    c = timed("c", as_array(0 if block.c is None else block.c, dtype))
+    if (T.shape[1], Z.shape[2], R.shape[1]) != (m, m, m) or c.shape[1] not in (1, m):
+        shapes = {"Z": Z.shape[1:], "T": T.shape[1:], "R": R.shape[1:], "c": c.shape[1:]}
+        raise ValueError(f"The matrices of {title} disagree on the number of states: {shapes}.")
+    if block.pattern is not None:
+        pattern = block.pattern
+    elif isinstance(T, np.ndarray) and len(T) == 1:
+        pattern = T[0]
+    else:
+        pattern = np.full((m, m), np.nan)
+    c = module_for([c]).broadcast_to(c, (len(c), m))
+    return _BlockMatrices(Z=Z, T=T, R=R, c=c, pattern=np.asarray(pattern, float)[None])
+
+
+def _may_be_nonzero(matrix: Tensor) -> np.ndarray:
+    """Return which entries may be other than 0 at some time. In a JAX array, all may."""
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(np.any(matrix != 0, axis=0))
+    return np.ones(matrix.shape[1:], bool)
+
+
+def _state_names(block: Block, m: int, title: str) -> StateNames:
+    """Return the names of a block's m states. By default they are numbered."""
+    if block.state_names is None:
+        return tuple(f".{i + 1}" for i in range(m)) if m > 1 else (".",)
+    if len(block.state_names) != m:
+        raise ValueError(f"{title} has {m} states, but {len(block.state_names)} state_names.")
+    return tuple(block.state_names)

@@ -1,54 +1,128 @@
-"""Put values that are given by name on the time points that they are for."""
+"""Put one value that was given by name, as in `future=`, on the rows and series that it is for."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._base.extras import Frame
 from .._base.notices import show
-from .._inputs.arrays import index_of
-from .._inputs.kinds import Numbers
+from .._inputs.arrays import index_of, is_frame, to_numbers
+from .._inputs.checks import check
+from .._inputs.kinds import Names, Numbers
 from .._inputs.tables import as_pandas, stamps_of
 from .._inputs.time.clock import is_dated, pandas
 from .._inputs.time.matching import Stamps, Wanted, locate, warn_of_order
+from .._jax.trees import Shape, Tensor, is_traced
 
 
-class Column(NamedTuple):
-    """A column of a frame that has its dates in another."""
+class DatedColumn(NamedTuple):
+    """A column of a frame whose dates are in other columns, together with those dates."""
 
     values: Frame
     stamps: Stamps
 
 
-def columns_of(frame: Frame, known: Collection[str]) -> dict[str, Frame | Column]:
-    """Some columns of a frame, which keep its dates."""
+def select_columns(frame: Frame, names: Collection[str]) -> dict[str, Frame | DatedColumn]:
+    """Return those columns of a frame that have one of these names, each with the frame's dates."""
     stamps = stamps_of(frame)
-    chosen = {str(name): frame[name] for name in frame.columns if str(name) in known}
-    return {name: Column(x, stamps) if stamps.columns else x for name, x in chosen.items()}
+    columns = {str(name): frame[name] for name in frame.columns if str(name) in names}
+    if not stamps.columns:
+        return columns
+    return {name: DatedColumn(values=column, stamps=stamps) for name, column in columns.items()}
 
 
-def on_rows(
-    value: Numbers | Column, name: str, rows: int, wanted: Wanted | None, *, complete: bool
-) -> Numbers:
-    """A labelled value on the wanted time points, and anything else as it is."""
-    column, stamps = value if isinstance(value, Column) else (value, Stamps(index_of(value)))
-    own = stamps.index
-    if wanted is None and complete:
-        warn_of_order(stamps, None, name)
-    if wanted is None or (own is None and not stamps.columns):
-        return column
-    # A frame that was built for the occasion has row numbers, which say nothing.
-    counter = isinstance(own, pandas().RangeIndex) and own.start == 0 and len(own) == rows
-    if counter and (complete or not is_dated(wanted.index)):
-        stamps = stamps._replace(index=None)
-    table = as_pandas(cast(Frame, column))
-    found = locate(stamps, len(table), wanted, name)
-    if found is not None and complete and np.any(found < 0):
-        raise ValueError(f"{name} has no value for {show(wanted.index[np.argmax(found < 0)])}.")
-    if found is None and not stamps.columns:
-        return column
-    table = table.reset_index(drop=True)
-    if found is not None:
-        table = table.reindex(found)
-    return table.set_axis(wanted.index) if len(table) == len(wanted.index) else table.to_numpy()
+class ValueReader(NamedTuple):
+    """Reads the values of one mapping onto a set of rows, and words the errors about them.
+
+    Attributes:
+        argument: The name of the mapping in the user's call, such as "future".
+        complete: Whether every row needs a value.
+        rows: The number of rows.
+        time_points: The labels of those rows, if they have any.
+        series_names: The names of y's columns, if it has any.
+    """
+
+    argument: str
+    complete: bool
+    rows: int
+    time_points: Wanted | None
+    series_names: Names
+
+    def title(self, name: str) -> str:
+        """Return what messages call a value, such as "future['law']"."""
+        return f"{self.argument}[{name!r}]"
+
+    def on_rows(self, value: Numbers | DatedColumn, name: str) -> Numbers:
+        """Match a value that has labels to the time points. Return any other value as it is."""
+        title = self.title(name)
+        time_points = self.time_points
+        column: Numbers
+        if isinstance(value, DatedColumn):
+            column, stamps = value
+        else:
+            column = value
+            stamps = Stamps(index=index_of(value))
+        if time_points is None:
+            if self.complete:
+                warn_of_order(stamps, None, title)
+            return column
+        index = stamps.index
+        if index is None and not stamps.columns:
+            return column
+
+        # A frame that was built for the occasion has row numbers, which say nothing about time.
+        only_counts_rows = (
+            isinstance(index, pandas().RangeIndex) and index.start == 0 and len(index) == self.rows
+        )
+        if only_counts_rows and (self.complete or not is_dated(time_points.index)):
+            stamps = stamps._replace(index=None)
+        table = as_pandas(cast(Frame, column))
+        source_rows = locate(stamps, len(table), time_points, title)
+        if source_rows is None and not stamps.columns:
+            return column
+
+        table = table.reset_index(drop=True)
+        if source_rows is not None:
+            if self.complete and np.any(source_rows < 0):
+                first_missing = time_points.index[np.argmax(source_rows < 0)]
+                raise ValueError(f"{title} has no value for {show(first_missing)}.")
+            table = table.reindex(source_rows)
+        if len(table) != len(time_points.index):
+            return table.to_numpy()
+        return table.set_axis(time_points.index)
+
+    def numbers(self, value: Numbers, name: str) -> Tensor:
+        """Return a value as an array on the rows. Refuse infinity, and NaN too if `complete`."""
+        title = self.title(name)
+        array = to_numbers(self.on_rows(value, name), title)
+        is_allowed = np.isfinite if self.complete else lambda x: ~np.isinf(x)
+        check(array, title, is_allowed, "finite", cells=True)
+        return array if is_traced(array) else np.asarray(array)
+
+    def in_series_order(self, value: Numbers, series: Sequence[int]) -> Numbers:
+        """Select these series, in order, from a value that is labelled with their names."""
+        needed = [self.series_names[i] for i in series] if self.series_names else []
+        labels = value.columns if is_frame(value) else index_of(value)
+        by_name = {} if labels is None else {str(label): label for label in labels}
+        if not set(needed) & set(by_name):
+            return value
+        if not set(needed) <= set(by_name):
+            raise ValueError(f"{self.argument} has values for {list(by_name)}, but needs {needed}.")
+        selected = cast(Frame, value)[[by_name[name] for name in needed]]
+        return selected if is_frame(value) else selected.to_numpy()
+
+    def missing_error(self, names: Sequence[str]) -> ValueError:
+        """Return the error for names that the mapping must have, but lacks."""
+        example = ", ".join(f"{name!r}: ..." for name in names)
+        return ValueError(
+            f"{self.argument} lacks values for {', '.join(map(repr, names))}, which the model "
+            f"needs at every time point. Pass {self.argument}={{{example}}}."
+        )
+
+    def shape_error(self, name: str, shape: Shape, row_shape: Shape = ()) -> ValueError:
+        """Return the error for a value of this `shape`, where each row should have `row_shape`."""
+        return ValueError(
+            f"{self.title(name)} has shape {shape}, but needs {(self.rows, *row_shape)}: one row "
+            f"for each of the {self.rows} steps. A single number is held constant."
+        )

@@ -1,4 +1,4 @@
-"""Refuse a model and data that cannot go together."""
+"""Check that a model and its data go together, as far as their values are known before tracing."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,16 +12,16 @@ from .._families.gaussian import Gaussian
 from .._inputs.arrays import default_float
 from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names
-from .._inputs.series import place
+from .._inputs.series import as_columns, place
 from .._jax.trees import Tensor, concrete, is_traced, replace
 from .._unknowns.free import is_unknown
 from .forms import Form
-from .leaves import inputs, owners, title
+from .leaves import Leaf, design_of, inputs, owners, title, with_time_axis
 from .parameters.plans import find_parameters
 
 
 def check_model(model: object) -> None:
-    """Refuse anything that is not a model."""
+    """Raise a TypeError for anything that is not a model."""
     if not isinstance(model, Form):
         hint = "Use its .model." if hasattr(model, "model") else "Wrap components in Model(...)."
         raise TypeError(f"model must be a Model or StateSpace, not {type(model).__name__}. {hint}")
@@ -51,46 +51,79 @@ def warn_of_precision(tree: PyTree) -> None:
 
 
 def check_values(model: Form, values: Tensor, labels: DataLabels) -> None:
-    """Refuse known data that are infinite, outside the support, or lack an input."""
+    """Raise if an observation is infinite, lacks an input, or is outside its family's support.
+
+    Traced values pass here. Assembly checks them, and reports through the status.
+    """
     y = concrete(values)
     if y is None:
         return
-    y = y.reshape(len(y), -1) if y.ndim == 2 else y[:, None]
-    p, names, seen = y.shape[1], labels.series, ~np.isnan(y)
+    y = as_columns(y)
+    p = y.shape[1]
+    _refuse_cells(
+        y, labels, np.isinf(y), range(p), "cannot be infinite. Use NaN for a missing value"
+    )
+    for leaf in inputs(model, p, labels.series):
+        _check_input_is_present(leaf, y, labels)
+    for owner in owners(model, p, labels.series):
+        if isinstance(owner.part, Family) and not is_traced(owner.part):
+            _check_support(owner.part, owner.series, y, labels)
 
-    def refuse(mask: Tensor, series: Sequence[int], problem: str) -> None:
-        if np.any(mask):
-            row, column = np.argwhere(mask)[0]
-            cell = place(labels, row, series[column])
-            raise ValueError(f"y is {y[row, series[column]]:g} in {cell}, but {problem}.")
 
-    refuse(np.isinf(y), range(p), "cannot be infinite. Use NaN for a missing value")
-    for leaf in inputs(model, p, names):
-        value = concrete(leaf.value)
-        if value is None or not np.isnan(value).any():
-            continue
-        series, part = list(leaf.owner.series), leaf.owner.part
-        absent, what = np.isnan(part._timed(leaf.field, value, leaf.width)), title(leaf)
-        if leaf.field == "x":
-            series = series if leaf.entry is None else series[leaf.entry : leaf.entry + 1]
-            hits = np.argwhere(absent & seen[:, series].any(axis=1, keepdims=True))
-            if len(hits) and part._labels["columns"]:
-                design = part._labels["columns"][leaf.entry or 0]
-                what = f"the regressor {design.names[hits[0, 1]]!r}"
-                what = f"one of {', '.join(design.variables)}" if design.coding else what
-            absent = absent[:, None]
-        absent = np.asarray(absent.any(axis=2)) if absent.ndim == 3 else absent
-        problem = f"{what} is NaN or absent there. Supply it, or set y to NaN"
-        refuse(absent & seen[:, series], series, problem)
-    for part, _, columns in owners(model, p, names):
-        if isinstance(part, Family) and not is_traced(part):
-            if isinstance(part, Gaussian):
-                if part.boxcox is None:
-                    continue
-                part = replace(part, variance=None, cov=None)
-            known = jax.tree.map(
-                lambda x: np.ones(()) if is_unknown(x) else x, part, is_leaf=is_unknown
-            )
-            cells = known._map(lambda _, x: np.asarray(x))._as_cells(len(columns))
-            for mask, problem in cells._faults(y[:, list(columns)]):
-                refuse(mask, columns, problem)
+def _check_input_is_present(leaf: Leaf, y: np.ndarray, labels: DataLabels) -> None:
+    """Raise if an input is NaN at a time point where one of its series is observed."""
+    value = concrete(leaf.value)
+    if value is None or not np.isnan(value).any():
+        return
+    series = list(leaf.owner.series)
+    if leaf.field == "x" and leaf.entry is not None:
+        # Each series has a design matrix of its own.
+        series = series[leaf.entry : leaf.entry + 1]
+    observed = ~np.isnan(y[:, series])
+    absent = np.isnan(with_time_axis(leaf, value))
+    subject = title(leaf)
+    if leaf.field == "x":
+        subject = _regressor_title(leaf, absent & observed.any(axis=1, keepdims=True))
+        # Like the rows of Z, the regressors get an axis over series.
+        absent = absent[:, None]
+    if absent.ndim == 3:
+        absent = np.asarray(absent.any(axis=2))
+    problem = f"{subject} is NaN or absent there. Supply it, or set y to NaN"
+    _refuse_cells(y, labels, absent & observed, series, problem)
+
+
+def _regressor_title(leaf: Leaf, mask: np.ndarray) -> str:
+    """Return what a message calls the first regressor in a mask of the design matrix."""
+    if not mask.any() or not leaf.owner.part._labels["columns"]:
+        return title(leaf)
+    design = design_of(leaf)
+    if design.coding:
+        return f"one of {', '.join(design.variables)}"
+    _, column = np.argwhere(mask)[0]
+    return f"the regressor {design.names[column]!r}"
+
+
+def _check_support(
+    family: Family, series: Sequence[int], y: np.ndarray, labels: DataLabels
+) -> None:
+    """Raise if one of these series has a value that its family cannot produce."""
+    if isinstance(family, Gaussian):
+        # Only a Box-Cox transform restricts a Gaussian series, whatever its variance is.
+        if family.boxcox is None:
+            return
+        family = replace(family, variance=None, cov=None)
+    # An unknown counts as 1, which is valid for any parameter. As a Box-Cox power it allows any y.
+    family = jax.tree.map(lambda x: np.ones(()) if is_unknown(x) else x, family, is_leaf=is_unknown)
+    by_cell = family._map(lambda _, x: np.asarray(x))._as_cells(len(series))
+    for mask, problem in by_cell._faults(y[:, list(series)]):
+        _refuse_cells(y, labels, mask, series, problem)
+
+
+def _refuse_cells(
+    y: np.ndarray, labels: DataLabels, mask: Tensor, series: Sequence[int], problem: str
+) -> None:
+    """Raise for the first cell of y in `mask`, whose columns are those of `series`."""
+    if np.any(mask):
+        row, mask_column = np.argwhere(mask)[0]
+        column = series[mask_column]
+        raise ValueError(f"y is {y[row, column]:g} in {place(labels, row, column)}, but {problem}.")
