@@ -1,8 +1,8 @@
-"""The result of `diagnose`."""
+"""Define the result of `diagnose`, with its table, its data frame and its plot."""
 
 import dataclasses
 import importlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,14 @@ from .display.summaries import Summary, TextTable, probability
 from .result import time_name, timeline
 from .result_labels import ResultLabels
 
+# The summary lists no more outliers than this, and no more breaks.
 _MOST_EVENTS = 5
-_TESTS = {
+_MOST_SERIES_PLOTTED = 4
+# The plot shows this many lags if the series is long enough, or more if the test used more.
+_LAGS_PLOTTED = 24
+# The correlations of white noise lie within this many standard errors of 0 95% of the time.
+_CRITICAL_VALUE = 1.96
+_TEST_TITLES = {
     "serial_correlation": "serial correlation (Ljung-Box)",
     "normality": "normality (Jarque-Bera)",
     "heteroscedasticity": "heteroscedasticity",
@@ -25,18 +31,33 @@ _TESTS = {
 
 
 class Test(NamedTuple):
-    """A statistic and its p-value: numbers for one series, or arrays with one a series."""
+    """A test statistic and its p-value. With several series, each is an array over them."""
 
     statistic: float | np.ndarray
     pvalue: float | np.ndarray
 
 
 class Event(NamedTuple):
-    """A large auxiliary residual: when, in which series or disturbance, and its t statistic."""
+    """A large auxiliary residual.
+
+    Attributes:
+        time: When it occurs.
+        name: The series or the disturbance that it belongs to.
+        statistic: Its t statistic.
+    """
 
     time: Hashable
     name: str
     statistic: float
+
+
+class _TestRow(NamedTuple):
+    """The result of one test on one series."""
+
+    test: str
+    series: str
+    statistic: float
+    pvalue: float
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -44,16 +65,16 @@ class Diagnostics:
     """Checks of a model against its data. A test with too few residuals is NaN.
 
     Attributes:
-        residuals: The standardised one-step residuals that were tested, like y.
-        lags: How many autocorrelations the first test used.
+        residuals: The standardised one-step residuals that were tested, shaped like y.
+        lags: How many autocorrelations the test of serial correlation used.
         serial_correlation: Ljung and Box's test, from the pairs that are both observed.
         normality: Jarque and Bera's test.
         heteroscedasticity: The mean square of the last third of the residuals over that of the
             first, with a two-sided p-value.
         outliers: The observations with large auxiliary residuals, largest first.
-        breaks: Likewise for the disturbances, each dated by the first time point it moves.
-            Of a run of neighbours, only the largest is listed, and a break is not listed again
-            under the fixed states of its series.
+        breaks: The disturbances with large auxiliary residuals, largest first. Each is dated by
+            the first time point that it moves. Of a run of neighbours, only the largest is
+            listed, and a break is not listed again under the fixed states of its series.
     """
 
     residuals: np.ndarray
@@ -66,67 +87,18 @@ class Diagnostics:
     _labels: ResultLabels
 
     def to_frame(self) -> Frame:
-        """The tests as a pandas data frame."""
-        rows = [
-            (test, *row)
-            for test in _TESTS
-            for row in zip(
-                self._labels.series_names, *map(np.atleast_1d, getattr(self, test)), strict=True
-            )
-        ]
-        return records(rows, ["test", "series", "statistic", "pvalue"], 2)
+        """Return the tests as a pandas data frame, with a row for each test and series."""
+        return records(list(self._test_rows()), _TestRow._fields, keys=2)
 
     def plot(self) -> Figure:
-        """The residuals, their normal quantiles, and their auto- and cross-correlations."""
-        series = [errors for (errors,) in by_series(self.residuals)[:4]]
-        columns = [self._panels(series, j) for j in range(len(series))]
-        return draw(Drawing(list(zip(*columns, strict=True)), height=2, sharex=False))
+        """Plot the residuals, their normal quantiles, and their auto- and cross-correlations.
 
-    def _panels(self, series: list[np.ndarray], j: int) -> list[Subplot]:
-        labels, errors, names = self._labels, series[j], self._labels.series_names
-        ordered = np.sort(errors[np.isfinite(errors)])
-        normal = importlib.import_module("scipy.special").ndtri(
-            (np.arange(len(ordered)) + 0.5) / len(ordered)
-        )
-        over_time = Curve(timeline(labels, len(errors)), errors, "series")
-        panels = [
-            Subplot([over_time, Rule(0)], time_name(labels), "residual", names[j]),
-            Subplot(
-                [Curve(normal, ordered, "points"), Diagonal()],
-                "normal quantile",
-                "residual quantile",
-            ),
-        ]
-        lags = max(self.lags, min(24, len(errors) // 4))
-        for i, other in enumerate(series):
-            r, pairs = correlations(errors, other, lags)
-            shown = np.arange(i == j, lags + 1)
-            bars = Bars(shown, r[shown], 1.96 / np.sqrt(max(pairs[0], 1)))
-            what = "autocorrelation" if len(series) == 1 else f"correlation with\nlagged {names[i]}"
-            panels.append(Subplot([bars], "lag" * (i == len(series) - 1), what, whole=True))
-        return [panel._replace(ylabel="") for panel in panels] if j else panels
-
-    def _summary(self) -> Summary:
-        """The tests, and the largest outliers and breaks."""
-        names = self._labels.series_names
-        tests: list[tuple[str, ...]] = []
-        for field, title in _TESTS.items():
-            statistics, pvalues = map(np.atleast_1d, getattr(self, field))
-            for name, statistic, p in zip(names, statistics, pvalues, strict=True):
-                label = title if len(names) == 1 else f"{title}: {name}"
-                tests.append(
-                    (label, "-" if np.isnan(statistic) else f"{statistic:.3f}", probability(p))
-                )
-        events: list[tuple[str, ...]] = [
-            (f"{kind} in {event.name}", show(event.time), f"{event.statistic:.2f}")
-            for kind, listed in (("outlier", self.outliers), ("break", self.breaks))
-            for event in listed[:_MOST_EVENTS]
-        ]
-        tables = [
-            TextTable(("residual test", "statistic", "p-value"), tests),
-            TextTable(("possible", "time", "t"), events),
-        ]
-        return Summary("", tables, [f"The Ljung-Box test uses {self.lags} lag(s)."])
+        Each of the first four series has a column of the figure.
+        """
+        series = [errors for (errors,) in by_series(self.residuals)[:_MOST_SERIES_PLOTTED]]
+        columns = [self._subplots(series, j) for j in range(len(series))]
+        rows = list(zip(*columns, strict=True))
+        return draw(Drawing(rows=rows, height=2, sharex=False))
 
     def __repr__(self) -> str:
         return str(self._summary())
@@ -134,16 +106,102 @@ class Diagnostics:
     def _repr_html_(self) -> str:
         return self._summary()._repr_html_()
 
+    def _test_rows(self) -> Iterator[_TestRow]:
+        for field in _TEST_TITLES:
+            test: Test = getattr(self, field)
+            statistics = np.atleast_1d(test.statistic)
+            pvalues = np.atleast_1d(test.pvalue)
+            names = self._labels.series_names
+            for name, statistic, pvalue in zip(names, statistics, pvalues, strict=True):
+                yield _TestRow(test=field, series=name, statistic=statistic, pvalue=pvalue)
+
+    def _summary(self) -> Summary:
+        """Return tables of the tests, and of the largest outliers and breaks."""
+        has_several_series = len(self._labels.series_names) > 1
+        tests = []
+        for row in self._test_rows():
+            title = _TEST_TITLES[row.test]
+            if has_several_series:
+                title = f"{title}: {row.series}"
+            statistic = "-" if np.isnan(row.statistic) else f"{row.statistic:.3f}"
+            tests.append((title, statistic, probability(row.pvalue)))
+        events = [
+            (f"{kind} in {event.name}", show(event.time), f"{event.statistic:.2f}")
+            for kind, listed in (("outlier", self.outliers), ("break", self.breaks))
+            for event in listed[:_MOST_EVENTS]
+        ]
+        tables = [
+            TextTable(header=("residual test", "statistic", "p-value"), rows=tests),
+            TextTable(header=("possible", "time", "t"), rows=events),
+        ]
+        notes = [f"The Ljung-Box test uses {self.lags} lag(s)."]
+        return Summary(title="", tables=tables, notes=notes)
+
+    def _subplots(self, series: Sequence[np.ndarray], j: int) -> list[Subplot]:
+        """Return the column of subplots for the j-th of the residual series that are plotted."""
+        labels = self._labels
+        errors = series[j]
+        over_time = Subplot(
+            marks=[Curve(x=timeline(labels, len(errors)), y=errors, style="series"), Rule(0)],
+            xlabel=time_name(labels),
+            ylabel="residual",
+            title=labels.series_names[j],
+        )
+        subplots = [over_time, _quantile_plot(errors)]
+        subplots += [self._correlogram(series, j, i) for i in range(len(series))]
+        if j == 0:
+            return subplots
+        return [subplot._replace(ylabel="") for subplot in subplots]
+
+    def _correlogram(self, series: Sequence[np.ndarray], j: int, i: int) -> Subplot:
+        """Return the subplot of the correlations of series j with the lags of series i."""
+        last_lag = max(self.lags, min(_LAGS_PLOTTED, len(series[j]) // 4))
+        r, pairs = correlations(series[j], series[i], last_lag)
+        # At lag 0 the correlation of a series with itself is always 1.
+        first_lag = 1 if i == j else 0
+        lags = np.arange(first_lag, last_lag + 1)
+        limit = _CRITICAL_VALUE / np.sqrt(max(pairs[0], 1))
+        if len(series) == 1:
+            ylabel = "autocorrelation"
+        else:
+            ylabel = f"correlation with\nlagged {self._labels.series_names[i]}"
+        return Subplot(
+            marks=[Bars(x=lags, heights=r[lags], limit=limit)],
+            xlabel="lag" if i == len(series) - 1 else "",
+            ylabel=ylabel,
+            whole=True,
+        )
+
+
+def _quantile_plot(errors: np.ndarray) -> Subplot:
+    """Return the subplot of the sorted residuals against the quantiles of a standard normal."""
+    ordered = np.sort(errors[np.isfinite(errors)])
+    probabilities = (np.arange(len(ordered)) + 0.5) / len(ordered)
+    normal = importlib.import_module("scipy.special").ndtri(probabilities)
+    return Subplot(
+        marks=[Curve(x=normal, y=ordered, style="points"), Diagonal()],
+        xlabel="normal quantile",
+        ylabel="residual quantile",
+    )
+
 
 def correlations(a: np.ndarray, b: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """The correlation of a[t] with b[t - k] for k = 0 to `lags`, and the number of pairs."""
+    """Return the correlation of a[t] with b[t - k], and the number of pairs, for k = 0 to `lags`.
 
-    def centred(x: np.ndarray) -> np.ndarray:
-        seen = np.isfinite(x)
-        x = np.where(seen, x - x[seen].sum() / max(seen.sum(), 1), 0)
-        return x / (np.sqrt(np.sum(x**2)) or np.nan)
+    A pair counts only if both its values are finite.
+    """
 
-    def lagged(x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def normalised(x: np.ndarray) -> np.ndarray:
+        """Centre the values and scale them to length 1, with 0 for those that are missing."""
+        observed = np.isfinite(x)
+        mean = x[observed].sum() / max(observed.sum(), 1)
+        centred = np.where(observed, x - mean, 0)
+        length = np.sqrt(np.sum(centred**2))
+        return centred / (length or np.nan)
+
+    def lagged_products(x: np.ndarray, z: np.ndarray) -> np.ndarray:
         return np.array([np.sum(x[k:] * z[: max(len(z) - k, 0)]) for k in range(lags + 1)])
 
-    return lagged(centred(a), centred(b)), lagged(np.isfinite(a), np.isfinite(b))
+    r = lagged_products(normalised(a), normalised(b))
+    pairs = lagged_products(np.isfinite(a), np.isfinite(b))
+    return r, pairs

@@ -1,4 +1,7 @@
-"""Draw a grid of panels as a matplotlib figure."""
+"""Draw a grid of subplots as a matplotlib figure.
+
+Results describe their plots as a `Drawing` of plain arrays, and only `draw` imports matplotlib.
+"""
 
 import functools
 import itertools
@@ -11,13 +14,19 @@ from ..._base.extras import Figure, Index, MatplotlibAxes, require
 from ..._jax.trees import Tensor
 from .marks import Mark
 
-MOST_SERIES = 8
+# A figure shows no more series than this.
+_MOST_SERIES = 8
+# These sizes are in inches.
+_LEAST_WIDTH = 9
+_LEAST_HEIGHT = 3.8
+_COLUMN_WIDTH = 3.1
 
 
 class Subplot(NamedTuple):
-    """One set of axes.
+    """The content of one set of axes.
 
     Attributes:
+        marks: What is drawn, in order.
         whole: Whether x counts something, so that its ticks are integers.
         from_zero: Whether the y axis starts at 0.
     """
@@ -31,7 +40,15 @@ class Subplot(NamedTuple):
 
 
 class Drawing(NamedTuple):
-    """Rows of panels. The legend is that of the first, and stands above it or above all."""
+    """The content of a figure.
+
+    Attributes:
+        rows: The subplots, row by row. The rows may differ in length.
+        height: The height of a row, in inches.
+        sharex: Whether all subplots have the same x axis.
+        legend: Whether the legend of the first subplot stands above that subplot or above the
+            whole figure. With None there is no legend.
+    """
 
     rows: Sequence[Sequence[Subplot]]
     height: float = 2.3
@@ -40,49 +57,59 @@ class Drawing(NamedTuple):
 
 
 def draw(drawing: Drawing) -> Figure:
-    """The figure."""
-    pyplot, rows = require("matplotlib.pyplot", "plot()"), drawing.rows or [[]]
+    """Return the matplotlib figure for a drawing."""
+    pyplot = require("matplotlib.pyplot", "plot()")
+    rows = drawing.rows or [[]]
     columns = max(1, *map(len, rows))
-    size = (9 if columns == 1 else max(9, 3.1 * columns), max(3.8, drawing.height * len(rows)))
+    width = max(_LEAST_WIDTH, _COLUMN_WIDTH * columns)
+    height = max(_LEAST_HEIGHT, drawing.height * len(rows))
     figure, axes = pyplot.subplots(
-        len(rows), columns, figsize=size, sharex=drawing.sharex, squeeze=False, layout="constrained"
+        len(rows),
+        columns,
+        figsize=(width, height),
+        sharex=drawing.sharex,
+        squeeze=False,
+        layout="constrained",
     )
-    for row, panels in zip(axes, rows, strict=True):
-        for ax, panel in itertools.zip_longest(row, panels):
-            if panel is None:
+    for row_of_axes, subplots in zip(axes, rows, strict=True):
+        for ax, subplot in itertools.zip_longest(row_of_axes, subplots):
+            if subplot is None:
                 ax.set_visible(False)
             else:
-                _fill(ax, panel)
+                _draw_subplot(ax, subplot)
     first = axes[0, 0]
     if drawing.legend == "panel":
         first.legend(
             loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small"
         )
     elif drawing.legend == "figure":
-        entries = first.get_legend_handles_labels()
-        figure.legend(*entries, loc="outside upper right", ncols=2, frameon=False)
+        handles, labels = first.get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside upper right", ncols=2, frameon=False)
     if "inline" in pyplot.get_backend():
-        figure._repr_mimebundle_ = functools.partial(_shown_by_notebook, figure)
+        figure._repr_mimebundle_ = functools.partial(_close_when_displayed, figure)
     return figure
 
 
-def _shown_by_notebook(figure: Figure, **_: object) -> dict[str, object]:
-    """A notebook is about to display the figure, so pyplot must not do so again after the cell."""
+def _close_when_displayed(figure: Figure, **_: object) -> dict[str, object]:
+    """Close a figure that a notebook is about to display, or pyplot would show it a second time.
+
+    The empty result leaves the rendering to the notebook's usual formatters.
+    """
     require("matplotlib.pyplot", "plot()").close(figure)
     return {}
 
 
-def _fill(ax: MatplotlibAxes, panel: Subplot) -> None:
-    for mark in panel.marks:
+def _draw_subplot(ax: MatplotlibAxes, subplot: Subplot) -> None:
+    for mark in subplot.marks:
         mark.draw(ax)
     ax.spines[["top", "right"]].set_visible(False)
-    # These hold users' names, in which a dollar sign is no mathematics.
-    ax.set_xlabel(panel.xlabel, parse_math=False)
-    ax.set_ylabel(panel.ylabel, parse_math=False)
-    ax.set_title(panel.title, loc="left", parse_math=False)
-    if panel.from_zero:
+    # The labels hold users' names, in which a dollar sign does not start a formula.
+    ax.set_xlabel(subplot.xlabel, parse_math=False)
+    ax.set_ylabel(subplot.ylabel, parse_math=False)
+    ax.set_title(subplot.title, loc="left", parse_math=False)
+    if subplot.from_zero:
         ax.set_ylim(0, None)
-    if panel.whole:
+    if subplot.whole:
         ax.locator_params(axis="x", integer=True)
     dates = require("matplotlib.dates", "plot()")
     if isinstance(ax.xaxis.get_major_locator(), dates.AutoDateLocator):
@@ -92,18 +119,23 @@ def _fill(ax: MatplotlibAxes, panel: Subplot) -> None:
 
 
 def on_axis(index: Index | range) -> np.ndarray:
-    """Time labels that matplotlib can place."""
+    """Convert time labels to dates or numbers that matplotlib can place, or else to positions."""
     if hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
     if not isinstance(index, range) and getattr(index, "tz", None) is not None:
         index = index.tz_localize(None)
     values = np.asarray(index)
-    return values if values.dtype.kind in "Mif" else np.arange(len(values))
+    are_dates_or_numbers = values.dtype.kind in "Mif"
+    return values if are_dates_or_numbers else np.arange(len(values))
 
 
 def by_series(*arrays: Tensor) -> list[tuple[np.ndarray, ...]]:
-    """For each column, up to `MOST_SERIES`, that column of every array. Infinities are gaps."""
-    matrices = [
-        np.where(np.isfinite(x), x, np.nan).reshape(len(x), -1) for x in map(np.asarray, arrays)
-    ]
-    return list(zip(*(x.T for x in matrices), strict=True))[:MOST_SERIES]
+    """Return a tuple for each series that a figure shows, with its column of every array.
+
+    Infinite values become NaN, which is drawn as a gap.
+    """
+    columns_by_array = []
+    for array in map(np.asarray, arrays):
+        matrix = np.where(np.isfinite(array), array, np.nan).reshape(len(array), -1)
+        columns_by_array.append(matrix.T)
+    return list(zip(*columns_by_array, strict=True))[:_MOST_SERIES]

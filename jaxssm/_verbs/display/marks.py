@@ -1,4 +1,4 @@
-"""What can be drawn in a panel. Each mark holds plain arrays."""
+"""Define the marks that a subplot can show. Each holds plain arrays, and draws itself on axes."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
@@ -8,27 +8,38 @@ import numpy as np
 from ..._base.extras import MatplotlibAxes
 from ..._jax.trees import Tensor
 
-INK, BLUE, ORANGE = "0.25", "#1f6fb2", "#d9730d"
+# The data and the reference lines are dark grey.
+INK = "0.25"
+BLUE = "#1f6fb2"
+ORANGE = "#d9730d"
 
 
 def percent(level: Tensor) -> str:
-    """One level or several, in words."""
-    *others, last = (f"{100 * each:g}%" for each in np.ravel(level).tolist())
+    """Write one level or several as percentages, such as "80% and 95%"."""
+    *others, last = (f"{100 * coverage:g}%" for coverage in np.ravel(level).tolist())
     return f"{', '.join(others)} and {last}" if others else last
 
 
 class Observed(NamedTuple):
-    """The data."""
+    """The data, as faint points joined by a line."""
 
     x: np.ndarray
     y: np.ndarray
 
     def draw(self, ax: MatplotlibAxes) -> None:
-        ax.plot(*self, ".-", color=INK, markersize=3, linewidth=0.4, alpha=0.7, label="data")
+        ax.plot(
+            self.x, self.y, ".-", color=INK, markersize=3, linewidth=0.4, alpha=0.7, label="data"
+        )
 
 
 class Ribbon(NamedTuple):
-    """A mean, followed in `curves` by the two ends of its interval at each level, if any."""
+    """A mean, with a shaded band for each of its intervals.
+
+    Attributes:
+        curves: The mean, and then the lower and the upper end at each level, if there are any.
+        label: What the legend calls the mean.
+        level: The coverage of each band.
+    """
 
     x: np.ndarray
     curves: Sequence[np.ndarray]
@@ -38,18 +49,19 @@ class Ribbon(NamedTuple):
 
     def draw(self, ax: MatplotlibAxes) -> None:
         mean, *ends = self.curves
-        label = (
-            f"{self.label}, {percent(self.level)} band{'s' * (len(ends) > 2)}"
-            if ends
-            else self.label
-        )
-        marker = "o" * (len(self.x) == 1)
+        bands = list(zip(ends[::2], ends[1::2], strict=True))
+        label = self.label
+        if bands:
+            noun = "band" if len(bands) == 1 else "bands"
+            label = f"{label}, {percent(self.level)} {noun}"
+        # A line through a single point would be invisible.
+        marker = "o" if len(self.x) == 1 else ""
         ax.plot(self.x, mean, color=self.color, linewidth=1.5, marker=marker, label=label)
-        for lower, upper in zip(ends[::2], ends[1::2], strict=True):
+        for lower, upper in bands:
             ax.fill_between(self.x, lower, upper, color=self.color, alpha=0.2, linewidth=0)
 
 
-_STYLES: dict[str, dict[str, object]] = {
+_CURVE_STYLES: dict[str, dict[str, object]] = {
     "paths": {"linewidth": 0.5, "alpha": 0.5},
     "series": {"marker": ".", "markersize": 3, "linewidth": 0.5},
     "points": {"marker": ".", "markersize": 3, "linestyle": ""},
@@ -59,7 +71,7 @@ _STYLES: dict[str, dict[str, object]] = {
 
 
 class Curve(NamedTuple):
-    """Values against x, with one curve for each column."""
+    """Values against x, with one curve for each column of y."""
 
     x: np.ndarray
     y: np.ndarray
@@ -67,29 +79,31 @@ class Curve(NamedTuple):
     color: str = BLUE
 
     def draw(self, ax: MatplotlibAxes) -> None:
-        ax.plot(self.x, self.y, color=self.color, **_STYLES[self.style])
+        ax.plot(self.x, self.y, color=self.color, **_CURVE_STYLES[self.style])
 
 
 class Rule(NamedTuple):
-    """A horizontal line to compare with."""
+    """A horizontal reference line."""
 
     height: float
     dashed: bool = False
 
     def draw(self, ax: MatplotlibAxes) -> None:
-        style, width = ("--", 0.8) if self.dashed else ("-", 0.6)
-        ax.axhline(self.height, color=INK, linestyle=style, linewidth=width)
+        if self.dashed:
+            ax.axhline(self.height, color=INK, linestyle="--", linewidth=0.8)
+        else:
+            ax.axhline(self.height, color=INK, linestyle="-", linewidth=0.6)
 
 
 class Diagonal:
-    """The line on which y equals x."""
+    """The reference line on which y equals x."""
 
     def draw(self, ax: MatplotlibAxes) -> None:
         ax.axline((0, 0), slope=1, color=INK, linewidth=0.6)
 
 
 class Bars(NamedTuple):
-    """Heights around 0, with the range within `limit` shaded."""
+    """Bars above and below 0, with the range from `-limit` to `limit` shaded."""
 
     x: np.ndarray
     heights: np.ndarray
@@ -101,7 +115,7 @@ class Bars(NamedTuple):
 
 
 class Layers(NamedTuple):
-    """Named columns, stacked as bars. Only those that show at all are in the legend."""
+    """Stacked bars, with a layer for each named column. The legend omits a layer that is all 0."""
 
     x: np.ndarray
     heights: np.ndarray
@@ -114,7 +128,7 @@ class Layers(NamedTuple):
 
 
 class Histogram(NamedTuple):
-    """The distribution of some values."""
+    """A histogram of some values."""
 
     values: np.ndarray
 

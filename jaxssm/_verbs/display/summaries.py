@@ -1,4 +1,4 @@
-"""Tables that print in a terminal and render in a notebook."""
+"""Lay out tables as text for a terminal, and as HTML for a notebook."""
 
 import dataclasses
 import html
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 
 class TextTable(NamedTuple):
-    """Rows of text. The first column is aligned left and the others right."""
+    """A table of text. The first column is aligned left and the others right."""
 
     header: tuple[str, ...]
     rows: Sequence[tuple[str, ...]]
@@ -16,18 +16,28 @@ class TextTable(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """A title, tables and notes."""
+    """A report that prints in a terminal and renders in a notebook.
+
+    Attributes:
+        title: The text above the tables.
+        tables: The tables. Those without rows are not shown.
+        notes: The lines below the tables.
+    """
 
     title: str
     tables: list[TextTable]
     notes: list[str]
 
     def __add__(self, other: "Summary") -> "Summary":
-        return Summary(self.title, self.tables + other.tables, self.notes + other.notes)
+        """Append the tables and the notes of another summary, under this one's title."""
+        return Summary(
+            title=self.title, tables=self.tables + other.tables, notes=self.notes + other.notes
+        )
 
     def __str__(self) -> str:
-        blocks = [self.title, *(_as_text(table) for table in self.tables if table.rows)]
-        return "\n\n".join(filter(None, [*blocks, "\n".join(self.notes)]))
+        tables = [_as_text(table) for table in self.tables if table.rows]
+        paragraphs = [self.title, *tables, "\n".join(self.notes)]
+        return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
 
     __repr__ = __str__
 
@@ -44,28 +54,37 @@ def _as_text(table: TextTable) -> str:
     widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
 
     def line(cells: tuple[str, ...]) -> str:
-        rest = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
-        return "  ".join([cells[0].ljust(widths[0]), *rest]).rstrip()
+        first = cells[0].ljust(widths[0])
+        others = [cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True)]
+        return "  ".join([first, *others]).rstrip()
 
-    rule = "-" * max(len(line(row)) for row in (table.header, *table.rows))
-    return "\n".join([line(table.header), rule, *map(line, table.rows)])
+    header = line(table.header)
+    rows = [line(row) for row in table.rows]
+    rule = "-" * max(map(len, [header, *rows]))
+    return "\n".join([header, rule, *rows])
 
 
 def _as_html(table: TextTable) -> str:
-    def row(cells: tuple[str, ...], tag: str) -> str:
-        sides = ["left"] + ["right"] * (len(cells) - 1)
-        pairs = zip(cells, sides, strict=True)
-        inner = "".join(f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in pairs)
-        return f"<tr>{inner}</tr>"
+    header = _html_row(table.header, "th")
+    rows = "".join(_html_row(row, "td") for row in table.rows)
+    return f"<table>{header}{rows}</table>"
 
-    return f"<table>{row(table.header, 'th')}{''.join(row(r, 'td') for r in table.rows)}</table>"
+
+def _html_row(cells: tuple[str, ...], tag: str) -> str:
+    elements = []
+    for i, cell in enumerate(cells):
+        side = "left" if i == 0 else "right"
+        elements.append(f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>')
+    return f"<tr>{''.join(elements)}</tr>"
 
 
 def number(x: float) -> str:
-    """An estimate, or a dash if it is not finite."""
+    """Format an estimate to five significant digits, or as a dash if it is not finite."""
     return f"{x:.5g}" if math.isfinite(x) else "-"
 
 
 def probability(p: float) -> str:
-    """A p-value, or a dash if there is none."""
-    return "-" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+    """Format a p-value to three decimals, or as a dash if it is NaN."""
+    if math.isnan(p):
+        return "-"
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
