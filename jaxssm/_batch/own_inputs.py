@@ -1,4 +1,6 @@
-"""The inputs of each series of a batch: within its data, and over a horizon."""
+"""Give each series of a fitted batch its own inputs, within its data and over a horizon."""
+
+import itertools
 
 import numpy as np
 
@@ -8,63 +10,87 @@ from .._base.notices import warn
 from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Table
 from .._inputs.series import horizon, wanted
-from .._jax.trees import replace
+from .._jax.trees import Tensor, replace
 from .._model.alignment import without_indexes
-from .._model.leaves import inputs, owners, substitute, varies, with_parts
+from .._model.leaves import (
+    Leaf,
+    design_of,
+    inputs,
+    owners,
+    substitute,
+    varies,
+    with_parts,
+    with_time_axis,
+)
 from .._model.models import AnyModel
 from .._model.patches import Patch
 from .._model.reader import Reader
 from .._unknowns.part import Part
 from .pooling import Item
-from .reading import Batch, Each, per_series, stack_patches
+from .reading import Batch, Each, split_each
+from .stacking import stack_patches
 
 
 def own_model(model: AnyModel, batch: Batch, items: Item, i: int, length: int) -> AnyModel:
-    """A model with the inputs of one series."""
-    names, patches = batch.labels[0].series, items["patches"] or {}
-    changed, varying, p = {}, set(), (*batch.values.shape, 1)[2]
+    """Return the model with the inputs of the i-th series, cut to that series' length."""
+    names = batch.labels[0].series
+    p = 1 if batch.values.ndim == 2 else batch.values.shape[2]
+    patches = items["patches"] or {}
+    changed = {}
+    patched_regressors: set[str] = set()
     for leaf in inputs(model, p, names):
         patch = patches.get(leaf.position)
         if patch is None and not varies(leaf):
             continue
-        value = leaf.owner.part._timed(leaf.field, np.asarray(leaf.value), leaf.width)[:length]
+        value = with_time_axis(leaf, np.asarray(leaf.value))[:length]
         if patch is not None:
-            own = patch.values[i, :length]
-            value = own if patch.given is None else np.where(patch.given[i], own, value)
+            rows = patch.values[i, :length]
+            given = None if patch.given is None else patch.given[i]
+            value = rows if given is None else np.where(given, rows, value)
             if leaf.field == "x":
-                columns = leaf.owner.part._labels["columns"][leaf.entry or 0].names
-                varying |= set(
-                    columns if patch.given is None else np.array(columns)[patch.given[i]]
-                )
+                patched_regressors |= _regressor_names(leaf, given)
         changed[leaf.position] = to_leaf(value, leaf.field)
     model = without_indexes(substitute(model, changed), p, names)
-    return with_parts(model, [_not_constant(o.part, varying) for o in owners(model, p, names)])
+    parts = [_mark_varying(owner.part, patched_regressors) for owner in owners(model, p, names)]
+    return with_parts(model, parts)
 
 
-def _not_constant(part: Part, names: set[str]) -> Part:
-    """A part in which these regressors need values for the future."""
+def _regressor_names(leaf: Leaf, mask: Tensor | None) -> set[str]:
+    """Return the names of the columns of a design matrix that a mask selects. None selects all."""
+    names = design_of(leaf).names
+    return set(names if mask is None else itertools.compress(names, mask))
+
+
+def _mark_varying(part: Part, names: set[str]) -> Part:
+    """Return the part with these regressors marked as varying, so a forecast needs them."""
     if not part._labels["columns"]:
         return part
-    columns = (
-        c._replace(constant=tuple(n for n in c.constant if n not in names))
-        for c in part._labels["columns"]
+    designs = tuple(
+        design._replace(constant=tuple(name for name in design.constant if name not in names))
+        for design in part._labels["columns"]
     )
-    return replace(part, _labels=Labels(columns=tuple(columns)))
+    return replace(part, _labels=Labels(columns=designs))
 
 
 def read_horizons(
     template: AnyModel, batch: Batch, p: int, steps: int, future: Table | None, each: Each
 ) -> tuple[tuple[Index | range, ...], dict[int, Patch] | None]:
-    """The labels of each series' horizon, and its inputs there."""
+    """Return the time points of each series' horizon, and the stacked patches of its inputs there.
+
+    `future` gives values for all series, and `each` gives every series its own.
+    """
+    count = len(batch.values)
     reader = Reader(template, p, batch.labels[0].series, "future", complete=True)
-    own = per_series(each, batch, "each") or [{}] * len(batch.values)
-    labels = [batch.labels_of(i) for i in range(len(batch.values))]
-    horizons = tuple(horizon(x, int(n), steps) for x, n in zip(labels, batch.lengths, strict=True))
+    given_by_series = split_each(each, batch) or [{}] * count
+    horizons = tuple(
+        horizon(batch.labels_of(i), int(batch.lengths[i]), steps) for i in range(count)
+    )
     shared = reader.by_name(future)
-    if both := [name for name in own[0] if name in shared and name in reader.known]:
-        warn(f"future has no effect on {', '.join(both)}, which each= also gives. Drop one.")
-    patches = [
-        reader.read({**shared, **x}, steps, wanted(past, later))
-        for x, past, later in zip(own, labels, horizons, strict=True)
-    ]
+    in_both = [name for name in given_by_series[0] if name in shared and name in reader.known_keys]
+    if in_both:
+        warn(f"future has no effect on {', '.join(in_both)}, which each= also gives. Drop one.")
+    patches = []
+    for i, given in enumerate(given_by_series):
+        time_points = wanted(batch.labels_of(i), horizons[i])
+        patches.append(reader.read({**shared, **given}, steps, time_points))
     return horizons, stack_patches(patches, steps)

@@ -1,12 +1,11 @@
-"""Read many series, and the inputs that belong to each."""
+"""Read the series of a batch, and the inputs that `each=` gives to each of them."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
-from jaxtyping import PyTree
 
-from .._base.extras import Index
+from .._base.extras import Frame, Index
 from .._base.labels import choose
 from .._base.notices import warn
 from .._inputs.arrays import index_of, is_frame, to_numbers
@@ -18,12 +17,13 @@ from .._inputs.time.inference import name_of
 from .._inputs.time.matching import Wanted, locate
 from .._jax.trees import Tensor, is_traced
 from .._model.alignment import own_stamps
-from .._model.leaves import Leaf, inputs, title, varies
+from .._model.leaves import Leaf, inputs, title, varies, with_time_axis
 from .._model.models import AnyModel
 from .._model.parameters.plans import ParameterTable
 from .._model.patches import Patch
 from .._model.reader import Reader
 from .long import read_long, read_many
+from .stacking import stack_padded, stack_patches
 
 # Many series: an array, a list or mapping of series, or a long frame.
 Many: TypeAlias = Numbers | Mapping[Any, Series]
@@ -32,12 +32,14 @@ Each: TypeAlias = Mapping[str, Many] | Convertible | str | Sequence[str] | None
 
 
 class Batch(NamedTuple):
-    """Series padded at their ends to one length.
+    """Many series, padded at their ends with NaN to one length.
 
     Attributes:
-        labels: Those of each series, or of all alike if there is only one entry.
-        ids: What the series are called, if anything.
-        columns: The names of the id and time columns of the long frames that go with it.
+        values: The data, of shape (series, n) or (series, n, p).
+        lengths: The length of each series before padding.
+        labels: The labels of each series, or a single entry that holds for all.
+        ids: The name of each series, if they have names.
+        columns: The headings of the id and time columns in long frames for this batch.
     """
 
     values: np.ndarray
@@ -47,74 +49,104 @@ class Batch(NamedTuple):
     columns: tuple[str, str]
 
     def labels_of(self, i: int) -> DataLabels:
-        """The labels of one series."""
-        return self.labels[i % len(self.labels)]
+        """Return the labels of the i-th series."""
+        return self.labels[0] if len(self.labels) == 1 else self.labels[i]
 
     def rows(self, rows: slice) -> "Batch":
-        """Some of the series."""
-        labels = self.labels if len(self.labels) == 1 else self.labels[rows]
-        ids = (self.ids or tuple(range(len(self.values))))[rows]
-        return Batch(self.values[rows], self.lengths[rows], labels, ids, self.columns)
+        """Return a batch of some of the series. Those without names get their positions as ids."""
+        ids = self.ids or tuple(range(len(self.values)))
+        return self._replace(
+            values=self.values[rows],
+            lengths=self.lengths[rows],
+            labels=self.labels if len(self.labels) == 1 else self.labels[rows],
+            ids=ids[rows],
+        )
 
 
 def read_batch(
     ys: Many, each: Each, id: str, time: str, value: str | Sequence[str]
 ) -> tuple[Batch, Each]:
-    """The batch, and `each` with any columns of a long frame that it names put in."""
+    """Return the batch, and `each`, with its values if it only names columns of a long frame."""
     if is_traced(ys):
         raise TypeError("fit_many cannot be traced. Under jit or vmap, use jax.vmap of fit.")
-    long = None
     if is_frame(ys):
-        if not {id, time} & set(ys.columns):
-            raise ValueError(
-                f"A frame must be long, with the columns id={id!r} and time={time!r}. For one "
-                "series a column, pass {name: ys[name] for name in ys.columns}."
-            )
-        long = read_long(ys, id, time)
-        for name in [value] if isinstance(value, str) else value:
-            choose("value= column of the long frame", name, list(ys.columns))
-        if each is not None and not isinstance(each, Mapping) and not is_frame(each):
-            each = [each] if isinstance(each, str) else cast(Sequence[str], each)
-            for name in each:
-                choose("column in each=", name, list(ys.columns))
-            each = {name: list(long.split(name).values()) for name in each}
-        ys = long.split(value if isinstance(value, str) else list(value))
-    elif not isinstance(value, str) or value != "value":
+        return _batch_from_frame(ys, each, id, time, value)
+    if not isinstance(value, str) or value != "value":
         warn("value= has no effect, because ys is not a long frame. Select the columns in ys.")
-    if not isinstance(ys, Mapping | list | tuple):
-        values = np.asarray(to_numbers(ys, "ys"))
-        if values.ndim not in (2, 3) or not values.size:
-            raise ValueError(
-                f"ys must be (B, n) or (B, n, p) and not empty, but has shape {values.shape}."
-            )
-        width = 1 if values.ndim == 2 else values.shape[2]
-        labels_of_all = DataLabels(width=width, single=values.ndim == 2)
-        lengths = np.full(len(values), values.shape[1], np.int32)
-        return Batch(values, lengths, (labels_of_all,), None, (id, time)), each
+    if isinstance(ys, Mapping | list | tuple):
+        return _batch_from_series(ys, (id, time), timed=False), each
+    return _batch_from_array(ys, (id, time)), each
+
+
+def _batch_from_frame(
+    frame: Frame, each: Each, id: str, time: str, value: str | Sequence[str]
+) -> tuple[Batch, Each]:
+    """Read a long frame, and any of its columns that `each` names."""
+    headings = list(frame.columns)
+    if id not in headings and time not in headings:
+        raise ValueError(
+            f"A frame must be long, with the columns id={id!r} and time={time!r}. For one "
+            "series a column, pass {name: ys[name] for name in ys.columns}."
+        )
+    long = read_long(frame, id, time)
+    for name in [value] if isinstance(value, str) else value:
+        choose("value= column of the long frame", name, headings)
+    if each is not None and not isinstance(each, Mapping) and not is_frame(each):
+        names = [each] if isinstance(each, str) else cast(Sequence[str], each)
+        for name in names:
+            choose("column in each=", name, headings)
+        each = {name: list(long.split(name).values()) for name in names}
+    series = long.split(value if isinstance(value, str) else list(value))
+    batch = _batch_from_series(series, (id, time), timed=True)
+    all_labels = tuple(
+        labels.replace(sorted=True) if name in long.reordered else labels
+        for name, labels in zip(series, batch.labels, strict=True)
+    )
+    return batch._replace(labels=all_labels), each
+
+
+def _batch_from_series(
+    ys: Mapping[Any, Series] | Sequence[Any], columns: tuple[str, str], *, timed: bool
+) -> Batch:
+    """Read a mapping or a list of series, which may differ in length and in their indexes."""
     ids = tuple(ys) if isinstance(ys, Mapping) else None
-    read = read_many({i: ys[i] for i in ids or range(len(ys))}, timed=long is not None)
-    if (
-        len({(d.values.shape[1:], None if d.values.ndim == 1 else d.labels.series) for d in read})
-        != 1
-    ):
+    series = read_many(ys if isinstance(ys, Mapping) else dict(enumerate(ys)), timed=timed)
+    shapes = {data.values.shape[1:] for data in series}
+    column_names = {data.labels.series for data in series if data.values.ndim > 1}
+    if len(shapes) != 1 or len(column_names) > 1:
         raise ValueError("ys must hold at least one series, and all with the same columns.")
-    lengths = np.array([len(d.values) for d in read], np.int32)
-    values = _padded([np.asarray(d.values) for d in read], max(lengths.max(), 1), np.nan)
-    labels = tuple(d.labels for d in read)
-    if long is not None and long.moved:
-        pairs = zip(long.spans, labels, strict=True)
-        labels = tuple(x.replace(sorted=True) if i in long.moved else x for i, x in pairs)
-    return Batch(values, lengths, labels, ids, (id, time)), each
+    lengths = np.array([len(data.values) for data in series], np.int32)
+    arrays = [np.asarray(data.values) for data in series]
+    return Batch(
+        values=stack_padded(arrays, max(lengths.max(), 1), np.nan),
+        lengths=lengths,
+        labels=tuple(data.labels for data in series),
+        ids=ids,
+        columns=columns,
+    )
+
+
+def _batch_from_array(ys: Numbers, columns: tuple[str, str]) -> Batch:
+    """Read an array whose first axis runs over the series."""
+    values = np.asarray(to_numbers(ys, "ys"))
+    if values.ndim not in (2, 3) or not values.size:
+        raise ValueError(
+            f"ys must be (B, n) or (B, n, p) and not empty, but has shape {values.shape}."
+        )
+    single = values.ndim == 2
+    labels = DataLabels(width=1 if single else values.shape[2], single=single)
+    lengths = np.full(len(values), values.shape[1], np.int32)
+    return Batch(values=values, lengths=lengths, labels=(labels,), ids=None, columns=columns)
 
 
 def warn_of_steps(batch: Batch, pooled: Sequence[str]) -> None:
     """Warn if parameters are pooled over series whose time steps differ."""
-    examples: dict[str, Hashable] = {}
+    example_by_step: dict[str, Hashable] = {}
     for i, labels in enumerate(batch.labels):
         if labels.calendar is not None and labels.index is not None and len(labels.index) > 1:
-            examples.setdefault(name_of(labels.calendar), batch.ids[i] if batch.ids else i)
-    if len(examples) > 1:
-        steps = "; ".join(f"{name} in series {i!r}" for name, i in examples.items())
+            example_by_step.setdefault(name_of(labels.calendar), batch.ids[i] if batch.ids else i)
+    if len(example_by_step) > 1:
+        steps = "; ".join(f"{step} in series {name!r}" for step, name in example_by_step.items())
         warn(
             f"{', '.join(pooled)} is pooled over series with different time steps ({steps}), "
             "though a parameter holds for one step. Put them on one calendar with asfreq(), or "
@@ -122,124 +154,121 @@ def warn_of_steps(batch: Batch, pooled: Sequence[str]) -> None:
         )
 
 
-def warn_of_sharing(found: ParameterTable, pooled: Sequence[str]) -> None:
+def warn_of_sharing(table: ParameterTable, pooled: Sequence[str]) -> None:
     """Warn of `shared=True` in a model of one series, where `pooled=` is likely to be meant."""
     names = [
-        each.name
-        for each in found.parameters
-        if getattr(each.unknown, "shared", False) and each.unshared is None
+        parameter.name
+        for parameter in table.parameters
+        if getattr(parameter.unknown, "shared", False)
+        and parameter.unshared_shape is None
+        and parameter.name not in pooled
     ]
-    if names := [name for name in names if name not in pooled]:
+    if names:
         warn(
             "shared=True joins the columns of one y, and has no effect across a batch. For one "
             f"value in all series, pass pooled={names}."
         )
 
 
-def _padded(arrays: Sequence[np.ndarray], n: int, fill: float) -> np.ndarray:
-    """Arrays stacked, each continued to n rows with `fill`, or its last row if that is 0."""
-    shape = np.broadcast_shapes(*(x.shape[1:] for x in arrays))
-    result = np.full((len(arrays), n, *shape), fill, np.result_type(*{x.dtype for x in arrays}))
-    for row, array in zip(result, arrays, strict=True):
-        row[: len(array)] = array
-        if fill == 0 and len(array):
-            row[len(array) :] = array[-1]
-    return result
-
-
-def per_series(each: Each, batch: Batch, argument: str) -> list[dict[str, Numbers]] | None:
-    """`each`, as one mapping for every series."""
+def split_each(each: Each, batch: Batch) -> list[dict[str, Numbers]] | None:
+    """Turn `each` into one mapping from names to values for every series."""
     if each is None:
         return None
     if is_frame(each):
         long = read_long(each, *batch.columns)
         each = {name: long.split(name) for name in each.columns if name not in batch.columns}
     if not isinstance(each, Mapping):
-        raise TypeError(f"{argument} must map names to one set of values a series.")
-    count, columns = len(batch.values), {}
-    values: PyTree
-    for name, values in each.items():
-        if isinstance(values, Mapping) or (
-            batch.ids and index_of(values) is not None and values.ndim == 1
-        ):
-            for i in batch.ids or range(count):
-                if i not in values:
-                    raise ValueError(f"{argument}[{name!r}] has nothing for the series {i!r}.")
-            values = [values[i] for i in batch.ids or range(count)]
-        values = values if isinstance(values, list | tuple) else np.asarray(values)
-        if not getattr(values, "ndim", 1) or len(values) != count:
-            raise ValueError(
-                f"{argument}[{name!r}] must have one entry for each of the {count} series."
-            )
-        columns[name] = values
-    return [{name: values[i] for name, values in columns.items()} for i in range(count)]
+        raise TypeError("each must map names to one set of values a series.")
+    by_name = {name: _in_batch_order(values, name, batch) for name, values in each.items()}
+    count = len(batch.values)
+    return [{name: values[i] for name, values in by_name.items()} for i in range(count)]
 
 
-def stack_patches(patches: Sequence[Mapping[int, Patch]], n: int) -> dict[int, Patch]:
-    """The patches of all series, with a leading batch axis."""
-    return {
-        position: Patch(
-            _padded([np.asarray(own[position].values) for own in patches], n, 0),
-            None
-            if first.given is None
-            else np.broadcast_to(first.given, (len(patches), len(first.given))),
-        )
-        for position, first in patches[0].items()
-    }
+def _in_batch_order(values: Any, name: str, batch: Batch) -> Sequence[Numbers] | np.ndarray:
+    """Return one entry of `each` with an item for every series, matched by id if it has ids."""
+    count = len(batch.values)
+    is_indexed_by_id = batch.ids and index_of(values) is not None and values.ndim == 1
+    if isinstance(values, Mapping) or is_indexed_by_id:
+        ids = batch.ids or range(count)
+        for key in ids:
+            if key not in values:
+                raise ValueError(f"each[{name!r}] has nothing for the series {key!r}.")
+        return [values[key] for key in ids]
+    if not isinstance(values, list | tuple):
+        values = np.asarray(values)
+    is_scalar = isinstance(values, np.ndarray) and values.ndim == 0
+    if is_scalar or len(values) != count:
+        raise ValueError(f"each[{name!r}] must have one entry for each of the {count} series.")
+    return values
 
 
 def read_each(model: AnyModel, batch: Batch, each: Each, p: int) -> dict[int, Patch] | None:
-    """Each series' own inputs. A shared input with an index is lined up with each series."""
-    names, n = batch.labels[0].series, batch.values.shape[1]
-    given, reader = per_series(each, batch, "each"), Reader(model, p, names, "each", complete=False)
-    indexed = all(labels.index is not None for labels in batch.labels)
-    shared = [leaf for leaf in inputs(model, p, names) if varies(leaf)]
-    if given is None and not (indexed and shared):
+    """Return stacked patches for the inputs that differ between the series, or None if none does.
+
+    Those are the inputs in `each`, and any input of the model that is matched to each series by
+    its index.
+    """
+    names = batch.labels[0].series
+    n = batch.values.shape[1]
+    given_by_series = split_each(each, batch)
+    reader = Reader(model, p, names, "each", complete=False)
+    shared_inputs = []
+    if all(labels.index is not None for labels in batch.labels):
+        shared_inputs = [leaf for leaf in inputs(model, p, names) if varies(leaf)]
+    if given_by_series is None and not shared_inputs:
         return None
-    patches = []
-    for i, length in enumerate(batch.lengths):
-        labels, own = batch.labels_of(i), given[i] if given else {}
-        own = {name: _by_position(value, labels, int(length), n) for name, value in own.items()}
-        found = reader.read(own, int(length), wanted(labels))
-        for leaf in shared if indexed else ():
-            patch = found.get(leaf.position)
+
+    patches_by_series = []
+    for i, length in enumerate(batch.lengths.tolist()):
+        labels = batch.labels_of(i)
+        given = given_by_series[i] if given_by_series else {}
+        given = {name: _by_position(value, labels, length, n) for name, value in given.items()}
+        patches = reader.read(given, length, wanted(labels))
+        for leaf in shared_inputs:
+            patch = patches.get(leaf.position)
             if patch is not None and patch.given is None:
                 continue
-            values = _lined_up(leaf, labels, batch)
-            if values is not None:
-                found[leaf.position] = Patch(
-                    values
-                    if patch is None or patch.given is None
-                    else np.where(patch.given, patch.values, values)
-                )
-        patches.append(found)
-    return stack_patches(patches, n) or None
+            values = _align_shared_input(leaf, labels, batch)
+            if values is None:
+                continue
+            if patch is not None and patch.given is not None:
+                values = np.where(patch.given, patch.values, values)
+            patches[leaf.position] = Patch(values=values)
+        patches_by_series.append(patches)
+    return stack_patches(patches_by_series, n) or None
 
 
 def _by_position(value: Numbers, labels: DataLabels, length: int, n: int) -> Numbers:
-    """One series' values without labels, on its time points if they have one for each given row."""
-    rows = labels.rows
-    if index_of(value) is not None or is_frame(value) or not np.ndim(cast(Tensor, value)):
+    """Move unlabelled values as the rows of their series moved, if there is one for each row.
+
+    The series has `length` time points, and the longest of the batch has n.
+    """
+    if index_of(value) is not None or is_frame(value) or np.ndim(cast(Tensor, value)) == 0:
         return value
-    given = length if rows is None or labels.given is None else len(labels.given)
+    rows = labels.rows
+    given_length = length if rows is None or labels.given is None else len(labels.given)
     # A rectangular array may run past the end of a shorter series.
-    if isinstance(value, np.ndarray) and len(value) == n and n != given:
-        value = value[: given if reordered(labels) else length]
-    if rows is None or len(cast(Tensor, value)) != given:
+    if isinstance(value, np.ndarray) and len(value) == n and n != given_length:
+        end = given_length if reordered(labels) else length
+        value = value[:end]
+    if rows is None or len(cast(Tensor, value)) != given_length:
         return value
     array = np.asarray(value)
-    return take(array.astype(float if array.dtype.kind in "biuf" else object), rows)
+    # Either dtype can hold NaN, for the rows that fill gaps.
+    dtype = float if array.dtype.kind in "biuf" else object
+    return take(array.astype(dtype), rows)
 
 
-def _lined_up(leaf: Leaf, labels: DataLabels, batch: Batch) -> Tensor | None:
-    """A shared input on one series' rows, or None if position alone matches them."""
-    own, index = own_stamps(leaf), labels.index
-    values = leaf.owner.part._timed(leaf.field, np.asarray(leaf.value), leaf.width)
-    if own.index is not None or (own.columns and is_dated(index)):
-        rows = locate(own, len(values), cast(Wanted, wanted(labels)), title(leaf))
+def _align_shared_input(leaf: Leaf, labels: DataLabels, batch: Batch) -> Tensor | None:
+    """Return an input of the model on one series' rows, or None if position alone matches them."""
+    stamps = own_stamps(leaf)
+    index = labels.index
+    values = with_time_axis(leaf, np.asarray(leaf.value))
+    if stamps.index is not None or (stamps.columns and is_dated(index)):
+        rows = locate(stamps, len(values), cast(Wanted, wanted(labels)), title(leaf))
         return values if rows is None else take(values, rows)
-    first = cast(Index, batch.labels[0].index)
-    if index is not None and is_dated(index) and len(index) and index[0] != first[0]:
+    first_index = cast(Index, batch.labels[0].index)
+    if index is not None and is_dated(index) and len(index) and index[0] != first_index[0]:
         raise ValueError(
             f"{title(leaf)} has no index, but the series start on different dates. Give it a "
             "date index, or give each series its own with each=."
