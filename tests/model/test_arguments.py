@@ -1,4 +1,4 @@
-"""No argument is ignored in silence: it acts, warns, or is refused."""
+"""Test that no argument is silently ignored: it takes effect, warns, or is refused."""
 
 import jax
 import numpy as np
@@ -25,7 +25,8 @@ from jaxssm._model.parameters.plans import find_parameters
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RNG = np.random.default_rng(0)
-Y, X = np.cumsum(RNG.normal(size=30)), RNG.normal(size=30)
+Y = np.cumsum(RNG.normal(size=30))
+X = RNG.normal(size=30)
 PAIR = np.cumsum(RNG.normal(size=(30, 2)), axis=0)
 COV = np.array([[1.0, 0.6], [0.6, 2.0]])
 LEVEL = Model(Trend(variance=1), Gaussian(1))
@@ -40,11 +41,12 @@ class Decay(ssm.Component):
 
 
 def paired(above, below):
+    """Return a model with these entries above and below the diagonal of Q."""
     return StateSpace(Z=np.eye(2), T=np.eye(2), Q=[[1, above], [below, 1]], H=0)
 
 
-def warns(call, message):
-    """Warnings are errors here, so the call ends before it compiles anything."""
+def assert_warns(call, message):
+    """Assert that a call warns. Warnings are errors here, so it ends before it compiles."""
     with pytest.raises(UserWarning, match=message):
         call()
 
@@ -71,7 +73,7 @@ UNUSED_IN_A_MODEL = [
     ("call", "message"), UNUSED_IN_A_MODEL, ids=[text for _, text in UNUSED_IN_A_MODEL]
 )
 def test_an_argument_that_another_overrides_warns(call, message):
-    warns(call, message)
+    assert_warns(call, message)
 
 
 def test_arguments_that_agree_are_silent():
@@ -126,7 +128,7 @@ UNUSED_IN_A_FIT = [
     ("model", "message"), UNUSED_IN_A_FIT, ids=[text for _, text in UNUSED_IN_A_FIT]
 )
 def test_a_fit_warns_of_what_it_cannot_follow(model, message):
-    warns(lambda: ssm.fit(model, PAIR), message)
+    assert_warns(lambda: ssm.fit(model, PAIR), message)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +140,7 @@ def test_a_fit_warns_of_what_it_cannot_follow(model, message):
         Model(Decay(Free(), a1=Free()) + Cycle(9, Free(), a1=Free())),
         Model(ARIMA(ar=Free([1.2, -0.5]), ma=Free([0.9, 0.5])) + Trend(variance=Free(0))),
         Model(ARIMA(ar=Free(1.5), stationary=False)),
-        paired(*[Free(0.1, "r")] * 2),
+        paired(Free(0.1, "r"), Free(0.1, "r")),
         paired(Free(), Free(0.1, "r")),
     ],
 )
@@ -147,16 +149,16 @@ def test_a_fit_can_follow_these(model):
 
 
 def test_a_tied_covariance_takes_the_start_of_either_place():
-    first, second = FreeCovariance(name="S"), FreeCovariance(start=COV, name="S")
-    for a, b in [(first, second), (second, first)]:
+    without_start = FreeCovariance(name="S")
+    with_start = FreeCovariance(start=COV, name="S")
+    for a, b in [(without_start, with_start), (with_start, without_start)]:
         (parameter,) = find_parameters(Model(Trend(variance=a), Gaussian(cov=b)), 2).parameters
         assert_allclose(parameter.unknown.start, COV)
 
 
 def test_a_symmetric_pair_takes_the_start_and_bounds_of_both_entries():
-    (parameter,) = find_parameters(
-        paired(Free(0.1, upper=0.2), Free(lower=0, upper=0.5)), 2
-    ).parameters
+    model = paired(Free(0.1, upper=0.2), Free(lower=0, upper=0.5))
+    (parameter,) = find_parameters(model, 2).parameters
     assert parameter.name == "Q[1,0]"
     assert_allclose(
         [parameter.free.lower, parameter.free.start, parameter.free.upper], [0, 0.1, 0.2]
@@ -171,52 +173,61 @@ def test_a_variance_by_name_cannot_go_to_another_column():
 
 
 def test_residuals_warn_of_options_that_their_kind_lacks():
-    warns(lambda: ssm.residuals(LEVEL, Y, kind="response", standardize="cholesky"), "pearson")
-    warns(lambda: ssm.residuals(LEVEL, Y, kind="quantile", standardize="quadratic"), "recursive")
+    assert_warns(
+        lambda: ssm.residuals(LEVEL, Y, kind="response", standardize="cholesky"), "pearson"
+    )
+    assert_warns(
+        lambda: ssm.residuals(LEVEL, Y, kind="quantile", standardize="quadratic"), "recursive"
+    )
     counts = Model(Trend(variance=1), ssm.Poisson())
-    warns(lambda: ssm.residuals(counts, np.ones(30), kind="state", draws=8, key=KEY), "^draws has")
+    assert_warns(
+        lambda: ssm.residuals(counts, np.ones(30), kind="state", draws=8, key=KEY), "^draws has"
+    )
 
 
 def test_a_plot_warns_of_a_level_that_it_cannot_show():
     ahead = ssm.forecast(LEVEL, Y, 2, level=0.8)
     assert ahead.plot().axes
     assert ahead.plot(level=0.8).axes
-    warns(lambda: ahead.plot(level=0.5), "holds 80% intervals")
+    assert_warns(lambda: ahead.plot(level=0.5), "holds 80% intervals")
     means = ssm.smooth(LEVEL, Y, covariances=False)
-    warns(lambda: means.plot(level=0.5), "has no bands")
-    warns(lambda: means.state.plot(level=0.5), "has no bands")
-    warns(lambda: ssm.simulate(LEVEL, 3, key=KEY).plot(level=0.5), "has no bands")
+    assert_warns(lambda: means.plot(level=0.5), "has no bands")
+    assert_warns(lambda: means.state.plot(level=0.5), "has no bands")
+    assert_warns(lambda: ssm.simulate(LEVEL, 3, key=KEY).plot(level=0.5), "has no bands")
 
 
 def test_a_fit_warns_of_an_init_that_it_cannot_begin_at():
     bounded = Model(Trend(variance=Free(lower=1, upper=2)), Gaussian(1))
-    warns(lambda: ssm.fit(bounded, Y, init={"level.variance": 3}), "at most 2")
-    warns(lambda: ssm.fit(bounded, Y, init={"level.variance": 0.5}), "at least 1")
-    warns(lambda: ssm.fit(Model(ARIMA((1, 0, 0))), Y, init={"arima.ar": [1.2]}), "stationary")
+    assert_warns(lambda: ssm.fit(bounded, Y, init={"level.variance": 3}), "at most 2")
+    assert_warns(lambda: ssm.fit(bounded, Y, init={"level.variance": 0.5}), "at least 1")
+    assert_warns(
+        lambda: ssm.fit(Model(ARIMA((1, 0, 0))), Y, init={"arima.ar": [1.2]}), "stationary"
+    )
     rows = StateSpace(Z=np.eye(2), T=np.eye(2), Q=Free(shared=True), H=0)
-    warns(lambda: ssm.fit(rows, PAIR, init={"Q": [1, 2]}), "the same in every row")
+    assert_warns(lambda: ssm.fit(rows, PAIR, init={"Q": [1, 2]}), "the same in every row")
 
 
 def test_a_batch_warns_of_arguments_that_do_not_apply():
     ys = np.stack([Y, X])
     shared = Model(Trend(variance=Free(shared=True)))
-    warns(lambda: ssm.fit_many(shared, ys), r"pooled=\['level.variance'\]")
-    warns(lambda: ssm.fit_many(Model(Trend()), ys, value="sales"), "value= has no effect")
+    assert_warns(lambda: ssm.fit_many(shared, ys), r"pooled=\['level.variance'\]")
+    assert_warns(lambda: ssm.fit_many(Model(Trend()), ys, value="sales"), "value= has no effect")
     fits = ssm.fit_many(Model(Trend(variance=1) + Regression({"x": X}), Gaussian(1)), ys)
-    warns(lambda: fits.forecast(1, future={"x": 1}, each={"x": [1, 2]}), "each= also gives")
+    assert_warns(lambda: fits.forecast(1, future={"x": 1}, each={"x": [1, 2]}), "each= also gives")
 
 
 def test_a_misspelt_column_for_a_constant_input_warns():
     counts = Model(Trend(variance=1), ssm.Poisson(2))
     future = pd.DataFrame({"Exposures": [3, 4], "note": "none"})
-    warns(lambda: ssm.forecast(counts, np.ones(30), 2, future=future, key=KEY), "'exposure', rena")
+    assert_warns(
+        lambda: ssm.forecast(counts, np.ones(30), 2, future=future, key=KEY), "'exposure', rena"
+    )
 
 
 def test_an_unknown_first_state_has_an_entry_for_each_lag():
     model = Model(ARIMA((2, 0, 0), (0, 0, 2, 2), a1=Free()))
-    assert {each.name: each.shape for each in find_parameters(model, 1).parameters}["arima.a1"] == (
-        5,
-    )
+    shapes = {parameter.name: parameter.shape for parameter in find_parameters(model, 1).parameters}
+    assert shapes["arima.a1"] == (5,)
 
 
 def test_a_subclass_may_change_a_density_unless_it_is_filtered_exactly():
@@ -228,7 +239,8 @@ def test_a_subclass_may_change_a_density_unless_it_is_filtered_exactly():
         def log_density(self, y, signal):
             return -abs(y - signal)
 
-    counts, level = np.round(3 + abs(Y)), Trend(variance=0.1, P1=1)
-    found, expected = (ssm.loglik(Model(level, x), counts) for x in (Doubled(), ssm.Poisson(2)))
-    assert_allclose(found, expected)
-    warns(Heavy, "Subclass Family")
+    counts = np.round(3 + abs(Y))
+    level = Trend(variance=0.1, P1=1)
+    expected = ssm.loglik(Model(level, ssm.Poisson(2)), counts)
+    assert_allclose(ssm.loglik(Model(level, Doubled()), counts), expected)
+    assert_warns(Heavy, "Subclass Family")
