@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxssm as ssm
-from jaxssm._inference.routes import forget
+from jaxssm._inference.repetitions import forget
 
 from . import peers, report
 from .report import duration, ratio

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxssm._inference.routes import forget
+from jaxssm._inference.repetitions import forget
 
 ROUNDS = 9
 SAMPLE_SECONDS = 0.03

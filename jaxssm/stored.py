@@ -15,7 +15,7 @@ from typing import Any
 from ._base.labels import Labels
 from ._base.status import Status
 from ._components.arima import ARIMA
-from ._components.component import Block, Component, Stationary, Sum, WithVariance
+from ._components.component import Block, Component, Stationary, Sum
 from ._components.custom import Custom
 from ._components.cycle import Cycle
 from ._components.factors import Factors
@@ -25,6 +25,7 @@ from ._components.regression import Regression
 from ._components.seasonal import Seasonal
 from ._components.trend import Trend
 from ._components.var import VAR
+from ._components.variances import WithVariance
 from ._families.counts import Binomial, NegativeBinomial, Poisson
 from ._families.family import Family
 from ._families.gamma import Gamma

@@ -10,7 +10,8 @@ from compiling import without_optimisation
 
 jaxtyping.jaxtyped = shapes.where_needed
 with jaxtyping.install_import_hook("jaxssm", "shapes.check"):
-    from jaxssm._inference.routes import forget, route
+    from jaxssm._inference.repetitions import forget
+    from jaxssm._inference.routes import route
 
 # Tracing makes many small objects that last, so frequent collections find little.
 gc.set_threshold(50_000, 20, 20)

@@ -23,7 +23,7 @@ import equinox as eqx
 import jax
 from jaxtyping import AbstractArray, Array, PyTree
 
-from .._jax.executables import is_array
+from .._jax.signatures import is_array
 from .._jax.trees import Tensor, Tree, replace
 
 AxisNames: TypeAlias = tuple[str, ...]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax.executables import is_array
+from .._jax.signatures import is_array
 from .._jax.trees import Tensor
 
 

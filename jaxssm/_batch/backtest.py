@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from .._base.status import Status
 from .._fitting.arguments import make_objective, read_search_options
-from .._fitting.estimation import search_work
+from .._fitting.estimation import run_search, search_work
 from .._fitting.objective import Objective
 from .._fitting.optimum import SearchOptions
 from .._inference.approximations import ExpectationPropagation

@@ -24,6 +24,7 @@ from .._inputs.arrays import to_count
 from .._jax.control import map_rows
 from .._jax.memory import capacity
 from .._jax.programs import run_specialised
+from .._jax.settings import with_callers_settings
 from .._jax.trees import Tree
 from .._jax.waiting import is_watched
 

@@ -13,7 +13,7 @@ from .._inputs.series import Data, read_with
 from .._inputs.tables import as_index, as_pandas_frame
 from .._inputs.time.calendars import Calendar
 from .._inputs.time.clock import is_dated, pandas
-from .._inputs.time.inference import name_of
+from .._inputs.time.detection import name_of
 from .._inputs.time.spellings import read_time
 from .._inputs.time.timeline import Timeline, arrange, arrange_on
 

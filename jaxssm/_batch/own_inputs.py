@@ -30,7 +30,9 @@ from .reading import Batch, Each, split_each
 from .stacking import stack_patches
 
 
-def own_model(model: AnyModel, batch: Batch, own: dict[int, Patch] | None, i: int, length: int) -> AnyModel:
+def own_model(
+    model: AnyModel, batch: Batch, own: dict[int, Patch] | None, i: int, length: int
+) -> AnyModel:
     """Return the model with the inputs of the i-th series, cut to that series' length."""
     names = batch.labels[0].series
     p = 1 if batch.values.ndim == 2 else batch.values.shape[2]

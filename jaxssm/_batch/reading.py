@@ -13,7 +13,7 @@ from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Convertible, Numbers, Series
 from .._inputs.series import reordered, take, wanted
 from .._inputs.time.clock import is_dated
-from .._inputs.time.inference import name_of
+from .._inputs.time.detection import name_of
 from .._inputs.time.matching import Wanted, locate
 from .._jax.trees import Tensor, is_traced
 from .._model.alignment import own_stamps

@@ -11,8 +11,8 @@ from .._inference.approximations import Method
 from .._inference.engines import Engine
 from .._inference.routes import Execution, Work
 from .._jax.control import map_rows
-from .._jax.executables import is_array
 from .._jax.programs import run_specialised
+from .._jax.signatures import is_array
 from .._jax.trees import Tree, stop_gradient
 from .evaluators import Evaluator, SpecialisedEvaluator, TracedEvaluator
 from .general_evaluator import GeneralEvaluator

@@ -12,8 +12,8 @@ from .._inference.approximations import Method, ModeStart
 from .._inference.engines import Engine
 from .._inference.evaluation import Evaluation, blank_evaluation
 from .._inference.routes import Execution
-from .._jax.executables import is_array
 from .._jax.programs import run_specialised
+from .._jax.signatures import is_array
 from .._jax.trees import Tree, module_of
 from .._model.parameterization import Parameterization
 from .._model.parameters.space import SearchSpace

@@ -20,7 +20,7 @@ from .._verbs.options import read_method
 from .._verbs.result import warn_of_weights
 from .._verbs.result_labels import ResultLabels
 from .arguments import bind_to_fit, make_objective, read_search_options
-from .estimation import Estimates, search_work
+from .estimation import Estimates, run_search, search_work
 from .fit_result import Fit
 from .objective import Objective, Penalty
 from .optimum import USABLE

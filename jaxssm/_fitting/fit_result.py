@@ -16,8 +16,8 @@ from .._inference.routes import choose_execution
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Table
 from .._inputs.series import Data
-from .._jax.executables import is_array
 from .._jax.programs import run_specialised
+from .._jax.signatures import is_array
 from .._jax.trees import Tensor, is_traced, replace
 from .._jax.waiting import waiting
 from .._model.binding import bind

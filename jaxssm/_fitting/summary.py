@@ -15,7 +15,7 @@ from .._families.gaussian import has_power
 from .._inference.approximations import Method
 from .._inputs.data_labels import DataLabels
 from .._inputs.series import as_columns, only_counts, reordered
-from .._inputs.time.inference import name_of
+from .._inputs.time.detection import name_of
 from .._jax.trees import Tensor
 from .._model.binding import BoundModel
 from .._model.parameterization import Parameterization

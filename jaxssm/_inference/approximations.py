@@ -20,10 +20,11 @@ from .._kalman.filtering import Checkpoint, Filtered, filter_
 from .._kalman.likelihood import Likelihood, likelihood
 from .._model.assembly import AssembledModel, Mode
 from .._model.forms import Form, families_of, is_gaussian
+from .approximating_model import ApproximatingModel, Inputs, linearise
 from .assumed_density import assume
 from .ep import find_fixed_point, of_sites
 from .ep_derivatives import differentiable_sites, ep_likelihood
-from .mode import ApproximatingModel, Inputs, density_ratio, differentiable_mode, linearise, newton
+from .mode import density_ratio, differentiable_mode, newton
 
 # Where the search for a mode begins, as `Mode.start` gives it. Where it is NaN, it begins afresh.
 ModeStart: TypeAlias = Float[Array, "n p *fields"]

@@ -18,9 +18,9 @@ from .._kalman import smoother
 from .._kalman.smoother import Smoothed
 from .._model.assembly import AssembledModel
 from .._model.lengths import length_class
+from .approximating_model import ApproximatingModel
 from .approximations import Method
 from .importance import Chunk, Sampler
-from .mode import ApproximatingModel
 from .padding import Sizes
 
 _SHORTEST_WINDOW = 64

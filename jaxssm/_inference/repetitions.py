@@ -10,7 +10,8 @@ from collections import OrderedDict
 import jax
 from jaxtyping import PyTree
 
-from .._jax.executables import outline, unload
+from .._jax.executables import unload
+from .._jax.signatures import outline
 
 # Roughly what it takes to compile a specialised program.
 COMPILE_SECONDS = 4.0

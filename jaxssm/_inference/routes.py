@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from .._base.labels import choose
 from .._inputs.series import as_columns
 from .._jax.meshes import explicit_mesh
-from .._jax.programs import is_eager
+from .._jax.tracing import is_eager
 from .._jax.trees import Tensor, is_traced
 from .._model.forms import Form
 from .._model.lengths import length_class

@@ -6,7 +6,8 @@ from typing import TypeAlias, TypeVar
 import equinox as eqx
 import numpy as np
 
-from .._components.component import Component, Flags, Prior, flags
+from .._components.component import Component, Prior
+from .._components.keywords import Flags, flags
 from .._components.matrices import HoldsMatrices, to_names
 from .._components.matrix_roles import matrix_role
 from .._families.family import Family

@@ -13,7 +13,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, PyTree
 
 from .._base.linalg import matmul, sandwich, symmetric
-from .._components.component import Block, Flags, Stationary
+from .._components.component import Block, Stationary
+from .._components.keywords import Flags
 from .._inputs.matrices import timed
 from .._jax.trees import Tensor
 from .blocks import as_array, block_diagonal, join, module_for

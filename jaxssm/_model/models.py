@@ -4,14 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from .._base.labels import Labels, choose
-from .._components.component import (
-    Component,
-    Sum,
-    flags,
-    to_covariance,
-    to_mean,
-    warn_of_unused_prior,
-)
+from .._components.component import Component, Sum, to_covariance, warn_of_unused_prior
+from .._components.keywords import flags, to_mean
 from .._components.matrices import read_matrices, sizes, to_names
 from .._components.regression import Regression
 from .._families.family import Family

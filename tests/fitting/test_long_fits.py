@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import optax
 import pytest
+from jaxssm._fitting.stepped import Stepped
 from numpy.testing import assert_allclose
 from oracle import Dense, central, random_system
 
 import jaxssm as ssm
-from jaxssm._fitting.stepped import Stepped
 
 pytestmark = pytest.mark.usefixtures("unoptimised", "specialised")
 

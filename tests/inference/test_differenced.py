@@ -5,13 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxssm._inference.scores import dense_scores
 from numpy.testing import assert_allclose
 from oracle import central
 
 import jaxssm as ssm
 from jaxssm import ARIMA, Gaussian, Model, Regression
 from jaxssm._inference.differenced import differenced
-from jaxssm._inference.scores import dense_scores
 from jaxssm._model.binding import bind
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

@@ -12,7 +12,8 @@ from reference import INDEX, load, mostly_slow, names
 import jaxssm as ssm
 from jaxssm import ARIMA, Free, Gaussian, Model, Poisson, Regression, Seasonal, Trend
 from jaxssm._inference import execution as running
-from jaxssm._inference.routes import forget, route
+from jaxssm._inference.repetitions import forget
+from jaxssm._inference.routes import route
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY = jax.random.key(0)
