@@ -1,4 +1,4 @@
-"""Optional packages, imported only when they are needed."""
+"""Import optional packages only when they are needed, and type their objects without them."""
 
 import importlib
 import sys
@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 
+# The extra of jaxssm that installs each optional package.
 _EXTRA_OF = {"pandas": "frames", "matplotlib": "plot", "formulaic": "formula"}
 
 
@@ -44,11 +45,11 @@ class Figure(Foreign, Protocol):
 
 
 class MatplotlibAxes(Foreign, Protocol):
-    """One panel of a matplotlib figure."""
+    """One subplot of a matplotlib figure."""
 
 
 def require(module: str, purpose: str) -> ModuleType:
-    """Import `module`, or say which extra provides it."""
+    """Import `module`, or raise an `ImportError` that names `purpose` and the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -60,6 +61,11 @@ def require(module: str, purpose: str) -> ModuleType:
 
 
 def is_from(value: object, package: str, *classes: str) -> TypeGuard[Frame]:
-    """Whether `value` is one of a package's classes, without importing the package."""
+    """Return whether `value` is an instance of one of a package's classes, given by name.
+
+    The package is never imported. If nothing has imported it, none of its objects can exist.
+    """
     module = sys.modules.get(package)
-    return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
+    if module is None:
+        return False
+    return isinstance(value, tuple(getattr(module, name) for name in classes))

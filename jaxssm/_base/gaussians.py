@@ -1,4 +1,9 @@
-"""Means and covariances as the engine hands them on."""
+"""Normal distributions whose entries may be undetermined.
+
+An entry is undetermined if it depends on a diffuse state that the data say nothing about. Its
+moments are kept finite beside a flag, and become NaN and infinity only in `masked`. That keeps
+NaN out of derivatives.
+"""
 
 from typing import NamedTuple
 
@@ -10,27 +15,23 @@ from .linalg import diagonal, diagonal_matrix, safe_sqrt
 
 
 class DiagonalNormal(NamedTuple):
-    """Like `Normal`, with a variance for each entry and no covariances."""
+    """A mean and a variance for each entry, with flags on the undetermined entries."""
 
     mean: Float[Array, "*n i"]
     variance: Float[Array, "*n i"]
     undetermined: Bool[Array, "*n i"]
 
     def masked(self) -> tuple[Array, Array]:
-        """The mean and standard deviation, which are NaN and infinite where undetermined."""
-        mean, variance, flags = self
-        finite = jnp.isfinite(variance)
-        std = jnp.where(
-            finite, safe_sqrt(jnp.where(finite, variance, 1)), lax.stop_gradient(variance)
-        )
-        return jnp.where(flags, jnp.nan, mean), jnp.where(flags, jnp.inf, std)
+        """Return the mean and standard deviation, which are NaN and infinite if undetermined."""
+        finite = jnp.isfinite(self.variance)
+        root = safe_sqrt(jnp.where(finite, self.variance, 1))
+        std = jnp.where(finite, root, lax.stop_gradient(self.variance))
+        flags = self.undetermined
+        return jnp.where(flags, jnp.nan, self.mean), jnp.where(flags, jnp.inf, std)
 
 
 class Normal(NamedTuple):
-    """Moments that are finite everywhere, and flags on the entries that mean nothing.
-
-    Keeping the flags apart until `masked` keeps NaN out of derivatives.
-    """
+    """A mean and a covariance matrix, with flags on the undetermined entries."""
 
     mean: Float[Array, "*n i"]
     cov: Float[Array, "*n i i"]
@@ -43,11 +44,16 @@ class Normal(NamedTuple):
 
     @property
     def diagonal(self) -> DiagonalNormal:
-        """The moments of each entry alone."""
-        return DiagonalNormal(self.mean, self.variance, self.undetermined)
+        """The same distribution without the covariances between its entries."""
+        return DiagonalNormal(
+            mean=self.mean, variance=self.variance, undetermined=self.undetermined
+        )
 
     def masked(self) -> tuple[Array, Array]:
-        """The mean and covariance, with NaN mean and infinite variance where undetermined."""
+        """Return the mean and covariance as users see them.
+
+        An undetermined entry gets an infinite variance, and NaN for its mean and covariances.
+        """
         flags = self.undetermined
         # Rounding can leave a variance of 0 slightly negative.
         negative = diagonal_matrix(jnp.ones_like(self.mean)) * self.cov < 0
@@ -57,11 +63,11 @@ class Normal(NamedTuple):
         return jnp.where(flags, jnp.nan, self.mean), jnp.where(infinite, jnp.inf, cov)
 
 
-def determined(mean: Array, cov: Array) -> Normal:
-    """Moments without any flag."""
-    return Normal(mean, cov, jnp.zeros(mean.shape, bool))
+def determined(mean: Float[Array, "*n i"], cov: Float[Array, "*n i i"]) -> Normal:
+    """Return a `Normal` of which no entry is undetermined."""
+    return Normal(mean=mean, cov=cov, undetermined=jnp.zeros(mean.shape, bool))
 
 
-def certain(mean: Array, variance: Array) -> DiagonalNormal:
-    """Likewise, with variances alone."""
-    return DiagonalNormal(mean, variance, jnp.zeros(mean.shape, bool))
+def determined_diagonal(mean: Float[Array, "*n i"], variance: Array) -> DiagonalNormal:
+    """Return a `DiagonalNormal` of which no entry is undetermined."""
+    return DiagonalNormal(mean=mean, variance=variance, undetermined=jnp.zeros(mean.shape, bool))

@@ -1,4 +1,8 @@
-"""Failures that are known only at run time."""
+"""Report failures that are known only at run time.
+
+Traced code cannot raise an exception, so it returns an integer status. A verb turns that into a
+`Status` or a `StatusError` once its value is known.
+"""
 
 import enum
 
@@ -12,8 +16,8 @@ from .._jax.trees import module_of, namespace
 class Status(enum.IntEnum):
     """How a computation ended.
 
-    A verb called eagerly reports a member of this class. Under `jit` or `vmap`, and in a
-    batch, it reports an integer array that compares equal to the members.
+    A verb called eagerly reports a `Status`. Under `jit` or `vmap`, and in a batch, it
+    reports an integer array that compares equal to the `Status` of the same value.
     """
 
     OK = 0
@@ -62,7 +66,7 @@ _MESSAGES = {
         "The family's log-density is not concave in the signal at the mode, so Laplace's "
         "method cannot approximate it. Give the model approximation='ep'."
     ),
-    Status.OVERFLOW: ("The recursions overflowed. Check T for explosive roots, and use float64."),
+    Status.OVERFLOW: "The recursions overflowed. Check T for explosive roots, and use float64.",
     Status.TOO_FEW_OBSERVATIONS: (
         "Too few observations: the diffuse states use them all, and none is left to estimate "
         "parameters from. Supply more data or a smaller model."
@@ -100,21 +104,25 @@ class StatusError(ValueError, RuntimeError):
 
 
 def status_if_not(ok: ArrayLike, failure: Status) -> Int[Array, ""]:
-    """`failure`, unless `ok` holds everywhere."""
+    """Return the status OK if `ok` holds everywhere, and `failure` otherwise."""
     xp = module_of(ok)
-    return xp.where(xp.all(ok), np.int32(0), np.int32(failure))
+    return xp.where(xp.all(ok), np.int32(Status.OK), np.int32(failure))
 
 
 def first_failure(*statuses: Int[Array, ""]) -> Int[Array, ""]:
-    """The first of `statuses` that is not OK."""
+    """Return the first of `statuses` that is not OK, or OK if there is none."""
     result = statuses[-1]
-    for status in statuses[-2::-1]:
-        result = namespace(statuses).where(status != 0, status, result)
+    for status in reversed(statuses[:-1]):
+        result = namespace(statuses).where(status != Status.OK.value, status, result)
     return result
 
 
 def check_status(status: Array, throw: bool) -> Status | Array:
-    """Turn a known status into a `Status`, raising a bad one if asked to."""
+    """Return a concrete status as a `Status`, and a traced one as it is.
+
+    Raises:
+        StatusError: If `throw` is set and a concrete status is not OK.
+    """
     if isinstance(status, jax.core.Tracer):
         return status
     known = Status(int(status))

@@ -1,4 +1,9 @@
-"""The matrices that a model hands to the engine."""
+"""The system matrices that are assembled from a model, as the Kalman engine takes them.
+
+An assembled system has its exact shapes unless it is *padded*: enlarged to a size class, so that
+many models share one compiled program. A *panel member* is the system of one series of a panel,
+which the engine runs beside the other members under `vmap`.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -14,17 +19,17 @@ from .._jax.trees import Tensor
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """What is known of a system's matrices before their values are.
+    """The static facts about an assembled system, which hold whatever its parameters are.
 
     Attributes:
-        diffuse: One flag a state.
+        diffuse: For each state, whether it is diffuse.
         pattern: The bytes of an m x m float64 array: T where it is a known constant, and
             NaN elsewhere.
         disturbed: The states that a disturbance can reach directly.
         independent: Whether R Q R' is diagonal whatever the parameters.
-        independent_eta: Whether Q is.
+        independent_eta: Whether Q is diagonal whatever the parameters.
         profiled: The diffuse states that the likelihood maximises out instead of integrating.
-        common: The diffuse states that all members of a panel have in common. They are constant.
+        common: The diffuse states that all panel members share. They are constant.
     """
 
     diffuse: tuple[bool, ...]
@@ -49,18 +54,23 @@ class Structure:
 
     @property
     def integrated(self) -> np.ndarray | None:
-        """The columns of `selection` that are not profiled, unless none is."""
+        """Which columns of `selection` are integrated out. It is None if none is profiled."""
+        if not self.profiled:
+            return None
         q = sum(self.diffuse)
-        return np.arange(q) < q - len(self.profiled) if self.profiled else None
+        return np.arange(q) < q - len(self.profiled)
 
 
 class UnpaddedSizes(NamedTuple):
-    """The part of a padded system that is real, which is known only at run time.
+    """The sizes that a padded system had before padding, which are known only at run time.
 
     Attributes:
+        steps: The number of time points.
+        states: The number of states.
+        disturbances: The number of disturbances.
         selection: Marks the state of each diffuse column. Unused columns are all false.
-        integrated: As in `Structure`.
-        moves: For T and Z, whose gradients are costly, whether any parameter moves them.
+        integrated: Which of those columns are integrated out, or None if none is profiled.
+        moves: For T and Z, whose gradients are costly, whether they depend on any parameter.
     """
 
     steps: Int[Array, ""]
@@ -72,12 +82,18 @@ class UnpaddedSizes(NamedTuple):
 
 
 class System(NamedTuple):
-    """A linear Gaussian system. Time axes have length 1 where a matrix is constant.
+    """An assembled linear Gaussian system, in the letters of Durbin and Koopman (2012).
 
-    W is R Q R'. H has rank 2 when it is diagonal by construction. P1 is zero in the rows and
-    columns of diffuse states. `reach` is `first_reach` of Z and T, which sets scales. A system
-    that is padded to a size class has an `unpadded`, and a structure that knows nothing. One that
-    is a single series of a panel has its number as `member`.
+    A time axis has length 1 where a matrix is constant.
+
+    Attributes:
+        W: R Q R'.
+        H: Only its diagonal, if it is diagonal by construction.
+        P1: It is zero in the rows and columns of diffuse states.
+        reach: `first_reach` of Z and T, which sets the scales of the states.
+        structure: The static facts. Those of a padded system assume nothing about the model.
+        unpadded: The sizes before padding, or None if the system is not padded.
+        member: The number of a panel member, or None if the system is not one.
     """
 
     Z: Float[Array, "#n p m"]
@@ -97,9 +113,10 @@ class System(NamedTuple):
 
     @property
     def panel(self) -> Membership:
-        """The panel that it belongs to, if any."""
-        diffuse, common = self.structure.diffuse, self.structure.common
-        return Membership(self.member, sum(diffuse) - sum(diffuse[j] for j in common))
+        """The system's place in its panel. It is falsy unless the system is a panel member."""
+        diffuse = self.structure.diffuse
+        common_count = sum(diffuse[j] for j in self.structure.common)
+        return Membership(self.member, sum(diffuse) - common_count)
 
     @property
     def correlated(self) -> bool:
@@ -109,24 +126,29 @@ class System(NamedTuple):
     @property
     def selection(self) -> Float[Tensor, "m q"]:
         """The matrix that places the q diffuse states among all m."""
-        known = self.structure if self.unpadded is None else self.unpadded
-        return known.selection.astype(self.a1.dtype)
+        source = self.structure if self.unpadded is None else self.unpadded
+        return source.selection.astype(self.a1.dtype)
 
     @property
     def integrated(self) -> Bool[Tensor, " q"] | None:
-        """The columns of `selection` that are not profiled, unless none is."""
-        return (self.structure if self.unpadded is None else self.unpadded).integrated
-
-    def given_profiled(self) -> "System":
-        """The system in which the profiled states are known."""
-        structure, unpadded = self.structure, self.unpadded
-        if unpadded is not None and unpadded.integrated is not None:
-            selection = unpadded.selection & unpadded.integrated[None]
-            return self._replace(unpadded=unpadded._replace(selection=selection, integrated=None))
-        diffuse = tuple(x and j not in structure.profiled for j, x in enumerate(structure.diffuse))
-        return self._replace(structure=dataclasses.replace(structure, diffuse=diffuse, profiled=()))
+        """Which columns of `selection` are integrated out. It is None if none is profiled."""
+        source = self.structure if self.unpadded is None else self.unpadded
+        return source.integrated
 
     @property
     def steps(self) -> Int[Array, ""] | None:
-        """How many time points are real, if the rest are padding."""
+        """The number of time points before padding, or None if the system is not padded."""
         return None if self.unpadded is None else self.unpadded.steps
+
+    def given_profiled(self) -> "System":
+        """Return the system in which the profiled states are known instead of diffuse."""
+        unpadded = self.unpadded
+        if unpadded is not None and unpadded.integrated is not None:
+            selection = unpadded.selection & unpadded.integrated[None]
+            return self._replace(unpadded=unpadded._replace(selection=selection, integrated=None))
+        structure = self.structure
+        diffuse = tuple(
+            is_diffuse and state not in structure.profiled
+            for state, is_diffuse in enumerate(structure.diffuse)
+        )
+        return self._replace(structure=dataclasses.replace(structure, diffuse=diffuse, profiled=()))

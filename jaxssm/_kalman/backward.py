@@ -1,174 +1,193 @@
-"""The backward pass (DK 4.4, 4.5 and 6.4), which is also the adjoint of the filter."""
+"""The backward passes of the smoother, which are also the adjoint of the filter.
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Each takes the problem that was filtered, its gains, and the `weighted` innovations: those over
+their variances, with one column for each right-hand side. Each gives the smoothing errors u, and
+computes only what else its callers need. All variances are given delta.
+"""
+
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.linalg import dot, matvec, outer, product
-from .._jax.loops import at_time, scan_series, scan_time
-from .forward import Gains, in_last_column
+from .._base.linalg import diagonal, product
+from .._base.system import System
+from .backward_scan import IfAsked, KeepSums, Sums, Work, scan_backward
+from .forward import Forward, Gains
 from .problem import Problem
-from .steady import Settling, Steady, everywhere, may_settle, repeats, scan_settling, unchanged
-from .transition import Transition
 
 
-class Sums(NamedTuple):
-    """r, the weighted sum of some later innovations, and its covariance N if that is carried."""
-
-    r: Float[Array, "*n m columns"]
-    N: Any
-
-
-class Backward(NamedTuple):
-    """The smoothing recursions' results. Whatever was not asked for is None.
+class MeanPass(NamedTuple):
+    """The result of `mean_pass`.
 
     Attributes:
-        u: The smoothing errors.
-        D: Their variances, or their covariances within each time point.
-        Mr: M' r, with r from the observations that follow.
-        MNM: Its variance.
-        C: The covariance of u[t] with r[t - 1].
-        CP: That, times the predicted P.
-        kept: What `keep` gave at each time.
-        total: The sum over time of what `add` gave.
-        first: The sums of all the observations.
+        kept: What `keep` returned at each time point.
+        first_r: r for all the observations.
     """
 
     u: Float[Array, "n p columns"]
-    D: Any
-    Mr: Any
-    MNM: Any
-    C: Any
-    CP: Any
     kept: PyTree
-    total: Any
-    first: Sums
+    first_r: Float[Array, "m columns"]
 
 
-def keep_sums(later: Sums, *_: PyTree) -> Sums:
-    """Keep r[t] and N[t], which sum up the observations after time t."""
-    return later
-
-
-def _unobserve(
-    carry: tuple[PyTree, ...], inputs: tuple[Array, ...], precise: bool, signals: bool
-) -> tuple[PyTree, PyTree]:
-    """Take one observation into r, and into N, C and P if they are carried."""
-    r, N, C, P = carry
-    z, M, w, weighted, own = inputs
-    Mr = dot(M, r)
-    u = weighted - w * Mr
-    D = CP = MNM = None
-    if N is not None:
-        MNM = jnp.sum(M * matvec(N, M)) if signals else None
-        K = M * w
-        NK = matvec(N, K)
-        D = w + jnp.sum(K * NK)
-        own_row = D * z - NK
-        if precise:
-            L = np.eye(len(z), dtype=z.dtype) - outer(K, z)
-            N = product(L.T, product(N, L)) + outer(w * z, z)
-        else:
-            N += outer(own_row, z) - outer(z, dot(K, N))
-        if C is not None:
-            D = jnp.where(own, D, -matvec(C, K))
-            C = jnp.where(own[:, None], own_row[None], C + outer(D, z))
-        if P is not None:
-            P += outer(K, M)
-            CP = dot(own_row, P)
-    return (r + outer(z, u), N, C, P), (u, D, Mr, MNM, CP)
-
-
-def backward(
+def mean_pass(
     problem: Problem,
     gains: Gains,
     weighted: Float[Array, "n p columns"],
-    keep: Callable[[Sums, Sums, PyTree], PyTree] | None = None,
-    extras: PyTree = None,
+    keep: KeepSums,
     *,
-    add: Callable[[Sums], Array] | None = None,
-    variances: bool = True,
-    precise: bool = False,
-    cross: bool = False,
-    signals: bool = False,
     source: Float[Array, "n m columns"] | None = None,
-    filtered: Float[Array, "n m m"] | None = None,
+) -> MeanPass:
+    """Run the recursion for r alone, which is all that smoothed means need.
+
+    `keep` gets sums whose N is None. `source[t]` is subtracted from r on reaching time t.
+    """
+    work = Work(variances=False, keep=keep)
+    end, stored = scan_backward(problem, gains, weighted, work, source=source)
+    return MeanPass(u=stored.u, kept=stored.kept, first_r=end.sums.r)
+
+
+class VariancePass(NamedTuple):
+    """The result of `variance_pass`.
+
+    Attributes:
+        D: The variances of u, or with `cross` its covariances within each time point.
+        kept: What `keep` returned at each time point.
+        first: r and N for all the observations.
+    """
+
+    u: Float[Array, "n p columns"]
+    D: Float[Array, "n p"] | Float[Array, "n p p"]
+    kept: PyTree
+    first: Sums
+
+
+def variance_pass(
+    problem: Problem,
+    gains: Gains,
+    weighted: Float[Array, "n p columns"],
+    keep: KeepSums,
+    extras: PyTree,
+    *,
+    cross: bool = False,
+    precise: bool = False,
     after: Sums | None = None,
-) -> Backward:
-    """Run the backward pass on `weighted`, the innovations over their variances.
+) -> VariancePass:
+    """Run the recursions for r and N, which smoothed variances need.
 
     Args:
         problem: The problem that was filtered.
-        gains: From the forward pass.
-        weighted: One column for each right-hand side.
-        keep: What to store of (r[t], N[t]), (T' r[t], T' N[t] T) and `extras[t]`.
-        extras: Inputs for `keep`.
-        add: What to add up of (r[t], N[t]).
-        variances: Carry N, and give D.
+        gains: The gains of the forward pass.
+        weighted: The innovations over their variances.
+        keep: Returns what to store of (r[t], N[t]), (T' r[t], T' N[t] T) and `extras[t]`.
+        extras: Inputs for `keep`, with a time axis.
+        cross: Give all of D instead of its diagonal.
         precise: Form each L = I - K z' explicitly, at O(m^3) an observation. Rank-one updates
             leave errors in N that P N P magnifies where P is very large, as after a long gap.
-        cross: Give C, and all of D instead of its diagonal.
-        signals: Give Mr, and with `variances` MNM.
-        source: Subtracted from r on reaching each time point.
-        filtered: Each filtered P, to give CP in time linear in p. H must be diagonal.
         after: The sums of any observations that follow the last.
     """
-    system, (n, p, columns) = problem.system, weighted.shape
-    m, dtype = system.a1.shape[0], weighted.dtype
-    unobserve = functools.partial(_unobserve, precise=precise, signals=signals)
-
-    def step(carry: tuple[Sums, PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:
-        later, total = carry
-        z, M, w, weighted, T, source, P, extra = inputs
-        r = T.left(later.r) if source is None else T.left(later.r) - source
-        moved = Sums(r, T.right(T.left(later.N)) if variances else None)
-        row = z, M, w, weighted, np.eye(p, dtype=bool) if cross else None
-        N = problem.joined(moved.N, square=True) if variances else None
-        before = problem.joined(r), N, jnp.zeros(z.shape, dtype) if cross else None, P
-        (r, N, C, _), (u, D, Mr, MNM, CP) = scan_series(unobserve, before, row, reverse=True)
-        r, N, C = r[:m], None if N is None else N[:m, :m], None if C is None else C[:, :m]
-        kept = keep(later, moved, extra) if keep else None
-        outputs = u, D, Mr if signals else None, MNM, C, CP, kept
-        return (Sums(r, N), total + add(later) if add else None), outputs
-
-    def steady(carry: tuple[Sums, PyTree], last: PyTree) -> Steady:
-        """Only the last column of r moves, and the others are 0."""
-        ((r, N), total), D, T = carry, last[1], at_time(transposed, jnp.int32(0))
-        moved_N = T.right(T.left(N))
-
-        def whole(r: Array, N: Array) -> Sums:
-            return Sums(in_last_column(r[:, 0], columns), N)
-
-        def step(carry: tuple[Array, PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:
-            (later, total), (z, M, w, weighted, T, _, _, extra) = carry, inputs
-            before = problem.joined(moved := T.left(later)), None, None, None
-            row = z, M, w, weighted[:, -1:], None
-            (r, *_), (u, *_) = scan_series(unobserve, before, row, reverse=True)
-            kept = keep(whole(later, N), whole(moved, moved_N), extra) if keep else None
-            outputs = in_last_column(u[:, 0], columns), D, None, None, None, None, kept
-            return (r[:m], total + add(Sums(later, N)) if add else None), outputs
-
-        return Steady((r[:, -1:], total), step, lambda less: (whole(less[0], N), less[1]))
-
-    nothing = Sums(jnp.zeros((m, columns), dtype), jnp.zeros((m, m), dtype) if variances else None)
-    start = after or nothing, add(nothing) if add else None
-    transposed = Transition(system, transposed=True)
-    inputs = problem.rows, gains.M, gains.w, weighted, transposed, source, filtered, extras
-    plain = variances and not (precise or cross or signals) and source is filtered is None
-    if plain and may_settle(system, n):
-        same = repeats(gains.M, True) & repeats(gains.w, True)
-        same &= jnp.all(weighted[..., :-1] == 0, axis=(1, 2))
-        settling = Settling(same, None, _judge, steady)
-        (first, total), outputs = scan_settling(step, start, inputs, settling, reverse=True)
-    else:
-        (first, total), outputs = scan_time(step, start, inputs, n, system.steps, reverse=True)
-    u, D, *rest = outputs
-    return Backward._make((u, D + jnp.triu(D, 1).mT if cross else D, *rest, total, first))
+    work = Work(variances=True, precise=precise, cross=cross, keep=keep)
+    end, stored = scan_backward(problem, gains, weighted, work, extras=extras, after=after)
+    return VariancePass(u=stored.u, D=stored.D, kept=stored.kept, first=end.sums)
 
 
-def _judge(old: PyTree, new: PyTree, *_: PyTree) -> tuple[Array, None]:
-    return unchanged(old[0].N, new[0].N) & everywhere(new[0].r[:, :-1] == 0), None
+class SignalPass(NamedTuple):
+    """The result of `signal_pass`. The smoothed signal is z' A + f u + M' r.
+
+    Attributes:
+        Mr: M' r, with r from the observations that follow.
+        MNM: Its variance, if `variances` was set.
+    """
+
+    u: Float[Array, "n p columns"]
+    Mr: Float[Array, "n p columns"]
+    MNM: IfAsked
+
+
+def signal_pass(
+    problem: Problem, gains: Gains, weighted: Float[Array, "n p columns"], *, variances: bool
+) -> SignalPass:
+    """Run the recursions for the smoothed signal, which needs no stored state."""
+    _, stored = scan_backward(problem, gains, weighted, Work(variances=variances, signals=True))
+    return SignalPass(u=stored.u, Mr=stored.Mr, MNM=stored.MNM)
+
+
+def backward(
+    problem: Problem, gains: Gains, weighted: Array, *, variances: bool, signals: Literal[True]
+) -> SignalPass:
+    """Run `signal_pass`."""
+    return signal_pass(problem, gains, weighted, variances=variances)
+
+
+class ScorePass(NamedTuple):
+    """The result of `score_pass`. What the gradients that were asked for do not need is None.
+
+    Attributes:
+        D: The variances of u, or its covariances within each time point if there is a C.
+        C: The covariance of u[t] with r[t - 1].
+        CP: C times the predicted P, which takes the place of C if there are many series.
+        r, N: r[t] and N[t], which sum up the observations after time t.
+        W_scores: r r' - N over the disturbed states, or its diagonal if W is diagonal. It has
+            the time axis of W, so it is summed over time if W is constant.
+        first: r and N for all the observations.
+    """
+
+    u: Float[Array, "n p columns"]
+    D: Float[Array, "n p"] | Float[Array, "n p p"]
+    C: IfAsked
+    CP: IfAsked
+    r: IfAsked
+    N: IfAsked
+    W_scores: IfAsked
+    first: Sums
+
+
+def score_pass(
+    system: System,
+    problem: Problem,
+    filtered: Forward,
+    weighted: Float[Array, "n p columns"],
+    names: set[str],
+) -> ScorePass:
+    """Run the recursions for the gradient of the likelihood in the named arrays of `system`.
+
+    `problem` is that system, prepared. For the gradient in Z, the filter must have kept its states.
+    """
+    span = system.structure.span
+    store_W_scores = "W" in names and len(system.W) > 1
+    add_W_scores = "W" in names and not store_W_scores
+
+    def W_score(later: Sums) -> Array:
+        r = later.r[span]
+        N = later.N[span, span]
+        if system.structure.independent:
+            return jnp.sum(r**2, axis=1) - diagonal(N)
+        return product(r, r.T) - N
+
+    def keep(later: Sums, _moved: Sums, _extra: None) -> tuple[IfAsked, IfAsked, IfAsked]:
+        r = later.r if names & {"T", "Z", "c"} else None
+        N = later.N if "T" in names else None
+        return r, N, W_score(later) if store_W_scores else None
+
+    store_CP = "Z" in names and _has_many_series(system)
+    cross = ("Z" in names and not store_CP) or ("H" in names and system.correlated)
+    work = Work(variances=True, cross=cross, keep=keep, add=W_score if add_W_scores else None)
+    filtered_P = filtered.kept.P if store_CP else None
+    end, stored = scan_backward(problem, filtered.gains, weighted, work, filtered_P=filtered_P)
+    r, N, W_scores = stored.kept
+    return ScorePass(
+        u=stored.u,
+        D=stored.D,
+        C=stored.C,
+        CP=stored.CP,
+        r=r,
+        N=N,
+        W_scores=end.total[None] if add_W_scores else W_scores,
+        first=end.sums,
+    )
+
+
+def _has_many_series(system: System) -> bool:
+    """Return whether to store C P, at O(p m^2) a time point, instead of C, at O(p^2 m)."""
+    _, p, m = system.Z.shape
+    return not system.correlated and p > m

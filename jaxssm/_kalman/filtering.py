@@ -1,12 +1,16 @@
-"""Filtered output, for which delta is estimated again after every observation."""
+"""The filter's predicted and filtered moments, and checkpoints from which it can go on.
 
+These moments must not depend on later data, so delta is estimated again after every observation.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._base.gaussians import Normal
 from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
@@ -14,14 +18,32 @@ from .._base.status import Status, first_failure, status_if_not
 from .._base.system import System
 from .._jax.loops import scan_series, scan_some
 from .diffuse import drifts, given_profiled, least_squares, log_determinant, standardised, unit_null
-from .forward import State, before_update, forward, initial_state, keep_all
+from .forward import (
+    FilterCarry,
+    Forward,
+    Gains,
+    State,
+    before_update,
+    forward,
+    initial_carry,
+    keep_all,
+)
 from .likelihood import loglik_from_terms, pass_status
 from .problem import Problem, prepare
 from .smoother import average_over_delta
 
 
 class Knowledge(NamedTuple):
-    """The estimate of delta so far, and the running terms of the log-likelihood."""
+    """The estimate of delta from the observations so far, and its terms of the log-likelihood.
+
+    Attributes:
+        U: The first q rows of the triangular factor of the least-squares problem.
+        basis: A square root of the covariance of delta, and then the column (its mean, 1).
+        null: The directions that are still undetermined, in columns.
+        rank: The number of diffuse states that are determined.
+        log_det: Half the log-determinant of the information on delta.
+        squares: The residual sum of squares.
+    """
 
     U: Float[Array, "q columns"]
     basis: Float[Array, "columns columns"]
@@ -32,7 +54,17 @@ class Knowledge(NamedTuple):
 
 
 class Checkpoint(NamedTuple):
-    """All that the filter needs in order to go on, whatever the length of the past."""
+    """All that the filter needs in order to go on, whatever the length of the past.
+
+    Attributes:
+        state: The prediction for the next time point.
+        peaks: The variances whose rounding errors that prediction may still hold.
+        reach: The largest `Problem.reach` of the runs so far, which sets the states' units.
+        log_w: The sum of log(1 / F) over the informative observations.
+        observations: The number of those.
+        steps: The number of time points so far.
+        diffuse_steps: The last time point, counted from 1, at which the rank grew.
+    """
 
     state: State
     peaks: Float[Array, " m"]
@@ -48,7 +80,8 @@ class Origin(NamedTuple):
     """A state given the data before it, from which to look ahead.
 
     Attributes:
-        columns: A @ basis, as in `Estimate`.
+        columns: A @ basis: a square root of the covariance that delta adds, and then the mean.
+        P: The covariance given delta.
         drift: How the state moves along each `unit_null`.
         units: The scale on which each signal is judged to be determined.
     """
@@ -60,17 +93,27 @@ class Origin(NamedTuple):
 
 
 def origin_at(problem: Problem, state: State, basis: Array, null: Array) -> Origin:
-    """The origin at a predicted state, given an estimate of delta and its `unit_null`."""
-    return Origin(matmul(state.A, basis), state.P, matmul(state.A, null), jnp.sqrt(problem.spread))
+    """Return the origin at a predicted state, given an estimate of delta and its `unit_null`."""
+    return Origin(
+        columns=matmul(state.A, basis),
+        P=state.P,
+        drift=matmul(state.A, null),
+        units=jnp.sqrt(problem.spread),
+    )
 
 
 class Filtered(NamedTuple):
     """The filter's output.
 
     Attributes:
-        sequential: Has one 1 x 1 covariance for each observation.
-        part: Gives the one-step moments of Z alpha for any Z.
-        origin: Gives the state at any time point.
+        predicted: Each state given the time points before it, up to time n + 1.
+        filtered: Each state given its own time point too.
+        signal: Each signal given the time points before it.
+        sequential: The innovation of each observation given all before it, those of its own time
+            point too. Each has a 1 x 1 covariance.
+        Finf: The diffuse part of each innovation's variance, as in Helske (2017).
+        part: Returns the one-step moments of Z alpha for any Z.
+        origin: Returns the predicted state at any time point.
     """
 
     predicted: Normal
@@ -85,35 +128,143 @@ class Filtered(NamedTuple):
     status: Int[Array, ""]
 
     def raised(self, term: Float[Array, ""]) -> "Filtered":
-        """The same with a term added to the log-likelihood, also for later runs."""
+        """Return this output with a term added to its log-likelihood, and to that of later runs."""
         checkpoint = self.checkpoint._replace(log_w=self.checkpoint.log_w + 2 * term)
         status = first_failure(self.status, status_if_not(jnp.isfinite(term), Status.OVERFLOW))
         return self._replace(loglik=self.loglik + term, checkpoint=checkpoint, status=status)
 
 
 def beginning(problem: Problem) -> Checkpoint:
-    """The checkpoint before any data."""
-    (state, peaks), dtype = initial_state(problem), problem.y.dtype
+    """Return the checkpoint before any data."""
+    state, peaks = initial_carry(problem)
+    dtype = problem.y.dtype
     q = state.A.shape[1] - 1
-    zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+    zero = jnp.zeros((), dtype)
+    zero_count = jnp.zeros((), jnp.int32)
     knowledge = Knowledge(
         U=jnp.zeros((q, q + 1), dtype),
         basis=jnp.asarray(np.diag(np.arange(q + 1) == q), dtype),
         null=jnp.eye(q + 1, q, dtype=dtype),
-        rank=none,
+        rank=zero_count,
         log_det=zero,
         squares=zero,
     )
-    return Checkpoint(state, peaks, knowledge, problem.reach, zero, none, none, none)
+    return Checkpoint(
+        state=state,
+        peaks=peaks,
+        knowledge=knowledge,
+        reach=problem.reach,
+        log_w=zero,
+        observations=zero_count,
+        steps=zero_count,
+        diffuse_steps=zero_count,
+    )
 
 
-def learn(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array, Array]]:
-    """Add one row to the least-squares problem."""
+class RowEffect(NamedTuple):
+    """What one observation's row did to the estimate of delta.
+
+    Attributes:
+        columns: The row @ the basis before it, which gives the standardised innovation.
+        rank_grew: Whether the observation determined one more diffuse state.
+        log_det_change: What it added to `Knowledge.log_det`.
+    """
+
+    columns: Float[Array, "*cells columns"]
+    rank_grew: Bool[Array, "*cells"]
+    log_det_change: Float[Array, "*cells"]
+
+
+def learn(known: Knowledge, row: Float[Array, " columns"]) -> tuple[Knowledge, RowEffect]:
+    """Add one observation's standardised innovation to the least-squares problem for delta."""
     delta = least_squares(jnp.concatenate([known.U, row[None]]).T)
-    log_det = log_determinant(delta)
-    squares = known.squares + delta.squares
-    now = Knowledge(delta.U, delta.basis, delta.null, delta.rank(), log_det, squares)
-    return now, (matmul(row, known.basis), now.rank > known.rank, log_det - known.log_det)
+    updated = Knowledge(
+        U=delta.U,
+        basis=delta.basis,
+        null=delta.null,
+        rank=delta.rank(),
+        log_det=log_determinant(delta),
+        squares=known.squares + delta.squares,
+    )
+    effect = RowEffect(
+        columns=matmul(row, known.basis),
+        rank_grew=updated.rank > known.rank,
+        log_det_change=updated.log_det - known.log_det,
+    )
+    return updated, effect
+
+
+class _History(NamedTuple):
+    """The estimates of delta over time.
+
+    Attributes:
+        basis, null: The basis and `unit_null` before each time point, and after the last.
+        effects: The effect of each observation.
+        last: The knowledge after the last time point.
+    """
+
+    basis: Float[Array, "times columns columns"]
+    null: Float[Array, "times columns q"]
+    effects: RowEffect
+    last: Knowledge
+
+
+def _learn_in_turn(problem: Problem, gains: Gains, start: Knowledge) -> _History:
+    """Estimate delta again after each observation."""
+    system = problem.system
+
+    def step(known: Knowledge, rows: Array) -> tuple[Knowledge, tuple[Array, Array, RowEffect]]:
+        updated, effects = scan_series(learn, known, rows)
+        return updated, (known.basis, unit_null(known.null, problem), effects)
+
+    rows = standardised(problem, gains)
+    last, (basis, null, effects) = scan_some(step, start, rows, len(rows), system.steps)
+    return _History(
+        basis=_append(system, basis, last.basis),
+        null=_append(system, null, unit_null(last.null, problem)),
+        effects=effects,
+        last=last,
+    )
+
+
+def _append(system: System, rows: Array, row: Array) -> Array:
+    """Return one more row than `rows`, with `row` after the last that is not padding."""
+    rows = jnp.concatenate([rows, row[None]])
+    return rows if system.steps is None else rows.at[system.steps].set(row)
+
+
+def _next_checkpoint(
+    problem: Problem, start: Checkpoint, run: Forward, history: _History
+) -> Checkpoint:
+    """Return the checkpoint after a run of the filter that began at `start`."""
+    n = len(problem.y)
+    w = run.gains.w
+    steps = n if problem.system.steps is None else problem.system.steps
+    times = jnp.arange(1, n + 1, dtype=jnp.int32) + start.steps
+    last_diffuse = jnp.max(jnp.where(history.effects.rank_grew.any(axis=1), times, 0))
+    return Checkpoint(
+        state=run.last,
+        peaks=run.peaks,
+        knowledge=history.last,
+        reach=problem.reach,
+        log_w=start.log_w + jnp.sum(jnp.log(jnp.where(w == 0, 1, w))),
+        observations=start.observations + jnp.sum(w > 0, dtype=jnp.int32),
+        steps=start.steps + steps,
+        diffuse_steps=jnp.maximum(start.diffuse_steps, last_diffuse),
+    )
+
+
+def _loglik_at(system: System, checkpoint: Checkpoint) -> Float[Array, ""]:
+    """Return the log-likelihood of all the data before a checkpoint."""
+    known = checkpoint.knowledge
+    rank = known.rank
+    log_det = known.log_det
+    if system.integrated is not None:
+        integrated = given_profiled(least_squares(known.U.T), system.integrated)
+        rank = integrated.rank()
+        log_det = log_determinant(integrated)
+    residual_dof = checkpoint.observations - rank
+    return loglik_from_terms(checkpoint.log_w, log_det, known.squares, residual_dof)
 
 
 def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = None) -> Filtered:
@@ -121,60 +272,41 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
     problem = prepare(system, y)
     start = start or beginning(problem)
     problem = problem._replace(reach=jnp.maximum(problem.reach, start.reach))
-    gains, after, last, peaks = forward(problem, keep_all, start=(start.state, start.peaks))
-
-    def step(known: Knowledge, rows: Array) -> tuple[Knowledge, PyTree]:
-        now, each = scan_series(learn, known, rows)
-        return now, (known.basis, unit_null(known.null, problem), each)
-
-    def appended(rows: Array, row: Array) -> Array:
-        """The rows, and after the last real one `row`."""
-        rows = jnp.concatenate([rows, row[None]])
-        return rows if system.steps is None else rows.at[system.steps].set(row)
-
-    rows = standardised(problem, gains)
-    known, (basis, null, each) = scan_some(step, start.knowledge, rows, len(y), system.steps)
-    columns, grew, growth = each
-    basis, null = appended(basis, known.basis), appended(null, unit_null(known.null, problem))
-    before = State(*map(appended, before_update(problem, gains, after), last))
+    run = forward(problem, keep_all, start=FilterCarry(state=start.state, peaks=start.peaks))
+    history = _learn_in_turn(problem, run.gains, start.knowledge)
+    predicted = jax.tree.map(
+        functools.partial(_append, system), before_update(problem, run.gains, run.kept), run.last
+    )
 
     def moments(state: State, times: slice, units: Array) -> Normal:
-        flags = drifts(matmul(state.A, null[times]), units)
-        return average_over_delta(matmul(state.A, basis[times]), state.P, flags)
+        """Average over delta, with the estimates at these `times` of the history."""
+        undetermined = drifts(matmul(state.A, history.null[times]), units)
+        return average_over_delta(matmul(state.A, history.basis[times]), state.P, undetermined)
 
     def part(Z: Array) -> Normal:
-        loaded = State(matmul(Z, before.A[:-1]), sandwich(Z, before.P[:-1]))
+        loaded = State(A=matmul(Z, predicted.A[:-1]), P=sandwich(Z, predicted.P[:-1]))
         return moments(loaded, np.s_[:-1], jnp.sqrt(problem.spread))
 
+    def origin(t: ArrayLike) -> Origin:
+        state = State(A=predicted.A[t], P=predicted.P[t])
+        return origin_at(problem, state, history.basis[t], history.null[t])
+
     signal = part(system.Z)
-    F = safe_divide(1, gains.w)
-    columns *= safe_sqrt(F)[..., None]
-    times = jnp.arange(1, y.shape[0] + 1, dtype=jnp.int32) + start.steps
-    checkpoint = Checkpoint(
-        last,
-        peaks,
-        known,
-        problem.reach,
-        start.log_w + jnp.sum(jnp.log(jnp.where(gains.w == 0, 1, gains.w))),
-        start.observations + jnp.sum(gains.w > 0, dtype=jnp.int32),
-        start.steps + (len(y) if system.steps is None else system.steps),
-        jnp.maximum(start.diffuse_steps, jnp.max(jnp.where(grew.any(axis=1), times, 0))),
-    )
-    rank, log_det = known.rank, known.log_det
-    if system.integrated is not None:
-        rest = given_profiled(least_squares(known.U.T), system.integrated)
-        rank, log_det = rest.rank(), log_determinant(rest)
+    effects = history.effects
+    F = safe_divide(1, run.gains.w)
+    innovations = effects.columns * safe_sqrt(F)[..., None]
+    checkpoint = _next_checkpoint(problem, start, run, history)
     return Filtered(
-        predicted=moments(before, np.s_[:], problem.state_units),
-        filtered=moments(after, np.s_[1:], problem.state_units),
+        predicted=moments(predicted, np.s_[:], problem.state_units),
+        filtered=moments(run.kept, np.s_[1:], problem.state_units),
         signal=signal._replace(mean=signal.mean + system.d),
-        sequential=average_over_delta(columns[:, :, None], F[..., None, None], grew[..., None]),
-        Finf=jnp.where(grew, F * jnp.exp(2 * growth), 0),
-        loglik=loglik_from_terms(
-            checkpoint.log_w, log_det, known.squares, checkpoint.observations - rank
+        sequential=average_over_delta(
+            innovations[:, :, None], F[..., None, None], effects.rank_grew[..., None]
         ),
+        Finf=jnp.where(effects.rank_grew, F * jnp.exp(2 * effects.log_det_change), 0),
+        loglik=_loglik_at(system, checkpoint),
         checkpoint=checkpoint,
         part=part,
-        origin=lambda t: origin_at(problem, *jax.tree.map(lambda x: x[t], (before, basis, null))),
-        status=pass_status(problem, gains, known.basis),
+        origin=origin,
+        status=pass_status(problem, run.gains, history.last.basis),
     )

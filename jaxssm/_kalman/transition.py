@@ -1,4 +1,4 @@
-"""Apply T by its structure.
+"""Multiply by the transition matrix T, using its structure.
 
 The transition matrices of components are shifts, sums, rotations and identities. `_plan`
 finds those in T's pattern and cuts the rows into bands, each a short sum of slices, so that
@@ -9,7 +9,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,84 +20,114 @@ from jaxtyping import Array, Float
 from .._base.linalg import dot, matvec, product
 from .._base.system import System
 
+# A row of T with more nonzero entries than this is multiplied as a dense row.
 _MOST_TERMS = 2
+# Rotations share a band only if they fill at least this many rows.
+_FEWEST_PAIRED = 4
 # With more bands than this, one band of all T's diagonals may compile sooner.
 _MOST_BANDS = 16
 
 Count = TypeVar("Count", int, np.ndarray)
+_Kind: TypeAlias = Literal["shift", "fixed", "swap", "dense", "wrap"]
 
 
 class _Term(NamedTuple):
-    """Which rows of X the i-th row of a band takes.
+    """One term of a band of T X. Its kind says which rows of X go into the band's i-th row.
 
-    shift: row start + i. fixed: row start. swap: the other row of the pair that holds
-    start + i. dense: all rows from start to stop. wrap: row start + i, counted round the end.
+    - shift: row start + i.
+    - fixed: row start.
+    - swap: the other row of the pair that holds start + i.
+    - dense: all rows from start to stop.
+    - wrap: row (start + i) modulo stop.
     """
 
-    kind: Literal["shift", "fixed", "swap", "dense", "wrap"]
+    kind: _Kind
     start: int
     stop: int = 0
 
     def column(self, i: Count) -> Count:
+        """Return the column of T that the band's i-th row uses. A dense term has no single one."""
         if self.kind == "wrap":
             return (self.start + i) % self.stop
-        return self.start + {"shift": i, "fixed": 0 * i, "swap": i ^ 1}[self.kind]
+        offsets = {"shift": i, "fixed": 0 * i, "swap": i ^ 1}
+        return self.start + offsets[self.kind]
 
 
-class _Band(NamedTuple):
+class _RowBand(NamedTuple):
+    """Consecutive rows of T X that are a weighted sum of the same terms."""
+
     start: int
     size: int
     terms: tuple[_Term, ...]
 
 
-def _candidates(used: list[set[int]], row: int) -> Iterator[_Band]:
-    """Every band that starts at `row`, each as long as it can be."""
+def _candidates(nonzero: list[set[int]], row: int) -> Iterator[_RowBand]:
+    """Yield every band that starts at `row`, each as long as it can be.
+
+    `nonzero` has, for each row of T, the columns in which it may be other than 0.
+    """
 
     def length(matches: Callable[[int], bool]) -> int:
-        return sum(1 for _ in itertools.takewhile(matches, range(len(used) - row)))
+        return sum(1 for _ in itertools.takewhile(matches, range(len(nonzero) - row)))
 
-    def sparse(*terms: _Term) -> _Band:
-        size = length(lambda i: used[row + i] == {term.column(i) for term in terms})
+    def sparse_band(terms: tuple[_Term, ...]) -> _RowBand:
+        size = length(lambda i: nonzero[row + i] == {term.column(i) for term in terms})
         if len(terms) == 2 and terms[0].kind != terms[1].kind:
+            # Where a shift meets a fixed column, both terms would count the same entry.
             size = min(size, length(lambda i: terms[0].column(i) != terms[1].column(i)))
-        return _Band(row, size, terms)
+        return _RowBand(start=row, size=size, terms=terms)
 
-    columns = sorted(used[row])
+    def is_paired(i: int) -> bool:
+        """Return whether the i-th row lies in a 2 x 2 block that is not diagonal."""
+        within_block = nonzero[row + i] <= {row + i, row + (i ^ 1)}
+        pair = [j for j in (i, i ^ 1) if row + j < len(nonzero)]
+        return within_block and any(row + (j ^ 1) in nonzero[row + j] for j in pair)
+
+    columns = sorted(nonzero[row])
     if len(columns) > _MOST_TERMS:
-        size = length(lambda i: used[row + i] == used[row])
-        yield _Band(row, size, (_Term("dense", columns[0], columns[-1] + 1),))
+        size = length(lambda i: nonzero[row + i] == nonzero[row])
+        dense = _Term("dense", start=columns[0], stop=columns[-1] + 1)
+        yield _RowBand(start=row, size=size, terms=(dense,))
         return
-    kinds: Any
-    for kinds in itertools.product(("shift", "fixed"), repeat=len(columns)):
-        yield sparse(*map(_Term, kinds, columns))
-    paired = length(
-        lambda i: (
-            used[row + i] <= {row + i, row + (i ^ 1)}
-            and any(row + (j ^ 1) in used[row + j] for j in (i, i ^ 1) if row + j < len(used))
-        )
-    )
-    if paired >= 4:
-        yield _Band(row, paired - paired % 2, (_Term("shift", row), _Term("swap", row)))
+    choices = [(_Term("shift", start=j), _Term("fixed", start=j)) for j in columns]
+    for terms in itertools.product(*choices):
+        yield sparse_band(terms)
+    paired = length(is_paired)
+    if paired >= _FEWEST_PAIRED:
+        rotation = _Term("shift", start=row), _Term("swap", start=row)
+        yield _RowBand(start=row, size=paired - paired % 2, terms=rotation)
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(pattern: bytes, m: int, transposed: bool) -> tuple[_Band, ...]:
+def _plan(pattern: bytes, m: int, transposed: bool) -> tuple[_RowBand, ...]:
+    """Cut the rows of T, or of its transpose, into bands, always taking the longest next."""
     matrix = np.frombuffer(pattern).reshape(m, m)
-    used = [set(np.flatnonzero(row).tolist()) for row in (matrix.T if transposed else matrix)]
-    bands, row = [], 0
+    if transposed:
+        matrix = matrix.T
+    nonzero = [set(np.flatnonzero(row).tolist()) for row in matrix]
+    bands = []
+    row = 0
     while row < m:
-        bands.append(max(_candidates(used, row), key=lambda band: band.size))
-        row += bands[-1].size
-    offsets = sorted({(j - i) % m for i, row in enumerate(used) for j in row})
+        longest = max(_candidates(nonzero, row), key=lambda band: band.size)
+        bands.append(longest)
+        row += longest.size
+    offsets = sorted({(j - i) % m for i, columns in enumerate(nonzero) for j in columns})
     if len(bands) > max(_MOST_BANDS, len(offsets)):
-        return (_Band(0, m, tuple(_Term("wrap", offset, m) for offset in offsets)),)
+        diagonals = tuple(_Term("wrap", start=offset, stop=m) for offset in offsets)
+        return (_RowBand(start=0, size=m, terms=diagonals),)
     return tuple(bands)
 
 
 class Transition(eqx.Module):
-    """T or its transpose. The weights have a time axis until `scan_time` removes it."""
+    """T or its transpose, as bands of rows.
 
-    bands: tuple[_Band, ...] = eqx.field(static=True)
+    Attributes:
+        bands: The plan, which depends only on T's pattern.
+        weights: The entries of T for each term of each band, or None where they are all 1. They
+            have a time axis until `scan_time` removes it.
+    """
+
+    bands: tuple[_RowBand, ...] = eqx.field(static=True)
     weights: list[list[Array | None]]
 
     def __init__(self, system: System, *, transposed: bool = False) -> None:
@@ -105,10 +135,11 @@ class Transition(eqx.Module):
         known = np.frombuffer(system.structure.pattern).reshape(1, m, m)
         T = system.T
         if transposed:
-            known, T = known.swapaxes(1, 2), T.mT
+            known = known.swapaxes(1, 2)
+            T = T.mT
 
-        def weight(band: _Band, term: _Term) -> Array | None:
-            index: tuple[Any, ...]
+        def weight(band: _RowBand, term: _Term) -> Array | None:
+            index: tuple[slice | np.ndarray, ...]
             if term.kind == "dense":
                 index = np.s_[:, band.start : band.start + band.size, term.start : term.stop]
             else:
@@ -124,12 +155,12 @@ class Transition(eqx.Module):
         self.weights = [[weight(band, term) for term in band.terms] for band in self.bands]
 
     def left(self, X: Float[Array, "m j"]) -> Float[Array, "m j"]:
-        """T X."""
-        return self._apply(X, 0)
+        """Return T X."""
+        return self._apply(X, axis=0)
 
     def right(self, X: Float[Array, "j m"]) -> Float[Array, "j m"]:
-        """X T'."""
-        return self._apply(X, 1)
+        """Return X T'."""
+        return self._apply(X, axis=1)
 
     def _apply(self, X: Array, axis: int) -> Array:
         pieces = []
@@ -145,7 +176,13 @@ class Transition(eqx.Module):
 
 
 def _apply_term(term: _Term, weight: Array | None, X: Array, size: int, axis: int) -> Array:
-    stop = {"dense": term.stop, "fixed": term.start + 1}.get(term.kind, term.start + size)
+    """Return one term of a band of `size` rows of T X if `axis` is 0, or of X T' if it is 1."""
+    if term.kind == "dense":
+        stop = term.stop
+    elif term.kind == "fixed":
+        stop = term.start + 1
+    else:
+        stop = term.start + size
     if term.kind == "wrap" and term.start:
         X = jnp.concatenate([X, lax.slice_in_dim(X, 0, term.start, axis=axis)], axis)
     part = lax.slice_in_dim(X, term.start, stop, axis=axis)
