@@ -17,7 +17,8 @@ from jaxssm import Gaussian, Model, Regression, Seasonal, StateSpace, Trend
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 NOISE = np.random.default_rng(0).normal(size=(60, 3))
-WALK, TIME = NOISE[:, 0].cumsum() + NOISE[:, 1], np.arange(60.0)
+WALK = NOISE[:, 0].cumsum() + NOISE[:, 1]
+TIME = np.arange(60.0)
 ROOT = np.array([[1e-8, 0, 0], [1, 1, 0], [1, 0.5, 1]])
 
 
@@ -26,15 +27,21 @@ def walks(H):
     return StateSpace(Z=eye, T=eye, Q=eye, P1=eye, H=H)
 
 
-def on(*columns):
+def regression_on(*columns):
     return Model(Trend(variance=1) + Regression(np.column_stack(columns)), Gaussian(1))
 
 
 HARD = {
-    "calendar years and their squares": (on(1960 + TIME / 12, (1960 + TIME / 12) ** 2), WALK),
-    "nearly equal regressors": (on(NOISE[:, 2], NOISE[:, 2] + 1e-6 * np.sin(TIME)), WALK),
-    "a regressor that starts nearly constant": (on(1 + 1e-9 * TIME**5, TIME > 57), WALK),
-    "a large mean": (on(NOISE[:, 2], TIME > 30), 1e6 + WALK),
+    "calendar years and their squares": (
+        regression_on(1960 + TIME / 12, (1960 + TIME / 12) ** 2),
+        WALK,
+    ),
+    "nearly equal regressors": (
+        regression_on(NOISE[:, 2], NOISE[:, 2] + 1e-6 * np.sin(TIME)),
+        WALK,
+    ),
+    "a regressor that starts nearly constant": (regression_on(1 + 1e-9 * TIME**5, TIME > 57), WALK),
+    "a large mean": (regression_on(NOISE[:, 2], TIME > 30), 1e6 + WALK),
     "a long slow wave": (Model(Trend(variance=1) + ssm.Cycle(2000, 1, 1e-4), Gaussian(1)), WALK),
     "nearly exact observations": (Model(Trend(3, (0, 1, 1e-3)), Gaussian(1e-12)), WALK.cumsum()),
     "a long first gap": (
@@ -55,10 +62,11 @@ HARD = {
 def test_ill_conditioned_models(name, either_route):
     model, y = HARD[name]
     loglik, mean, std = precisely(model.state_space(y), y)
-    found, scale = ssm.smooth(model, y).state, np.max(std + 1e-4 * abs(mean), 0, keepdims=True)
+    state = ssm.smooth(model, y).state
+    scale = np.max(std + 1e-4 * abs(mean), 0, keepdims=True)
     assert_allclose(ssm.loglik(model, y), loglik, rtol=0, atol=1e-7)
-    assert np.max(abs(found.mean - mean) / scale) < 1e-6
-    assert np.max(abs(np.asarray(found.std) ** 2 - std**2) / scale**2) < 1e-6
+    assert np.max(abs(state.mean - mean) / scale) < 1e-6
+    assert np.max(abs(np.asarray(state.std) ** 2 - std**2) / scale**2) < 1e-6
 
 
 def test_the_order_of_the_series_does_not_matter():

@@ -144,9 +144,9 @@ def test_series_of_very_different_scales_add_their_likelihoods():
 @pytest.mark.parametrize("k", [1e-12, 1e12])
 def test_the_units_of_a_regressor(k):
     y, x = walk(30), walk(30, 1)
-    plain, scaled = (Model(Trend(variance=1) + Regression(s * x), Gaussian(1)) for s in (1, k))
-    assert_allclose(ssm.loglik(scaled, y), ssm.loglik(plain, y) - np.log(k), atol=1e-9)
-    assert_allclose(*(ssm.loglik(m, y, marginal=True) for m in (plain, scaled)), atol=1e-9)
+    original, scaled = (Model(Trend(variance=1) + Regression(s * x), Gaussian(1)) for s in (1, k))
+    assert_allclose(ssm.loglik(scaled, y), ssm.loglik(original, y) - np.log(k), atol=1e-9)
+    assert_allclose(*(ssm.loglik(m, y, marginal=True) for m in (original, scaled)), atol=1e-9)
 
 
 @pytest.mark.quick
@@ -166,11 +166,11 @@ def test_degenerate_data():
     assert np.isnan(failed.state.mean).all()
 
 
-@pytest.mark.parametrize(("x", "lost"), [(1, ("level", "x")), (0, ("x",))])
-def test_unidentified_states_are_named_and_the_rest_is_estimated(x, lost):
+@pytest.mark.parametrize(("x", "undetermined"), [(1, ("level", "x")), (0, ("x",))])
+def test_unidentified_states_are_named_and_the_rest_is_estimated(x, undetermined):
     y, model = walk(30), Model(Trend(variance=1) + Regression(np.full(30, x)), Gaussian(1))
     smoothed, reduced = ssm.smooth(model, y), ssm.smooth(level(), y)
-    assert smoothed.undetermined == lost
+    assert smoothed.undetermined == undetermined
     assert np.isinf(smoothed.state.std[:, 1]).all()
     assert np.isnan(smoothed.state.mean[:, 1]).all()
     assert_allclose(smoothed.signal.mean, reduced.signal.mean, atol=1e-9)

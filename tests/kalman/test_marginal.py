@@ -8,13 +8,14 @@ from oracle import Dense, random_system
 
 import jaxssm as ssm
 from jaxssm import Gaussian, Model, Poisson, Regression, Seasonal, StateSpace, Trend
-from jaxssm._inference import footprint as memory
+from jaxssm._inference import footprint
 from jaxssm._inference.routes import route
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 RNG = np.random.default_rng(0)
-X, Y = RNG.normal(size=(40, 2)), RNG.poisson(5, 40).astype(float)
+X = RNG.normal(size=(40, 2))
+Y = RNG.poisson(5, 40).astype(float)
 Y[[3, 20]] = np.nan
 PARTS = Trend(2, (0.1, 0.01)) + Seasonal(4, 0.1, kind="trigonometric") + Regression(X)
 FIELDS = "state", "signal", "mean", "state_noise", "observation_noise"
@@ -23,28 +24,28 @@ FIELDS = "state", "signal", "mean", "state_noise", "observation_noise"
 @pytest.fixture
 def in_segments(monkeypatch, specialised):
     """Treat every model as large."""
-    monkeypatch.setattr(memory, "_MOST_STORED", 0)
+    monkeypatch.setattr(footprint, "_MOST_STORED", 0)
 
 
-def assert_marginal(found, whole):
-    assert max(np.size(leaf) for leaf in jax.tree.leaves(found)) < whole.state.cov.size
+def assert_marginal(marginal, whole):
+    assert max(np.size(leaf) for leaf in jax.tree.leaves(marginal)) < whole.state.cov.size
     for name in FIELDS:
-        assert getattr(found, name).cov is None
+        assert getattr(marginal, name).cov is None
         for a, b in zip(
-            getattr(found, name).interval(), getattr(whole, name).interval(), strict=True
+            getattr(marginal, name).interval(), getattr(whole, name).interval(), strict=True
         ):
             assert_allclose(a, b, atol=1e-7, err_msg=name)
     for names in ("seasonal", "slope", "seasonal.cos1", ["level", "x1"], ["trend", "seasonal"]):
-        assert_allclose(found.component(names).mean, whole.component(names).mean, atol=1e-9)
-        assert_allclose(found.component(names).std, whole.component(names).std, atol=1e-9)
+        assert_allclose(marginal.component(names).mean, whole.component(names).mean, atol=1e-9)
+        assert_allclose(marginal.component(names).std, whole.component(names).std, atol=1e-9)
 
 
 def test_a_small_model_drops_its_covariances():
     model = Model(PARTS, Gaussian(1))
-    found = ssm.smooth(model, Y, covariances="marginal")
-    assert_marginal(found, ssm.smooth(model, Y))
+    marginal = ssm.smooth(model, Y, covariances="marginal")
+    assert_marginal(marginal, ssm.smooth(model, Y))
     with pytest.raises(ValueError, match="covariances=True"):
-        found.component(["level", "seasonal.cos1"])
+        marginal.component(["level", "seasonal.cos1"])
     with pytest.raises(ValueError, match="True, False or 'marginal'"):
         ssm.smooth(model, Y, covariances="diagonal")
 
@@ -60,12 +61,13 @@ def test_counts_in_segments(request):
 @pytest.mark.parametrize("seed", range(3))
 def test_segments_match_dense_conditioning(seed):
     system, y = random_system(seed)
-    dense, found = Dense(system, y), ssm.smooth(StateSpace(**system), y, covariances="marginal")
+    dense = Dense(system, y)
+    marginal = ssm.smooth(StateSpace(**system), y, covariances="marginal")
     targets = dense.state[:-1], dense.signal, dense.signal, dense.eta, dense.epsilon
     for name, target in zip(FIELDS, targets, strict=True):
         mean, cov = dense.each(target)
-        assert_allclose(getattr(found, name).mean, mean, atol=1e-7, err_msg=name)
-        assert_allclose(getattr(found, name).std ** 2, cov.diagonal(0, 1, 2), atol=1e-7)
+        assert_allclose(getattr(marginal, name).mean, mean, atol=1e-7, err_msg=name)
+        assert_allclose(getattr(marginal, name).std ** 2, cov.diagonal(0, 1, 2), atol=1e-7)
 
 
 def test_segments_after_a_long_gap(request):
@@ -78,8 +80,9 @@ def test_segments_after_a_long_gap(request):
 
 
 def test_the_residuals_of_a_long_season():
-    """With many diffuse states, their estimate is updated instead of being found anew."""
-    y, model = np.tile(Y, 2), Model(Trend(variance=0.1) + Seasonal(28, 0.1), Gaussian(1))
+    """With many diffuse states, their estimate is updated instead of being solved for anew."""
+    y = np.tile(Y, 2)
+    model = Model(Trend(variance=0.1) + Seasonal(28, 0.1), Gaussian(1))
     innovation = ssm.filter(model, y).innovation
     with route("specialised"):
         assert_allclose(ssm.residuals(model, y), innovation.mean / innovation.std, rtol=1e-9)

@@ -1,5 +1,7 @@
 """The steady state against the full recursions, which a matrix that varies in time forces."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +23,8 @@ ORDINARY = {"Z": Z, "T": T, "Q": np.ones(4), "H": np.linspace(0.5, 2, 6)}
 
 def gaps(*cells):
     y = Y.copy()
-    for each in cells:
-        y[each] = np.nan
+    for index in cells:
+        y[index] = np.nan
     return y
 
 
@@ -40,31 +42,32 @@ CASES = {
 }
 
 
-def model(matrices, plain=False):
-    H = jnp.diag(matrices["H"])
-    H = jnp.broadcast_to(H, (N, 6, 6)) if plain else matrices["H"]
+def model(matrices, varying):
+    """Return the model, with H repeated over time if `varying`, which rules out a steady state."""
+    H = jnp.broadcast_to(jnp.diag(matrices["H"]), (N, 6, 6)) if varying else matrices["H"]
     return ssm.StateSpace(**matrices | {"H": H}, c=C)
 
 
-def results(matrices, y, plain):
+@functools.partial(jax.jit, static_argnames="varying")
+def results(matrices, y, varying):
     def loglik(variances):
-        return ssm.loglik(model(matrices | variances, plain), y)
+        return ssm.loglik(model(matrices | variances, varying), y)
 
-    found = ssm.smooth(model(matrices, plain), y)
+    smoothed = ssm.smooth(model(matrices, varying), y)
     gradient = jax.value_and_grad(loglik)({name: matrices[name] for name in "QH"})
-    return gradient, found.state.mean, found.state.cov, found.observation_noise.std
-
-
-results = jax.jit(results, static_argnums=2)
+    return gradient, smoothed.state.mean, smoothed.state.cov, smoothed.observation_noise.std
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_steady_state_changes_nothing(name):
     changes, y = CASES[name]
-    found, expected = (results(ORDINARY | changes, y, plain) for plain in (False, True))
+    steady = results(ORDINARY | changes, y, varying=False)
+    full = results(ORDINARY | changes, y, varying=True)
     scale = 1e4 if name == "a large mean" else 1
-    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        assert_allclose(a, b, rtol=1e-11 * scale, atol=1e-10 * scale + 1e-7 * (a.shape == Y.shape))
+    for a, b in zip(jax.tree.leaves(steady), jax.tree.leaves(full), strict=True):
+        # The square root of a variance near 0 magnifies its rounding error.
+        slack = 1e-7 if a.shape == Y.shape else 0
+        assert_allclose(a, b, rtol=1e-11 * scale, atol=1e-10 * scale + slack)
 
 
 @pytest.mark.quick
@@ -74,15 +77,16 @@ def test_it_is_reached_in_either_precision_and_left_at_a_gap(dtype):
     y = gaps(200)[:, 0].astype(dtype)
 
     @jax.jit
-    def gains(y):
+    def filter_gains(y):
         with jax.numpy_dtype_promotion("standard"):
             assembled = assemble(level, y)
             return forward(prepare(assembled.system, assembled.y)).gains
 
-    found, golden = gains(y), (1 + 5**0.5) / 2
-    assert np.all(found.fitted[80:, 0, 0] == 0)
+    gains = filter_gains(y)
+    golden = (1 + 5**0.5) / 2
+    assert np.all(gains.fitted[80:, 0, 0] == 0)
     assert_allclose(
-        np.asarray(found.f)[[199, 201, 399], 0],
+        np.asarray(gains.f)[[199, 201, 399], 0],
         [golden, golden + 1, golden],
         8 * np.finfo(dtype).eps,
     )
@@ -90,7 +94,8 @@ def test_it_is_reached_in_either_precision_and_left_at_a_gap(dtype):
 
 def test_derivatives_see_past_a_covariance_that_stands_still():
     """With a variance of 0, P stays 0 from the start. Its derivative does not."""
-    y, steps = Y[:, 0], np.minimum.outer(np.arange(N), np.arange(N))
+    y = Y[:, 0]
+    steps = np.minimum.outer(np.arange(N), np.arange(N))
 
     def loglik(variance):
         return ssm.loglik(ssm.StateSpace(Z=1, T=1, Q=variance, H=1, P1=0), y)
