@@ -28,6 +28,7 @@ from . import (
     propagation,
     report,
     scaling,
+    shortcuts,
 )
 from .options import Options
 
@@ -42,6 +43,7 @@ GROUPS = {
     "optima": optima,
     "implicit": implicit,
     "scaling": scaling,
+    "shortcuts": shortcuts,
     "cold": cold,
     "precision": precision,
 }
