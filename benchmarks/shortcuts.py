@@ -13,7 +13,7 @@ import numpy as np
 import jaxssm as ssm
 from jaxssm._base import linalg
 from jaxssm._inference import footprint
-from jaxssm._inference.routes import forget
+from jaxssm._inference.repetitions import forget
 from jaxssm._jax import kernel
 from jaxssm._kalman import backward, backward_scan, diffuse, forward, transition
 

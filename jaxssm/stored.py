@@ -31,7 +31,7 @@ from ._families.family import Family
 from ._families.gamma import Gamma
 from ._families.gaussian import Gaussian
 from ._families.student import StudentT
-from ._fitting.trainable import Trainable
+from ._fitting.trainable import FrozenModel, Trainable
 from ._inputs.columns import Columns
 from ._inputs.scopes import Scope, _Module
 from ._model.forms import ByMatrices
@@ -46,6 +46,7 @@ _CLASSES: dict[str, type] = {
     "Model": Model,
     "StateSpace": StateSpace,
     "Trainable": Trainable,
+    "FrozenModel": FrozenModel,
     # Components
     "ARIMA": ARIMA,
     "Block": Block,

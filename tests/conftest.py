@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import sys
 
@@ -70,6 +71,19 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def choices(caplog):
+    """A function that lists the log's lines on how a verb ran, and then forgets all lines."""
+    caplog.set_level(logging.DEBUG, "jaxssm")
+
+    def lines(verb):
+        found = [line for line in caplog.messages if line.startswith(f"{verb} takes")]
+        caplog.clear()
+        return found
+
+    return lines
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -8,9 +8,10 @@ NaN out of derivatives.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax.trees import module_of, stop_gradient
 from .linalg import diagonal, diagonal_matrix, safe_sqrt
 
 
@@ -23,11 +24,12 @@ class DiagonalNormal(NamedTuple):
 
     def masked(self) -> tuple[Array, Array]:
         """Return the mean and standard deviation, which are NaN and infinite if undetermined."""
-        finite = jnp.isfinite(self.variance)
-        root = safe_sqrt(jnp.where(finite, self.variance, 1))
-        std = jnp.where(finite, root, lax.stop_gradient(self.variance))
+        xp = module_of(self.variance)
+        finite = xp.isfinite(self.variance)
+        root = safe_sqrt(xp.where(finite, self.variance, 1))
+        std = xp.where(finite, root, stop_gradient(self.variance))
         flags = self.undetermined
-        return jnp.where(flags, jnp.nan, self.mean), jnp.where(flags, jnp.inf, std)
+        return xp.where(flags, np.nan, self.mean), xp.where(flags, np.inf, std)
 
 
 class Normal(NamedTuple):
@@ -54,13 +56,14 @@ class Normal(NamedTuple):
 
         An undetermined entry gets an infinite variance, and NaN for its mean and covariances.
         """
+        xp = module_of(self.cov)
         flags = self.undetermined
+        on_diagonal = diagonal_matrix(xp.ones_like(self.mean)) > 0
         # Rounding can leave a variance of 0 slightly negative.
-        negative = diagonal_matrix(jnp.ones_like(self.mean)) * self.cov < 0
-        cov = jnp.where(negative, 0, self.cov)
-        cov = jnp.where(flags[..., :, None] | flags[..., None, :], jnp.nan, cov)
-        infinite = diagonal_matrix(flags.astype(cov.dtype)) > 0
-        return jnp.where(flags, jnp.nan, self.mean), jnp.where(infinite, jnp.inf, cov)
+        cov = xp.where(on_diagonal & (self.cov < 0), 0, self.cov)
+        involved = flags[..., :, None] | flags[..., None, :]
+        cov = xp.where(involved, xp.where(on_diagonal, np.inf, np.nan).astype(cov.dtype), cov)
+        return xp.where(flags, np.nan, self.mean), cov
 
 
 def determined(mean: Float[Array, "*n i"], cov: Float[Array, "*n i i"]) -> Normal:

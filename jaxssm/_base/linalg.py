@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from .._jax.control import scan, while_loop
-from .._jax.trees import Tensor
+from .._jax.trees import Tensor, module_of
 
 # Accelerators multiply float32 matrices at reduced precision unless told otherwise.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -75,6 +75,8 @@ def diagonal(S: Float[Array, "*batch i i"]) -> Float[Array, "*batch i"]:
     """Return the diagonal of S by a strided slice, since a fused kernel cannot hold a gather."""
     size = S.shape[-1]
     flat = S.reshape(*S.shape[:-2], size * size)
+    if isinstance(flat, np.ndarray):
+        return flat[..., :: size + 1]
     return lax.slice_in_dim(flat, 0, None, stride=size + 1, axis=-1)
 
 
@@ -82,12 +84,13 @@ def diagonal_matrix(v: Float[Array, "*batch i"]) -> Float[Array, "*batch i i"]:
     """Return the matrices with v on their diagonals."""
     size = v.shape[-1]
     on_diagonal = np.eye(size, dtype=bool).reshape((1,) * (v.ndim - 1) + (size, size))
-    return jnp.where(on_diagonal, v[..., None], 0)
+    return module_of(v).where(on_diagonal, v[..., None], 0)
 
 
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return the square root, or 0 with derivative 0 where x <= 0. NaN stays NaN."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    xp = module_of(x)
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
 def safe_divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0) -> Array:

@@ -102,10 +102,10 @@ def borrowed_curvature(
     problem: BatchProblem, engine: Engine, optima: Optimum, schedule: Schedule
 ) -> Float[np.ndarray, "batch size size"]:
     """Return, for each series, the curvature in the pooled parameters that the others supply."""
-    H = map_series(
+    hessians = map_series(
         hessian_of_series, (problem.objective, engine), (problem.series, optima), schedule
     )
-    H = np.where(_takes_part(optima.status)[:, None, None], H, 0)
+    H = np.where(_takes_part(optima.status)[:, None, None], hessians, 0)
     objective = problem.longest
     is_pooled = _pooled_coordinates(objective)
     pooled = np.flatnonzero(is_pooled)

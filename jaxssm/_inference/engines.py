@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 from .._base.failures import nan_on_failure
 from .._inputs.series import as_columns
 from .._jax.control import cond
+from .._jax.features import is_enabled
 from .._jax.trees import Key, Tensor, Tree, stop_gradient
 from .._model.assembly import AssembledModel, Layout, assemble, in_common_precision
 from .._model.forms import Form
@@ -163,7 +164,7 @@ def choose_engine(model: Form, y: Tensor, *, separable: bool, final_data: bool) 
         final_data: Whether y and the regressors are the ones that will be used. Otherwise only
             their shapes are looked at.
     """
-    if separable and is_panel(model, as_columns(y).shape[1]):
+    if separable and is_enabled("panels") and is_panel(model, as_columns(y).shape[1]):
         return Panel()
     if not is_arima_regression(model, y):
         return Sequential()

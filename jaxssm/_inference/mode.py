@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.linalg import epsilon, matmul, safe_divide
+from .._base.linalg import epsilon, safe_divide
 from .._base.status import Status, first_failure, status_if_not
 from .._families.quadrature import Cells
 from .._jax.control import in_any_mode, while_loop
-from .._kalman.backward import backward
-from .._kalman.diffuse import weighted_innovations
+from .._kalman.errors import smoothed_signal_mean
 from .._kalman.problem import prepare
 from .._kalman.solve import apply, factorise, intercepts, solve
 from .._model.assembly import Mode
@@ -90,7 +89,7 @@ def _newton_step(model: Inputs, active: Bool[Array, "n p"], state: _NewtonState)
     panel = model.system.panel
     eps = epsilon(model.y)
     approximation = linearise(model, state.signal)
-    target, target_gradient, pivots = _smooth_signal(approximation)
+    target, target_gradient, pivots = smoothed_signal_mean(approximation.system, approximation.y)
     step = jnp.where(active, target - state.signal, 0)
     # The prior is Gaussian, so its gradient is linear along the step.
     gradient_step = target_gradient - state.prior_gradient
@@ -123,19 +122,6 @@ def _newton_step(model: Inputs, active: Bool[Array, "n p"], state: _NewtonState)
         iterations=state.iterations + 1,
         status=status,
     )
-
-
-def _smooth_signal(approximation: ApproximatingModel) -> tuple[Cells, Cells, Array]:
-    """Return the smoothed signal, the smoothing errors u, and the pivots of the diffuse states.
-
-    u is also the gradient of minus the log-prior at the smoothed signal.
-    """
-    problem, gains, _, delta = approximation.filtered(keep=False)
-    weighted = weighted_innovations(gains, delta)[..., -1:]
-    back = backward(problem, gains, weighted, variances=False, signals=True)
-    u = back.u[..., 0]
-    signal = matmul(gains.fitted, delta.basis[:, -1]) + gains.f * u + back.Mr[..., 0]
-    return signal + approximation.system.d, u, delta.pivots
 
 
 def _step_length(

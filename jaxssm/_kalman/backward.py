@@ -5,7 +5,7 @@ their variances, with one column for each right-hand side. Each gives the smooth
 computes only what else its callers need. All variances are given delta.
 """
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -110,13 +110,6 @@ def signal_pass(
     """Run the recursions for the smoothed signal, which needs no stored state."""
     _, stored = scan_backward(problem, gains, weighted, Work(variances=variances, signals=True))
     return SignalPass(u=stored.u, Mr=stored.Mr, MNM=stored.MNM)
-
-
-def backward(
-    problem: Problem, gains: Gains, weighted: Array, *, variances: bool, signals: Literal[True]
-) -> SignalPass:
-    """Run `signal_pass`."""
-    return signal_pass(problem, gains, weighted, variances=variances)
 
 
 class ScorePass(NamedTuple):

@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Poisson, Regression, Status, Trend
 from jaxssm._batch import chunks
-from jaxssm._batch.pooling import fit_one
 
 RNG = np.random.default_rng(0)
 YS = np.cumsum(RNG.normal(size=(40, 30)), axis=1) + RNG.normal(size=(40, 30))
@@ -132,14 +131,11 @@ def test_pooling_equals_one_multivariate_fit():
 def test_the_accelerator_schedule_agrees_and_lowers_for_cuda(monkeypatch):
     model = Model(Trend())
     expected = ssm.fit_many(model, YS)
-    monkeypatch.setattr(chunks.Schedule, "vectorised", True)
+    monkeypatch.setattr(chunks, "is_accelerator", lambda mesh: True)
     fits = ssm.fit_many(model, YS, chunk_size=32)
     assert_allclose(fits.loglik, expected.loglik, atol=1e-8)
-    from jaxssm._fitting.optimum import Settings
-
-    shared = fits._task, Settings(1, 1, True, np.int32(100), None)
-    run = jax.jit(lambda items: chunks.run_chunk(fit_one, shared, items, True, None).loglik)
-    assert "callback" not in jax.export.export(run, platforms=["cuda"])(fits._items).mlir_module()
+    batched = jax.jit(jax.vmap(lambda y: ssm.fit(model, y).loglik))
+    assert "callback" not in jax.export.export(batched, platforms=["cuda"])(YS).mlir_module()
 
 
 @pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 2)])
@@ -173,3 +169,14 @@ def test_each_fit_of_a_function_can_be_taken_out(unoptimised):
     fit = ssm.fit_many(build, [ys[0], ys[1, :7]], init={"log_noise": 0.5})[1]
     assert_allclose(fit.model.H, ys[1, :7].var(ddof=1), rtol=1e-5)
     assert_allclose(fit.forecast(1).mean, ys[1, :7].mean())
+
+
+def test_all_chunks_run_one_program_under_the_callers_settings(compilations):
+    with jax.default_matmul_precision("highest"):
+        ssm.fit_many(Model(Trend()), YS, chunk_size=2)
+    assert len(compilations) == 1
+
+
+def test_a_batch_needs_no_standard_error(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert ssm.fit_many(Model(Trend()), YS, progress=True).loglik.shape == (len(YS),)

@@ -1,6 +1,7 @@
 """Profiled coefficients, scaled unknowns, and the uncertainty of estimates."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,3 +172,15 @@ def test_a_scaled_covariance_and_what_cannot_be_scaled():
         ssm.fit(Model(Trend(variance=1 - S)), NOISE[:2].T)
     with pytest.raises(ValueError, match="No value of"):
         ssm.fit(Model(Trend(variance=-Free(lower=1))), WALK)
+
+
+def test_a_symmetric_argument_of_a_function_is_no_covariance():
+    def build(params):
+        return ssm.Model(ssm.Trend(variance=jnp.exp(params["a"]).sum()), ssm.Gaussian(1.0))
+
+    init = {"a": np.zeros((2, 2))}
+    fit = ssm.fit(build, WALK, init=init)
+    assert_allclose(fit.params["a"], fit.params["a"].T)
+    assert list(fit.to_frame().index) == ["a[0,0]", "a[0,1]", "a[1,0]", "a[1,1]"]
+    assert fit.cov_params().shape == (4, 4)
+    assert "a[0,1]" in ssm.fit_many(build, WALK[None], init=init).to_frame()

@@ -1,12 +1,14 @@
 """Many series on few states, and searches that take long."""
 
-import time
+import _thread
+import io
+import re
+import sys
 
 import jax
 import numpy as np
 import optax
 import pytest
-from jaxssm._fitting.stepped import Stepped
 from numpy.testing import assert_allclose
 from oracle import Dense, central, random_system
 
@@ -51,30 +53,35 @@ def test_nothing_is_quadratic_in_the_number_of_series():
     assert "777x777" not in program.as_text()
 
 
+class Interrupter(io.StringIO):
+    """A standard error that presses Ctrl-C once it has been shown the progress of a search."""
+
+    def write(self, text):
+        if "evaluations" in text and "evaluations" not in self.getvalue():
+            _thread.interrupt_main()
+        return super().write(text)
+
+
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["BFGS", "optax"])
-def test_a_search_shows_its_progress_and_stops_at_an_interrupt(optimizer, capsys, monkeypatch):
-    fit = ssm.fit(LEVEL, NILE, progress=True, optimizer=optimizer)
+def test_a_search_shows_its_progress_and_stops_at_an_interrupt(optimizer, monkeypatch):
+    def penalty(params):
+        return 1000.0
+
+    options = {"progress": True, "optimizer": optimizer, "penalty": penalty}
+    fit = ssm.fit(LEVEL, NILE, **options)
     assert_allclose(fit.params["level.variance"], 1469.18, rtol=1e-3)
-    report, reports = Stepped.report, []
 
-    def interrupted(self, point):
-        report(self, point)
-        reports.append(point)
-        if len(reports) == 3:
-            time.sleep(0.7)
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Stepped, "report", interrupted)
+    monkeypatch.setattr(sys, "stderr", stream := Interrupter())
     with pytest.raises(KeyboardInterrupt):
-        ssm.fit(LEVEL, NILE, progress=True, optimizer=optimizer)
-    best = -min(point.value for point in reports)
-    assert f"fit, 3 evaluations, best log-likelihood {best:.4f}" in capsys.readouterr().err
+        ssm.fit(LEVEL, NILE, starts=10_000, **options)
+    # The line shows the log-likelihood, and not the penalised one.
+    shown = re.search(r"fit, \d+ evaluations, best log-likelihood (\S+)", stream.getvalue())
+    assert fit.loglik - 100 < float(shown[1].rstrip(",")) < fit.loglik + 1e-3
 
 
-def test_a_long_search_runs_on_the_host_unasked(monkeypatch):
-    def stop(*_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(Stepped, "__init__", stop)
-    with pytest.raises(KeyboardInterrupt):
-        ssm.fit(ssm.Model(ssm.Trend() + ssm.Seasonal(168)), np.tile(NILE, 20), progress=False)
+def test_a_long_search_runs_on_the_host_unasked(choices):
+    model = ssm.Model(ssm.Trend(variance=1.0) + ssm.Seasonal(168, 1.0))
+    with pytest.warns(ssm.ConvergenceWarning):
+        ssm.fit(model, np.tile(NILE, 10), max_steps=0, starts=1)
+    (line,) = choices("fit")
+    assert "searches on the host" in line

@@ -10,8 +10,18 @@ from scipy.signal import lfilter
 from statsmodels.datasets import macrodata
 
 import jaxssm as ssm
-from jaxssm import ARIMA, Cycle, Free, Gaussian, Model, Regression, Seasonal, StateSpace, Trend
-from jaxssm._inference.routes import route
+from jaxssm import (
+    ARIMA,
+    Cycle,
+    Free,
+    Gaussian,
+    Model,
+    Regression,
+    Seasonal,
+    StateSpace,
+    Trend,
+    route,
+)
 
 MACRO = macrodata.load_pandas().data
 GDP = np.log(MACRO.realgdp.to_numpy())
@@ -148,7 +158,7 @@ def test_unknowns_that_leave_the_diffuse_states_alone(unoptimised):
     y = lfilter([1], [1, -0.5], NOISE[0, :60])
     for chosen in ("general", "specialised"):
         with route(chosen):
-            assert not ssm.fit(build, y, init=0.2)._optimum.marginal
+            assert "marginal" not in str(ssm.fit(build, y, init=0.2).summary(diagnostics=False))
 
 
 def var():
@@ -191,7 +201,7 @@ def test_the_units_and_origin_of_each_series_change_no_fit(model, diffuse, seed)
     jacobian = np.sum((200 - np.array(diffuse)) * np.log(scales))
     assert_allclose(other.loglik + jacobian, plain.loglik, rtol=0, atol=1e-4)
     assert other.flags == plain.flags
-    means = [np.asarray(ssm.smooth(fit.model, fit._y).signal.mean) for fit in (plain, other)]
+    means = [np.asarray(ssm.smooth(fit.model, y).signal.mean) for fit in (plain, other)]
     assert_allclose((means[1] - shifts) / scales, means[0], atol=1e-3)
 
 

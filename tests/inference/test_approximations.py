@@ -270,3 +270,12 @@ def test_prediction_intervals_cover(family):
     )
     print(f"{family.__name__} coverage {coverage:.3f}")
     assert 0.9 - error < coverage < (0.9 + error if family in (Gaussian, Gamma) else 0.99)
+
+
+@pytest.mark.parametrize("verb", [ssm.loglik, ssm.smooth, ssm.predict])
+def test_the_warning_of_collapsed_weights_names_the_users_line(verb):
+    y = np.random.default_rng(0).integers(2, size=250)
+    model = ssm.Model(ssm.Trend(variance=9.0), ssm.Binomial())
+    with pytest.warns(RuntimeWarning, match="effective sample size") as caught:
+        verb(model, y, draws=400, key=jax.random.key(0))
+    assert caught[0].filename.endswith((__file__, "shapes.py"))

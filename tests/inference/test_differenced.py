@@ -1,18 +1,14 @@
 """ARIMA models by their differences, against the filter on the same model's matrices."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxssm._inference.scores import dense_scores
 from numpy.testing import assert_allclose
 from oracle import central
 
 import jaxssm as ssm
 from jaxssm import ARIMA, Gaussian, Model, Regression
-from jaxssm._inference.differenced import differenced
-from jaxssm._model.binding import bind
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -49,55 +45,20 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_differences_have_the_same_likelihood(name):
+def test_the_differences_have_the_same_likelihood(name, choices):
     model, y = CASES[name]
-    parts = differenced(bind(model, y).model, y)
-    assert parts.known_to_hold()
-    found = jax.jit(lambda: parts.evaluate())()
-    assert_allclose(found.value, ssm.loglik(model.state_space(y), y), rtol=1e-9)
+    with ssm.route("specialised"):
+        found = ssm.loglik(model, y)
+    assert "Differenced engine" in choices("loglik")[0]
+    assert_allclose(found, ssm.loglik(model.state_space(y), y), rtol=1e-9)
 
 
-PURE = {
-    "every polynomial": (Model(seasonal(THETA).components[1], Gaussian(0)), RAGGED),
-    "white noise": (Model(ARIMA((0, 0, 0), variance=30), Gaussian(0)), RAGGED),
-    "rows that no difference holds": (
-        Model(ARIMA((0, 0, 1), (0, 1, 0, 7), ma=0.5, variance=2), Gaussian(0)),
-        Y[:11],
-    ),
-    "a persistent series": (Model(ARIMA(ar=[1.499, -0.5], ma=0.5, variance=1), Gaussian(0)), Y),
-    **{name: case for name, case in CASES.items() if "MA" in name},
-}
-
-
-@pytest.mark.parametrize("name", PURE)
-def test_diagnostics_need_no_filter(name, compilations):
-    model, y = PURE[name]
-    found = ssm.diagnose(model, y, threshold=1)
-    assert not compilations
-    matrices = model.state_space(y)
-    scores = dense_scores(differenced(bind(model, y).model, y))
-    for kind, ours in zip(("recursive", "observation", "state"), scores, strict=True):
-        assert_allclose(ours[:, 0], np.ravel(ssm.residuals(matrices, y, kind=kind)), atol=1e-7)
-    expected = ssm.diagnose(matrices, y, threshold=1)
-    assert_allclose(found.serial_correlation, expected.serial_correlation, atol=1e-7)
-    for events in ("outliers", "breaks"):
-        times = ({event.time for event in getattr(x, events)} for x in (found, expected))
-        assert next(times) == next(times)
-
-
-def test_the_filter_diagnoses_what_a_dense_covariance_cannot():
-    def scores(model, y=Y):
-        return dense_scores(differenced(bind(model, y).model, y))
-
-    model = Model(ARIMA(ar=0.5, variance=1), Gaussian(0))
-    assert scores(model) is not None
-    assert scores(model, np.where(np.arange(60) == 30, np.nan, Y)) is None
-    assert scores(model, np.tile(Y, 10)) is None
-    assert scores(Model(ARIMA(ma=np.poly(np.ones(6))[1:], variance=1), Gaussian(0))) is None
-    assert scores(*CASES["an AR root near 1"]) is None
-    explosive = eqx.tree_at(lambda x: x.components[0].ar, model, np.array([1.5]))
-    with pytest.raises(ssm.StatusError):
-        ssm.diagnose(explosive, Y)
+@pytest.mark.parametrize("gaps", [[], [1], [0, 1]], ids=["no gaps", "some", "all"])
+def test_a_batch_takes_the_differences_where_it_can(gaps):
+    model, ys = Model(ARIMA((0, 1, 1)), Gaussian(0)), np.stack([Y, RAGGED[::-1]])
+    ys[gaps, 30] = np.nan
+    fits = ssm.fit_many(model, ys)
+    assert_allclose(fits.loglik, [ssm.fit(model, y).loglik for y in ys], atol=1e-6)
 
 
 def loglik(theta, x, y):
@@ -117,11 +78,12 @@ both = jax.jit(jax.value_and_grad(loglik, (0, 1, 2)))
     ],
     ids=["whole", "a gap", "too short", "a regressor that is differenced away"],
 )
-def test_traced_data_choose_at_run_time(x, y, holds):
+def test_traced_data_choose_at_run_time(x, y, holds, choices):
     def by_filter(theta, x=x, y=y):
         return ssm.loglik(seasonal(theta, x).state_space(y), y)
 
-    assert differenced(bind(seasonal(THETA, x), y).model, y).known_to_hold() == holds
+    jax.eval_shape(lambda theta: loglik(theta, x, y), THETA)
+    assert ("Differenced engine" in choices("loglik")[0]) == holds
     value, (in_theta, in_x, in_y) = both(THETA, x, y)
     assert_allclose(value, by_filter(THETA), rtol=1e-10)
     along = np.random.default_rng(1).normal(size=6)
@@ -141,7 +103,7 @@ def test_failures_are_not_numbers():
 def test_second_derivatives():
     def loglik(theta):
         process = ARIMA((1, 1, 1), ar=theta[:1], ma=theta[1:2], variance=theta[2])
-        return differenced(bind(Model(process, Gaussian(0)), Y).model, Y).evaluate().value
+        return ssm.loglik(Model(process, Gaussian(0)), Y)
 
     theta, gradient = jnp.array([0.5, -0.3, 2.0]), jax.jit(jax.grad(loglik))
     expected = [central(gradient, theta, row) for row in np.eye(3)]

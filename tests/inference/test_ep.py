@@ -1,22 +1,19 @@
 """Expectation propagation, against an exact grid filter, closed forms and differences."""
 
-from unittest.mock import Mock
-
 import grid
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend import core
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import jaxssm as ssm
-from jaxssm import Free, Gaussian, Model, Poisson, StudentT, Trend
+from jaxssm import Free, Gaussian, Model, Poisson, StudentT, Trend, route
 from jaxssm._families.observations import Observations
 from jaxssm._families.quadrature import Site
 from jaxssm._inference import ep as propagation
-from jaxssm._inference import one_step as filtering
-from jaxssm._inference.routes import route
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY = jax.random.key(0)
@@ -117,8 +114,24 @@ def test_moments_and_draws_agree_with_the_grid():
     assert abs(ssm.loglik(model, SPARSE, draws=4000, key=KEY) - exact) < 0.03
 
 
-def test_the_filter_and_what_stands_on_it_take_one_pass(monkeypatch):
-    monkeypatch.setattr(filtering, "posterior", Mock(side_effect=AssertionError))
+@pytest.mark.parametrize(("approximation", "quadratic"), [("ep", False), ("laplace", True)])
+def test_only_laplaces_filter_takes_a_pass_for_each_past(approximation, quadratic):
+    def passes_inside_one_another(jaxpr):
+        """The deepest nesting of loops over the time points."""
+        depths = [0]
+        for equation in jaxpr.eqns:
+            over_time = equation.params.get("length") in (len(SPARSE), len(SPARSE) + 1)
+            inner = [*core.jaxprs_in_params(equation.params)]
+            inner += [x.jaxpr for x in equation.params.values() if hasattr(x, "constants")]
+            depths.append(over_time + max(map(passes_inside_one_another, inner), default=0))
+        return max(depths)
+
+    model = Model(Trend(variance=0.1), Poisson(), approximation)
+    traced = jax.make_jaxpr(lambda y: (ssm.filter(model, y), ssm.residuals(model, y)))(SPARSE)
+    assert passes_inside_one_another(traced.jaxpr) == 1 + quadratic
+
+
+def test_a_filter_goes_on_and_serves_residuals_forecasts_and_backtests():
     model = Model(Trend(variance=0.1) + ssm.Seasonal(3, 0), Poisson(), "ep")
     whole, first = ssm.filter(model, SPARSE), ssm.filter(model, SPARSE[:2])
     rest = ssm.filter(model, SPARSE[2:], start=first)

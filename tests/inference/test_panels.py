@@ -9,8 +9,6 @@ from scipy.linalg import block_diag
 
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Poisson, Regression, Trend
-from jaxssm._inference.panels import is_panel
-from jaxssm._model.binding import bind
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -59,8 +57,9 @@ def test_the_blocks_of_many_series_are_built_at_once():
         Trend(variance=1) + Regression(X[0], series=[0, 1]),
     ],
 )
-def test_series_that_are_tied_otherwise_are_no_panel(components):
-    assert not is_panel(bind(Model(components, Gaussian(1)), Y).model, P)
+def test_series_that_are_tied_otherwise_are_no_panel(components, choices):
+    jax.eval_shape(lambda: ssm.loglik(Model(components, Gaussian(1)), Y))
+    assert "Sequential engine" in choices("loglik")[0]
 
 
 @jax.jit
@@ -72,12 +71,13 @@ def likelihoods(x, variances, dampings):
 
 
 @BOTH
-def test_the_likelihood_and_its_gradient(x):
+def test_the_likelihood_and_its_gradient(x, choices):
     def whole(s):
         moved = x * (1 + s * along[0]), VARIANCES + s * along[1], DAMPINGS + s * along[2]
         return ssm.loglik(panel(*moved).state_space(Y), Y, marginal=True)
 
-    assert is_panel(bind(panel(x), Y).model, P)
+    jax.eval_shape(lambda: ssm.loglik(panel(x), Y))
+    assert "Panel engine" in choices("loglik")[0]
     rng = np.random.default_rng(1)
     along = rng.normal(size=(P, 1, 2)), rng.normal(size=(2, P)), rng.normal(size=P)
     value, gradients = likelihoods(x, VARIANCES, DAMPINGS)

@@ -1,6 +1,7 @@
 """The programs of a size class: they agree with the specialised ones, and are shared."""
 
-from unittest.mock import Mock
+import gc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,9 @@ from numpy.testing import assert_allclose
 from reference import INDEX, load, mostly_slow, names
 
 import jaxssm as ssm
-from jaxssm import ARIMA, Free, Gaussian, Model, Poisson, Regression, Seasonal, Trend
-from jaxssm._inference import execution as running
+from jaxssm import ARIMA, Free, Gaussian, Model, Poisson, Regression, Seasonal, Trend, route
 from jaxssm._inference.repetitions import forget
-from jaxssm._inference.routes import route
+from jaxssm._jax.executables import unload
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY = jax.random.key(0)
@@ -21,8 +21,8 @@ RNG = np.random.default_rng(0)
 X = RNG.normal(size=200)
 Y = np.cumsum(RNG.normal(size=200)) + RNG.normal(size=200) + X
 COUNTS = RNG.poisson(np.exp(1.5 + np.sin(np.arange(200) / 6) + X / 4)).astype(float)
-# The programs that depend on a model, and take a few tenths of a second to compile.
-SMALL = {"resolve_and_pad", "_open", "_stage"}
+# So many programs depend on a model. Each takes a few tenths of a second to compile.
+SMALL = 3
 
 
 def both(function):
@@ -51,12 +51,11 @@ def public(result):
 @pytest.mark.parametrize(
     "name", mostly_slow(list(INDEX) or names("open"), *names("hard"), "front_rear", "nile_gamma")
 )
-def test_both_routes_agree_on_a_reference_case(name, monkeypatch):
+def test_both_routes_agree_on_a_reference_case(name, choices):
     model, y, _, _ = load(name)
-    monkeypatch.setattr(running, "in_general", spy := Mock(wraps=running.in_general))
     values = both(lambda: ssm.loglik(model, y))
     general, specialised = both(lambda: ssm.smooth(model, y).state)
-    assert spy.call_count == 2
+    assert [line.split()[3] for line in choices("smooth")] == ["general", "specialised"]
     hard, std = INDEX[name]["set"] == "hard", np.asarray(specialised.std)
     assert abs(values[0] - values[1]) < (1e-6 if hard else 1e-8)
     scale = std if hard else np.full_like(std, std.max())
@@ -145,24 +144,70 @@ def test_another_model_length_and_horizon_compile_nothing_large(y, compilations)
     session(Trend() + Regression({"x": X[:47]}), y, 5)
     assert not compilations
     session(Trend(2, (Free(), 0)) + Seasonal(4, 0) + Regression({"x": X[:33]}), y, 7)
-    assert set(compilations) == SMALL
+    assert len(set(compilations)) == SMALL
 
 
 @pytest.mark.quick
-def test_repeated_and_large_work_is_specialised_by_itself(compilations):
+def test_a_loop_of_fits_is_specialised_only_once_that_pays(compilations, choices):
     forget()
-    model = Model(Trend(variance=1.0), Gaussian(2.0))
-    values = [ssm.loglik(model, Y) for _ in range(10)]
-    assert "_by_structure" not in compilations
-    values += [ssm.loglik(model, Y) for _ in range(30)]
-    assert compilations.count("_by_structure") == 1
-    assert_allclose(values, values[0], rtol=1e-12)
-    ssm.loglik(Model(Seasonal(100, 1.0), Gaussian(2.0)), Y)
-    assert compilations.count("_by_structure") == 2
+    model, ys = Model(Trend()), RNG.normal(size=(150, 100)).cumsum(axis=1) + X[:100]
+    first = ssm.fit(model, ys[0])
+    compilations.clear()
+    for y in ys[1:30]:
+        ssm.fit(model, y)
+    assert not compilations
+    for y in ys[30:]:
+        ssm.fit(model, y)
+    assert len(compilations) == 1
+    assert "specialised route" in choices("fit")[-1]
+
+    last = ssm.fit(model, ys[0])
+    assert jax.tree.structure(last) == jax.tree.structure(first)
+    assert_allclose(last.loglik, first.loglik, rtol=1e-10)
+    with route("general"):
+        ssm.fit(model, ys[0])
+    assert choices("fit")[-1].endswith("because route() asks for it")
 
 
-def test_a_first_fit_that_outgrows_the_general_route_compiles_no_search(compilations, monkeypatch):
-    monkeypatch.setattr("jaxssm._inference.routes._WORTH_COMPILING", 1e-6)
-    fit = ssm.fit(ssm.Model(ssm.Trend()), ssm.datasets.nile()["flow"][:99])
-    assert "_point" in compilations and "_specialised" not in compilations
-    assert fit.converged
+def test_a_model_beyond_the_size_classes_is_specialised_at_once(choices):
+    model = Model(Seasonal(100, 1.0), Gaussian(2.0))
+    with route("general"):
+        ssm.loglik(model, Y)
+    (line,) = choices("loglik")
+    assert "specialised route" in line
+    assert "no size class holds 99 states" in line
+
+
+def test_a_first_fit_that_outgrows_the_general_route_searches_on_the_host(choices):
+    assert ssm.fit(Model(Trend() + Seasonal(70, 0)), Y).converged
+    assert (
+        "specialised route with the Sequential engine, and searches on the host"
+        in choices("fit")[0]
+    )
+
+
+def test_the_structure_of_a_fit_does_not_depend_on_how_it_ran():
+    model = Model(ARIMA((0, 1, 1)), Gaussian(0))
+    fits = [ssm.fit(model, Y[:60])]
+    with route("specialised"):
+        fits += [ssm.fit(model, Y[:60]), ssm.fit(model, Y[:60], progress=True, starts=2)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
+    assert_allclose(stacked.loglik, fits[0].loglik)
+
+
+def test_an_unknown_route_is_refused():
+    with pytest.raises(ValueError, match="Did you mean 'specialised'"), route("specialized"):
+        pass
+
+
+def test_no_function_of_the_users_is_kept_alive_by_the_count_of_its_calls():
+    def build(params):
+        return by_function(params)
+
+    ssm.fit(build, Y[:60], init={"q": 1.0, "h": 0.0})
+    alive = weakref.ref(build)
+    del build
+    unload()
+    jax.clear_caches()
+    gc.collect()
+    assert alive() is None

@@ -81,9 +81,9 @@ def test_every_float32_product_asks_for_full_precision():
 @pytest.mark.parametrize(("series", "gib", "size"), [(3, 80, 4), (900, 80, 128), (900, 1e3, 512)])
 def test_an_accelerators_chunks_follow_the_batch_and_the_memory(series, gib, size, monkeypatch):
     def stop(function, shared, chunk, *_):
-        raise InterruptedError(f"{len(chunk['y'])} series")
+        raise InterruptedError(f"{len(jax.tree.leaves(chunk)[0])} series")
 
-    monkeypatch.setattr(chunks.Schedule, "vectorised", True)
+    monkeypatch.setattr(chunks, "is_accelerator", lambda mesh: True)
     monkeypatch.setattr(chunks, "capacity", lambda: gib * 2**30)
     monkeypatch.setattr(chunks, "run_chunk", stop)
     with pytest.raises(InterruptedError, match=f"^{size} series"):

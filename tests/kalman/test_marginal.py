@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from oracle import Dense, random_system
 
 import jaxssm as ssm
-from jaxssm import Gaussian, Model, Poisson, Regression, Seasonal, StateSpace, Trend
+from jaxssm import Gaussian, Model, Poisson, Regression, Seasonal, StateSpace, Trend, route
 from jaxssm._inference import footprint
-from jaxssm._inference.routes import route
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

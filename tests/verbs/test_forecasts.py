@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Regression, Seasonal, Trend
-from jaxssm._fitting.mixture import _quantile
+from jaxssm._fitting.mixture import weighted_quantile
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY = jax.random.key(0)
@@ -249,7 +249,10 @@ def test_a_backtest_scores_intervals_alone_and_in_a_batch():
 def test_weighted_quantiles_are_exact_over_any_range(dtype):
     values = np.array([[3, -1e30, 2.5, np.inf, -2, 1e-20, 1e30]], dtype)
     weights = np.array([0.2, 1e-9, 0.2, 0.05, 0.3, 0.25, 0], dtype)
-    found = [jax.jit(_quantile)(values, weights, dtype(x))[0] for x in (0.01, 0.4, 0.6, 0.9, 0.99)]
+    found = [
+        jax.jit(weighted_quantile)(values, weights, dtype(x))[0]
+        for x in (0.01, 0.4, 0.6, 0.9, 0.99)
+    ]
     assert_allclose(found, [-2, 1e-20, 2.5, 3, np.inf], rtol=1e-6)
 
 
