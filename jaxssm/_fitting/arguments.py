@@ -105,7 +105,7 @@ def _from_function(build: Build, bound: BoundModel, init: PyTree) -> FromFunctio
 
 
 def _needs_labels(bound: BoundModel) -> bool:
-    """Return whether a built model is aligned by y's labels. Otherwise they would only recompile."""
+    """Return whether a built model is aligned by y's labels. If not, they only cost programs."""
     if bound.labels.given is not None:
         return True
     for component in getattr(bound.model, "components", ()):

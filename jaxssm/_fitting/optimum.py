@@ -28,7 +28,7 @@ Driver: TypeAlias = Callable[[Search, ValueAndGrad], SearchState]
 
 
 class SearchOptions(eqx.Module):
-    """How hard to search. `optimizer` is from optax, or None for BFGS, and the rest is `Search`'s."""
+    """How hard to search. `optimizer` is from optax, or None for BFGS. See `Search` for the rest."""
 
     starts: int
     chosen: int

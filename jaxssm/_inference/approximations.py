@@ -250,7 +250,7 @@ def inputs_of(assembled: AssembledModel) -> Inputs:
 def likelihood_at_mode(
     assembled: AssembledModel, gaussian: ApproximatingModel, mode: Mode
 ) -> Likelihood:
-    """Return the approximating model's likelihood, times the density ratio at its mode (DK 11.6)."""
+    """Return the Gaussian model's likelihood, times the density ratio at its mode (DK 11.6)."""
     approximate = likelihood(gaussian.system, gaussian.y)
     ratio = jnp.sum(density_ratio(inputs_of(assembled), gaussian))
     return _given_mode(approximate._replace(value=approximate.value + ratio), mode)
