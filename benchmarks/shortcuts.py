@@ -14,7 +14,7 @@ import jaxssm as ssm
 from jaxssm._base import linalg
 from jaxssm._inference import footprint
 from jaxssm._inference.repetitions import forget
-from jaxssm._jax import kernel
+from jaxssm._jax import features
 from jaxssm._kalman import backward, backward_scan, diffuse, forward, transition
 
 from . import agreement, cases, report, timing
@@ -106,7 +106,7 @@ SHORTCUTS = [
     Shortcut(
         "fused-kernel/monthly/gradient",
         partial(gradient, MONTHLY),
-        mock.patch.object(kernel, "ENABLED", False),
+        features.disabled("kernel"),
     ),
     Shortcut(
         "banded-transition/weekly/gradient",

@@ -28,6 +28,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=stacklevel)
 
 
-def show(label: object) -> str:
+def format_label(label: object) -> str:
     """Format a time label for a message, leaving out a time of day that is midnight."""
     return str(label).removesuffix(" 00:00:00")

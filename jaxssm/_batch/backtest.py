@@ -39,7 +39,7 @@ from .chunks import Schedule, make_schedule, map_series
 from .per_series import Forecasting, OneSeries, forecast_series
 from .pooling import fit_pooled
 from .runner import BatchProblem, engine_for_batch, fit_each
-from .scoring import Row, own_key, read_origins, row_of, scored
+from .scoring import OriginForecast, key_of_origin, origin_forecast, read_origins, scored
 
 
 def backtest(
@@ -90,7 +90,7 @@ def backtest(
 
 def _in_one_pass(
     bound: BoundModel, objective: Objective, origins: np.ndarray, asked: Forecasting
-) -> Row | None:
+) -> OriginForecast | None:
     """Forecast from all origins with one forward pass of EP, if the model has no unknowns."""
     method = asked.request.method
     is_ep = isinstance(method.approximation, ExpectationPropagation)
@@ -104,21 +104,23 @@ def _in_one_pass(
 
 def _from_filtered_origins(
     assembled: AssembledModel, origins: Int[Array, " origins"], asked: Forecasting
-) -> Row:
+) -> OriginForecast:
     steps, request, level, key = asked
     one_step = forward_steps(assembled, request.method)
     longer = assembled.lengthened(steps)
 
-    def from_time(t: Int[Array, ""]) -> Row:
+    def from_time(t: Int[Array, ""]) -> OriginForecast:
         origin = cast(Filtered, one_step.exact).origin(t)
-        band = from_origin(longer, origin, request, Window(t, steps), level, own_key(key, t))
+        band = from_origin(longer, origin, request, Window(t, steps), level, key_of_origin(key, t))
         band = band._replace(status=one_step.status)
-        return row_of(as_prediction(band, request, level, assembled.data), Status.OK.value)
+        return origin_forecast(as_prediction(band, request, level, assembled.data), Status.OK.value)
 
     return map_rows(from_time, origins)
 
 
-def _origin_by_origin(objective: Objective, origins: np.ndarray, asked: Forecasting) -> Row:
+def _origin_by_origin(
+    objective: Objective, origins: np.ndarray, asked: Forecasting
+) -> OriginForecast:
     """Treat the origins as a batch, whose series are the data up to each of them."""
     options = read_search_options(objective)
     copies = np.broadcast_to(objective.y, (len(origins), *objective.y.shape))
@@ -144,7 +146,9 @@ def _origin_by_origin(objective: Objective, origins: np.ndarray, asked: Forecast
     return jax.tree.map(lambda *arrays: np.stack(arrays), *rows)
 
 
-def _by_plain_calls(objective: Objective, options: SearchOptions, asked: Forecasting) -> Row:
+def _by_plain_calls(
+    objective: Objective, options: SearchOptions, asked: Forecasting
+) -> OriginForecast:
     """Fit and forecast one series as the verbs do, so that their programs serve."""
     steps, request, level, key = asked
     model = cast(FromUnknowns, objective.unknowns).template
@@ -157,9 +161,9 @@ def _by_plain_calls(objective: Objective, options: SearchOptions, asked: Forecas
     origin = cast(Array, objective.length)
     work = Work("forecast", *with_future(model, objective.y, {}, 0, steps), request.method)
     forecast, _ = run(
-        work, ahead, Window(origin, steps), request, level, own_key(key, origin), None
+        work, ahead, Window(origin, steps), request, level, key_of_origin(key, origin), None
     )
-    return row_of(jax.device_get(forecast), status)
+    return origin_forecast(jax.device_get(forecast), status)
 
 
 def backtest_batch(
@@ -167,7 +171,7 @@ def backtest_batch(
     origins: Int[np.ndarray, "batch origins"],
     asked: Forecasting,
     schedule: Schedule,
-) -> Row:
+) -> OriginForecast:
     """Forecast a batch from one origin of all its series at a time. An origin of 0 sees no data."""
     rows = []
     for lengths in origins.T:
@@ -176,7 +180,9 @@ def backtest_batch(
     return jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *rows)
 
 
-def _fit_and_forecast(problem: BatchProblem, asked: Forecasting, schedule: Schedule) -> Row:
+def _fit_and_forecast(
+    problem: BatchProblem, asked: Forecasting, schedule: Schedule
+) -> OriginForecast:
     """Fit each series of a batch to the rows that it may use, and forecast those that follow."""
     unknowns = problem.objective.unknowns
     values: list[Array] = []
@@ -195,6 +201,6 @@ def _fit_and_forecast(problem: BatchProblem, asked: Forecasting, schedule: Sched
 
 def _forecast_row(
     shared: Objective, asked: Forecasting, series: OneSeries, values: list[Array], status: Array
-) -> Row:
-    asked = asked._replace(key=own_key(asked.key, jnp.asarray(series.length)))
-    return row_of(forecast_series(shared, asked, series, values, None), status)
+) -> OriginForecast:
+    asked = asked._replace(key=key_of_origin(asked.key, jnp.asarray(series.length)))
+    return origin_forecast(forecast_series(shared, asked, series, values, None), status)

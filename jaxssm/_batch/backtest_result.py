@@ -7,10 +7,10 @@ import numpy as np
 
 from .._base.extras import Figure, Frame, require
 from .._inputs.kinds import Level
-from .._inputs.series import times
+from .._inputs.series import time_labels
 from .._jax.trees import Tensor, leading, replace
 from .._verbs.display.figures import Drawing, Subplot, by_series
-from .._verbs.display.frames import by_level, crossed, spread
+from .._verbs.display.frames import by_level, columns_by_name, product_frame
 from .._verbs.display.marks import Curve, Rule, percent
 from .._verbs.result import Result
 from .._verbs.result_labels import BatchLabels
@@ -85,11 +85,13 @@ class Backtest(Result):
             return pandas.concat(frames, keys=labels.batch.ids, names=[id_heading])
         ends = by_level(self._level, lower=self.lower, upper=self.upper)
         statistics = {"actual": self.actual, "mean": self.mean, **ends}
-        columns = spread(statistics, labels.series_names, rank=2)
+        columns = columns_by_name(statistics, labels.series_names, rank=2)
         # An origin is labelled by the last time point that its forecast had seen.
-        time_points = pandas.Index(times(labels.data, self.origins.max(initial=0)))
+        time_points = pandas.Index(time_labels(labels.data, self.origins.max(initial=0)))
         steps = self.mean.shape[1]
-        return crossed(columns, origin=time_points[self.origins - 1], step=range(1, steps + 1))
+        return product_frame(
+            columns, origin=time_points[self.origins - 1], step=range(1, steps + 1)
+        )
 
     def plot(self, *, level: Level | None = None) -> Figure:
         """Plot the RMSE and the coverage by horizon, or for a batch the mean MASE and coverage."""

@@ -20,7 +20,7 @@ from .._model.alignment import align
 from .._model.binding import BoundModel, strip
 from .._model.from_function import Build
 from .._model.models import AnyModel
-from .._model.parameters.plans import find_parameters
+from .._model.parameters.table import find_parameters
 from .._model.patches import Patch, placeholders
 from .._model.validation import warn_of_precision
 from .._verbs.options import read_method

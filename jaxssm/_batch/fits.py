@@ -26,18 +26,18 @@ from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Level, Table
-from .._inputs.series import Data, times
+from .._inputs.series import Data, time_labels
 from .._jax.programs import run_specialised
 from .._jax.trees import replace
-from .._model.alignment import for_these_rows
+from .._model.alignment import with_sorted_index
 from .._model.assembly import Layout
 from .._model.models import AnyModel
 from .._model.naming import name_states, states_named
 from .._model.parameterization import Parameterization
 from .._verbs.display.figures import Drawing, Subplot, draw
-from .._verbs.display.frames import frame
+from .._verbs.display.frames import data_frame
 from .._verbs.display.marks import Histogram
-from .._verbs.display.summaries import Summary, TextTable, number
+from .._verbs.display.summaries import Summary, TextTable, format_number
 from .._verbs.options import Covariances, read_covariances, read_method
 from .._verbs.prediction import Prediction, described, read_request
 from .._verbs.result import warn_of_weights
@@ -46,7 +46,6 @@ from .._verbs.smooth import SmoothResult
 from .backtest import backtest_batch
 from .backtest_result import Backtest
 from .chunks import Schedule, map_series
-from .own_inputs import own_model, read_horizons
 from .per_series import (
     Forecasting,
     fitted_model,
@@ -59,6 +58,7 @@ from .pooling import borrowed_curvature
 from .reading import Batch, Each
 from .runner import BatchProblem, engine_for_batch
 from .scoring import batch_origins, scored
+from .series_inputs import model_of_series, read_horizons
 
 Weighted = TypeVar("Weighted", Prediction, SmoothResult)
 
@@ -182,8 +182,8 @@ class Fits:
         length = self._batch.lengths[i]
         data = Data(self._batch.values[i, :length], self._batch.labels_of(i))
         fit = make_fit(self._source, self._problem.objective_of(i), estimates, data)
-        model = own_model(fit.model, self._batch, self._problem.series.inputs, i, length)
-        model = for_these_rows(model, self._p, data.labels)
+        model = model_of_series(fit.model, self._batch, self._problem.series.inputs, i, length)
+        model = with_sorted_index(model, self._p, data.labels)
         return replace(fit, model=model, _borrowed_curvature=borrowed)
 
     def forecast(
@@ -214,7 +214,7 @@ class Fits:
         steps = to_count(steps, "steps", 1)
         batch = self._batch
         inputs = self._problem.series.inputs
-        template = own_model(self._source, batch, inputs, 0, batch.values.shape[1])
+        template = model_of_series(self._source, batch, inputs, 0, batch.values.shape[1])
         states = None
         if components is not None:
             labels = self._labels_with_states(self._problem.shapes().layout)
@@ -302,7 +302,7 @@ class Fits:
         first = batch.labels[0]
         data = DataLabels(width=first.width, single=first.single, series=first.series)
         indexes = horizons or tuple(
-            times(batch.labels_of(i), int(length)) for i, length in enumerate(batch.lengths)
+            time_labels(batch.labels_of(i), int(length)) for i, length in enumerate(batch.lengths)
         )
         rows = BatchLabels(ids=self.ids, headings=batch.columns, indexes=indexes)
         return ResultLabels(data=data, batch=rows)
@@ -332,7 +332,7 @@ class Fits:
             "status": status,
         }
         numbers = {name: getattr(self, name) for name in ("converged", "loglik", "aic", "bic")}
-        return frame({**head, **numbers, **self._by_entry()})
+        return data_frame({**head, **numbers, **self._by_entry()})
 
     def plot(self) -> Figure:
         """A histogram of each parameter over the series that converged."""
@@ -346,7 +346,7 @@ class Fits:
         """The statuses, and the quartiles of each parameter over the series that converged."""
         counts = Counter(Status(int(status)).name for status in self.status).most_common()
         quartiles = [
-            (name, *map(number, np.quantile(values[self.converged], [0.25, 0.5, 0.75])))
+            (name, *map(format_number, np.quantile(values[self.converged], [0.25, 0.5, 0.75])))
             for name, values in self._by_entry().items()
             if self.converged.any()
         ]

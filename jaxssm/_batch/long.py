@@ -7,13 +7,13 @@ import numpy as np
 
 from .._base.extras import Frame, Index
 from .._base.labels import choose
-from .._base.notices import show, warn
+from .._base.notices import format_label, warn
 from .._inputs.kinds import Series
 from .._inputs.series import Data, read_with
 from .._inputs.tables import as_index, as_pandas_frame
 from .._inputs.time.calendars import Calendar
 from .._inputs.time.clock import is_dated, pandas
-from .._inputs.time.detection import name_of
+from .._inputs.time.detection import describe_calendar
 from .._inputs.time.spellings import read_time
 from .._inputs.time.timeline import Timeline, arrange, arrange_on
 
@@ -73,7 +73,7 @@ def read_long(frame: Frame, id: str, time: str) -> LongFrame:
     if len(repeats):
         name = ids.tolist()[series_codes[repeats[0]]]
         raise ValueError(
-            f"Series {name!r} repeats the time {show(times[repeats[0]])}. Combine or "
+            f"Series {name!r} repeats the time {format_label(times[repeats[0]])}. Combine or "
             "drop those rows."
         )
     reordered_codes = np.unique(series_codes[later_rows[same_series & came_earlier]])
@@ -151,7 +151,7 @@ def _warn_once(doubts: Sequence[str]) -> None:
 def _common_calendar(series: Sequence[Data]) -> Calendar | None:
     """Return the calendar of the longest series, if all that are long enough agree on its step."""
     calendars = {data.labels.calendar for data in series if len(data.values) > _ENOUGH_ROWS}
-    steps = {name_of(calendar) for calendar in calendars if calendar is not None}
+    steps = {describe_calendar(calendar) for calendar in calendars if calendar is not None}
     if len(steps) != 1:
         return None
     longest = max(series, key=lambda data: len(data.values))

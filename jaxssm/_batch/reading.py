@@ -11,15 +11,15 @@ from .._base.notices import warn
 from .._inputs.arrays import index_of, is_frame, to_numbers
 from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Convertible, Numbers, Series
-from .._inputs.series import reordered, take, wanted
+from .._inputs.series import take_rows, wanted_times, was_reordered
 from .._inputs.time.clock import is_dated
-from .._inputs.time.detection import name_of
-from .._inputs.time.matching import Wanted, locate
+from .._inputs.time.detection import describe_calendar
+from .._inputs.time.matching import WantedTimes, locate
 from .._jax.trees import Tensor, is_traced
-from .._model.alignment import own_stamps
-from .._model.leaves import Leaf, inputs, title, varies, with_time_axis
+from .._model.alignment import row_labels
+from .._model.leaves import Leaf, inputs, leaf_title, varies, with_time_axis
 from .._model.models import AnyModel
-from .._model.parameters.plans import ParameterTable
+from .._model.parameters.table import ParameterTable
 from .._model.patches import Patch
 from .._model.reader import Reader
 from .long import read_long, read_many
@@ -144,7 +144,9 @@ def warn_of_steps(batch: Batch, pooled: Sequence[str]) -> None:
     example_by_step: dict[str, Hashable] = {}
     for i, labels in enumerate(batch.labels):
         if labels.calendar is not None and labels.index is not None and len(labels.index) > 1:
-            example_by_step.setdefault(name_of(labels.calendar), batch.ids[i] if batch.ids else i)
+            example_by_step.setdefault(
+                describe_calendar(labels.calendar), batch.ids[i] if batch.ids else i
+            )
     if len(example_by_step) > 1:
         steps = "; ".join(f"{step} in series {name!r}" for step, name in example_by_step.items())
         warn(
@@ -223,7 +225,7 @@ def read_each(model: AnyModel, batch: Batch, each: Each, p: int) -> dict[int, Pa
         labels = batch.labels_of(i)
         given = given_by_series[i] if given_by_series else {}
         given = {name: _by_position(value, labels, length, n) for name, value in given.items()}
-        patches = reader.read(given, length, wanted(labels))
+        patches = reader.read(given, length, wanted_times(labels))
         for leaf in shared_inputs:
             patch = patches.get(leaf.position)
             if patch is not None and patch.given is None:
@@ -249,33 +251,35 @@ def _by_position(value: Numbers, labels: DataLabels, length: int, n: int) -> Num
     given_length = length if rows is None or labels.given is None else len(labels.given)
     # A rectangular array may run past the end of a shorter series.
     if isinstance(value, np.ndarray) and len(value) == n and n != given_length:
-        end = given_length if reordered(labels) else length
+        end = given_length if was_reordered(labels) else length
         value = value[:end]
     if rows is None or len(cast(Tensor, value)) != given_length:
         return value
     array = np.asarray(value)
     # Either dtype can hold NaN, for the rows that fill gaps.
     dtype = float if array.dtype.kind in "biuf" else object
-    return take(array.astype(dtype), rows)
+    return take_rows(array.astype(dtype), rows)
 
 
 def _align_shared_input(leaf: Leaf, labels: DataLabels, batch: Batch) -> Tensor | None:
     """Return an input of the model on one series' rows, or None if position alone matches them."""
-    stamps = own_stamps(leaf)
+    stamps = row_labels(leaf)
     index = labels.index
     values = with_time_axis(leaf, np.asarray(leaf.value))
     if stamps.index is not None or (stamps.columns and is_dated(index)):
-        rows = locate(stamps, len(values), cast(Wanted, wanted(labels)), title(leaf))
-        return values if rows is None else take(values, rows)
+        rows = locate(
+            stamps, len(values), cast(WantedTimes, wanted_times(labels)), leaf_title(leaf)
+        )
+        return values if rows is None else take_rows(values, rows)
     first_index = cast(Index, batch.labels[0].index)
     if index is not None and is_dated(index) and len(index) and index[0] != first_index[0]:
         raise ValueError(
-            f"{title(leaf)} has no index, but the series start on different dates. Give it a "
+            f"{leaf_title(leaf)} has no index, but the series start on different dates. Give it a "
             "date index, or give each series its own with each=."
         )
-    if labels.rows is not None and reordered(labels):
+    if labels.rows is not None and was_reordered(labels):
         raise ValueError(
-            f"{title(leaf)} has no index, but the rows of a series are not in the order of time. "
-            "Give it a date index, or give each series its own with each=."
+            f"{leaf_title(leaf)} has no index, but the rows of a series are not in the order of "
+            "time. Give it a date index, or give each series its own with each=."
         )
     return None

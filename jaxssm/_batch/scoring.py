@@ -19,7 +19,7 @@ from .backtest_result import Backtest
 from .per_series import Forecasting
 
 
-class Row(NamedTuple):
+class OriginForecast(NamedTuple):
     """The forecast from one origin, or with leading axes those from several."""
 
     mean: Tensor
@@ -30,17 +30,17 @@ class Row(NamedTuple):
     status: Tensor
 
 
-def row_of(found: Prediction, status: ArrayLike) -> Row:
+def origin_forecast(found: Prediction, status: ArrayLike) -> OriginForecast:
     """A forecast, after a fit that ended with this status."""
     xp = namespace(found)
     ess, status = (
         xp.zeros(()) if found.ess is None else found.ess,
         xp.where(status == 0, found.status, status),
     )
-    return Row(found.mean, found.median, found.lower, found.upper, ess, status)
+    return OriginForecast(found.mean, found.median, found.lower, found.upper, ess, status)
 
 
-def own_key(key: Key, origin: Array) -> Key:
+def key_of_origin(key: Key, origin: Array) -> Key:
     """The key of one origin."""
     return None if key is None else jax.random.fold_in(key, origin)
 
@@ -73,7 +73,7 @@ def batch_origins(
 
 
 def scored(
-    found: Row,
+    found: OriginForecast,
     origins: np.ndarray,
     y: Tensor,
     period: int,

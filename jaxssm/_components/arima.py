@@ -15,7 +15,7 @@ from .._inputs.kinds import Numbers
 from .._jax.trees import Tensor, concrete, namespace
 from .._unknowns.free import Free, PartlyFree, PerSeries, StoredValue, Unknown, Value, to_parameter
 from .._unknowns.part import Converted, Param
-from .._unknowns.roles import DataScale, Kind, Role, given_shape, share
+from .._unknowns.roles import DataScale, Kind, Role, given_shape, variance_guess
 from .arima_starts import Polynomial, Process, count_starts, starting_coefficients
 from .component import Block
 from .variances import WithVariance
@@ -73,7 +73,7 @@ class ARIMA(WithVariance):
     stationary: bool = eqx.field(static=True, default=True)
 
     def __post_init__(self) -> None:
-        self._remember_order(self.variance, *(getattr(self, field) for field in _POLYNOMIALS))
+        self._record_series_labels(self.variance, *(getattr(self, field) for field in _POLYNOMIALS))
         given = {field: _to_coefficients(getattr(self, field), field) for field in _POLYNOMIALS}
         default_order = (_length(given["ar"]), 0, _length(given["ma"]))
         # Equinox applies the fields' converters only after this method.
@@ -126,7 +126,7 @@ class ARIMA(WithVariance):
         value = getattr(self, field)
         return None if value is None else jnp.broadcast_to(value, (self._count(field),))
 
-    def _multiplied(self) -> tuple[Tensor, Tensor]:
+    def _expanded_coefficients(self) -> tuple[Tensor, Tensor]:
         """Return the AR and the MA coefficients, with the seasonal polynomials multiplied in."""
         period = self._seasonal().period
         ar = _multiply(self._coefficients("ar"), self._coefficients("seasonal_ar"), period, sign=-1)
@@ -139,7 +139,7 @@ class ARIMA(WithVariance):
         seasonal = self._seasonal()
         return (1,) * d + (seasonal.period,) * seasonal.D
 
-    def _lags(self) -> tuple[int, ...]:
+    def _ar_lags(self) -> tuple[int, ...]:
         """Return the lags at which the multiplied AR coefficients may be other than 0."""
         p, _, _ = self.order
         seasonal = self._seasonal()
@@ -151,7 +151,7 @@ class ARIMA(WithVariance):
 
         The states that undo the differences come first, and the ARMA states follow.
         """
-        ar, ma = self._multiplied()
+        ar, ma = self._expanded_coefficients()
         differences = self._differences()
         first_arma = sum(differences)
         arma_count = max(len(ar), len(ma) + 1)
@@ -179,9 +179,9 @@ class ARIMA(WithVariance):
     def _has_level(self) -> bool:
         return bool(self._differences()) and self._starts_diffuse()
 
-    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
+    def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         if field == "variance":
-            variance = share(_VARIANCE_SHARE, copies)
+            variance = variance_guess(_VARIANCE_SHARE, copies)
             return Role(field, "variance", variance, copies=copies, wrapped=False)
 
         polynomials, known = zip(*map(self._polynomial, _POLYNOMIALS), strict=True)

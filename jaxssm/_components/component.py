@@ -23,8 +23,8 @@ from .._unknowns.free import (
     to_variance,
 )
 from .._unknowns.part import Converted, Part
-from .._unknowns.roles import DataScale, InitialEstimates, Role, given_shape, pooled, share
-from .keywords import Flags, SeriesChoice, flags, to_mean, to_series
+from .._unknowns.roles import DataScale, InitialEstimates, Role, given_shape, pooled, variance_guess
+from .keywords import Flags, SeriesChoice, to_diffuse, to_mean, to_series
 
 # Unless a subclass knows better, an unknown variance starts at this fraction of the data's spread.
 _VARIANCE_SHARE = 0.1
@@ -122,20 +122,20 @@ class Component(Part):
     a1: Value = eqx.field(default=None, kw_only=True, converter=to_mean)
     P1: Prior = eqx.field(default=None, kw_only=True, converter=to_covariance)
     diffuse: Converted[Flags, bool | tuple[bool, ...] | None] = eqx.field(
-        static=True, default=None, kw_only=True, converter=flags
+        static=True, default=None, kw_only=True, converter=to_diffuse
     )
 
     # Whether, with one set of states, a vector or matrix `variance` runs over those states.
     _variance_by_state: ClassVar[bool] = False
     # Whether `block` describes all the component's series at once, as for `VAR` and `Factors`.
     # Its disturbances must then enter its first states.
-    _joint: ClassVar[bool] = False
+    _is_multivariate: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         """Warn of arguments that have no effect. Equinox calls this after construction."""
         title = type(self).__name__
-        prior_field = "P1" if self._prior() is self.P1 else "prior_cov"
-        warn_of_unused_prior(f"{title}'s {prior_field}", self._prior(), self.diffuse)
+        prior_field = "P1" if self._prior_covariance() is self.P1 else "prior_cov"
+        warn_of_unused_prior(f"{title}'s {prior_field}", self._prior_covariance(), self.diffuse)
         if not self.common:
             return
         for field, value in vars(self).items():
@@ -163,16 +163,16 @@ class Component(Part):
         # The built-in `sum` starts from 0.
         return self if other == 0 else NotImplemented
 
-    def _copies(self, width: int) -> int:
+    def _state_set_count(self, width: int) -> int:
         """Return how many sets of states the component has when it loads on `width` series."""
-        if self._width() not in (None, width):
+        if self._implied_width() not in (None, width):
             raise ValueError(
-                f"{type(self).__name__} has values for {self._width()} series, but loads on "
-                f"{width}. Give it that many, or choose them with series=."
+                f"{type(self).__name__} has values for {self._implied_width()} series, but loads "
+                f"on {width}. Give it that many, or choose them with series=."
             )
-        return 1 if self.common or self._joint else width
+        return 1 if self.common or self._is_multivariate else width
 
-    def _width(self) -> int | None:
+    def _implied_width(self) -> int | None:
         """Return the number of series that a joint component's parameters imply, if they do."""
         return None
 
@@ -195,28 +195,32 @@ class Component(Part):
         """
         return False
 
-    def _prior(self) -> Prior:
+    def _prior_covariance(self) -> Prior:
         """Return the covariance that was given for the first state, or None."""
         return self.P1
 
-    def _profiled(self, m: int) -> Bool[np.ndarray, " m"]:
+    def _profiled_states(self, m: int) -> Bool[np.ndarray, " m"]:
         """Return which of m states, if diffuse, are maximised over instead of integrated out."""
         return np.zeros(m, bool)
 
     def _starts_diffuse(self) -> bool:
         """Return whether the first state is diffuse, provided that `block` leaves it so."""
         if self.diffuse is None:
-            return self._prior() is None
+            return self._prior_covariance() is None
         return self.diffuse if isinstance(self.diffuse, bool) else self.diffuse[0]
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        """Return the role of an unknown `a1` or `P1`, and leave other fields to `_own_role`."""
-        copies = self._copies(width)
+        """Return the role of an unknown `a1` or `P1`. `_parameter_role` has the other fields."""
+        copies = self._state_set_count(width)
         if field not in ("a1", "P1"):
-            return self._own_role(field, entry, unknown, width if self._joint else copies)
+            return self._parameter_role(
+                field, entry, unknown, width if self._is_multivariate else copies
+            )
         shape = getattr(unknown, "shape", None) or (self._state_count(width),)
         if field == "P1":
-            return Role(field, "variance", share(1.0, copies, 1), shape=shape[:1], copies=copies)
+            return Role(
+                field, "variance", variance_guess(1.0, copies, 1), shape=shape[:1], copies=copies
+            )
 
         def guess(scale: DataScale) -> tuple[Array, Array]:
             is_level = (np.arange(shape[0]) == 0) & self._has_level()
@@ -225,7 +229,7 @@ class Component(Part):
 
         return Role(field, "real", guess, shape=shape, copies=copies)
 
-    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
+    def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         """Return the name, constraint, shape and start of an unknown in a subclass's field.
 
         Override this to constrain a parameter, or to give it a start that scales with the data.
@@ -239,7 +243,7 @@ class Component(Part):
         """
         name = field if entry is None else f"{field}[{entry}]"
         if field.endswith("variance"):
-            guess = share(_VARIANCE_SHARE, copies)
+            guess = variance_guess(_VARIANCE_SHARE, copies)
             return Role(name, "variance", guess, copies=copies, wrapped=False)
         return Role(name, "real", lambda _: (0.0, 1.0), shape=given_shape(unknown), copies=copies)
 

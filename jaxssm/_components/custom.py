@@ -8,7 +8,7 @@ from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
 from .component import Block, Component
-from .matrices import HoldsMatrices, matrix_block, read_matrices, sizes, to_names
+from .matrices import HoldsMatrices, matrix_block, matrix_sizes, read_matrices, to_names
 from .matrix_roles import matrix_role
 
 
@@ -41,7 +41,7 @@ class Custom(HoldsMatrices, Component):
         read_matrices(self, "ZTQRc")
         # Equinox applies the field's converter only after this method.
         names = to_names(self.state_names)
-        m = sizes(self)["m"]
+        m = matrix_sizes(self)["m"]
         if names is not None and len(names) != m:
             raise ValueError(f"Custom has {m} states, but {len(names)} state_names.")
 
@@ -49,8 +49,8 @@ class Custom(HoldsMatrices, Component):
         """Return the system matrices."""
         return matrix_block(self)
 
-    def _copies(self, width: int) -> int:
-        return 1 if self.common or sizes(self)["p"] > 1 else width
+    def _state_set_count(self, width: int) -> int:
+        return 1 if self.common or matrix_sizes(self)["p"] > 1 else width
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        return matrix_role(self, field, unknown, width, self._copies(width))
+        return matrix_role(self, field, unknown, width, self._state_set_count(width))

@@ -11,7 +11,7 @@ from .._base.linalg import matmul
 from .._inputs.checks import check
 from .._unknowns.free import Unknown, is_unknown, to_parameter
 from .._unknowns.part import Param
-from .._unknowns.roles import DataScale, Role, StartCounts, pooled, share
+from .._unknowns.roles import DataScale, Role, StartCounts, pooled, variance_guess
 from .component import Block
 from .damping import damping_role, per_series_if_vector, read_damping
 from .variances import WithVariance
@@ -48,7 +48,7 @@ class Cycle(WithVariance):
     _damped: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        self._remember_order(self.period, self.damping, self.variance)
+        self._record_series_labels(self.period, self.damping, self.variance)
         period = to_parameter(self.period, "Cycle's period")
         check(period, "Cycle's period", lambda x: (x >= 2) & (x < np.inf), "at least 2")
         damping, is_damped = read_damping(self.damping, type(self).__name__)
@@ -72,7 +72,7 @@ class Cycle(WithVariance):
             state_names=[".cos", ".sin"],
         )
 
-    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
+    def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         if is_unknown(self.period):
             start_counts = StartCounts(variants=len(_BAND_STARTS), searches=4)
             dampings = [_DAMPINGS[0]] * start_counts.variants
@@ -88,7 +88,9 @@ class Cycle(WithVariance):
             return Role(field, "period", guess_period, copies=copies, start_counts=start_counts)
         if field == "damping":
             return damping_role(copies, dampings, start_counts)
-        return Role(field, "variance", share(_VARIANCE_SHARE, copies), copies=copies, wrapped=False)
+        return Role(
+            field, "variance", variance_guess(_VARIANCE_SHARE, copies), copies=copies, wrapped=False
+        )
 
 
 def _peak_period(scale: DataScale, copies: int) -> Float[Array, " copies"]:

@@ -44,10 +44,10 @@ class Factors(Component):
     loadings: Param = eqx.field(default=None)
     stationary: bool = eqx.field(static=True, default=True)
     coefficients: Param = eqx.field(default=None)
-    _joint: ClassVar[bool] = True
+    _is_multivariate: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._remember_order(self.loadings)
+        self._record_series_labels(self.loadings)
         count = to_count(self.count, "Factors' count", 1)
         order = to_count(self.order, "Factors' order", 1)
         self._set(
@@ -90,7 +90,7 @@ class Factors(Component):
             state_names=lag_names([f".{i + 1}" for i in range(k)], self.order),
         )
 
-    def _width(self) -> int | None:
+    def _implied_width(self) -> int | None:
         shape = given_shape(self.loadings)
         return shape[0] if shape else None
 
@@ -99,7 +99,7 @@ class Factors(Component):
             return None
         return factor_starts(scale, self.count, self.order, self.stationary)
 
-    def _may_flip(self) -> bool:
+    def _can_flip_signs(self) -> bool:
         """Return whether a fit can reverse any factor's sign without changing the likelihood."""
         if self.a1 is not None or self.P1 is not None:
             return False
@@ -107,7 +107,7 @@ class Factors(Component):
             return False
         return _is_unconstrained(self.loadings)
 
-    def _own_role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
+    def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         if self.count > width:
             raise ValueError(
                 f"{self.count} factors cannot be estimated from {width} series. Use fewer."

@@ -40,7 +40,7 @@ def to_mean(a1: Value) -> StoredValue | None:
     return mean
 
 
-def flags(diffuse: Flags) -> bool | tuple[bool, ...] | None:
+def to_diffuse(diffuse: Flags) -> bool | tuple[bool, ...] | None:
     """Convert `diffuse` to Python bools, which a static field can hold."""
     if diffuse is None:
         return None

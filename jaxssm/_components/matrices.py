@@ -12,8 +12,8 @@ import numpy as np
 
 from .._inputs.arrays import index_of
 from .._inputs.checks import check, check_finite
-from .._inputs.matrices import AXES, COVARIANCES, PRIOR_AXES, timed
-from .._inputs.tables import indexed
+from .._inputs.matrices import AXES, COVARIANCES, PRIOR_AXES, matrix_over_time
+from .._inputs.tables import with_date_index
 from .._jax.trees import Tensor, concrete
 from .._unknowns.free import (
     PartlyFree,
@@ -52,19 +52,19 @@ class HoldsMatrices(Part):
     """The base of parts whose inputs are system matrices.
 
     Attributes:
-        _pattern: The result of `sparsity` for T, recorded while T was still concrete.
+        _pattern: The result of `sparsity_pattern` for T, recorded while T was still concrete.
     """
 
     _pattern: bytes | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
-    def _inputs(self) -> Container[str]:
+    def _input_fields(self) -> Container[str]:
         return AXES
 
-    def _varies(self, field: str, value: Tensor, width: int) -> bool:
+    def _has_time_axis(self, field: str, value: Tensor, width: int) -> bool:
         return value.ndim > len(AXES[field])
 
-    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
-        return timed(field, value)
+    def _with_time_axis(self, field: str, value: Tensor, width: int) -> Tensor:
+        return matrix_over_time(field, value)
 
 
 def read_matrices(part: HasMatrices, fields: str) -> None:
@@ -73,10 +73,10 @@ def read_matrices(part: HasMatrices, fields: str) -> None:
     `fields` has a letter for each matrix. The pandas index of any that varies in time is recorded.
     """
     over_series = [getattr(part, field) for field in fields if "p" in AXES[field]]
-    part._remember_order(*over_series)
+    part._record_series_labels(*over_series)
     indexes = {}
     for field in fields:
-        given = indexed(getattr(part, field))
+        given = with_date_index(getattr(part, field))
         if given is None and field in ("Z", "T"):
             raise ValueError(f"{type(part).__name__} needs the matrix {field}.")
         # A Q that is left out is estimated. Any other matrix stays None.
@@ -89,7 +89,7 @@ def read_matrices(part: HasMatrices, fields: str) -> None:
         part._set(**{field: value})
     part._set(_labels=part._labels.updated(**indexes))
     # This raises if the matrices disagree on a size.
-    sizes(part)
+    matrix_sizes(part)
 
 
 def _to_matrix(given: Value, field: str) -> StoredValue:
@@ -117,7 +117,7 @@ def to_names(names: str | Sequence[str] | None) -> tuple[str, ...] | None:
     return (names,) if isinstance(names, str) else tuple(map(str, names))
 
 
-def sizes(part: HasMatrices, width: int | None = None) -> dict[str, int]:
+def matrix_sizes(part: HasMatrices, width: int | None = None) -> dict[str, int]:
     """Return the sizes "p", "m" and "k", and raise if the matrices disagree on one.
 
     A size that no matrix determines is 1, except that p is then `width`, if that is given.
@@ -190,7 +190,7 @@ def _shape_advice(field: str) -> str:
     return f"{field} must be ({axes}){over_time}.{hint}"
 
 
-def sparsity(T: Value) -> bytes | None:
+def sparsity_pattern(T: Value) -> bytes | None:
     """Return the pattern of a concrete T, or None if T is too small or too dense to gain by it.
 
     The pattern equals T where that is -1, 0 or 1 at all times, and is NaN elsewhere. It is
@@ -213,7 +213,7 @@ def sparsity(T: Value) -> bytes | None:
 
 def matrix_block(part: HasMatrices) -> Block:
     """Return a part's matrices as a `Block`. A diagonal Q becomes independent variances."""
-    size = sizes(part)
+    size = matrix_sizes(part)
     variance: Value
     Q = None
     if part.Q.ndim == 0 and size["k"] > 1:
@@ -224,7 +224,7 @@ def matrix_block(part: HasMatrices) -> Block:
     else:
         variance = 1.0
         Q = part.Q
-    pattern = part._pattern or sparsity(part.T)
+    pattern = part._pattern or sparsity_pattern(part.T)
     return Block(
         Z=part.Z,
         T=part.T,

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.linalg import diagonal, first_reach, matmul, outer, regress, safe_divide
-from .._inputs.matrices import COVARIANCES, timed
+from .._inputs.matrices import COVARIANCES, matrix_over_time
 from .._jax.trees import stack
 from .._unknowns.free import PartlyFree, Unknown, is_unknown
 from .._unknowns.roles import DataScale, Role, StartCounts, given_shape
 from .component import Component
-from .matrices import ALL_AXES, HasMatrices, sizes
+from .matrices import ALL_AXES, HasMatrices, matrix_sizes
 
 
 class _MatrixStart(NamedTuple):
@@ -45,13 +45,13 @@ _MATRIX_START_COUNTS = StartCounts(variants=len(_TRANSITION_STARTS), searches=3)
 
 # A variance starts at this fraction of the square of its variable's typical change.
 _VARIANCE_SHARE = 0.3
-# The weight in `location` of a state equation that has unknowns in T.
+# The weight in `typical_state_levels` of a state equation that has unknowns in T.
 _WEAK_WEIGHT = 1e-4
 
 
 def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, copies: int) -> Role:
     """Return the role of an unknown in a matrix of a part with `copies` sets of states."""
-    size = sizes(part, width // copies)
+    size = matrix_sizes(part, width // copies)
     full_shape = tuple(size[axis] for axis in _estimated_axes(field))
     shape = () if field in COVARIANCES else given_shape(unknown)
     if not shape and max(full_shape) > 1:
@@ -77,7 +77,7 @@ def matrix_role(part: HasMatrices, field: str, unknown: Unknown, width: int, cop
         copies=copies,
         start_counts=_MATRIX_START_COUNTS if len(full_shape) == 2 else StartCounts(),
     )
-    is_per_series = isinstance(part, Component) and not part.common and sizes(part)["p"] == 1
+    is_per_series = isinstance(part, Component) and not part.common and matrix_sizes(part)["p"] == 1
     if is_per_series or shape != full_shape:
         return role
     return role._replace(spans="nothing" if field in ("T", "R") else "rows")
@@ -123,7 +123,7 @@ def _tabulate(
 
 def _vector_start(part: HasMatrices, field: str, size: dict[str, int], scale: DataScale) -> Array:
     """Return the start of a1, c or d that keeps the states and the signal at their levels."""
-    level = location(part, scale)
+    level = typical_state_levels(part, scale)
     if field == "a1":
         return level
     if field == "d":
@@ -133,13 +133,13 @@ def _vector_start(part: HasMatrices, field: str, size: dict[str, int], scale: Da
     return level - matmul(T, level)
 
 
-def location(part: HasMatrices, scale: DataScale) -> Float[Array, " m"]:
+def typical_state_levels(part: HasMatrices, scale: DataScale) -> Float[Array, " m"]:
     """Return the typical level of each state.
 
     It solves Z level = centre - d and (I - T) level = c by weighted least squares, relying on
     the equations that hold no unknown.
     """
-    size = sizes(part, len(scale.spread))
+    size = matrix_sizes(part, len(scale.spread))
     p = size["p"]
     m = size["m"]
     units, _ = _typical_changes(part, scale.spread, size)
@@ -170,10 +170,10 @@ def _typical_changes(
     """
     m = size["m"]
     k = size["k"]
-    Z = stand_in(part, "Z", (len(spread), m))
-    T = stand_in(part, "T", (m, m))
-    R_squared = jnp.max(stand_in(part, "R", (m, k)) ** 2, axis=0)
-    known_Q = jnp.max(diagonal(stand_in(part, "Q", (k, k))), axis=0)
+    Z = matrix_without_unknowns(part, "Z", (len(spread), m))
+    T = matrix_without_unknowns(part, "T", (m, m))
+    R_squared = jnp.max(matrix_without_unknowns(part, "R", (m, k)) ** 2, axis=0)
+    known_Q = jnp.max(diagonal(matrix_without_unknowns(part, "Q", (k, k))), axis=0)
 
     def implied_by_series(T: Array) -> Array:
         """Return the variance at which each state would account for the spread of a series."""
@@ -192,7 +192,9 @@ def _typical_changes(
     variances = _positive_or(variances, matmul(R_squared, shared_Q))
     variances = first_reach(variances[None, None], T.mT**2)[0]
     # Failing those, it may reach a series through unknown entries of T.
-    variances = _positive_or(variances, implied_by_series(stand_in(part, "T", (m, m), unknown=1)))
+    variances = _positive_or(
+        variances, implied_by_series(matrix_without_unknowns(part, "T", (m, m), unknown=1))
+    )
     variances = _positive_or(variances, jnp.ones_like(variances))
 
     disturbance_variances = _positive_or(known_Q, _positive_or(implied_by_states(variances), 1))
@@ -203,7 +205,9 @@ def _positive_or(values: Array, fallback: Array | float) -> Array:
     return jnp.where(values > 0, values, fallback)
 
 
-def stand_in(part: HasMatrices, field: str, shape: tuple[int, ...], unknown: float = 0) -> Array:
+def matrix_without_unknowns(
+    part: HasMatrices, field: str, shape: tuple[int, ...], unknown: float = 0
+) -> Array:
     """Return a part's matrix with a time axis, and the number `unknown` in place of each unknown.
 
     A matrix that was left out takes its default, and NaN becomes 0.
@@ -215,13 +219,13 @@ def stand_in(part: HasMatrices, field: str, shape: tuple[int, ...], unknown: flo
         value = jnp.where(value.mask, unknown, value.values)
     elif is_unknown(value):
         value = jnp.full(shape, float(unknown))
-    value = jnp.nan_to_num(timed(field, value))
+    value = jnp.nan_to_num(matrix_over_time(field, value))
     return jnp.broadcast_to(value, (len(value), *shape))
 
 
 def _mean_over_time(part: HasMatrices, field: str, shape: tuple[int, ...]) -> Array:
     """Return the mean of a part's matrix over time, with 0 in place of each unknown."""
-    return jnp.mean(stand_in(part, field, shape), axis=0)
+    return jnp.mean(matrix_without_unknowns(part, field, shape), axis=0)
 
 
 def _unknown_mask(part: HasMatrices, field: str, shape: tuple[int, ...]) -> np.ndarray:

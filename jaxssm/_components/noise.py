@@ -18,7 +18,7 @@ class Noise(WithVariance):
     variance: Param = eqx.field(default=None)
 
     def __post_init__(self) -> None:
-        self._remember_order(self.variance)
+        self._record_series_labels(self.variance)
         self._set(variance=self._read_variance(self.variance))
 
     def block(self) -> Block:

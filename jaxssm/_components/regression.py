@@ -29,7 +29,7 @@ from .._unknowns.free import (
 )
 from .._unknowns.roles import DataScale, Role, given_shape, pooled
 from .component import Block, Prior, to_covariance
-from .keywords import Flags, SeriesChoice, flags, to_mean, to_series
+from .keywords import Flags, SeriesChoice, to_diffuse, to_mean, to_series
 from .variances import WithVariance
 
 # The name that a formula gives to its constant column.
@@ -93,13 +93,13 @@ class Regression(WithVariance):
             name=name,
             series=to_series(series),
             common=common,
-            diffuse=flags(diffuse),
+            diffuse=to_diffuse(diffuse),
             a1=to_mean(a1),
             P1=to_covariance(P1),
         )
         self.prior_cov = None if prior_cov is None else to_variance(prior_cov, "prior_cov")
         self.profile = bool(profile)
-        any_diffuse = self._prior() is None if diffuse is None else np.any(diffuse)
+        any_diffuse = self._prior_covariance() is None if diffuse is None else np.any(diffuse)
         if profile and not any_diffuse:
             raise ValueError(
                 "profile=True is for coefficients without a prior. Drop it, or drop prior_cov, P1 "
@@ -111,7 +111,7 @@ class Regression(WithVariance):
             raise ValueError("With common=True every series needs the same regressor columns.")
         self._set(_labels=Labels(columns=columns))
 
-        self._remember_order(variance)
+        self._record_series_labels(variance)
         if isinstance(variance, Mapping):
             variance = _variances_by_position(variance, columns)
         if isinstance(variance, tuple):
@@ -137,10 +137,10 @@ class Regression(WithVariance):
         """Return the number of regressors of the first series."""
         return self._designs()[0].shape[-1]
 
-    def _prior(self) -> Prior:
+    def _prior_covariance(self) -> Prior:
         return self.P1 if self.prior_cov is None else self.prior_cov
 
-    def _profiled(self, m: int) -> Bool[np.ndarray, " m"]:
+    def _profiled_states(self, m: int) -> Bool[np.ndarray, " m"]:
         return np.full(m, self.profile)
 
     def _has_level(self) -> bool:
@@ -176,35 +176,35 @@ class Regression(WithVariance):
             _labels=Labels(columns=remaining_columns, variances=indexes),
         )
 
-    def _inputs(self) -> Container[str]:
+    def _input_fields(self) -> Container[str]:
         return ("x",)
 
-    def _varies(self, field: str, value: Tensor, width: int) -> bool:
+    def _has_time_axis(self, field: str, value: Tensor, width: int) -> bool:
         if field == "x":
             return value.ndim == 2
-        return super()._varies(field, value, width)
+        return super()._has_time_axis(field, value, width)
 
-    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
+    def _with_time_axis(self, field: str, value: Tensor, width: int) -> Tensor:
         if field == "x":
             return value.reshape(-1, value.shape[-1])
-        return super()._timed(field, value, width)
+        return super()._with_time_axis(field, value, width)
 
     def _constant_sizes(self, width: int) -> tuple[int, ...]:
         # With one set of states, a vector of variances may run over the columns.
-        copies = self._copies(width)
+        copies = self._state_set_count(width)
         return (1, self._column_count()) if copies == 1 else (copies,)
 
-    def _brief(self, field: str, value: object) -> str:
+    def _describe_field(self, field: str, value: object) -> str:
         columns = self._labels["columns"]
         if field != "x" or not columns:
-            return super()._brief(field, value)
+            return super()._describe_field(field, value)
         names = list(dict.fromkeys(name for c in columns for name in c.names))
         if len(names) > _MOST_PRINTED_COLUMNS:
             names = [*names[:_MOST_PRINTED_COLUMNS], "..."]
         return f"[{', '.join(names)}]"
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        copies = self._copies(width)
+        copies = self._state_set_count(width)
         k = self._column_count()
 
         def variances(scale: DataScale, fraction: float, by_column: bool) -> Array:

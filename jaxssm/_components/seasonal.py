@@ -11,7 +11,7 @@ from .._base.labels import choose
 from .._inputs.arrays import to_count
 from .._unknowns.free import Unknown
 from .._unknowns.part import Converted, Param
-from .._unknowns.roles import Role, share
+from .._unknowns.roles import Role, variance_guess
 from .component import Block
 from .variances import WithVariance
 
@@ -42,7 +42,7 @@ class Seasonal(WithVariance):
     )
 
     def __post_init__(self) -> None:
-        self._remember_order(self.variance)
+        self._record_series_labels(self.variance)
         period = _to_period(self.period)
         can_be_dummy = period.is_integer() and self.harmonics is None
         kind = self.kind or ("dummy" if can_be_dummy else "trigonometric")
@@ -91,13 +91,15 @@ class Seasonal(WithVariance):
             m -= 1
         return Block(Z=Z[:m], T=T[:m, :m], variance=self.variance, state_names=names[:m])
 
-    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
+    def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         fraction = _VARIANCE_SHARE
         if self.kind != "dummy":
             # Every harmonic has its own disturbances, and their effects add up.
             harmonic_count = len(self.harmonics) if self.harmonics else self.period / 2
             fraction /= harmonic_count**2
-        return Role(field, "variance", share(fraction, copies), copies=copies, wrapped=False)
+        return Role(
+            field, "variance", variance_guess(fraction, copies), copies=copies, wrapped=False
+        )
 
 
 def _to_period(value: float) -> float:

@@ -10,11 +10,11 @@ from jaxtyping import PyTree
 
 from .._base.extras import Frame
 from .._inputs.arrays import is_frame, to_count
-from .._inputs.tables import indexed
+from .._inputs.tables import with_date_index
 from .._jax.trees import Tensor, is_traced
 from .._unknowns.free import Unknown, Value, is_unknown
 from .._unknowns.part import Param
-from .._unknowns.roles import Role, StartCounts, share
+from .._unknowns.roles import Role, StartCounts, variance_guess
 from .component import Block
 from .damping import damping_role, read_damping
 from .variances import WithVariance
@@ -58,7 +58,7 @@ class Trend(WithVariance):
     damping: Param = eqx.field(default=None)
 
     def __post_init__(self) -> None:
-        self._remember_order(self.variance, self.damping)
+        self._record_series_labels(self.variance, self.damping)
         degree = to_count(self.degree, "Trend's degree", 1)
         variances = self._read_variances(_variance_of_each_state(self.variance, degree))
         damping, is_damped = read_damping(
@@ -93,7 +93,7 @@ class Trend(WithVariance):
         level_is_damped = self.degree == 1 and self.damping is not None
         return self._starts_diffuse() and not level_is_damped
 
-    def _own_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
+    def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         if is_unknown(self.damping):
             start_counts = StartCounts(variants=len(_STARTS), searches=3)
         else:
@@ -105,7 +105,7 @@ class Trend(WithVariance):
         return Role(
             name=f"{_state_name(state)}.variance",
             kind="variance",
-            guess=share([self._variance_share(start, state) for start in starts], copies),
+            guess=variance_guess([self._variance_share(start, state) for start in starts], copies),
             copies=copies,
             wrapped=False,
             start_counts=start_counts,
@@ -123,7 +123,7 @@ class Trend(WithVariance):
 
 def _variance_of_each_state(variance: PyTree, degree: int) -> Sequence[Value]:
     """Split or repeat the argument `variance`, so that it has an entry for each state."""
-    variance = indexed(variance)
+    variance = with_date_index(variance)
     shape: tuple[int, ...] = getattr(variance, "shape", ())
     has_column_per_state = len(shape) in (1, 2) and shape[-1] == degree
     # A square matrix is a covariance across series.

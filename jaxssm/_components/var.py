@@ -46,10 +46,10 @@ class VAR(WithVariance):
     coefficients: Param = eqx.field(default=None)
     variance: Param = eqx.field(default=None)
     _variance_by_state: ClassVar[bool] = True
-    _joint: ClassVar[bool] = True
+    _is_multivariate: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._remember_order(self.coefficients, self.variance)
+        self._record_series_labels(self.coefficients, self.variance)
         if self.common:
             raise ValueError("A VAR has a state for each series. For common ones, use Factors.")
         order = to_count(self.order, "VAR's order", 1)
@@ -78,16 +78,16 @@ class VAR(WithVariance):
             state_names=lag_names(["."] * k, self.order),
         )
 
-    def _width(self) -> int | None:
+    def _implied_width(self) -> int | None:
         return variable_count(self.coefficients)
 
     def _state_count(self, width: int) -> int:
         return self.order * width
 
     def _constant_sizes(self, width: int) -> tuple[int, ...]:
-        return self._copies(width), width
+        return self._state_set_count(width), width
 
-    def _own_role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
+    def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
         if field == "variance":
             return Role(field, "variance", self._guess_variances, shape=(width,))
         shape = unknown.shape if isinstance(unknown, PartlyFree) else (self.order, width, width)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._inputs.arrays import index_of
 from .._inputs.checks import check_variance
-from .._inputs.tables import indexed
+from .._inputs.tables import with_date_index
 from .._jax.trees import Tensor, namespace
 from .._unknowns.free import StoredValue, Value, is_unknown, to_parameter, to_variance
 from .component import Component
@@ -25,7 +25,7 @@ class WithVariance(Component):
 
     def _read_variances(self, variances: Sequence[Value]) -> tuple[StoredValue, ...]:
         """Convert several variances, and record their pandas indexes to align them with y."""
-        indexes = tuple(index_of(indexed(x)) for x in variances)
+        indexes = tuple(index_of(with_date_index(x)) for x in variances)
         if any(index is not None for index in indexes):
             self._set(_labels=self._labels.updated(variances=indexes))
         name = f"{type(self).__name__}'s variance"
@@ -37,32 +37,32 @@ class WithVariance(Component):
 
     def _constant_sizes(self, width: int) -> tuple[int, ...]:
         """Return the lengths at which a vector of variances is constant, and not over time."""
-        return (self._copies(width),)
+        return (self._state_set_count(width),)
 
     def _is_input(self, field: str, value: Tensor, width: int) -> bool:
         if field == "variance":
             return has_time_axis(value.shape, self._constant_sizes(width))
         return super()._is_input(field, value, width)
 
-    def _varies(self, field: str, value: Tensor, width: int) -> bool:
+    def _has_time_axis(self, field: str, value: Tensor, width: int) -> bool:
         # A variance is an input only if it has a time axis. In the standard shape, though, that
         # axis may have length 1.
         return value.ndim < 3 or len(value) != 1
 
-    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
-        return over_time(value)
+    def _with_time_axis(self, field: str, value: Tensor, width: int) -> Tensor:
+        return to_standard_shape(value)
 
 
 def _to_varying_variance(value: Value, name: str) -> StoredValue:
     """Convert a variance as `to_variance` does, but also accept a vector for each time point."""
-    variance = None if value is None else to_parameter(indexed(value), name)
+    variance = None if value is None else to_parameter(with_date_index(value), name)
     if variance is None or is_unknown(variance) or len(getattr(variance, "shape", ())) < 2:
         return to_variance(variance, name)
-    check_timed(cast(Tensor, variance), name)
+    check_varying_variance(cast(Tensor, variance), name)
     return variance
 
 
-def check_timed(value: Tensor, name: str) -> None:
+def check_varying_variance(value: Tensor, name: str) -> None:
     """Raise unless `value` holds valid variances or covariances, with or without a time axis."""
     if value.ndim > 3:
         raise ValueError(f"{name} has shape {value.shape}, but can have at most (n, p, p).")
@@ -78,7 +78,7 @@ def has_time_axis(shape: tuple[int, ...], sizes: tuple[int, ...]) -> bool:
     return len(shape) == 3 or all(shape != (size,) * len(shape) for size in sizes)
 
 
-def over_time(value: Tensor) -> Tensor:
+def to_standard_shape(value: Tensor) -> Tensor:
     """Reshape a variance that has a time axis to the standard shape, which has three axes."""
     return value.reshape(value.shape + (1,) * (3 - value.ndim))
 

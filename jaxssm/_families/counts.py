@@ -17,7 +17,7 @@ from .._jax.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
-from .family import Family, Faults, guess_inverse_spread, parameter_role, read_parameter
+from .family import Family, Violations, guess_inverse_spread, parameter_role, read_parameter
 from .quadrature import Cells, Grid
 from .samplers import sample_poisson, sample_unit_gamma
 from .special import (
@@ -101,16 +101,16 @@ class Poisson(Family):
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         return y * step - exp_change(jnp.log(self.exposure) + signal, step)
 
-    def _faults(self, y: Tensor) -> Faults:
+    def _support_violations(self, y: Tensor) -> Violations:
         return [
             (y < 0, "a Poisson count cannot be negative"),
             ((y > 0) & (self.exposure == 0), "a count must be 0 where the exposure is 0"),
         ]
 
-    def _valid(self) -> Tensor | bool:
+    def _parameters_in_range(self) -> Tensor | bool:
         return ~((self.exposure < 0) | (self.exposure == np.inf))
 
-    def _silent(self) -> Tensor | bool:
+    def _uninformative(self) -> Tensor | bool:
         return self.exposure == 0
 
 
@@ -177,16 +177,16 @@ class Binomial(Family):
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         return binomial_change(y, self.trials - y, signal, step)
 
-    def _faults(self, y: Tensor) -> Faults:
+    def _support_violations(self, y: Tensor) -> Violations:
         return [
             (y < 0, "a count of successes cannot be negative"),
             (y > self.trials, "there cannot be more successes than trials"),
         ]
 
-    def _valid(self) -> Tensor | bool:
+    def _parameters_in_range(self) -> Tensor | bool:
         return ~((self.trials < 0) | (self.trials == np.inf))
 
-    def _silent(self) -> Tensor | bool:
+    def _uninformative(self) -> Tensor | bool:
         return self.trials == 0
 
 
@@ -248,10 +248,10 @@ class NegativeBinomial(Family):
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         return binomial_change(y, self.dispersion, signal - jnp.log(self.dispersion), step)
 
-    def _faults(self, y: Tensor) -> Faults:
+    def _support_violations(self, y: Tensor) -> Violations:
         return [(y < 0, "a negative binomial count cannot be negative")]
 
-    def _valid(self) -> Tensor | bool:
+    def _parameters_in_range(self) -> Tensor | bool:
         return ~((self.dispersion <= 0) | (self.dispersion == np.inf))
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs.arrays import index_of
 from .._inputs.checks import check
-from .._inputs.tables import indexed
+from .._inputs.tables import with_date_index
 from .._jax.trees import Tensor, replace
 from .._unknowns.free import Free, PartlyFree, StoredValue, Unknown, is_unknown, to_parameter
 from .._unknowns.part import Part
@@ -26,7 +26,7 @@ _HERMITE_NODES = 32
 _FINE_GRID = Grid(spacing=0.09, below=20, above=20)
 
 # Masks of the observations outside a support, each with the reason to give the user.
-Faults: TypeAlias = list[tuple[Tensor, str]]
+Violations: TypeAlias = list[tuple[Tensor, str]]
 
 
 class Family(Part):
@@ -54,7 +54,7 @@ class Family(Part):
     _grid: ClassVar[Grid] = Grid(spacing=0.26)
 
     def __post_init__(self) -> None:
-        for field in self._inputs():
+        for field in self._input_fields():
             value = getattr(self, field)
             if isinstance(value, float | list) or hasattr(value, "shape"):
                 self._read(field)
@@ -94,21 +94,21 @@ class Family(Part):
     # Checks and starting values, which most built-in families override. The first three get NumPy
     # arrays on the host and tracers under `jit`, so write them with operators alone.
 
-    def _faults(self, y: Tensor) -> Faults:
+    def _support_violations(self, y: Tensor) -> Violations:
         """Return a mask and a reason for each way in which y can lie outside the support.
 
         The reason ends the user's error message. A mask must be False where y is NaN.
         """
         return []
 
-    def _valid(self) -> Tensor | bool:
+    def _parameters_in_range(self) -> Tensor | bool:
         """Return where the parameters are in range.
 
         NaN must pass, because a parameter may be NaN in a row where y is missing.
         """
         return True
 
-    def _silent(self) -> Tensor | bool:
+    def _uninformative(self) -> Tensor | bool:
         """Return where y says nothing about the signal, as at 0 trials, and counts as missing."""
         return False
 
@@ -144,15 +144,15 @@ class Family(Part):
 
     # A model may hold for a transform of y, as with Box-Cox. By default that is the identity.
 
-    def _transformed(self, y: Cells) -> Cells:
+    def _transform(self, y: Cells) -> Cells:
         """Return z, which is y on the scale that the model holds for."""
         return y
 
-    def _restored(self, z: Cells) -> Cells:
+    def _inverse_transform(self, z: Cells) -> Cells:
         """Return y from its transform z."""
         return z
 
-    def _log_slope(self, y: Cells) -> Cells:
+    def _log_jacobian(self, y: Cells) -> Cells:
         """Return the log-Jacobian of the transform, log(dz / dy), and 0 where y is missing."""
         return jnp.zeros_like(y)
 
@@ -177,7 +177,7 @@ class Family(Part):
         change = functools.partial(Family._log_density_change, self, y, mean)
         return tilted(change, site, _FINE_GRID)
 
-    def _through(
+    def _linearised(
         self, method: str, exact: bool, mean: Cells, variance: Cells
     ) -> tuple[Cells, Cells]:
         """Approximate a method of a normal signal by a line, and return its value and slope.
@@ -217,27 +217,27 @@ class Family(Part):
 
     # Reading and reshaping the parameters. `width` is the number of series that the family covers.
 
-    def _inputs(self) -> list[str]:
+    def _input_fields(self) -> list[str]:
         """Return the fields that may vary in time, which are all but the static ones."""
         fields = dataclasses.fields(self)
         return [field.name for field in fields if not field.metadata.get("static")]
 
     def _read(self, field: str) -> None:
         """Convert a field to an array or an unknown in place, and keep its pandas labels."""
-        given = indexed(getattr(self, field))
+        given = with_date_index(getattr(self, field))
         self._set(**{field: to_parameter(given, f"{type(self).__name__}'s {field}")})
         self._set(_labels=self._labels.updated(**{field: index_of(given)}))
         if hasattr(given, "columns"):
             columns = {f"{field}_columns": tuple(map(str, given.columns))}
             self._set(_labels=self._labels.updated(**columns))
 
-    def _varies(self, field: str, value: Tensor, width: int) -> bool:
+    def _has_time_axis(self, field: str, value: Tensor, width: int) -> bool:
         """Return whether a parameter was given a time axis."""
         # With several series, a vector has one entry for each series.
         constant_ndim = 1 if width > 1 else 0
         return value.ndim > constant_ndim and len(value) != 1
 
-    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
+    def _with_time_axis(self, field: str, value: Tensor, width: int) -> Tensor:
         """Return a parameter with a time axis and a series axis, either of which may be 1 long."""
         if value.ndim == 1:
             value = value[:, None] if width == 1 else value[None]
@@ -248,20 +248,20 @@ class Family(Part):
             )
         return value.reshape(1, 1) if value.ndim == 0 else value
 
-    def _map(self, function: Callable[[str, Array], Tensor]) -> "Family":
+    def _map_arrays(self, function: Callable[[str, Array], Tensor]) -> "Family":
         """Return a copy with `function(field, value)` in place of each array field."""
         arrays = {}
-        for field in self._inputs():
+        for field in self._input_fields():
             value = getattr(self, field)
             if isinstance(value, jax.Array | np.ndarray):
                 arrays[field] = function(field, cast(Array, value))
         return replace(self, **arrays)
 
-    def _as_cells(self, width: int) -> "Family":
+    def _broadcastable(self, width: int) -> "Family":
         """Return a copy whose arrays broadcast against (n, width)."""
-        return self._map(lambda field, value: self._timed(field, value, width))
+        return self._map_arrays(lambda field, value: self._with_time_axis(field, value, width))
 
-    def _neutral(self) -> "Family":
+    def _with_unknowns_at_one(self) -> "Family":
         """Return a copy with 1 for each unknown, which can be evaluated before it is fitted."""
 
         def fill(value: StoredValue) -> StoredValue:

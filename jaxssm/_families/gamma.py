@@ -12,7 +12,7 @@ from .._jax.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
-from .family import Family, Faults, guess_inverse_spread, parameter_role, read_parameter
+from .family import Family, Violations, guess_inverse_spread, parameter_role, read_parameter
 from .quadrature import Cells, Grid
 from .samplers import sample_unit_gamma
 from .special import HALF_LOG_TAU, exp_change, expm1, stirling_error
@@ -74,10 +74,10 @@ class Gamma(Family):
     def _log_density_change(self, y: Cells, signal: Cells, step: Cells) -> Cells:
         return -self.shape * (step + exp_change(jnp.log(y) - signal, -step))
 
-    def _faults(self, y: Tensor) -> Faults:
+    def _support_violations(self, y: Tensor) -> Violations:
         return [(y <= 0, "a gamma value must be positive")]
 
-    def _valid(self) -> Tensor | bool:
+    def _parameters_in_range(self) -> Tensor | bool:
         return ~((self.shape <= 0) | (self.shape == np.inf))
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:

@@ -12,13 +12,13 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from .._base.linalg import safe_divide, safe_sqrt
 from .._base.notices import warn
 from .._inputs.checks import check_finite
-from .._inputs.matrices import timed
+from .._inputs.matrices import matrix_over_time
 from .._jax.trees import Tensor, replace
 from .._unknowns.free import Free, FreeCovariance, Unknown, Value, to_variance
 from .._unknowns.part import Converted, Param
-from .._unknowns.roles import DataScale, Role, share
+from .._unknowns.roles import DataScale, Role, variance_guess
 from . import boxcox
-from .family import Family, Faults, parameter_role, read_parameter
+from .family import Family, Violations, parameter_role, read_parameter
 from .quadrature import Cells, averaged
 from .special import HALF_LOG_TAU
 
@@ -66,7 +66,7 @@ class Gaussian(Family):
         if self.cov is None:
             read_parameter(self, "variance", positive=False)
             return
-        self._remember_order(self.cov)
+        self._record_series_labels(self.cov)
         self._set(cov=to_variance(self.cov, "Gaussian's cov"))
         if len(getattr(self.cov, "shape", ())) in (1, 4):
             raise ValueError(
@@ -89,8 +89,8 @@ class Gaussian(Family):
     def log_density(self, y: Cells, signal: Cells) -> Cells:
         """Return log p(y | signal) under each series' marginal distribution."""
         variance = self._noise_variance(signal)
-        error = self._transformed(y) - signal
-        return self._log_slope(y) - (error**2 / variance + jnp.log(variance)) / 2 - HALF_LOG_TAU
+        error = self._transform(y) - signal
+        return self._log_jacobian(y) - (error**2 / variance + jnp.log(variance)) / 2 - HALF_LOG_TAU
 
     def mean(self, signal: Cells) -> Cells:
         """Return the signal, or with `boxcox` the mean of y that it implies."""
@@ -101,7 +101,7 @@ class Gaussian(Family):
 
     def rate(self, signal: Cells) -> Cells:
         """Return the signal on the scale of y."""
-        return self.mean(signal) if self.boxcox is None else self._restored(signal)
+        return self.mean(signal) if self.boxcox is None else self._inverse_transform(signal)
 
     def conditional_variance(self, signal: Cells) -> Cells:
         """Return the variance of each series given its signal."""
@@ -113,33 +113,33 @@ class Gaussian(Family):
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
         """Draw one y for each signal, from its series' marginal distribution."""
         noise = jax.random.normal(key, signal.shape, signal.dtype)
-        return self._restored(signal + jnp.sqrt(self._noise_variance(signal)) * noise)
+        return self._inverse_transform(signal + jnp.sqrt(self._noise_variance(signal)) * noise)
 
     def cdf(self, y: Cells, signal: Cells) -> tuple[Cells, Cells]:
         """Return P(Y < y) and P(Y <= y), which are equal."""
-        error = self._transformed(y) - signal
+        error = self._transform(y) - signal
         below = special.ndtr(error / jnp.sqrt(self._noise_variance(signal)))
         return below, below
 
     def initial_signal(self, y: Cells) -> Cells:
         """Return y on the scale of the signal."""
-        return self._transformed(y)
+        return self._transform(y)
 
     def _noise_variance(self, signal: Cells) -> Cells:
         """Return the variance of each series' noise, in the shape of the signal."""
         variance = self.variance if self.cov is None else jnp.diagonal(self.cov, axis1=-2, axis2=-1)
         return jnp.broadcast_to(variance, signal.shape)
 
-    def _transformed(self, y: Cells) -> Cells:
+    def _transform(self, y: Cells) -> Cells:
         return y if self.boxcox is None else boxcox.transformed(y, self.boxcox)
 
-    def _restored(self, z: Cells) -> Cells:
+    def _inverse_transform(self, z: Cells) -> Cells:
         return z if self.boxcox is None else boxcox.restored(z, self.boxcox)
 
-    def _log_slope(self, y: Cells) -> Cells:
+    def _log_jacobian(self, y: Cells) -> Cells:
         return jnp.zeros_like(y) if self.boxcox is None else boxcox.log_jacobian(y, self.boxcox)
 
-    def _through(
+    def _linearised(
         self, method: str, exact: bool, mean: Cells, variance: Cells
     ) -> tuple[Cells, Cells]:
         """Integrate the mean or the rate under a Box-Cox transform, whatever `exact` says.
@@ -147,7 +147,7 @@ class Gaussian(Family):
         Anything else takes the tangent, which without a transform is exact.
         """
         if self.boxcox is None or method not in ("rate", "mean"):
-            return super()._through(method, False, mean, variance)
+            return super()._linearised(method, False, mean, variance)
         if method == "mean":
             value, _ = boxcox.moments(mean, variance + self._noise_variance(mean), self.boxcox)
             _, slope = averaged(self.mean, mean, variance, _OUTER_NODES)
@@ -155,27 +155,27 @@ class Gaussian(Family):
         value, rate_variance = boxcox.moments(mean, variance, self.boxcox)
         return value, safe_sqrt(safe_divide(rate_variance, variance))
 
-    def _faults(self, y: Tensor) -> Faults:
+    def _support_violations(self, y: Tensor) -> Violations:
         if self.boxcox is None:
             return []
         reason = "the Box-Cox transform needs positive values. Shift y, or pass boxcox=Free()"
         return [((y <= 0) & (self.boxcox != 1), reason)]
 
-    def _valid(self) -> Tensor | bool:
+    def _parameters_in_range(self) -> Tensor | bool:
         valid = True if self.variance is None else ~(self.variance < 0)
         if self.boxcox is None:
             return valid
         return valid & (abs(self.boxcox) < np.inf).all()
 
-    def _varies(self, field: str, value: Tensor, width: int) -> bool:
+    def _has_time_axis(self, field: str, value: Tensor, width: int) -> bool:
         if field == "cov":
             return value.ndim == 3
-        return super()._varies(field, value, width)
+        return super()._has_time_axis(field, value, width)
 
-    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
+    def _with_time_axis(self, field: str, value: Tensor, width: int) -> Tensor:
         if field != "cov":
-            return super()._timed(field, value, width)
-        value = timed("H", value)
+            return super()._with_time_axis(field, value, width)
+        value = matrix_over_time("H", value)
         if value.shape[1] != width:
             raise ValueError(
                 f"The observation covariance is {value.shape[1]} x {value.shape[1]}, but y has "
@@ -192,7 +192,7 @@ class Gaussian(Family):
 
         def guess(scale: DataScale) -> tuple[ArrayLike, ArrayLike]:
             """Start from the variance that the components leave to the noise, where they say."""
-            start, size = share(_NOISE_SHARE, width)(scale)
+            start, size = variance_guess(_NOISE_SHARE, width)(scale)
             if scale.noise is None:
                 return start, size
             start = jnp.where(scale.noise > 0, scale.noise, start)
@@ -230,7 +230,7 @@ def _with_bounds(power: Free | Tensor) -> Free | Tensor:
     return replace(bounded, affine=affine)
 
 
-def has_power(family: Family | tuple[Family, ...] | None) -> bool:
+def has_boxcox(family: Family | tuple[Family, ...] | None) -> bool:
     """Return whether any series has a Box-Cox transform."""
     families = family if isinstance(family, tuple) else (family,)
     return any(isinstance(f, Gaussian) and f.boxcox is not None for f in families)

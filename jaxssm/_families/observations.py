@@ -14,7 +14,7 @@ from .._base.linalg import outer
 from .._jax.trees import Tensor, replace, rows_of
 from .concavity import is_log_concave, is_smooth
 from .family import Family
-from .gaussian import Gaussian, has_power
+from .gaussian import Gaussian, has_boxcox
 from .quadrature import Cells, Site, Tilted
 
 Spread = TypeVar("Spread", Normal, DiagonalNormal)
@@ -29,7 +29,7 @@ class Observations(eqx.Module):
     def __init__(self, family: Family | tuple[Family, ...], p: int) -> None:
         families = family if isinstance(family, tuple) else (family,)
         self.width = 1 if isinstance(family, tuple) else p
-        self.families = tuple(f._as_cells(self.width) for f in families)
+        self.families = tuple(f._broadcastable(self.width) for f in families)
 
     @property
     def gaussian(self) -> np.ndarray:
@@ -49,7 +49,7 @@ class Observations(eqx.Module):
     @property
     def transformed(self) -> bool:
         """Whether any series has a Box-Cox transform."""
-        return has_power(self.families)
+        return has_boxcox(self.families)
 
     def plain(self) -> "Observations":
         """The families of the transformed data."""
@@ -57,7 +57,7 @@ class Observations(eqx.Module):
             return self
         return replace(
             self,
-            families=tuple(replace(f, boxcox=None) if has_power(f) else f for f in self.families),
+            families=tuple(replace(f, boxcox=None) if has_boxcox(f) else f for f in self.families),
         )
 
     def defines(self, method: str) -> bool:
@@ -113,14 +113,14 @@ class Observations(eqx.Module):
 
     def through(self, method: str, signal: Spread, averaged: bool) -> Spread:
         """A function of the signal: `averaged` over its distribution, or else at its mean."""
-        return self._mapped(lambda f, *x: f._through(method, averaged, *x), signal)
+        return self._mapped(lambda f, *x: f._linearised(method, averaged, *x), signal)
 
     def restored(self, mean: Spread) -> Spread:
         """The moments of E[y | signal], from those under the `plain` families."""
 
         def own(family: Family, mean: Cells, variance: Cells) -> tuple[Cells, Cells]:
-            if has_power(family):
-                return family._through("mean", True, mean, variance)
+            if has_boxcox(family):
+                return family._linearised("mean", True, mean, variance)
             return mean, jnp.ones_like(mean)
 
         return self._mapped(own, mean) if self.transformed else mean
@@ -150,7 +150,7 @@ class Observations(eqx.Module):
     def map(self, function: Callable[[Array], Array]) -> "Observations":
         """The families with `function` of each of their arrays."""
         return replace(
-            self, families=tuple(f._map(lambda _, x: function(x)) for f in self.families)
+            self, families=tuple(f._map_arrays(lambda _, x: function(x)) for f in self.families)
         )
 
     def in_full(self, n: int | None = None) -> "Observations":
@@ -182,9 +182,9 @@ class Observations(eqx.Module):
 
 
 def _within(family: Family, seen: Bool[Array, "n p"]) -> Family:
-    return family._map(lambda _, value: jnp.where(seen, value, 1))
+    return family._map_arrays(lambda _, value: jnp.where(seen, value, 1))
 
 
 def _arrays(family: Family) -> list[Tensor]:
-    values = (getattr(family, field) for field in family._inputs())
+    values = (getattr(family, field) for field in family._input_fields())
     return [x for x in values if isinstance(x, jax.Array | np.ndarray)]

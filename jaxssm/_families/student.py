@@ -130,17 +130,17 @@ class StudentT(Family):
         gain -= 2 * HALF_LOG_TAU + stirling_error(df / 2) + self.log_density(y, site.mean)
         return Tilted(gain=gain, shift=shift * scale, variance=(square - shift**2) * scale**2)
 
-    def _through(
+    def _linearised(
         self, method: str, exact: bool, mean: Cells, variance: Cells
     ) -> tuple[Cells, Cells]:
         # This class's moments are linear in the signal, so only a subclass can need quadrature.
         is_subclass = type(self) is not StudentT
-        return super()._through(method, exact and is_subclass, mean, variance)
+        return super()._linearised(method, exact and is_subclass, mean, variance)
 
     def _typical_variance(self, signal: Cells) -> Cells:
         return 1 / self.expected_information(signal)
 
-    def _valid(self) -> Tensor | bool:
+    def _parameters_in_range(self) -> Tensor | bool:
         return ~((self.df <= 0) | (self.df == np.inf) | (self.scale <= 0) | (self.scale == np.inf))
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:

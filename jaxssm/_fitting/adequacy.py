@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._inference.approximations import ExpectationPropagation, Laplace, Method, inputs_of
-from .._inference.ep import refined
+from .._inference.ep import ep_from_mode
 from .._inference.evaluation import evaluate
 from .._inference.execution import run
 from .._inference.routes import Work
@@ -31,7 +31,7 @@ class _Shares(NamedTuple):
 
 
 def _loglik_by_ep(assembled: AssembledModel, marginal: bool) -> _Shares:
-    sites = refined(inputs_of(assembled), Laplace().find_mode(assembled, None))
+    sites = ep_from_mode(inputs_of(assembled), Laplace().find_mode(assembled, None))
     method = Method(ExpectationPropagation(), marginal=marginal)
     evaluation = evaluate(assembled._replace(mode=sites), method, None)
     return _Shares(evaluation.value[None], evaluation.status)

@@ -16,7 +16,7 @@ from .._inputs.kinds import Series
 from .._inputs.series import read_data
 from .._jax.closures import as_pytree
 from .._jax.trees import Key, Tensor
-from .._model.alignment import own_index
+from .._model.alignment import row_index
 from .._model.assembly import common_precision
 from .._model.binding import BoundModel, bind
 from .._model.from_function import Build, FromFunction, example_of, names_of_leaves, sizes_of_starts
@@ -24,9 +24,9 @@ from .._model.from_unknowns import FromUnknowns
 from .._model.leaves import inputs
 from .._model.models import AnyModel
 from .._model.parameterization import Parameterization
-from .._model.parameters.assignment import check_params, check_sharing
-from .._model.parameters.plans import find_parameters
-from .._model.parameters.unused import unused_start
+from .._model.parameters.assignment import check_params, check_unknowns
+from .._model.parameters.table import find_parameters
+from .._model.parameters.unused import start_warnings
 from .._model.validation import check_model, warn_of_precision
 from .objective import Objective, Penalty
 from .optimum import SearchOptions
@@ -112,13 +112,13 @@ def _needs_labels(bound: BoundModel) -> bool:
         if any(isinstance(series, str) for series in component.series or ()):
             return True
     found = inputs(bound.model, bound.p, bound.labels.series)
-    return any(own_index(leaf) is not None for leaf in found)
+    return any(row_index(leaf) is not None for leaf in found)
 
 
 def _from_unknowns(bound: BoundModel, init: PyTree) -> FromUnknowns:
     series = bound.labels.series
     table = find_parameters(bound.source, bound.p, series)
-    check_sharing(table)
+    check_unknowns(table)
     starts: list[Tensor | None] = [None] * len(table.names)
     if init is not None:
         by_name = getattr(init, "params", init)
@@ -129,7 +129,7 @@ def _from_unknowns(bound: BoundModel, init: PyTree) -> FromUnknowns:
         given = {name: to_leaf(value, name) for name, value in by_name.items()}
         starts = check_params(bound.source, given, bound.p, series)
         for parameter, start in zip(table.parameters, starts, strict=True):
-            for message in unused_start(parameter, start):
+            for message in start_warnings(parameter, start):
                 warn(message)
     return FromUnknowns(
         width=bound.p,

@@ -27,7 +27,11 @@ _STEP = 0.01
 def fixed_effects(model: Form) -> list[str]:
     """Name the regression components whose coefficients have no prior."""
     pairs = zip(getattr(model, "components", ()), component_names(model), strict=False)
-    return [name for part, name in pairs if isinstance(part, Regression) and part._prior() is None]
+    return [
+        name
+        for part, name in pairs
+        if isinstance(part, Regression) and part._prior_covariance() is None
+    ]
 
 
 def coefficient_rows(

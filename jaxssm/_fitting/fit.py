@@ -12,7 +12,7 @@ from .._inputs.kinds import Series
 from .._inputs.series import Data
 from .._jax.trees import Tensor, is_traced
 from .._jax.waiting import waiting
-from .._model.alignment import for_these_series
+from .._model.alignment import with_series_names
 from .._model.forms import Form
 from .._model.from_function import Build
 from .._model.models import AnyModel
@@ -106,7 +106,7 @@ def make_fit(model: Form | Build, objective: Objective, estimates: Estimates, da
     optimum = estimates.optimum
     fitted = cast(AnyModel, unknowns.fitted_model(model, estimates.fillings))
     return Fit(
-        model=for_these_series(fitted, unknowns.width, data.labels.series),
+        model=with_series_names(fitted, unknowns.width, data.labels.series),
         params=unknowns.to_params(optimum.values),
         loglik=optimum.loglik,
         converged=estimates.converged if is_traced(optimum) else bool(estimates.converged),

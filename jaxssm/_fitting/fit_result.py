@@ -22,11 +22,11 @@ from .._jax.trees import Tensor, is_traced, replace
 from .._jax.waiting import waiting
 from .._model.binding import bind
 from .._model.models import AnyModel
-from .._model.naming import states_of
-from .._unknowns.part import brief
+from .._model.naming import select_states
+from .._unknowns.part import describe_array
 from .._verbs.diagnose import diagnose, diagnose_bound
 from .._verbs.display.figures import draw
-from .._verbs.display.frames import records
+from .._verbs.display.frames import frame_of_rows
 from .._verbs.display.summaries import Summary
 from .._verbs.filter import filter
 from .._verbs.forecast import forecast_bound, read_horizon
@@ -131,7 +131,7 @@ class Fit(Result):
         draws, parameter_key = read_uncertainty(parameter_uncertainty, draws, key)
         request, key = read_request(
             self.model,
-            states_of(bound, components),
+            select_states(bound, components),
             target=target,
             cumulative=cumulative,
             draws=draws,
@@ -256,7 +256,7 @@ class Fit(Result):
 
     def to_frame(self) -> Frame:
         """The estimates, their standard errors and their flags, as a pandas data frame."""
-        return records(self._estimate_rows(), ["parameter", "estimate", "std_error", "flag"])
+        return frame_of_rows(self._estimate_rows(), ["parameter", "estimate", "std_error", "flag"])
 
     def plot(self, *, level: Level | None = None, forecast: Prediction | None = None) -> Figure:
         """The data with the smoothed mean and its band, and a `forecast` result if given."""
@@ -271,6 +271,6 @@ class Fit(Result):
         if is_traced(self) or self.loglik.ndim:
             return f"Fit(loglik={self.loglik})"
         pairs = zip(self._objective.unknowns.names, self._optimum.values, strict=True)
-        shown = (f"{name}={brief(x)}" for name, x in pairs)
+        shown = (f"{name}={describe_array(x)}" for name, x in pairs)
         head = f"status={self.status}, loglik={float(self.loglik):.6f}"
         return f"Fit({', '.join([head, *shown])})"

@@ -28,7 +28,7 @@ Driver: TypeAlias = Callable[[Search, ValueAndGrad], SearchState]
 
 
 class SearchOptions(eqx.Module):
-    """How hard to search. `optimizer` is from optax, or None for BFGS. See `Search` for the rest."""
+    """How hard to search, as in `Search`. `optimizer` is from optax, or None for BFGS."""
 
     starts: int
     chosen: int

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.linalg import diagonal, matmul, outer, square_root
 from .._inference.engines import Engine
-from .._inference.importance import effective_size
+from .._inference.importance import effective_sample_size
 from .._jax.control import map_rows
 from .._model.parameters.space import Coordinate, SearchSpace
 from .objective import Objective
@@ -123,5 +123,5 @@ def _tempered_weights(log_weights: Float[Array, " draws"], valid: Array) -> Floa
     """Normalise the weights, after flattening them until enough draws are effective."""
     powers = jnp.asarray(_TEMPERING_POWERS, log_weights.dtype)
     tempered = jnp.where(valid[:, None], outer(jnp.where(valid, log_weights, 0), powers), -jnp.inf)
-    enough = (effective_size(tempered) >= _FEWEST_EFFECTIVE).at[-1].set(True)
+    enough = (effective_sample_size(tempered) >= _FEWEST_EFFECTIVE).at[-1].set(True)
     return jax.nn.softmax(tempered[:, jnp.argmax(enough)])

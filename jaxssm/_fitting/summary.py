@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._base.extras import Index
-from .._base.notices import show
+from .._base.notices import format_label
 from .._base.status import Status
-from .._families.gaussian import has_power
+from .._families.gaussian import has_boxcox
 from .._inference.approximations import Method
 from .._inputs.data_labels import DataLabels
-from .._inputs.series import as_columns, only_counts, reordered
-from .._inputs.time.detection import name_of
+from .._inputs.series import as_columns, only_counts, was_reordered
+from .._inputs.time.detection import describe_calendar
 from .._jax.trees import Tensor
 from .._model.binding import BoundModel
 from .._model.parameterization import Parameterization
-from .._verbs.display.summaries import Summary, TextTable, number, probability
+from .._verbs.display.summaries import Summary, TextTable, format_number, format_pvalue
 from .estimates import EstimateRow
 from .optimum import Optimum
 
@@ -69,7 +69,7 @@ def untransformed(unknowns: Parameterization, y: Tensor) -> Bool[np.ndarray, "*b
 
 def power_notes(unknowns: Parameterization, bound: BoundModel) -> Summary:
     """Say what a Box-Cox transform means for the other figures, and where none was possible."""
-    if not has_power(bound.model.family):
+    if not has_boxcox(bound.model.family):
         return Summary("", [], [])
     notes = [_TRANSFORMED]
     names = bound.labels.series
@@ -85,7 +85,7 @@ def calendar_rows(labels: Sequence[DataLabels]) -> list[tuple[str, str, str]]:
     series, filled = Counter[str](), Counter[str]()
     for own in labels:
         if own.index is not None and not (own.rows is None and only_counts(own.index)):
-            name = "none" if own.calendar is None else name_of(own.calendar)
+            name = "none" if own.calendar is None else describe_calendar(own.calendar)
             series[name] += 1
             filled[name] += 0 if own.rows is None else int(np.sum(own.rows < 0))
     return [(name, str(count), str(filled[name])) for name, count in series.most_common()]
@@ -96,15 +96,21 @@ def time_table(labels: DataLabels) -> Summary:
     facts = []
     for name, _, filled in calendar_rows([labels]):
         index = cast(Index, labels.index)
-        facts = [("calendar", name), ("first", show(index[0])), ("last", show(index[-1]))]
+        facts = [
+            ("calendar", name),
+            ("first", format_label(index[0])),
+            ("last", format_label(index[-1])),
+        ]
         facts.append(("rows filled in as missing", filled))
-    notes = ["The rows were put in the order of time."] * reordered(labels)
+    notes = ["The rows were put in the order of time."] * was_reordered(labels)
     return Summary("", [TextTable(("time", ""), facts)], notes)
 
 
 def parameter_table(estimates: Sequence[EstimateRow], optimum: Optimum) -> Summary:
     """The estimates with their standard errors."""
-    rows = [(e.name, number(e.estimate), number(e.std_error), e.flag) for e in estimates]
+    rows = [
+        (e.name, format_number(e.estimate), format_number(e.std_error), e.flag) for e in estimates
+    ]
     count, diffuse = len(optimum.x), int(optimum.diffuse)
     notes = [f"AIC and BIC count {count} parameter(s) and {diffuse} diffuse state(s)."]
     if any(e.flag for e in estimates):
@@ -117,9 +123,11 @@ def coefficient_table(coefficients: Sequence[EstimateRow]) -> Summary:
     rows = []
     for name, estimate, error, _ in coefficients[:_MOST_ROWS]:
         z = estimate / error if error > 0 else math.nan
-        shown = "undetermined" if math.isnan(estimate) else number(estimate)
+        shown = "undetermined" if math.isnan(estimate) else format_number(estimate)
         score, p = "-" if math.isnan(z) else f"{z:.2f}", math.erfc(abs(z) / math.sqrt(2))
-        rows.append((name, shown, number(error) if error else "fixed", score, probability(p)))
+        rows.append(
+            (name, shown, format_number(error) if error else "fixed", score, format_pvalue(p))
+        )
     notes = ["Coefficients are at the last time point, given the estimated parameters."]
     if len(coefficients) > _MOST_ROWS:
         notes.append(

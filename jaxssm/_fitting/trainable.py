@@ -17,13 +17,13 @@ from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Names, Series
 from .._jax.programs import run_specialised
 from .._jax.trees import is_traced
-from .._model.alignment import for_these_series
+from .._model.alignment import with_series_names
 from .._model.binding import bind, strip
 from .._model.from_unknowns import FromUnknowns, Scales
 from .._model.leaves import substitute
 from .._model.models import AnyModel
-from .._model.parameters.plans import find_parameters
 from .._model.parameters.starts import Guesses, map_and_start
+from .._model.parameters.table import find_parameters
 from .arguments import make_objective
 from .evaluators import describe_parameters
 from .objective import Objective, ParameterValues
@@ -75,7 +75,7 @@ class Trainable(eqx.Module):
         self.coordinates = dict(zip(names, coordinates, strict=True))
 
         series = bound.labels.series
-        leaves, tree = jax.tree.flatten((for_these_series(model, bound.p, series), guesses))
+        leaves, tree = jax.tree.flatten((with_series_names(model, bound.p, series), guesses))
         self._traced = [_bits(leaf) if is_traced(leaf) else None for leaf in leaves]
         self._known = FrozenModel(
             frame=jax.tree.unflatten(tree, [0] * len(leaves)),

@@ -21,7 +21,7 @@ from .._kalman.problem import prepare
 from .._kalman.solve import Factorised, factorise
 
 
-class Inputs(NamedTuple):
+class ApproximationInputs(NamedTuple):
     """The model and the data, which are all that an approximation depends on."""
 
     system: System
@@ -59,7 +59,7 @@ class ApproximatingModel(NamedTuple):
 
 
 def approximating_model(
-    model: Inputs, signal: Cells, slope: Cells, curvature: Cells
+    model: ApproximationInputs, signal: Cells, slope: Cells, curvature: Cells
 ) -> ApproximatingModel:
     """Return the Gaussian model whose factors have this slope and curvature at `signal`."""
     gaussian = model.observations.gaussian
@@ -76,7 +76,9 @@ def approximating_model(
     )
 
 
-def linearise(model: Inputs, signal: Cells, expected: bool = False) -> ApproximatingModel:
+def linearise(
+    model: ApproximationInputs, signal: Cells, expected: bool = False
+) -> ApproximatingModel:
     """Return the Gaussian model that matches the log-density to second order at `signal`.
 
     With `expected`, the curvature is the expected information instead of the observed one. The

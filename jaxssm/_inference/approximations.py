@@ -20,11 +20,11 @@ from .._kalman.filtering import Checkpoint, Filtered, filter_
 from .._kalman.likelihood import Likelihood, likelihood
 from .._model.assembly import AssembledModel, Mode
 from .._model.forms import Form, families_of, is_gaussian
-from .approximating_model import ApproximatingModel, Inputs, linearise
-from .assumed_density import assume
-from .ep import find_fixed_point, of_sites
+from .approximating_model import ApproximatingModel, ApproximationInputs, linearise
+from .assumed_density import assumed_density_filter
+from .ep import find_fixed_point, model_from_sites
 from .ep_derivatives import differentiable_sites, ep_likelihood
-from .mode import density_ratio, differentiable_mode, newton
+from .mode import differentiable_mode, log_density_ratio, newton_mode
 
 # Where the search for a mode begins, as `Mode.start` gives it. Where it is NaN, it begins afresh.
 ModeStart: TypeAlias = Float[Array, "n p *fields"]
@@ -135,7 +135,7 @@ class Laplace(Approximation):
         return np.full(shape, np.nan, dtype)
 
     def find_mode(self, assembled: AssembledModel, start: ModeStart | None) -> Mode:
-        return assembled.mode or newton(*stop_gradient((inputs_of(assembled), start)))
+        return assembled.mode or newton_mode(*stop_gradient((inputs_of(assembled), start)))
 
     def gaussian_model(
         self, assembled: AssembledModel, start: ModeStart | None = None
@@ -178,7 +178,9 @@ class ExpectationPropagation(Approximation):
         mode = self.find_mode(assembled, start)
         sites = differentiable_sites(inputs, sites=cast(Site, mode.sites))
         status = first_failure(assembled.status, mode.status)
-        return of_sites(inputs, sites), mode._replace(signal=sites.mean, sites=sites, status=status)
+        return model_from_sites(inputs, sites), mode._replace(
+            signal=sites.mean, sites=sites, status=status
+        )
 
     def likelihood(
         self, assembled: AssembledModel, start: ModeStart | None
@@ -189,8 +191,8 @@ class ExpectationPropagation(Approximation):
 
     def filter(self, assembled: AssembledModel, start: Checkpoint | None) -> Filtered:
         """Run the Kalman filter on the sites of assumed density filtering."""
-        gaussian, correction = assume(inputs_of(assembled), start)
-        return filter_(gaussian.system, gaussian.y, start).raised(correction)
+        gaussian, correction = assumed_density_filter(inputs_of(assembled), start)
+        return filter_(gaussian.system, gaussian.y, start).plus_loglik(correction)
 
 
 def approximation_for(model: Form, expected: bool = False) -> Approximation:
@@ -242,9 +244,9 @@ class Method:
         return dataclasses.replace(self, draws=0, antithetic=True)
 
 
-def inputs_of(assembled: AssembledModel) -> Inputs:
+def inputs_of(assembled: AssembledModel) -> ApproximationInputs:
     """Return the part of a model that its approximation depends on."""
-    return Inputs(assembled.system, assembled.observations, assembled.y)
+    return ApproximationInputs(assembled.system, assembled.observations, assembled.y)
 
 
 def likelihood_at_mode(
@@ -252,7 +254,7 @@ def likelihood_at_mode(
 ) -> Likelihood:
     """Return the Gaussian model's likelihood, times the density ratio at its mode (DK 11.6)."""
     approximate = likelihood(gaussian.system, gaussian.y)
-    ratio = jnp.sum(density_ratio(inputs_of(assembled), gaussian))
+    ratio = jnp.sum(log_density_ratio(inputs_of(assembled), gaussian))
     return _given_mode(approximate._replace(value=approximate.value + ratio), mode)
 
 

@@ -16,12 +16,17 @@ from .._base.linalg import diagonal, dot, epsilon, matmul, matvec, safe_divide, 
 from .._families.observations import Observations
 from .._jax.loops import scan_series, scan_time
 from .._jax.trees import replace, stop_gradient
-from .._kalman.diffuse import drifts, unit_null
-from .._kalman.filtering import Checkpoint, Knowledge, beginning, learn
+from .._kalman.diffuse import is_undetermined, unit_null
+from .._kalman.filtering import Checkpoint, Knowledge, initial_checkpoint, learn
 from .._kalman.forward import State, floors, in_last_column, innovations, observe
 from .._kalman.problem import Problem, prepare
 from .._kalman.transition import Transition
-from .approximating_model import ApproximatingModel, Inputs, approximating_model, linearise
+from .approximating_model import (
+    ApproximatingModel,
+    ApproximationInputs,
+    approximating_model,
+    linearise,
+)
 from .single_factor import match_factor
 
 # As in the Kalman filter, an F counts as 0 up to this many eps of the variances that it reads.
@@ -80,7 +85,9 @@ class _Carry(NamedTuple):
     peaks: Float[Array, " m"]
 
 
-def assume(model: Inputs, start: Checkpoint | None) -> tuple[ApproximatingModel, Float[Array, ""]]:
+def assumed_density_filter(
+    model: ApproximationInputs, start: Checkpoint | None
+) -> tuple[ApproximatingModel, Float[Array, ""]]:
     """Set every factor in one forward pass, from the beginning or from a checkpoint.
 
     Returns:
@@ -91,7 +98,7 @@ def assume(model: Inputs, start: Checkpoint | None) -> tuple[ApproximatingModel,
     # The filter's scales and floors come from a rough Gaussian model.
     rough = linearise(model, observations.where_seen("initial_signal", y))
     problem = prepare(rough.system, rough.y)
-    start = start or beginning(problem)
+    start = start or initial_checkpoint(problem)
     problem = problem._replace(reach=jnp.maximum(problem.reach, start.reach))
     parameters, static = eqx.partition(observations, eqx.is_array)
 
@@ -142,7 +149,7 @@ def _update(
     mean = columns[-1] + cell.d
     variance = jnp.sum(cell.z * matvec(state.P, cell.z)) + jnp.sum(columns[:-1] ** 2)
     drift = matmul(fitted[None], unit_null(knowledge.null, problem))
-    diffuse = drifts(drift, cell.unit[None])[0]
+    diffuse = is_undetermined(drift, cell.unit[None])[0]
 
     factor = _cell_factor(families, cell, mean, variance, diffuse)
     factor = jnp.where(cell.active, factor, 0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.flattening import shapes_of
 from .._components.component import Component
-from .._components.matrices import HoldsMatrices, sizes
+from .._components.matrices import HoldsMatrices, matrix_sizes
 from .._jax.trees import Tree
 from .._model.forms import Form
 from .._model.leaves import owners
@@ -42,7 +42,7 @@ def count_states(model: Form, p: int) -> int:
 
 def _states_of(part: Part, width: int) -> int:
     if not isinstance(part, Component):
-        return sizes(part)["m"] if isinstance(part, HoldsMatrices) else 0
+        return matrix_sizes(part)["m"] if isinstance(part, HoldsMatrices) else 0
     leaves, tree = jax.tree.flatten(part)
     return _states_of_component(tree, shapes_of(leaves), width)
 
@@ -52,7 +52,7 @@ def _states_of_component(
     tree: jax.tree_util.PyTreeDef, shapes: tuple[object, ...], width: int
 ) -> int:
     component = jax.tree.unflatten(tree, zeros_for_shapes(shapes))
-    return component._copies(width) * component._state_count(width)
+    return component._state_set_count(width) * component._state_count(width)
 
 
 def zeros_for_shapes(tree: Tree) -> Tree:

@@ -14,7 +14,7 @@ from .._base.linalg import epsilon
 from .._base.status import Status, first_failure, status_if_not
 from .._components.arima import ARIMA
 from .._components.regression import Regression
-from .._families.gaussian import Gaussian, has_power
+from .._families.gaussian import Gaussian, has_boxcox
 from .._inputs.series import as_columns
 from .._jax.trees import Tensor, is_traced, module_of, namespace
 from .._kalman.arma import arma_loglik
@@ -69,7 +69,7 @@ class ArimaRegression(NamedTuple):
     @property
     def fewest_observations(self) -> int:
         """The fewest observations that leave a residual."""
-        lost = sum(self.arima._differences()) + max(self.arima._lags(), default=0)
+        lost = sum(self.arima._differences()) + max(self.arima._ar_lags(), default=0)
         return lost + len(self.integrated) + 1
 
     @property
@@ -111,10 +111,10 @@ class ArimaRegression(NamedTuple):
         arima = self.arima
         dtype = self.y.dtype
         _, changes, count = self._differences()
-        ar, ma = (jnp.asarray(x, dtype) for x in arima._multiplied())
+        ar, ma = (jnp.asarray(x, dtype) for x in arima._expanded_coefficients())
         variance = jnp.asarray(arima.variance, dtype).reshape(())
         arrays = ar, ma, variance, jnp.asarray(changes)
-        value = arma_loglik(arima._lags(), self.integrated, jnp.asarray(count), arrays)
+        value = arma_loglik(arima._ar_lags(), self.integrated, jnp.asarray(count), arrays)
 
         valid = jnp.all(jnp.isfinite(ma)) & (variance >= 0) & (variance < jnp.inf)
         for coefficients in map(arima._coefficients, ("ar", "seasonal_ar")):
@@ -142,10 +142,10 @@ def is_arima_regression(model: Form, y: Tensor) -> bool:
         return False
     if not all(type(part) is Regression and has_no_variance(part) for part in others):
         return False
-    if any(part._prior() is not None or part.diffuse is not None for part in components):
+    if any(part._prior_covariance() is not None or part.diffuse is not None for part in components):
         return False
     family = model.family
-    if not (isinstance(family, Gaussian) and has_no_variance(family)) or has_power(family):
+    if not (isinstance(family, Gaussian) and has_no_variance(family)) or has_boxcox(family):
         return False
     regression = ArimaRegression.of(model, y)
     arima = regression.arima

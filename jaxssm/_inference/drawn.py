@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.gaussians import DiagonalNormal
 from .._families.observations import Observations
 from .._jax.trees import Tensor, leading
-from .importance import effective_size
+from .importance import effective_sample_size
 from .requests import Band, Ends, Request
 
 
@@ -61,7 +61,9 @@ def from_draws(
     ordered = jnp.sort(jnp.moveaxis(values, 0, -1), axis=-1, stable=False)
     ends = ordered[..., rank], ordered[..., len(marks) - 1 - rank]
     median = ordered[..., (len(marks) - 1) // 2]
-    return Band(mean, jnp.sqrt(variance), *ends, median, effective_size(log_weights), jnp.int32(0))
+    return Band(
+        mean, jnp.sqrt(variance), *ends, median, effective_sample_size(log_weights), jnp.int32(0)
+    )
 
 
 def unbounded(

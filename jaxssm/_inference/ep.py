@@ -20,12 +20,12 @@ from .._kalman.errors import smoothed_signal
 from .._model.assembly import Mode
 from .approximating_model import (
     ApproximatingModel,
-    Inputs,
+    ApproximationInputs,
     approximating_model,
     linearise,
     min_curvature,
 )
-from .mode import MAX_NEWTON_STEPS, newton
+from .mode import MAX_NEWTON_STEPS, newton_mode
 
 # The slopes of all the factors, stacked on their curvatures.
 SiteFactors: TypeAlias = Float[Array, "2 n p"]
@@ -46,7 +46,7 @@ _MAX_STALLS = 8
 _ROUNDING_ERRORS = 64
 
 
-def of_sites(model: Inputs, sites: Site) -> ApproximatingModel:
+def model_from_sites(model: ApproximationInputs, sites: Site) -> ApproximatingModel:
     """Return the Gaussian model that has the factors of these sites."""
     return approximating_model(model, sites.mean, sites.slope, sites.curvature)
 
@@ -72,7 +72,7 @@ def updated_factors(observations: Observations, y: Cells, sites: Site) -> SiteFa
     return stack([slope + curvature * tilted.shift, curvature])
 
 
-def smoothed_sites(model: Inputs, centre: Cells, factors: SiteFactors) -> Site:
+def smoothed_sites(model: ApproximationInputs, centre: Cells, factors: SiteFactors) -> Site:
     """Smooth the model that has these factors, with slopes at `centre`, and return its sites."""
     slope, curvature = factors
     approximation = approximating_model(model, centre, slope, curvature)
@@ -129,7 +129,7 @@ class _EPState(NamedTuple):
 
 
 def _iterate(
-    model: Inputs, start: Site, warm: Bool[Array, ""], max_passes: Int[Array, ""]
+    model: ApproximationInputs, start: Site, warm: Bool[Array, ""], max_passes: Int[Array, ""]
 ) -> _EPState:
     """Update all the sites until they converge, turn NaN or have had `max_passes`.
 
@@ -196,7 +196,7 @@ def _iterate(
     return while_loop(should_continue, one_pass, first)
 
 
-def _laplace_sites(model: Inputs, mode: Mode) -> Site:
+def _laplace_sites(model: ApproximationInputs, mode: Mode) -> Site:
     """Return sites with Laplace's factors. Their variances are 0 until the first pass."""
     approximation = linearise(model, mode.signal)
     return Site(
@@ -207,7 +207,7 @@ def _laplace_sites(model: Inputs, mode: Mode) -> Site:
     )
 
 
-def refined(model: Inputs, mode: Mode) -> Mode:
+def ep_from_mode(model: ApproximationInputs, mode: Mode) -> Mode:
     """Run EP from a mode that has been found, as accurately as a likelihood needs it."""
     start = _laplace_sites(model, mode)
     state = _iterate(model, start, warm=jnp.array(True), max_passes=jnp.int32(_MOST_PASSES))
@@ -229,7 +229,7 @@ class _Attempts(NamedTuple):
     pending: Bool[Array, ""]
 
 
-def find_fixed_point(model: Inputs, start: Float[Array, "n p 4"] | None) -> Mode:
+def find_fixed_point(model: ApproximationInputs, start: Float[Array, "n p 4"] | None) -> Mode:
     """Find EP's fixed point, from the earlier sites in `start` or else from the mode.
 
     The last axis of `start` holds the fields of a `Site`. If it contains NaN, or EP fails from it,
@@ -248,7 +248,7 @@ def find_fixed_point(model: Inputs, start: Float[Array, "n p 4"] | None) -> Mode
         # Warm and cold attempts share this code, so that it is compiled once. A loop that an
         # attempt does not need is given 0 steps.
         warm = attempts.warm
-        mode = newton(model, None, jnp.where(warm, 0, newton_steps))
+        mode = newton_mode(model, None, jnp.where(warm, 0, newton_steps))
         no_mode = ~warm & (mode.status == Status.NO_MODE.value) & concave
         laplace = _laplace_sites(model, mode)
         sites = jax.tree.map(lambda a, b: jnp.where(warm, a, b), earlier, laplace)

@@ -25,10 +25,10 @@ from .._jax.control import in_any_mode, linear_solve, varying
 from .._jax.kernel import fused_jvp
 from .._jax.trees import stack, stop_gradient
 from .._kalman.likelihood import Likelihood, likelihood
-from .approximating_model import Inputs
+from .approximating_model import ApproximationInputs
 from .conjugate_residuals import conjugate_residuals
-from .ep import factor_units, of_sites, smoothed_sites, updated_factors
-from .mode import density_ratio
+from .ep import factor_units, model_from_sites, smoothed_sites, updated_factors
+from .mode import log_density_ratio
 
 # Either f or s, which have two numbers for each cell.
 Pair: TypeAlias = Float[Array, "2 n p"]
@@ -38,7 +38,7 @@ _F = slice(None, 2)
 _S = slice(2, None)
 
 
-def ep_likelihood(model: Inputs, sites: Site) -> Likelihood:
+def ep_likelihood(model: ApproximationInputs, sites: Site) -> Likelihood:
     """Return the likelihood at a fixed point that has been found, differentiable in the model.
 
     Where all moments are matched, and by accurate integrals, the likelihood is stationary in the
@@ -49,17 +49,17 @@ def ep_likelihood(model: Inputs, sites: Site) -> Likelihood:
     return _likelihood(model, differentiable_sites(model, sites=sites))
 
 
-def _likelihood(model: Inputs, sites: Site) -> Likelihood:
+def _likelihood(model: ApproximationInputs, sites: Site) -> Likelihood:
     """Return Laplace's formula at the sites' means, plus the log-masses of the tilted sites."""
-    approximation = of_sites(model, sites)
+    approximation = model_from_sites(model, sites)
     gaussian = likelihood(approximation.system, approximation.y)
-    correction = density_ratio(model, approximation)
+    correction = log_density_ratio(model, approximation)
     correction += model.observations.tilted(model.y, sites).gain
     return gaussian._replace(value=gaussian.value + jnp.sum(correction))
 
 
 @eqx.filter_custom_jvp
-def _stationary_likelihood(model: Inputs, *, sites: Site) -> Likelihood:
+def _stationary_likelihood(model: ApproximationInputs, *, sites: Site) -> Likelihood:
     """Return the likelihood, with a first derivative that holds the sites fixed."""
     return _likelihood(model, sites)
 
@@ -67,7 +67,7 @@ def _stationary_likelihood(model: Inputs, *, sites: Site) -> Likelihood:
 @_stationary_likelihood.def_jvp
 @in_any_mode
 def _stationary_likelihood_jvp(
-    primals: tuple[Inputs], tangents: PyTree, *, sites: Site
+    primals: tuple[ApproximationInputs], tangents: PyTree, *, sites: Site
 ) -> tuple[Likelihood, PyTree]:
     # The gradient is not stationary in the sites, so second derivatives do need theirs.
     sites = differentiable_sites(*primals, sites=sites)
@@ -114,7 +114,7 @@ class _Coordinates(NamedTuple):
         )
 
 
-def _coordinates_at(model: Inputs, sites: Site) -> _Coordinates:
+def _coordinates_at(model: ApproximationInputs, sites: Site) -> _Coordinates:
     varies = (model.active & (sites.variance > 0))[None]
     units = stop_gradient(jnp.where(varies, factor_units(sites), 1))
     return _Coordinates(
@@ -125,7 +125,9 @@ def _coordinates_at(model: Inputs, sites: Site) -> _Coordinates:
     )
 
 
-def _update(model: Inputs, coordinates: _Coordinates, factors: Pair, moments: Pair) -> Pair:
+def _update(
+    model: ApproximationInputs, coordinates: _Coordinates, factors: Pair, moments: Pair
+) -> Pair:
     """Return f after one EP update. Its Jacobians in f and s are A and B."""
     sites = coordinates.sites(factors, moments)
     slope, curvature = updated_factors(model.observations, model.y, sites)
@@ -134,7 +136,7 @@ def _update(model: Inputs, coordinates: _Coordinates, factors: Pair, moments: Pa
 
 
 def _update_jacobian(
-    model: Inputs, coordinates: _Coordinates, factors: Pair, moments: Pair
+    model: ApproximationInputs, coordinates: _Coordinates, factors: Pair, moments: Pair
 ) -> Float[Array, "2 4 n p"]:
     """Return [A B] for each cell. Cells do not interact, so four JVPs give all of them."""
     update = functools.partial(_update, model, coordinates)
@@ -148,7 +150,7 @@ def _update_jacobian(
 
 
 @eqx.filter_custom_jvp
-def differentiable_sites(model: Inputs, *, sites: Site) -> Site:
+def differentiable_sites(model: ApproximationInputs, *, sites: Site) -> Site:
     """Return `sites`, which must be the fixed point, as a differentiable function of the model."""
     return sites
 
@@ -156,7 +158,7 @@ def differentiable_sites(model: Inputs, *, sites: Site) -> Site:
 @differentiable_sites.def_jvp
 @in_any_mode
 def _differentiable_sites_jvp(
-    primals: tuple[Inputs], tangents: PyTree, *, sites: Site
+    primals: tuple[ApproximationInputs], tangents: PyTree, *, sites: Site
 ) -> tuple[Site, Site]:
     """Solve the equations at the top of this file, and convert df and ds to sites."""
     (model,) = primals
@@ -172,12 +174,12 @@ def _differentiable_sites_jvp(
         (model, coordinates, factors, fixed_factors, jacobian)
     )
 
-    def smooth(model: Inputs, factors: Pair) -> Pair:
+    def smooth(model: ApproximationInputs, factors: Pair) -> Pair:
         """Return s after one smoothing pass. Its Jacobian in f is S."""
         unscaled = jnp.where(coordinates.varies, factors / coordinates.factor_scale, fixed_factors)
         return coordinates.moments(smoothed_sites(model, coordinates.centre, unscaled))
 
-    def update_and_smooth(model: Inputs) -> Stacked:
+    def update_and_smooth(model: ApproximationInputs) -> Stacked:
         new_factors = _update(model, coordinates, factors, moments)
         return jnp.concatenate([new_factors, smooth(model, factors)])
 

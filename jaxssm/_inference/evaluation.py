@@ -15,7 +15,7 @@ from .._kalman.likelihood import Likelihood, marginal_correction
 from .._model.assembly import AssembledModel
 from .approximations import Method, ModeStart, likelihood_at_mode
 from .footprint import reserve_gains
-from .importance import Sampler, effective_size
+from .importance import Sampler, effective_sample_size
 
 
 class Evaluation(NamedTuple):
@@ -91,7 +91,7 @@ def evaluate(
     value = base.value
     for_marginal = for_boxcox = jnp.zeros_like(value)
     if assembled.measured.transformed:
-        value += jnp.sum(assembled.log_slopes)
+        value += jnp.sum(assembled.log_jacobians)
         for_boxcox = _boxcox_correction(assembled, base.rank)
     if method.marginal:
         is_real = jnp.arange(n) < (n if steps is None else steps)
@@ -127,7 +127,7 @@ def _by_importance_sampling(
     _, log_weights = sampler.collect(lambda _: None)
     log_mean_weight = jax.nn.logsumexp(log_weights) - math.log(method.draws)
     corrected = at_mode._replace(value=at_mode.value + log_mean_weight)
-    return corrected, mode.start, effective_size(log_weights)
+    return corrected, mode.start, effective_sample_size(log_weights)
 
 
 def _boxcox_correction(assembled: AssembledModel, rank: Int[Array, ""]) -> Float[Array, ""]:
@@ -151,8 +151,8 @@ def _boxcox_correction(assembled: AssembledModel, rank: Int[Array, ""]) -> Float
     # A diffuse state that the data do not determine uses no observation.
     undetermined = panel.total(jnp.sum(diffuse) - rank.astype(dtype))
     used = integrated * (1 - safe_divide(undetermined, panel.total(jnp.sum(integrated))))
-    mean_log_slopes = safe_divide(jnp.sum(assembled.log_slopes, axis=0), counts)
-    return -jnp.sum(used * mean_log_slopes)
+    mean_log_jacobians = safe_divide(jnp.sum(assembled.log_jacobians, axis=0), counts)
+    return -jnp.sum(used * mean_log_jacobians)
 
 
 def loglik_or_nan(value: Float[Array, ""], status: Int[Array, ""]) -> Float[Array, ""]:

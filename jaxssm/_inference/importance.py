@@ -224,6 +224,6 @@ class Sampler:
         return averages, sums.weights**2 / sums.squared_weights
 
 
-def effective_size(log_weights: Float[Array, "draws *n"]) -> Float[Array, "*n"]:
+def effective_sample_size(log_weights: Float[Array, "draws *n"]) -> Float[Array, "*n"]:
     """Return Kish's effective sample size."""
     return 1 / jnp.sum(jax.nn.softmax(log_weights, axis=0) ** 2, axis=0)

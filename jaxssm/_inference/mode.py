@@ -18,7 +18,7 @@ from .._kalman.errors import smoothed_signal_mean
 from .._kalman.problem import prepare
 from .._kalman.solve import apply, factorise, intercepts, solve
 from .._model.assembly import Mode
-from .approximating_model import ApproximatingModel, Inputs, linearise, log_factor
+from .approximating_model import ApproximatingModel, ApproximationInputs, linearise, log_factor
 
 MAX_NEWTON_STEPS = 200
 _MAX_HALVINGS = 60
@@ -55,7 +55,9 @@ class _LineSearch(NamedTuple):
     accepted: Bool[Array, ""]
 
 
-def newton(model: Inputs, start: Cells | None, max_steps: Array | int = MAX_NEWTON_STEPS) -> Mode:
+def newton_mode(
+    model: ApproximationInputs, start: Cells | None, max_steps: Array | int = MAX_NEWTON_STEPS
+) -> Mode:
     """Find the mode of the signal by Newton's method.
 
     Where `start` is None or NaN, the search starts from the family's initial signal. If it has not
@@ -84,7 +86,9 @@ def newton(model: Inputs, start: Cells | None, max_steps: Array | int = MAX_NEWT
     return Mode(signal=last.signal, iterations=last.iterations, status=status)
 
 
-def _newton_step(model: Inputs, active: Bool[Array, "n p"], state: _NewtonState) -> _NewtonState:
+def _newton_step(
+    model: ApproximationInputs, active: Bool[Array, "n p"], state: _NewtonState
+) -> _NewtonState:
     """Move the `active` signals towards their smoothed values, and judge whether to stop."""
     panel = model.system.panel
     eps = epsilon(model.y)
@@ -125,7 +129,7 @@ def _newton_step(model: Inputs, active: Bool[Array, "n p"], state: _NewtonState)
 
 
 def _step_length(
-    model: Inputs,
+    model: ApproximationInputs,
     state: _NewtonState,
     approximation: ApproximatingModel,
     step: Float[Array, "n p"],
@@ -168,13 +172,13 @@ def _step_length(
     return while_loop(lambda search: ~search.accepted, halve, first).length
 
 
-def differentiable_mode(model: Inputs, mode: Mode) -> Mode:
+def differentiable_mode(model: ApproximationInputs, mode: Mode) -> Mode:
     """Attach implicit derivatives in the model to a mode that has been found."""
     return mode._replace(signal=_implicit_mode(model, signal=mode.signal))
 
 
 @eqx.filter_custom_jvp
-def _implicit_mode(model: Inputs, *, signal: Cells) -> Cells:
+def _implicit_mode(model: ApproximationInputs, *, signal: Cells) -> Cells:
     """Return `signal`, which must be the mode, as a differentiable function of the model."""
     return signal
 
@@ -182,7 +186,7 @@ def _implicit_mode(model: Inputs, *, signal: Cells) -> Cells:
 @_implicit_mode.def_jvp
 @in_any_mode
 def _implicit_mode_jvp(
-    primals: tuple[Inputs], tangents: PyTree, *, signal: Cells
+    primals: tuple[ApproximationInputs], tangents: PyTree, *, signal: Cells
 ) -> tuple[Cells, Cells]:
     """Differentiate one Newton step from the mode.
 
@@ -192,7 +196,7 @@ def _implicit_mode_jvp(
     # Calling the custom function again makes higher derivatives implicit too.
     mode = _implicit_mode(*primals, signal=signal)
 
-    def newton_target(model: Inputs) -> Cells:
+    def newton_target(model: ApproximationInputs) -> Cells:
         approximation = linearise(model, mode)
         system = approximation.system
         problem = prepare(system, approximation.y)
@@ -204,7 +208,7 @@ def _implicit_mode_jvp(
     return mode, mode_tangent
 
 
-def density_ratio(model: Inputs, approximation: ApproximatingModel) -> Cells:
+def log_density_ratio(model: ApproximationInputs, approximation: ApproximatingModel) -> Cells:
     """Return log p(y | signal) minus each factor's logarithm, at the approximation's signal.
 
     Its sum is what Laplace's method adds to the log-likelihood of the pseudo-observations.

@@ -59,7 +59,7 @@ def forward_steps(
     run = method.approximation.filter(assembled, start)
     averages = method.approximation.averages
     if assembled.measured.transformed:
-        run = run.raised(jnp.sum(assembled.log_slopes))
+        run = run.plus_loglik(jnp.sum(assembled.log_jacobians))
     signal = run.signal._replace(undetermined=run.signal.undetermined | assembled.undefined_signal)
     mean, noise = signal, full_H(system)
     if not assembled.gaussian:

@@ -13,13 +13,13 @@ from .._base.status import first_failure
 from .._base.system import System
 from .._jax.loops import scan_time
 from .._jax.trees import Key, Tensor, replace, rows_of
-from .._kalman.diffuse import drifts, estimate, unit_null
+from .._kalman.diffuse import estimate, is_undetermined, unit_null
 from .._kalman.filtering import Origin, origin_at
 from .._kalman.forward import forward, in_last_column
-from .._kalman.likelihood import pass_status
+from .._kalman.likelihood import filter_status
 from .._kalman.problem import prepare
 from .._kalman.simulation import draw_noise, prior_paths
-from .._kalman.smoother import each_alone
+from .._kalman.smoother import average_variances_over_delta
 from .._kalman.transition import Transition
 from .._model.assembly import AssembledModel, Matrices
 from .bands import from_normal
@@ -37,7 +37,7 @@ def origin_of(
     passed = forward(problem, stop=jnp.asarray(window.start, jnp.int32))
     delta = estimate(problem, passed.gains)
     origin = origin_at(problem, passed.last, delta.basis, unit_null(delta.null, problem))
-    return origin, first_failure(mode.status, pass_status(problem, passed.gains, delta.basis))
+    return origin, first_failure(mode.status, filter_status(problem, passed.gains, delta.basis))
 
 
 class _Signals(NamedTuple):
@@ -74,7 +74,9 @@ def _signals(origin: Origin, system: System, undefined_signal: Array) -> _Signal
     drift, A, own, cross = scan_time(step, first, inputs, len(undefined_signal), system.steps)[1]
 
     def signal(A: Array, variance: Array, drift: Array, undefined_signal: Array) -> DiagonalNormal:
-        return each_alone(A, variance, drifts(drift, origin.units) | (undefined_signal > 0))
+        return average_variances_over_delta(
+            A, variance, is_undetermined(drift, origin.units) | (undefined_signal > 0)
+        )
 
     A += in_last_column(system.d, columns)
     sums = (jnp.cumsum(x, axis=0) for x in (A, own + 2 * cross, drift, undefined_signal))

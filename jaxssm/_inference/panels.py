@@ -39,7 +39,9 @@ def is_panel(model: Form, p: int) -> bool:
     own = [part for part in components if not part.common]
     common = [part for part in components if part.common]
     # Profiled states must come after integrated ones, and common states after a member's own.
-    if any(part._profiled(1) for part in own) and not all(part._profiled(1) for part in common):
+    if any(part._profiled_states(1) for part in own) and not all(
+        part._profiled_states(1) for part in common
+    ):
         return False
     # A series without any noise could pin down common states, which the members cannot follow.
     if common and isinstance(family, Gaussian) and all(map(may_be_exact, (*components, family))):
@@ -50,7 +52,11 @@ def is_panel(model: Form, p: int) -> bool:
 
 def _is_function_of_delta(part: Component) -> bool:
     """Return whether all of a component's states are diffuse, and nothing disturbs them."""
-    if not has_no_variance(part) or part._prior() is not None or part.diffuse not in (None, True):
+    if (
+        not has_no_variance(part)
+        or part._prior_covariance() is not None
+        or part.diffuse not in (None, True)
+    ):
         return False
     return part.diffuse is True or not has_stationary_states(part)
 
@@ -94,8 +100,8 @@ def over_members(
 
     def of_member(i: Array) -> tuple[Tree, Layout]:
         components = tuple(member_of(part, i, p) for part in whole.components)
-        family = cast(Family, whole.family)._as_cells(p)
-        family = family._map(lambda _, x: x if x.shape[1] == 1 else x[:, i, None])
+        family = cast(Family, whole.family)._broadcastable(p)
+        family = family._map_arrays(lambda _, x: x if x.shape[1] == 1 else x[:, i, None])
         member = assemble(replace(whole, components=components, family=family), data[:, i, None])
         states = _places(member.layout, common, p).states
         shared = tuple(np.flatnonzero(states[0] == states[1]).tolist())

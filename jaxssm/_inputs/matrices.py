@@ -12,7 +12,7 @@ PRIOR_AXES = {"a1": "m", "P1": "mm"}
 COVARIANCES = ("Q", "H", "P1")
 
 
-def timed(field: str, value: Tensor) -> Tensor:
+def matrix_over_time(field: str, value: Tensor) -> Tensor:
     """Expand a system matrix to its full rank with a leading time axis, of length 1 if constant.
 
     A vector is the diagonal of a covariance, the one column of R, or the one row of another matrix.

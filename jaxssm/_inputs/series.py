@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.extras import Index
-from .._base.notices import UnreadableError, show, warn
+from .._base.notices import UnreadableError, format_label, warn
 from .._jax.trees import SomeTensor, Tensor, is_traced
 from .arrays import index_of, is_frame, to_numbers
 from .data_labels import DataLabels
 from .kinds import Names, Series
 from .tables import split_time
 from .time.clock import is_dated
-from .time.continuing import arrange_after, following
-from .time.matching import Wanted
+from .time.continuing import arrange_after, labels_after
+from .time.matching import WantedTimes
 from .time.timeline import Timeline, arrange
 
 
@@ -97,7 +97,7 @@ def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple
         unchanged = given.dtype == timeline.index.dtype and given.equals(timeline.index)
     else:
         unchanged = False
-        values = take(values, timeline.rows)
+        values = take_rows(values, timeline.rows)
     labels = labels.replace(
         index=timeline.index,
         calendar=timeline.calendar,
@@ -155,7 +155,7 @@ def warn_if_blank(data: Data, name: str = "y") -> None:
     )
 
 
-def take(values: Tensor, rows: np.ndarray, fill: float = np.nan) -> Tensor:
+def take_rows(values: Tensor, rows: np.ndarray, fill: float = np.nan) -> Tensor:
     """Select rows of an array, with `fill` for row -1."""
     absent = np.expand_dims(rows < 0, axis=tuple(range(1, values.ndim)))
     if is_traced(values):
@@ -163,18 +163,18 @@ def take(values: Tensor, rows: np.ndarray, fill: float = np.nan) -> Tensor:
     return np.where(absent, fill, np.asarray(values)[rows]).astype(values.dtype)
 
 
-def place(labels: DataLabels, row: int, column: int | None = None) -> str:
+def describe_cell(labels: DataLabels, row: int, column: int | None = None) -> str:
     """Describe a row or a cell of y for a message, as in "row 3 (2015-04-01) of series 'a'"."""
     text = f"row {row}"
     if labels.index is not None and labels.index[row] != row:
-        text += f" ({show(labels.index[row])})"
+        text += f" ({format_label(labels.index[row])})"
     if column is not None:
         series = repr(labels.series[column]) if labels.series else column
         text += f" of series {series}"
     return text
 
 
-def times(labels: DataLabels, rows: int) -> Index | range:
+def time_labels(labels: DataLabels, rows: int) -> Index | range:
     """Return the labels of the first `rows` time points, continuing the index if it is shorter.
 
     Positions stand in where there is no index, or none that can be continued.
@@ -184,17 +184,17 @@ def times(labels: DataLabels, rows: int) -> Index | range:
         return range(labels.offset, labels.offset + rows)
     if rows <= len(index):
         return index[:rows]
-    later = following(index, labels.calendar, len(index), rows - len(index))
+    later = labels_after(index, labels.calendar, len(index), rows - len(index))
     return range(rows) if isinstance(later, range) else index.append(later)
 
 
-def horizon(labels: DataLabels, n: int, steps: int) -> Index | range:
+def horizon_labels(labels: DataLabels, n: int, steps: int) -> Index | range:
     """Return the labels of the `steps` time points after `n` rows of data."""
     known = labels.past if n == 0 and labels.past is not None else labels.index
-    return following(known, labels.calendar, n + labels.offset, steps)
+    return labels_after(known, labels.calendar, n + labels.offset, steps)
 
 
-def wanted(labels: DataLabels, later: Index | range | None = None) -> Wanted | None:
+def wanted_times(labels: DataLabels, later: Index | range | None = None) -> WantedTimes | None:
     """Return the time points that inputs are matched to, or None if they have no labels.
 
     They are those of the data, or else `later` ones on the same calendar.
@@ -202,7 +202,7 @@ def wanted(labels: DataLabels, later: Index | range | None = None) -> Wanted | N
     if later is None:
         if labels.index is None:
             return None
-        return Wanted(
+        return WantedTimes(
             index=labels.index, calendar=labels.calendar, given=labels.given, rows=labels.rows
         )
     if isinstance(later, range):
@@ -212,10 +212,10 @@ def wanted(labels: DataLabels, later: Index | range | None = None) -> Wanted | N
     lenient = False
     if given is not None and not _has_time_dtype(given):
         lenient = is_dated(later) or given.dtype.kind not in "iu"
-    return Wanted(index=later, calendar=labels.calendar, lenient=lenient)
+    return WantedTimes(index=later, calendar=labels.calendar, lenient=lenient)
 
 
-def reordered(labels: DataLabels) -> bool:
+def was_reordered(labels: DataLabels) -> bool:
     """Return whether the rows of y were given in another order than that of time."""
     if labels.sorted:
         return True

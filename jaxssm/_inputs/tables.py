@@ -99,7 +99,7 @@ def stamps_of(value: object) -> Stamps:
     return Stamps(index=index_of(value), columns=tuple(columns))
 
 
-def indexed(value: Given) -> Given | Frame:
+def with_date_index(value: Given) -> Given | Frame:
     """Turn a frame's one column of dates into its pandas index. Return anything else unchanged.
 
     If the frame has a dated index already, the column is only dropped.

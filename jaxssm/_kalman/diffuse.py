@@ -246,7 +246,9 @@ def unit_null(null: Float[Array, "columns q"], problem: Problem) -> Float[Array,
     return safe_divide(null, largest)
 
 
-def drifts(drift: Float[Array, "*n i q"], units: Float[Array, " i"]) -> Bool[Array, "*n i"]:
+def is_undetermined(
+    drift: Float[Array, "*n i q"], units: Float[Array, " i"]
+) -> Bool[Array, "*n i"]:
     """Return whether a quantity is undetermined, given how it moves along each `unit_null`."""
     xp = module_of(drift)
     largest = xp.max(abs(drift), axis=-1, initial=0)

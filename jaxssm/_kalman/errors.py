@@ -19,11 +19,11 @@ from .._jax.kernel import fused
 from .._jax.loops import scan_some
 from .backward import signal_pass, variance_pass
 from .backward_scan import Sums
-from .diffuse import drifts, least_squares, standardised, unit_null, weighted_innovations
+from .diffuse import is_undetermined, least_squares, standardised, unit_null, weighted_innovations
 from .forward import State, forward
-from .likelihood import pass_status
+from .likelihood import filter_status
 from .problem import Problem, prepare
-from .smoother import each_alone
+from .smoother import average_variances_over_delta
 from .solve import Factorised, factorise
 
 # Up to this many diffuse states, it is quick enough to solve for them anew at each time point.
@@ -95,10 +95,14 @@ def one_step_signal(
     )
     inputs = fitted, standardised(problem, filtered.gains)
     known, (columns, drift) = scan_some(step, start, inputs, n, system.steps)
-    signal = each_alone(columns, variance, drifts(drift, jnp.sqrt(problem.spread)))
+    signal = average_variances_over_delta(
+        columns, variance, is_undetermined(drift, jnp.sqrt(problem.spread))
+    )
     # `update_factor` leaves the basis out of date.
     basis = least_squares(known.U.T).basis if updates_factor else known.basis
-    return signal._replace(mean=signal.mean + system.d), pass_status(problem, filtered.gains, basis)
+    return signal._replace(mean=signal.mean + system.d), filter_status(
+        problem, filtered.gains, basis
+    )
 
 
 def _reflect_into(
@@ -165,7 +169,7 @@ def smoothing_errors(factors: Factorised) -> Errors:
     return Errors(
         observation=_error_moments(back.u, back.D),
         state=_error_moments(r, N),
-        status=pass_status(problem, gains, delta.basis),
+        status=filter_status(problem, gains, delta.basis),
     )
 
 
@@ -229,5 +233,5 @@ def smoothed_signal(system: System, y: Float[Array, "n p"]) -> tuple[Array, Arra
     # H / F is the share of the signal's variance that its own observation leaves.
     used = gains.w > 0
     share = jnp.where(used, jnp.where(used, problem.system.H, 0) * gains.w, 1)
-    signal = each_alone(columns, share * (gains.f - share * back.MNM))
+    signal = average_variances_over_delta(columns, share * (gains.f - share * back.MNM))
     return signal.mean + system.d, signal.variance

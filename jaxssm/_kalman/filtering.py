@@ -17,7 +17,14 @@ from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
 from .._base.status import Status, first_failure, status_if_not
 from .._base.system import System
 from .._jax.loops import scan_series, scan_some
-from .diffuse import drifts, given_profiled, least_squares, log_determinant, standardised, unit_null
+from .diffuse import (
+    given_profiled,
+    is_undetermined,
+    least_squares,
+    log_determinant,
+    standardised,
+    unit_null,
+)
 from .forward import (
     FilterCarry,
     Forward,
@@ -28,7 +35,7 @@ from .forward import (
     initial_carry,
     keep_all,
 )
-from .likelihood import loglik_from_terms, pass_status
+from .likelihood import filter_status, loglik_from_terms
 from .problem import Problem, prepare
 from .smoother import average_over_delta
 
@@ -127,14 +134,14 @@ class Filtered(NamedTuple):
     origin: Callable[[ArrayLike], Origin]
     status: Int[Array, ""]
 
-    def raised(self, term: Float[Array, ""]) -> "Filtered":
+    def plus_loglik(self, term: Float[Array, ""]) -> "Filtered":
         """Return this output with a term added to its log-likelihood, and to that of later runs."""
         checkpoint = self.checkpoint._replace(log_w=self.checkpoint.log_w + 2 * term)
         status = first_failure(self.status, status_if_not(jnp.isfinite(term), Status.OVERFLOW))
         return self._replace(loglik=self.loglik + term, checkpoint=checkpoint, status=status)
 
 
-def beginning(problem: Problem) -> Checkpoint:
+def initial_checkpoint(problem: Problem) -> Checkpoint:
     """Return the checkpoint before any data."""
     state, peaks = initial_carry(problem)
     dtype = problem.y.dtype
@@ -270,7 +277,7 @@ def _loglik_at(system: System, checkpoint: Checkpoint) -> Float[Array, ""]:
 def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = None) -> Filtered:
     """Filter `y`, from the beginning or from where an earlier run ended."""
     problem = prepare(system, y)
-    start = start or beginning(problem)
+    start = start or initial_checkpoint(problem)
     problem = problem._replace(reach=jnp.maximum(problem.reach, start.reach))
     run = forward(problem, keep_all, start=FilterCarry(state=start.state, peaks=start.peaks))
     history = _learn_in_turn(problem, run.gains, start.knowledge)
@@ -280,7 +287,7 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
 
     def moments(state: State, times: slice, units: Array) -> Normal:
         """Average over delta, with the estimates at these `times` of the history."""
-        undetermined = drifts(matmul(state.A, history.null[times]), units)
+        undetermined = is_undetermined(matmul(state.A, history.null[times]), units)
         return average_over_delta(matmul(state.A, history.basis[times]), state.P, undetermined)
 
     def part(Z: Array) -> Normal:
@@ -308,5 +315,5 @@ def filter_(system: System, y: Float[Array, "n p"], start: Checkpoint | None = N
         checkpoint=checkpoint,
         part=part,
         origin=origin,
-        status=pass_status(problem, run.gains, history.last.basis),
+        status=filter_status(problem, run.gains, history.last.basis),
     )

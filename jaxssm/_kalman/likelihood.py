@@ -52,7 +52,7 @@ def loglik_from_terms(log_w: Array, log_det: Array, squares: Array, residual_dof
     return (log_w - squares - constant) / 2 - log_det
 
 
-def pass_status(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
+def filter_status(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
     """Return the status of a forward pass, given the `basis` of the estimate of delta.
 
     It is OK if the pass stayed finite and each redundant observation equals its prediction.
@@ -80,7 +80,7 @@ def _evaluate(problem: Problem, gains: Gains, delta: Estimate) -> Likelihood:
     log_det = log_determinant(integrated, panel)
     return Likelihood(
         value=loglik_from_terms(log_w, log_det, delta.squares, count - integrated.rank(panel)),
-        status=pass_status(problem, gains, delta.basis),
+        status=filter_status(problem, gains, delta.basis),
         residual_dof=count - rank,
         rank=rank,
         exact=exact,

@@ -19,11 +19,11 @@ from .._jax.control import cond, scan
 from .._jax.trees import Tensor, extended
 from .backward import variance_pass
 from .backward_scan import KeepSums, Sums
-from .diffuse import drifts, estimate, weighted_innovations
+from .diffuse import estimate, is_undetermined, weighted_innovations
 from .forward import FilterCarry, Gains, State, forward, initial_carry, keep_all
-from .likelihood import pass_status
+from .likelihood import filter_status
 from .problem import Problem, prepare
-from .smoother import cancels, each_alone, null_mixture
+from .smoother import average_variances_over_delta, cancels, null_mixture
 
 # The fields of a prepared system that may vary in time.
 _OVER_TIME = "Z", "T", "R", "Q", "W", "H", "c"
@@ -55,7 +55,7 @@ class SmoothedVariances(NamedTuple):
         return DiagonalNormal(
             mean=mean + d,
             variance=jnp.sum(self.parts, axis=(2, 3)),
-            undetermined=drifts(drift, jnp.sqrt(self.problem.spread)) | undefined_signal,
+            undetermined=is_undetermined(drift, jnp.sqrt(self.problem.spread)) | undefined_signal,
         )
 
 
@@ -162,7 +162,7 @@ def smooth_variances(
     state = DiagonalNormal(
         mean=reduced.state.mean,
         variance=reduced.state.variance,
-        undetermined=drifts(reduced.drift[..., None], problem.state_units),
+        undetermined=is_undetermined(reduced.drift[..., None], problem.state_units),
     )
     return SmoothedVariances(
         problem=problem,
@@ -171,7 +171,7 @@ def smooth_variances(
         parts=reduced.parts,
         state_noise=determined_diagonal(reduced.eta.mean, reduced.eta.variance),
         observation_noise=determined_diagonal(noise.mean, noise.variance),
-        status=pass_status(problem, gains, delta.basis),
+        status=filter_status(problem, gains, delta.basis),
     )
 
 
@@ -251,5 +251,5 @@ def _disturbance(loadings: Array, prior: Array, errors: Array, cov: Array) -> _M
 
 def _mean_and_variance(columns: Array, variance: Array) -> _MeanVariance:
     """Return a mean and variance, from the loadings @ basis and the variance given delta."""
-    moments = each_alone(columns, variance)
+    moments = average_variances_over_delta(columns, variance)
     return _MeanVariance(mean=moments.mean, variance=moments.variance)

@@ -27,9 +27,9 @@ from .._base.system import System
 from .._jax.control import cond
 from .backward import VariancePass, mean_pass, variance_pass
 from .backward_scan import Sums
-from .diffuse import Estimate, drifts, unit_null, weighted_innovations
+from .diffuse import Estimate, is_undetermined, unit_null, weighted_innovations
 from .forward import State, forward
-from .likelihood import pass_status
+from .likelihood import filter_status
 from .problem import Problem
 from .solve import Factorised, apply
 
@@ -87,7 +87,7 @@ def average_over_delta(columns: Array, cov: Array, undetermined: Array) -> Norma
     )
 
 
-def each_alone(
+def average_variances_over_delta(
     columns: Array, variance: Array, undetermined: Array | None = None
 ) -> DiagonalNormal:
     """Return a mean and variance, from the loadings @ basis and the variance given delta."""
@@ -123,7 +123,7 @@ def smooth(system: System, factors: Factorised, covariances: bool = True) -> Smo
     arrays = run(system, factors, null_mixture(problem, factors.delta))
     R_transposed = system.R[:, system.structure.span].mT
     drift = arrays.drift[..., None]
-    undetermined = drifts(drift, problem.state_units)
+    undetermined = is_undetermined(drift, problem.state_units)
     return Smoothed(
         problem=problem,
         drift=drift,
@@ -132,7 +132,7 @@ def smooth(system: System, factors: Factorised, covariances: bool = True) -> Smo
         D=arrays.D,
         r=apply(R_transposed, arrays.r[..., None])[..., 0],
         N=sandwich(R_transposed, arrays.N),
-        status=pass_status(problem, factors.gains, factors.delta.basis),
+        status=filter_status(problem, factors.gains, factors.delta.basis),
     )
 
 
@@ -231,7 +231,7 @@ def signal(smoothed: Smoothed, Z: Array, states: slice = slice(None)) -> Normal:
     return Normal(
         mean=matmul(Z, state.mean[:, states, None])[..., 0],
         cov=symmetric(sandwich(Z, state.cov[:, states, states])),
-        undetermined=drifts(matmul(Z, smoothed.drift[:, states]), units),
+        undetermined=is_undetermined(matmul(Z, smoothed.drift[:, states]), units),
     )
 
 
@@ -268,5 +268,9 @@ def signal_at_gaps(system: System, factors: Factorised) -> tuple[DiagonalNormal,
     drift = matmul(gains.fitted, unit_null(delta.null, problem)[None])
     columns = matmul(gains.fitted, delta.basis[None])
     variance = jnp.sum(gains.M[..., : len(system.a1)] * system.Z, axis=-1)
-    moments = each_alone(columns, variance, drifts(drift, jnp.sqrt(problem.spread)))
-    return moments._replace(mean=moments.mean + system.d), pass_status(problem, gains, delta.basis)
+    moments = average_variances_over_delta(
+        columns, variance, is_undetermined(drift, jnp.sqrt(problem.spread))
+    )
+    return moments._replace(mean=moments.mean + system.d), filter_status(
+        problem, gains, delta.basis
+    )

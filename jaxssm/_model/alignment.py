@@ -9,13 +9,13 @@ import numpy as np
 from .._base.extras import Index
 from .._base.labels import Labels
 from .._base.notices import warn
-from .._components.matrices import sizes
+from .._components.matrices import matrix_sizes
 from .._components.regression import Regression
-from .._components.variances import over_time
+from .._components.variances import to_standard_shape
 from .._inputs.arrays import to_leaf
 from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names
-from .._inputs.series import Data, as_columns, reordered, take, wanted
+from .._inputs.series import Data, as_columns, take_rows, wanted_times, was_reordered
 from .._inputs.time.clock import is_dated
 from .._inputs.time.matching import Stamps, locate, warn_of_order
 from .._jax.trees import Tensor, is_traced, replace
@@ -28,9 +28,9 @@ from .leaves import (
     design_of,
     inputs,
     is_state_variance,
+    leaf_title,
     owners,
     substitute,
-    title,
     varies,
     with_parts,
 )
@@ -46,35 +46,35 @@ def align(model: SomeForm, n: int, p: int, labels: DataLabels) -> SomeForm:
     """
     _check_rows_of_Z(model, p)
     _check_series_order(model, p, labels.series)
-    time_points = wanted(labels)
+    time_points = wanted_times(labels)
     changed = {}
     seen: dict[_DesignKey, int | None] = {}
     first_index = None
     for leaf in inputs(model, p, labels.series):
         value = _in_series_order(leaf, labels.series)
         if varies(leaf):
-            stamps = own_stamps(leaf)
+            stamps = row_labels(leaf)
             rows = None
             if time_points is not None:
-                rows = locate(stamps, len(value), time_points, title(leaf))
+                rows = locate(stamps, len(value), time_points, leaf_title(leaf))
             elif stamps.index is not None:
                 first_index = stamps.index if first_index is None else first_index
                 _check_same_index(leaf, stamps.index, first_index)
             if not is_dated(labels.index) and not _is_only_regression(model):
-                warn_of_order(stamps, rows, title(leaf))
+                warn_of_order(stamps, rows, leaf_title(leaf))
             if leaf.field == "x":
                 seen[leaf.owner.name, leaf.entry or 0] = _sample_rows_seen(leaf, rows)
             if rows is not None:
                 value = _take_rows(leaf, value, rows)
             _check_length(leaf, value, n, p)
             if is_state_variance(leaf):
-                value = over_time(value)
+                value = to_standard_shape(value)
         if value is not leaf.value:
-            changed[leaf.position] = to_leaf(value, title(leaf))
+            changed[leaf.position] = to_leaf(value, leaf_title(leaf))
     return without_indexes(substitute(model, changed), p, labels.series, seen)
 
 
-def own_stamps(leaf: Leaf) -> Stamps:
+def row_labels(leaf: Leaf) -> Stamps:
     """Return the labels that the rows of an input came with."""
     labels = leaf.owner.part._labels
     if is_state_variance(leaf):
@@ -86,15 +86,15 @@ def own_stamps(leaf: Leaf) -> Stamps:
     return Stamps(index=labels[leaf.field])
 
 
-def own_index(leaf: Leaf) -> Index | None:
+def row_index(leaf: Leaf) -> Index | None:
     """Return the pandas index that an input came with, or else its first column of dates."""
-    stamps = own_stamps(leaf)
+    stamps = row_labels(leaf)
     if stamps.index is None and stamps.columns:
         return stamps.columns[0]
     return stamps.index
 
 
-def unfilled(model: Form, data: Data) -> Data:
+def without_filled_gaps(model: Form, data: Data) -> Data:
     """Undo the filling of gaps in y's index if the model has a transition for each given row.
 
     That is how uneven steps are modelled. It does not apply to real dates, whose gaps always count.
@@ -108,8 +108,8 @@ def unfilled(model: Form, data: Data) -> Data:
     for leaf in inputs(model, as_columns(data.values).shape[1], labels.series):
         if _is_needed_in_gaps(leaf) and varies(leaf) and len(leaf.value) == is_given.sum():
             warn(
-                f"The index of y has gaps, but {title(leaf)} has one value for each given row, so "
-                "the gaps are not filled. If that is meant, pass the values of y alone."
+                f"The index of y has gaps, but {leaf_title(leaf)} has one value for each given "
+                "row, so the gaps are not filled. If that is meant, pass the values of y alone."
             )
             index = cast(Index, labels.index)[is_given]
             labels = labels.replace(index=index, calendar=None, rows=None)
@@ -139,7 +139,7 @@ def without_indexes(
     return with_parts(model, [without_index(owner) for owner in parts])
 
 
-def for_these_series(model: SomeForm, p: int, names: Names) -> SomeForm:
+def with_series_names(model: SomeForm, p: int, names: Names) -> SomeForm:
     """Label a model with the names of its series, so that it refuses them in another order."""
     if names is None or p == 1:
         return model
@@ -150,12 +150,12 @@ def for_these_series(model: SomeForm, p: int, names: Names) -> SomeForm:
     return with_parts(model, parts)
 
 
-def for_these_rows(model: SomeForm, p: int, labels: DataLabels) -> SomeForm:
+def with_sorted_index(model: SomeForm, p: int, labels: DataLabels) -> SomeForm:
     """Give the inputs of an aligned model the sorted index of y, if y came out of time order.
 
     Without an index, their rows would be paired with those of that y and sorted a second time.
     """
-    if not reordered(labels):
+    if not was_reordered(labels):
         return model
     index = labels.index
     varying = [leaf for leaf in inputs(model, p, labels.series) if varies(leaf)]
@@ -199,8 +199,10 @@ def _in_series_order(leaf: Leaf, names: Names) -> Tensor:
             return value[:, [columns.index(names[i]) for i in series]]
         pairs = zip(columns, series, strict=False)
         if any(column in names and names.index(column) != i for column, i in pairs):
-            raise ValueError(f"The columns of {title(leaf)}, {columns}, do not match y's, {names}.")
-    if leaf.width > 1 and value.ndim == 1 and (index := own_index(leaf)) is not None:
+            raise ValueError(
+                f"The columns of {leaf_title(leaf)}, {columns}, do not match y's, {names}."
+            )
+    if leaf.width > 1 and value.ndim == 1 and (index := row_index(leaf)) is not None:
         index_names = [str(label) for label in index]
         if set(index_names) == set(names):
             return np.asarray(value)[[index_names.index(name) for name in names]]
@@ -222,8 +224,8 @@ def _sample_rows_seen(leaf: Leaf, rows: np.ndarray | None) -> int | None:
         rows = np.arange(len(order))
     if np.any(np.diff(rank_in_time[rows[rows >= 0]]) < 0):
         raise ValueError(
-            f"The formula of {title(leaf)} makes a row from other rows, as with a lag, but its "
-            "data are not in the order of y's time points. Sort both by time, or date both."
+            f"The formula of {leaf_title(leaf)} makes a row from other rows, as with a lag, but "
+            "its data are not in the order of y's time points. Sort both by time, or date both."
         )
     if not len(rows) or rows[-1] < 0:
         return None
@@ -234,16 +236,16 @@ def _take_rows(leaf: Leaf, value: Tensor, rows: np.ndarray) -> Tensor:
     """Return these rows of an input. Row -1 gives NaN, or raises if the input cannot be absent."""
     if _is_needed_in_gaps(leaf) and np.any(rows < 0):
         raise ValueError(
-            f"{title(leaf)} has no value for row {np.argmax(rows < 0)}, which the index of y "
+            f"{leaf_title(leaf)} has no value for row {np.argmax(rows < 0)}, which the index of y "
             "skips or adds. Give it one for every time point."
         )
-    return take(value, rows)
+    return take_rows(value, rows)
 
 
 def _check_rows_of_Z(model: Form, p: int) -> None:
     """Raise if the Z of a `StateSpace` does not have one row for each series."""
     if isinstance(model, ByMatrices) and not isinstance(model.Z, Free):
-        count = sizes(model)["p"]
+        count = matrix_sizes(model)["p"]
         if count != p:
             raise ValueError(f"Z has {count} rows, one a series, but y has {p} series (columns).")
 
@@ -266,7 +268,7 @@ def _check_same_index(leaf: Leaf, index: Index, other: Index) -> None:
     """Raise if two inputs have different indexes, where y has none to match them by."""
     if not index.equals(other):
         raise ValueError(
-            f"{title(leaf)} has a different index from another input, and y has none "
+            f"{leaf_title(leaf)} has a different index from another input, and y has none "
             "to line them up by. Give y an index."
         )
 
@@ -277,11 +279,11 @@ def _check_length(leaf: Leaf, value: Tensor, n: int, p: int) -> None:
         return
     if is_state_variance(leaf):
         raise ValueError(
-            f"{title(leaf)} has shape {value.shape}, but y has {n} time points and {p} "
+            f"{leaf_title(leaf)} has shape {value.shape}, but y has {n} time points and {p} "
             "series. Give a number, one value a series, or a covariance across them, or "
             "one of those for each time point."
         )
     raise ValueError(
-        f"{title(leaf)} has {len(value)} time points (shape {value.shape}), but y has "
+        f"{leaf_title(leaf)} has {len(value)} time points (shape {value.shape}), but y has "
         f"{n}. Give one row for each; values for a forecast go in future=."
     )

@@ -15,13 +15,13 @@ from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
 from .._families.quadrature import Cells, Site
-from .._inputs.matrices import timed
+from .._inputs.matrices import matrix_over_time
 from .._inputs.series import as_columns
 from .._jax.trees import Tensor, Tree, extended, replace, stack
 from .._kalman.smoother import full_H
 from .forms import ByComponents, Form
 from .leaves import Stateful, owners
-from .pieces import Piece, StateNames, combine, expand
+from .pieces import Piece, StateNames, assemble_piece, combine_pieces
 
 
 @jax.tree_util.register_static
@@ -86,10 +86,10 @@ class AssembledModel(NamedTuple):
         return self.measured.plain()
 
     @property
-    def log_slopes(self) -> Cells:
+    def log_jacobians(self) -> Cells:
         """What the transform of each observation adds to the log-likelihood."""
         return jnp.where(
-            jnp.isnan(self.y), 0, self.measured.at("_log_slope", as_columns(self.data))
+            jnp.isnan(self.y), 0, self.measured.at("_log_jacobian", as_columns(self.data))
         )
 
     @property
@@ -155,7 +155,7 @@ def pieces_of(model: Form, y: Float[Array, "n p"]) -> tuple[list[Piece], Layout]
     """The matrices of each part that has states, and the layout of those."""
     count = len(model.components) if isinstance(model, ByComponents) else 1
     parts = owners(model, y.shape[1])[:count]
-    pieces = [expand(cast(Stateful, owner.part), owner.series, y) for owner in parts]
+    pieces = [assemble_piece(cast(Stateful, owner.part), owner.series, y) for owner in parts]
     return pieces, Layout(tuple(x.names for x in pieces), tuple(x.Q.shape[1] for x in pieces))
 
 
@@ -166,8 +166,8 @@ def assemble(model: Form, y: Tensor) -> AssembledModel:
     p, dtype = y.shape[1], y.dtype
     (pieces, layout), observations = pieces_of(model, y), observations_of(model, p)
     d = getattr(model, "d", None)
-    d = jnp.zeros((1, p), dtype) if d is None else timed("d", d)
-    system = combine(pieces, observations.noise(dtype), jnp.broadcast_to(d, (len(d), p)))
+    d = jnp.zeros((1, p), dtype) if d is None else matrix_over_time("d", d)
+    system = combine_pieces(pieces, observations.noise(dtype), jnp.broadcast_to(d, (len(d), p)))
 
     nan_loadings = ~jnp.isfinite(system.Z)
     undefined_signal = ~jnp.isfinite(system.d) | nan_loadings.any(axis=2)
@@ -178,8 +178,8 @@ def assemble(model: Form, y: Tensor) -> AssembledModel:
         status_if_not(_is_valid(system, observations), Status.INVALID_MODEL),
         status_if_not(~faults, Status.INVALID_DATA),
     )
-    y = jnp.where(observations.each(lambda family, _: family._silent(), y), jnp.nan, y)
-    y = observations.at("_transformed", y) if observations.transformed else y
+    y = jnp.where(observations.each(lambda family, _: family._uninformative(), y), jnp.nan, y)
+    y = observations.at("_transform", y) if observations.transformed else y
     return AssembledModel(
         system, observations, data, y, undefined_signal, nan_loadings, layout, status
     )
@@ -191,7 +191,7 @@ def _finite(x: Array) -> Array:
 
 def _faulty(family: Family, y: Array) -> Array:
     faults = jnp.zeros(y.shape, bool)
-    for mask, _ in family._faults(y):
+    for mask, _ in family._support_violations(y):
         faults |= mask
     return faults
 
@@ -210,7 +210,7 @@ def _is_valid(system: System, observations: Observations) -> Array:
     if len(proper):
         span = slice(proper[0], proper[-1] + 1)
         checks.append(is_covariance(system.P1[span, span]))
-    checks += [jnp.all(family._valid()) for family in observations.families]
+    checks += [jnp.all(family._parameters_in_range()) for family in observations.families]
     return jnp.all(stack(checks))
 
 

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 
 from .._base.labels import Labels
-from .._components.matrices import HoldsMatrices, sparsity
+from .._components.matrices import HoldsMatrices, sparsity_pattern
 from .._inputs.arrays import to_leaf
 from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names, Series
 from .._inputs.series import Data, read_data
 from .._jax.trees import Tensor, replace
 from .._unknowns.part import Part
-from .alignment import align, unfilled
+from .alignment import align, without_filled_gaps
 from .forms import Form, SomeForm
 from .leaves import Owner, owners, with_parts
 from .validation import check_model, check_values, refuse_unknowns, warn_of_precision
@@ -44,7 +44,7 @@ def bind(
 ) -> BoundModel:
     """Check a model against its data. Unless `unknowns`, refuse a model that has any."""
     check_model(model)
-    values, labels = unfilled(model, read_data(y, empty=empty))
+    values, labels = without_filled_gaps(model, read_data(y, empty=empty))
     warn_of_precision((model, values))
     p = 1 if values.ndim == 1 else values.shape[1]
     if not unknowns:
@@ -63,7 +63,7 @@ def strip(model: SomeForm, p: int, names: Names) -> SomeForm:
             fields["series"] = owner.series
         if isinstance(part, HoldsMatrices):
             fields["state_names"] = None
-            fields["_pattern"] = sparsity(vars(part)["T"])
+            fields["_pattern"] = sparsity_pattern(vars(part)["T"])
         return replace(part, **fields)
 
     stripped = with_parts(model, [bare(owner) for owner in owners(model, p, names)])

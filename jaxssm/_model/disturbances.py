@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from .._base.linalg import diagonal_matrix
 from .._components.component import Block
-from .._components.variances import as_covariance, has_time_axis, over_time
-from .._inputs.matrices import timed
+from .._components.variances import as_covariance, has_time_axis, to_standard_shape
+from .._inputs.matrices import matrix_over_time
 from .._jax.trees import Tensor
 from .._unknowns.free import Value
 from .blocks import as_array, block_diagonal, join
@@ -49,7 +49,7 @@ def assemble_disturbances(
     def with_three_axes(value: Value) -> Tensor:
         array = jnp.asarray(value, dtype)
         varies = has_time_axis(array.shape, sizes)
-        variance = over_time(array if varies else array[None])
+        variance = to_standard_shape(array if varies else array[None])
         shapes = [(1, 1), *((size, 1) for size in sizes), *((size, size) for size in sizes)]
         # Only with all three axes can a time axis of length 1 be told from a vector.
         lengths = (n, 1) if array.ndim == 3 else (n,)
@@ -129,4 +129,4 @@ def _variances_of_set(
 
 def _unscaled_Q(block: Block, k: int, dtype: np.dtype) -> Tensor:
     """Return the covariance within one block, before its variance multiplies it."""
-    return timed("Q", as_array(np.eye(k) if block.Q is None else block.Q, dtype))
+    return matrix_over_time("Q", as_array(np.eye(k) if block.Q is None else block.Q, dtype))

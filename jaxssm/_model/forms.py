@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._components.component import Component, Prior
-from .._components.keywords import Flags, flags
+from .._components.keywords import Flags, to_diffuse
 from .._components.matrices import HoldsMatrices, to_names
 from .._components.matrix_roles import matrix_role
 from .._families.family import Family
@@ -37,7 +37,7 @@ class ByMatrices(HoldsMatrices):
     a1: Param = eqx.field(default=None)
     P1: Prior = None
     diffuse: Converted[Flags, bool | tuple[bool, ...] | None] = eqx.field(
-        static=True, default=None, converter=flags
+        static=True, default=None, converter=to_diffuse
     )
     c: Param = eqx.field(default=None)
     d: Param = eqx.field(default=None)
@@ -53,13 +53,13 @@ class ByMatrices(HoldsMatrices):
     # Assembly treats this as a single component that is common to all series.
     _variance_by_state = False
 
-    def _copies(self, width: int) -> int:
+    def _state_set_count(self, width: int) -> int:
         return 1
 
-    def _prior(self) -> Prior:
+    def _prior_covariance(self) -> Prior:
         return self.P1
 
-    def _profiled(self, m: int) -> np.ndarray:
+    def _profiled_states(self, m: int) -> np.ndarray:
         return np.isin(np.arange(m), self._maximised)
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:

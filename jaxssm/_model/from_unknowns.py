@@ -25,7 +25,6 @@ from .parameters.data_scale import measure_data
 from .parameters.factoring import with_positive_loadings
 from .parameters.intercepts import InterceptOffset, find_intercepts
 from .parameters.maps import Boundary, Map
-from .parameters.plans import ParameterTable, find_parameters
 from .parameters.powers import PowerReference, following_powers, measure_powers, series_by_power
 from .parameters.space import SearchSpace
 from .parameters.starts import (
@@ -35,6 +34,7 @@ from .parameters.starts import (
     natural_bounds,
     start_variants,
 )
+from .parameters.table import ParameterTable, find_parameters
 
 
 class Scales(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Bool, PyTree
 from .._base.linalg import matmul, sandwich, symmetric
 from .._components.component import Block, Stationary
 from .._components.keywords import Flags
-from .._inputs.matrices import timed
+from .._inputs.matrices import matrix_over_time
 from .._jax.trees import Tensor
 from .blocks import as_array, block_diagonal, join, module_for
 from .leaves import Stateful
@@ -66,7 +66,7 @@ def assemble_initial_state(
     """
     component = parts[0]
     title = type(component).__name__
-    prior = component._prior()
+    prior = component._prior_covariance()
     asks_stationary = isinstance(prior, Stationary)
     has_covariance = prior is not None and not asks_stationary
 
@@ -99,10 +99,12 @@ def assemble_initial_state(
             a1 = matmul(select.T, mean)
         P1 = sandwich(select.T, covariance)
     elif has_covariance:
-        priors = [part._prior() for part in parts]
+        priors = [part._prior_covariance() for part in parts]
         P1 = _join_sets(priors, sizes, f"{title}'s P1", dtype, matrix=True)
         P1 = jnp.where(diffuse[:, None] | diffuse[None, :], 0, symmetric(jnp.asarray(P1)))
-    return InitialState(a1=a1, P1=P1, diffuse=diffuse, profiled=diffuse & component._profiled(m))
+    return InitialState(
+        a1=a1, P1=P1, diffuse=diffuse, profiled=diffuse & component._profiled_states(m)
+    )
 
 
 def _join_sets(
@@ -127,7 +129,7 @@ def _join_sets(
         if array.ndim < 2:
             array = module_for([array]).broadcast_to(array, (size,))
         # The joining functions expect a time axis. As for Q, a vector stands for a diagonal.
-        arrays.append(timed("Q", array) if matrix else array[None])
+        arrays.append(matrix_over_time("Q", array) if matrix else array[None])
         if size == total:
             break
     joined = block_diagonal(arrays) if matrix else join(arrays, 1)

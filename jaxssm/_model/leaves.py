@@ -159,12 +159,12 @@ def inputs(model: Form, p: int, names: Names = None) -> Iterator[Leaf]:
 
 def varies(leaf: Leaf) -> bool:
     """Return whether an input has a time axis."""
-    return leaf.owner.part._varies(leaf.field, leaf.value, leaf.width)
+    return leaf.owner.part._has_time_axis(leaf.field, leaf.value, leaf.width)
 
 
 def with_time_axis(leaf: Leaf, value: Tensor) -> Tensor:
     """Return a value for an input with a leading time axis, of length 1 if it is constant."""
-    return leaf.owner.part._timed(leaf.field, value, leaf.width)
+    return leaf.owner.part._with_time_axis(leaf.field, value, leaf.width)
 
 
 def design_of(leaf: Leaf) -> Columns:
@@ -180,7 +180,7 @@ def substitute(model: SomeForm, values: Mapping[int, StoredValue]) -> SomeForm:
     return jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(old)])
 
 
-def title(leaf: Leaf) -> str:
+def leaf_title(leaf: Leaf) -> str:
     """Return what messages call a leaf, such as "Trend's variance"."""
     part = leaf.owner.part
     return leaf.field if isinstance(part, ByMatrices) else f"{type(part).__name__}'s {leaf.field}"

@@ -5,15 +5,15 @@ from typing import Any, Self
 
 from .._base.labels import Labels, choose
 from .._components.component import Component, Sum, to_covariance, warn_of_unused_prior
-from .._components.keywords import flags, to_mean
-from .._components.matrices import read_matrices, sizes, to_names
+from .._components.keywords import to_diffuse, to_mean
+from .._components.matrices import matrix_sizes, read_matrices, to_names
 from .._components.regression import Regression
 from .._families.family import Family
-from .._families.gaussian import Gaussian, has_power
+from .._families.gaussian import Gaussian, has_boxcox
 from .._inputs.kinds import Numbers, Series
 from .._jax.programs import jit
 from .._jax.trees import Tensor, replace
-from .alignment import for_these_rows
+from .alignment import with_sorted_index
 from .assembly import Layout, Matrices, assemble, matrices_of
 from .binding import bind
 from .forms import ByComponents, ByMatrices, Form, is_gaussian
@@ -113,9 +113,9 @@ class StateSpace(ByMatrices):
         self._set(family=None if self.family is None else to_family(self.family))
         _to_approximation(self.approximation)
         read_matrices(self, "ZTQRHcd")
-        m = sizes(self)["m"]
+        m = matrix_sizes(self)["m"]
         for field, value in (
-            ("diffuse", flags(self.diffuse)),
+            ("diffuse", to_diffuse(self.diffuse)),
             ("state_names", to_names(self.state_names)),
         ):
             if isinstance(value, tuple) and len(value) != m:
@@ -183,9 +183,9 @@ def state_space(model: AnyModel, y: Series) -> StateSpace:
     bound = bind(model, y)
     matrices, layout = _matrices(bound.model, bound.y)
     names = name_states(bound.source, layout, bound.labels).states
-    plain = is_gaussian(model) and not has_power(model.family)
+    plain = is_gaussian(model) and not has_boxcox(model.family)
     family = {} if plain else {"H": None, "family": bound.model.family}
     written = from_matrices(
         matrices, state_names=names, approximation=model.approximation, **family
     )
-    return for_these_rows(written, bound.p, bound.labels)
+    return with_sorted_index(written, bound.p, bound.labels)

@@ -46,7 +46,7 @@ class ModelLabels(StaticRecord):
     groups: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
 
 
-class _State(NamedTuple):
+class _NamedState(NamedTuple):
     """A state's component, and the two parts of its name, such as "slope" and "[sales]"."""
 
     component: str
@@ -87,7 +87,7 @@ def name_states(model: Form, layout: Layout, labels: DataLabels) -> ModelLabels:
 
 def _states_of_component(
     owner: Owner, component: str, sets: Sequence[StateNames], labels: DataLabels
-) -> list[_State]:
+) -> list[_NamedState]:
     """Name the states of one component, given the names that its blocks have for each set."""
     part = owner.part
     series_names = labels.series_names
@@ -105,7 +105,7 @@ def _states_of_component(
             else:
                 suffix = suffixes[i] if names_its_series else ""
             stem = _stem(part, component, name, i)
-            states.append(_State(component=component, stem=stem, suffix=suffix))
+            states.append(_NamedState(component=component, stem=stem, suffix=suffix))
     return states
 
 
@@ -117,14 +117,14 @@ def _stem(part: Part, component: str, name: str | int, set_index: int) -> str:
     return (component + name).rstrip(".") if name.startswith(".") else name
 
 
-def _with_distinct_names(by_component: list[list[_State]]) -> list[list[_State]]:
+def _with_distinct_names(by_component: list[list[_NamedState]]) -> list[list[_NamedState]]:
     """Put the component's name before the name of a state that another component also uses."""
     uses_of_name = Counter(state.name for states in by_component for state in states)
     users_of_stem = Counter(
         stem for states in by_component for stem in {state.stem for state in states}
     )
 
-    def distinct(state: _State) -> _State:
+    def distinct(state: _NamedState) -> _NamedState:
         if users_of_stem[state.stem] > 1 and uses_of_name[state.name] > 1:
             return state._replace(stem=f"{state.component}.{state.stem}")
         return state
@@ -133,10 +133,10 @@ def _with_distinct_names(by_component: list[list[_State]]) -> list[list[_State]]
 
 
 def _disturbance_names(
-    part: Part, component: str, states: Sequence[_State], *, sets: int, count: int
+    part: Part, component: str, states: Sequence[_NamedState], *, sets: int, count: int
 ) -> list[str]:
     """Name a component's `count` disturbances after its states or its sets, or else number them."""
-    if count == len(states) or getattr(part, "_joint", False):
+    if count == len(states) or getattr(part, "_is_multivariate", False):
         return [state.name for state in states[:count]]
     if count == sets:
         suffixes = dict.fromkeys(state.suffix for state in states)
@@ -145,7 +145,7 @@ def _disturbance_names(
 
 
 def _positions_by_name(
-    components: Sequence[str], states: Sequence[_State]
+    components: Sequence[str], states: Sequence[_NamedState]
 ) -> dict[str, tuple[int, ...]]:
     """Return `ModelLabels.groups`. A name that a component has never selects a single state."""
     groups: dict[str, tuple[int, ...]] = dict.fromkeys(components, ())
@@ -165,7 +165,7 @@ def states_named(labels: ModelLabels, names: str | Sequence[str]) -> Bool[np.nda
     return selected
 
 
-def states_of(
+def select_states(
     bound: BoundModel, names: str | Sequence[str] | None
 ) -> Bool[np.ndarray, " m"] | None:
     """Return a mask of the named states of a model that has not run yet. None stands for all."""

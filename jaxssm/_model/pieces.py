@@ -1,7 +1,8 @@
 """Assemble the blocks of a model's components into one system.
 
-A component gives a `Block` for one series. `expand` makes a `Piece` of it, with a set of states
-for each of its series or one set for all. `combine` joins the pieces of all components.
+A component gives a `Block` for one series. `assemble_piece` makes a `Piece` of it, with a set of
+states for each of its series or one set for all. `combine_pieces` joins the pieces of all
+components.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from .._base.linalg import diagonal_matrix, first_reach, sandwich, symmetric
 from .._base.system import Structure, System
 from .._components.component import Block, Component, for_series
 from .._components.matrices import matrix_block
-from .._inputs.matrices import timed
+from .._inputs.matrices import matrix_over_time
 from .._jax.trees import Tensor
 from .._unknowns.free import PerSeries
 from .blocks import as_array, block_diagonal, join, join_stacked, module_for
@@ -75,7 +76,7 @@ class _BlockMatrices(NamedTuple):
     pattern: np.ndarray
 
 
-def expand(component: Stateful, series: Sequence[int], y: Float[Array, "n p"]) -> Piece:
+def assemble_piece(component: Stateful, series: Sequence[int], y: Float[Array, "n p"]) -> Piece:
     """Return the piece of a component that loads on these columns of y."""
     n, p = y.shape
     width = len(series)
@@ -90,7 +91,7 @@ def expand(component: Stateful, series: Sequence[int], y: Float[Array, "n p"]) -
     return piece._replace(Z=_for_all_series(piece.Z, series, p))
 
 
-def combine(pieces: Sequence[Piece], H: Array, d: Array) -> System:
+def combine_pieces(pieces: Sequence[Piece], H: Array, d: Array) -> System:
     """Return the system whose states are those of all the pieces, in their order."""
 
     def gather(field: str) -> list[PyTree]:
@@ -137,7 +138,7 @@ def _expand_by_loop(component: Stateful, width: int, n: int, dtype: np.dtype) ->
     Its Z has a row for each of those series, or one row for all of them.
     """
     title = type(component).__name__
-    sets = component._copies(width)
+    sets = component._state_set_count(width)
     parts: Sequence[Stateful]
     if isinstance(component, Component) and _differs_by_series(component):
         by_series = [for_series(component, i, width) for i in range(width)]
@@ -207,7 +208,7 @@ def _expand_by_vmap(component: Component, width: int, n: int, dtype: np.dtype) -
 
     mapped = jax.vmap(jax_arrays_of)(jnp.arange(width))
     single = traced_pieces[0]
-    sets = component._copies(width)
+    sets = component._state_set_count(width)
     joined: dict[str, PyTree] = {}
     for field in _FIELDS_WITH_TIME_AXIS:
         value = getattr(single, field)
@@ -236,11 +237,11 @@ def _differs_by_series(component: Component) -> bool:
 
 def _read_block(block: Block, title: str, dtype: np.dtype) -> _BlockMatrices:
     """Return the matrices of a block in full form, and raise if their sizes disagree."""
-    Z = timed("Z", as_array(block.Z, dtype))
-    T = timed("T", as_array(block.T, dtype))
+    Z = matrix_over_time("Z", as_array(block.Z, dtype))
+    T = matrix_over_time("T", as_array(block.T, dtype))
     m = T.shape[2]
-    R = timed("R", as_array(np.eye(m) if block.R is None else block.R, dtype))
-    c = timed("c", as_array(0 if block.c is None else block.c, dtype))
+    R = matrix_over_time("R", as_array(np.eye(m) if block.R is None else block.R, dtype))
+    c = matrix_over_time("c", as_array(0 if block.c is None else block.c, dtype))
     if (T.shape[1], Z.shape[2], R.shape[1]) != (m, m, m) or c.shape[1] not in (1, m):
         shapes = {"Z": Z.shape[1:], "T": T.shape[1:], "R": R.shape[1:], "c": c.shape[1:]}
         raise ValueError(f"The matrices of {title} disagree on the number of states: {shapes}.")

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._base.labels import unknown_name
 from .._base.notices import warn
-from .._components.variances import as_covariance, check_timed, over_time
+from .._components.variances import as_covariance, check_varying_variance, to_standard_shape
 from .._inputs.arrays import is_frame
 from .._inputs.checks import check, check_variance
 from .._inputs.kinds import Names, Numbers, Table
-from .._inputs.tables import indexed
-from .._inputs.time.matching import Wanted
+from .._inputs.tables import with_date_index
+from .._inputs.time.matching import WantedTimes
 from .._jax.trees import Shape, Tensor, concrete, namespace, replace
 from .._unknowns.free import Free
 from .forms import Form
@@ -23,7 +23,7 @@ from .leaves import (
     full_name,
     inputs,
     is_state_variance,
-    title,
+    leaf_title,
     varies,
     with_time_axis,
 )
@@ -64,7 +64,9 @@ class Reader:
             raise TypeError(f"{self.argument} must map names to values, such as {{'law': 1}}.")
         return dict(given or {})
 
-    def read(self, given: Table | None, rows: int, index: Wanted | None = None) -> dict[int, Patch]:
+    def read(
+        self, given: Table | None, rows: int, index: WantedTimes | None = None
+    ) -> dict[int, Patch]:
         """Return a patch for each input that `given` mentions, keyed by the input's position.
 
         Args:
@@ -108,7 +110,7 @@ class Reader:
             if self.complete and varies(leaf):
                 raise reader.missing_error([keys[-1]])
             return None
-        value = reader.in_series_order(indexed(given[name]), leaf.owner.series)
+        value = reader.in_series_order(with_date_index(given[name]), leaf.owner.series)
         array = reader.numbers(value, name)
         row_shape = with_time_axis(leaf, np.zeros(leaf.value.shape)).shape[1:]
         if is_state_variance(leaf):
@@ -165,11 +167,11 @@ def _variance_rows(reader: ValueReader, name: str, array: Tensor, row_shape: Sha
     """
     size, columns = row_shape
     has_time_axis = array.shape[:1] == (reader.rows,)
-    values = over_time(array if has_time_axis else array[None])
+    values = to_standard_shape(array if has_time_axis else array[None])
     if values.shape[1:] not in ((1, 1), (size, 1), row_shape):
         long_axes = sum(length > 1 for length in row_shape)
         raise reader.shape_error(name, array.shape, row_shape[:long_axes])
-    check_timed(values, reader.title(name))
+    check_varying_variance(values, reader.title(name))
     if columns > 1:
         values = as_covariance(values, size)
     return namespace(values).broadcast_to(values, (reader.rows, *row_shape))
@@ -200,9 +202,9 @@ def _check_range(leaf: Leaf, values: Tensor, name: str) -> None:
     part = leaf.owner.part
     if leaf.field in ("Q", "H", "cov"):
         check_variance(values, name)
-    elif hasattr(part, "_valid") and concrete(values) is not None:
+    elif hasattr(part, "_parameters_in_range") and concrete(values) is not None:
 
         def is_valid(x: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(replace(part, **{leaf.field: x})._valid(), x.shape)
+            return np.broadcast_to(replace(part, **{leaf.field: x})._parameters_in_range(), x.shape)
 
-        check(values, name, is_valid, f"in the range of {title(leaf)}", cells=True)
+        check(values, name, is_valid, f"in the range of {leaf_title(leaf)}", cells=True)

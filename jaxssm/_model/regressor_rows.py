@@ -12,7 +12,7 @@ from .._inputs.encoding import refuse_traced
 from .._inputs.formulas import recode
 from .._inputs.kinds import Numbers
 from .._inputs.regressors import is_listed
-from .._inputs.tables import indexed
+from .._inputs.tables import with_date_index
 from .._jax.trees import Tensor, namespace, stack
 from .leaves import Leaf, design_of
 from .patches import Patch
@@ -62,7 +62,7 @@ def _for_one_series(reader: ValueReader, leaf: Leaf, value: Numbers, name: str) 
     if is_listed(value) and len(value) == leaf.width:
         return value[leaf.entry]
     if is_frame(value):
-        ordered = cast(Frame, reader.in_series_order(indexed(value), leaf.owner.series))
+        ordered = cast(Frame, reader.in_series_order(with_date_index(value), leaf.owner.series))
         return ordered[ordered.columns[leaf.entry]]
     shape = np.shape(cast(Tensor, value))
     if len(shape) != 2:

@@ -6,13 +6,13 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._base.extras import Frame
-from .._base.notices import show
+from .._base.notices import format_label
 from .._inputs.arrays import index_of, is_frame, to_numbers
 from .._inputs.checks import check
 from .._inputs.kinds import Names, Numbers
 from .._inputs.tables import as_pandas, stamps_of
 from .._inputs.time.clock import is_dated, pandas
-from .._inputs.time.matching import Stamps, Wanted, locate, warn_of_order
+from .._inputs.time.matching import Stamps, WantedTimes, locate, warn_of_order
 from .._jax.trees import Shape, Tensor, is_traced
 
 
@@ -46,7 +46,7 @@ class ValueReader(NamedTuple):
     argument: str
     complete: bool
     rows: int
-    time_points: Wanted | None
+    time_points: WantedTimes | None
     series_names: Names
 
     def title(self, name: str) -> str:
@@ -86,7 +86,7 @@ class ValueReader(NamedTuple):
         if source_rows is not None:
             if self.complete and np.any(source_rows < 0):
                 first_missing = time_points.index[np.argmax(source_rows < 0)]
-                raise ValueError(f"{title} has no value for {show(first_missing)}.")
+                raise ValueError(f"{title} has no value for {format_label(first_missing)}.")
             table = table.reindex(source_rows)
         if len(table) != len(time_points.index):
             return table.to_numpy()

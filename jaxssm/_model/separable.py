@@ -26,7 +26,7 @@ def is_separable(component: Component, width: int) -> bool:
     The blocks of all series must have one shape, and no array may tie their states together. Only
     shapes and static fields are read, so the leaves may be `jax.ShapeDtypeStruct`s.
     """
-    has_set_per_series = component._copies(width) > 1
+    has_set_per_series = component._state_set_count(width) > 1
     # The arrays of a user's own component could mean anything, such as one value for each series.
     is_built_in = type(component).__module__.startswith("jaxssm.")
     if isinstance(component.diffuse, tuple) and _spans_series(component, len(component.diffuse)):

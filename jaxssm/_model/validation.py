@@ -12,12 +12,12 @@ from .._families.gaussian import Gaussian
 from .._inputs.arrays import default_float
 from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Names
-from .._inputs.series import as_columns, place
+from .._inputs.series import as_columns, describe_cell
 from .._jax.trees import Tensor, concrete, is_traced, replace
 from .._unknowns.free import is_unknown
 from .forms import Form
-from .leaves import Leaf, design_of, inputs, owners, title, with_time_axis
-from .parameters.plans import find_parameters
+from .leaves import Leaf, design_of, inputs, leaf_title, owners, with_time_axis
+from .parameters.table import find_parameters
 
 
 def check_model(model: object) -> None:
@@ -81,7 +81,7 @@ def _check_input_is_present(leaf: Leaf, y: np.ndarray, labels: DataLabels) -> No
         series = series[leaf.entry : leaf.entry + 1]
     observed = ~np.isnan(y[:, series])
     absent = np.isnan(with_time_axis(leaf, value))
-    subject = title(leaf)
+    subject = leaf_title(leaf)
     if leaf.field == "x":
         subject = _regressor_title(leaf, absent & observed.any(axis=1, keepdims=True))
         # Like the rows of Z, the regressors get an axis over series.
@@ -95,7 +95,7 @@ def _check_input_is_present(leaf: Leaf, y: np.ndarray, labels: DataLabels) -> No
 def _regressor_title(leaf: Leaf, mask: np.ndarray) -> str:
     """Return what a message calls the first regressor in a mask of the design matrix."""
     if not mask.any() or not leaf.owner.part._labels["columns"]:
-        return title(leaf)
+        return leaf_title(leaf)
     design = design_of(leaf)
     if design.coding:
         return f"one of {', '.join(design.variables)}"
@@ -114,8 +114,8 @@ def _check_support(
         family = replace(family, variance=None, cov=None)
     # An unknown counts as 1, which is valid for any parameter. As a Box-Cox power it allows any y.
     family = jax.tree.map(lambda x: np.ones(()) if is_unknown(x) else x, family, is_leaf=is_unknown)
-    by_cell = family._map(lambda _, x: np.asarray(x))._as_cells(len(series))
-    for mask, problem in by_cell._faults(y[:, list(series)]):
+    by_cell = family._map_arrays(lambda _, x: np.asarray(x))._broadcastable(len(series))
+    for mask, problem in by_cell._support_violations(y[:, list(series)]):
         _refuse_cells(y, labels, mask, series, problem)
 
 
@@ -126,4 +126,6 @@ def _refuse_cells(
     if np.any(mask):
         row, mask_column = np.argwhere(mask)[0]
         column = series[mask_column]
-        raise ValueError(f"y is {y[row, column]:g} in {place(labels, row, column)}, but {problem}.")
+        raise ValueError(
+            f"y is {y[row, column]:g} in {describe_cell(labels, row, column)}, but {problem}."
+        )

@@ -50,7 +50,7 @@ class Scalable(Restorable):
     # This makes NumPy defer to the methods below, as in `np.float64(2) * Free()`.
     __array_ufunc__ = None
 
-    def _transformed(self, factor: Tensor | float = 1.0, term: Tensor | float = 0.0) -> Self:
+    def _transform(self, factor: Tensor | float = 1.0, term: Tensor | float = 0.0) -> Self:
         """Return the unknown that stands for `factor * self + term`."""
         inner = self.affine or Affine(scale=np.ones(()), shift=None, rising=True)
         scale = to_leaf(_float_if_concrete(inner.scale) * factor, "An unknown's factor")
@@ -66,22 +66,22 @@ class Scalable(Restorable):
         return replace(self, affine=affine)
 
     def __mul__(self, number: Numbers) -> Self:
-        return self._transformed(factor=_read_operand(number))
+        return self._transform(factor=_read_operand(number))
 
     def __truediv__(self, number: Numbers) -> Self:
-        return self._transformed(factor=1 / _read_operand(number))
+        return self._transform(factor=1 / _read_operand(number))
 
     def __add__(self, number: Numbers) -> Self:
-        return self._transformed(term=_read_operand(number))
+        return self._transform(term=_read_operand(number))
 
     def __sub__(self, number: Numbers) -> Self:
-        return self._transformed(term=-_read_operand(number))
+        return self._transform(term=-_read_operand(number))
 
     def __rsub__(self, number: Numbers) -> Self:
-        return self._transformed(factor=-1.0, term=_read_operand(number))
+        return self._transform(factor=-1.0, term=_read_operand(number))
 
     def __neg__(self) -> Self:
-        return self._transformed(factor=-1.0)
+        return self._transform(factor=-1.0)
 
     __rmul__ = __mul__
     __radd__ = __add__

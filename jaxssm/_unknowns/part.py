@@ -44,9 +44,9 @@ class Part(Restorable):
     part about them through the underscored methods:
 
     - `_role` says how to estimate an unknown.
-    - `_inputs`, `_is_input`, `_varies` and `_timed` describe the *inputs*. These are known arrays
-      that may vary in time, such as regressors. They are aligned with the rows of y, and a
-      forecast can be given their future values.
+    - `_input_fields`, `_is_input`, `_has_time_axis` and `_with_time_axis` describe the *inputs*.
+      These are known arrays that may vary in time, such as regressors. They are aligned with the
+      rows of y, and a forecast can be given their future values.
 
     In all these methods, `field` is the name of a field, and `width` is the number of series
     that the part applies to.
@@ -77,7 +77,7 @@ class Part(Restorable):
         """
         raise NotImplementedError
 
-    def _inputs(self) -> Container[str]:
+    def _input_fields(self) -> Container[str]:
         """Return the names of the fields that are inputs. By default, there are none."""
         return ()
 
@@ -86,16 +86,16 @@ class Part(Restorable):
 
         Override this if the answer depends on the array's shape, and not only on its field.
         """
-        return field in self._inputs()
+        return field in self._input_fields()
 
-    def _varies(self, field: str, value: Tensor, width: int) -> bool:
+    def _has_time_axis(self, field: str, value: Tensor, width: int) -> bool:
         """Return whether the input `value` was given with a time axis, judging by its shape.
 
         Every part that has inputs must implement this.
         """
         raise NotImplementedError
 
-    def _timed(self, field: str, value: Tensor, width: int) -> Tensor:
+    def _with_time_axis(self, field: str, value: Tensor, width: int) -> Tensor:
         """Return the input `value` with a leading time axis, of length 1 if it is constant.
 
         Every part that has inputs must implement this, for NumPy and JAX arrays. Callers slice,
@@ -109,7 +109,7 @@ class Part(Restorable):
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
-    def _remember_order(self, *arguments: object) -> None:
+    def _record_series_labels(self, *arguments: object) -> None:
         """Record the row labels of pandas arguments, to compare later with the columns of y.
 
         Call this before the arguments are converted to arrays, which lose their labels.
@@ -131,23 +131,23 @@ class Part(Restorable):
             if field.name.startswith("_") or value is None or is_default:
                 continue
             arguments = keyword_only if field.kw_only is True else positional
-            arguments.append(f"{field.name}={self._brief(field.name, value)}")
+            arguments.append(f"{field.name}={self._describe_field(field.name, value)}")
         return f"{type(self).__name__}({', '.join(positional + keyword_only)})"
 
-    def _brief(self, field: str, value: object) -> str:
+    def _describe_field(self, field: str, value: object) -> str:
         """Return a short description of a field's value, for the part's repr."""
         if isinstance(value, PerSeries):
-            return self._brief(field, value.values)
+            return self._describe_field(field, value.values)
         if isinstance(value, tuple):
-            return f"({', '.join(self._brief(field, x) for x in value)})"
+            return f"({', '.join(self._describe_field(field, x) for x in value)})"
         if isinstance(value, PartlyFree):
             return f"<{_describe_shape(value.shape)}, {len(value.places)} free>"
         if is_unknown(value) or not hasattr(value, "shape"):
             return repr(value)
-        return brief(cast(Tensor, value))
+        return describe_array(cast(Tensor, value))
 
 
-def brief(value: Tensor) -> str:
+def describe_array(value: Tensor) -> str:
     """Describe a number or a short vector by its entries, and any other array by its shape."""
     array = concrete(value)
     if array is None or array.size > _MOST_PRINTED_ENTRIES or array.ndim > 1:

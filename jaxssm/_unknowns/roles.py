@@ -135,7 +135,7 @@ def pooled(values: Float[Array, "p *rest"], copies: int) -> Float[Array, "copies
     return values if copies > 1 else jnp.mean(values, axis=0, keepdims=True)
 
 
-def share(fraction: float | Sequence[float], copies: int, rank: int = 0) -> Guess:
+def variance_guess(fraction: float | Sequence[float], copies: int, rank: int = 0) -> Guess:
     """Return a guess for a variance, whose start and typical size are a fraction of the spread.
 
     Args:

@@ -15,7 +15,7 @@ from .._model.assembly import AssembledModel, matrices_of
 from .._model.binding import bind
 from .._model.models import AnyModel, StateSpace, from_matrices
 from .display.figures import Drawing, by_series
-from .display.frames import Fields, spread
+from .display.frames import Fields, columns_by_name
 from .options import read_method
 from .result import Result, finish
 from .result_labels import labels_of
@@ -40,7 +40,7 @@ class ApproximateResult(Result):
 
     def _fields(self, rank: int) -> Fields:
         fields = {"mode": self.mode, "pseudo_observation": self.pseudo_observations}
-        return spread(fields, self._labels.series_names, rank)
+        return columns_by_name(fields, self._labels.series_names, rank)
 
     def _level_drawn(self, asked: Tensor) -> None:
         return None

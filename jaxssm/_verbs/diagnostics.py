@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.extras import Figure, Frame
-from .._base.notices import show
+from .._base.notices import format_label
 from .display.figures import Drawing, Subplot, by_series, draw
-from .display.frames import records
+from .display.frames import frame_of_rows
 from .display.marks import Bars, Curve, Diagonal, Rule
-from .display.summaries import Summary, TextTable, probability
+from .display.summaries import Summary, TextTable, format_pvalue
 from .result import time_name, timeline
 from .result_labels import ResultLabels
 
@@ -88,7 +88,7 @@ class Diagnostics:
 
     def to_frame(self) -> Frame:
         """Return the tests as a pandas data frame, with a row for each test and series."""
-        return records(list(self._test_rows()), _TestRow._fields, keys=2)
+        return frame_of_rows(list(self._test_rows()), _TestRow._fields, keys=2)
 
     def plot(self) -> Figure:
         """Plot the residuals, their normal quantiles, and their auto- and cross-correlations.
@@ -124,9 +124,9 @@ class Diagnostics:
             if has_several_series:
                 title = f"{title}: {row.series}"
             statistic = "-" if np.isnan(row.statistic) else f"{row.statistic:.3f}"
-            tests.append((title, statistic, probability(row.pvalue)))
+            tests.append((title, statistic, format_pvalue(row.pvalue)))
         events = [
-            (f"{kind} in {event.name}", show(event.time), f"{event.statistic:.2f}")
+            (f"{kind} in {event.name}", format_label(event.time), f"{event.statistic:.2f}")
             for kind, listed in (("outlier", self.outliers), ("break", self.breaks))
             for event in listed[:_MOST_EVENTS]
         ]

@@ -25,7 +25,7 @@ from .._inference.routes import Work
 from .._inputs.arrays import to_leaf
 from .._inputs.checks import check_finite, check_variance
 from .._inputs.kinds import Numbers, Series
-from .._inputs.matrices import timed
+from .._inputs.matrices import matrix_over_time
 from .._kalman.problem import prepare
 from .._kalman.smoother import full_H
 from .._model.assembly import AssembledModel, Matrices, matrices_of, without_constant_axes
@@ -103,7 +103,7 @@ def _augmented(system: System, cross_cov: Array | None, n: int) -> tuple[Matrice
     eye, Q, joint = np.eye(p, dtype=H.dtype)[None], system.Q, None
     T = block_diagonal([system.T, 0 * eye])
     if cross_cov is not None:
-        S = timed("Z", cross_cov).astype(H.dtype)
+        S = matrix_over_time("Z", cross_cov).astype(H.dtype)
         if S.shape not in ((1, k, p), (n, k, p)):
             raise ValueError(
                 f"cross_cov must be ({k}, {p}) or ({n}, {k}, {p}), not {cross_cov.shape}."

@@ -18,7 +18,7 @@ from .._inference.routes import Work
 from .._inputs.arrays import is_frame
 from .._inputs.kinds import Series
 from .._inputs.series import Data, only_counts, read_after, warn_if_blank
-from .._inputs.time.continuing import following
+from .._inputs.time.continuing import labels_after
 from .._jax.trees import Key, Tensor, replace
 from .._kalman.filtering import Checkpoint
 from .._model.assembly import AssembledModel
@@ -194,7 +194,7 @@ def bind_after(
         raise ValueError(f"y has the series {bound.labels.series}, but start has {earlier.series}.")
     labels = bound.labels.replace(offset=earlier.offset + len(start._y))
     if (past := earlier.index) is not None and only_counts(labels.index):
-        later = following(past, earlier.calendar, len(past), len(bound.y))
+        later = labels_after(past, earlier.calendar, len(past), len(bound.y))
         index = None if isinstance(later, range) else later
         labels = labels.replace(index=index, calendar=earlier.calendar, past=past[-2:])
     return bound._replace(labels=labels)

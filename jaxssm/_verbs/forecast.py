@@ -17,13 +17,13 @@ from .._inference.routes import Work
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series, Table
-from .._inputs.series import horizon, wanted
+from .._inputs.series import horizon_labels, wanted_times
 from .._jax.trees import Key, Tensor, replace
 from .._kalman.filtering import Filtered
 from .._model.assembly import AssembledModel
 from .._model.binding import BoundModel
 from .._model.models import AnyModel
-from .._model.naming import states_of
+from .._model.naming import select_states
 from .._model.patches import Patch, with_future
 from .._model.reader import Reader
 from .filter import FilterResult, bind_after, resumption
@@ -75,7 +75,7 @@ def forecast(
     bound = bind_after(model, y, start, empty=True)
     request, key = read_request(
         model,
-        states_of(bound, components),
+        select_states(bound, components),
         target=target,
         cumulative=cumulative,
         draws=draws,
@@ -99,9 +99,9 @@ class Horizon(NamedTuple):
 def read_horizon(bound: BoundModel, steps: int, future: Table | None) -> Horizon:
     """A checked horizon."""
     steps, labels = to_count(steps, "steps", 1), bound.labels
-    index = horizon(labels, len(bound.y), steps)
+    index = horizon_labels(labels, len(bound.y), steps)
     reader = Reader(bound.source, bound.p, labels.series, "future", complete=True)
-    return Horizon(steps, index, reader.read(future, steps, wanted(labels, index)))
+    return Horizon(steps, index, reader.read(future, steps, wanted_times(labels, index)))
 
 
 def forecast_bound(

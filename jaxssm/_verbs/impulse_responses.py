@@ -22,7 +22,7 @@ from .._model.assembly import AssembledModel
 from .._model.binding import BoundModel, bind
 from .._model.models import AnyModel
 from .display.figures import Drawing, Subplot
-from .display.frames import frame
+from .display.frames import data_frame
 from .display.marks import Curve, Layers, Rule
 from .result import Result, finish
 from .result_labels import labels_of
@@ -43,7 +43,7 @@ class _BySource(Result):
             for i, name in enumerate(names)
             for j, source in enumerate(sources)
         }
-        return frame(columns, range(first, first + len(cube))).rename_axis("step")
+        return data_frame(columns, range(first, first + len(cube))).rename_axis("step")
 
 
 def _cube(values: Array) -> np.ndarray:
@@ -121,7 +121,7 @@ class VarianceDecomposition(_BySource):
             )
             for i in range(last + 1)
         ]
-        return Drawing([[panel] for panel in panels], legend="panel")
+        return Drawing([[panel] for panel in panels], legend="subplot")
 
 
 def impulse_responses(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.gaussians import DiagonalNormal, Normal
 from .._base.linalg import matmul, outer
 from .._jax.trees import Tensor, is_traced, namespace, replace
-from .._kalman.diffuse import drifts
+from .._kalman.diffuse import is_undetermined
 from .moments import Moments, marginal_moments, moments
 
 
@@ -73,7 +73,7 @@ class Loadings(NamedTuple):
         Z = xp.where(chosen, arrays.Z, 0)
         mean = xp.sum(Z * arrays.mean, axis=-1)
         drift = xp.sum(Z * arrays.drift, axis=-1, keepdims=True)
-        undetermined = drifts(drift, xp.asarray(arrays.units)[..., None, :])
+        undetermined = is_undetermined(drift, xp.asarray(arrays.units)[..., None, :])
         undetermined |= xp.any(arrays.nan_loadings & chosen, axis=-1)
 
         if arrays.cov is not None:

@@ -18,7 +18,7 @@ from .._inputs.kinds import Level
 from .._jax.programs import jit
 from .._jax.trees import Tensor, replace
 from .display.figures import Drawing, by_series
-from .display.frames import Fields, by_level, spread
+from .display.frames import Fields, by_level, columns_by_name
 from .result import Result
 
 # Arrays with a row for each time point. A single series has no axis of its own.
@@ -84,7 +84,7 @@ class Moments(WithMoments):
         if (level := self._labels.level) is not None:
             lower, upper = self.interval(level)
             fields |= by_level(level, lower=lower, upper=upper)
-        return spread(fields, self._labels.columns, rank)
+        return columns_by_name(fields, self._labels.columns, rank)
 
     def _fields_as(self, name: str, rank: int) -> Fields:
         """Its columns as a field of a larger result, over the series."""

@@ -24,7 +24,7 @@ from .._jax.trees import Key, Tensor, leading, replace
 from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.models import AnyModel
-from .._model.naming import states_of
+from .._model.naming import select_states
 from .prediction import Prediction, as_prediction, described, read_request
 from .result import finish
 from .result_labels import ResultLabels
@@ -55,7 +55,7 @@ def predict(
     bound = bind(model, y)
     request, key = read_request(
         model,
-        states_of(bound, components),
+        select_states(bound, components),
         target=target,
         draws=draws,
         key=key,

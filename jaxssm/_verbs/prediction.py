@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 from .._base.failures import nan_on_failure
 from .._base.labels import choose
 from .._base.status import Status
-from .._families.gaussian import has_power
+from .._families.gaussian import has_boxcox
 from .._inference.approximations import Laplace, approximation_for
 from .._inference.requests import DEFAULT_DRAWS, TARGETS, Band, Request
 from .._jax.trees import Key, Tensor
 from .._model.forms import Form, is_gaussian
-from .display.figures import Drawing, by_series, on_axis
-from .display.frames import Fields, by_level, spread
+from .display.figures import Drawing, axis_values, by_series
+from .display.frames import Fields, by_level, columns_by_name
 from .display.marks import ORANGE, Ribbon
 from .moments import LikeY
 from .options import read_key, read_method
@@ -70,7 +70,7 @@ class Prediction(Result):
     def _fields(self, rank: int) -> Fields:
         median = self.median if self._labels.skewed else None
         fields = {"mean": self.mean, "median": median, "std": self.std, **self._ends()}
-        return spread(fields, self._labels.series_names, rank)
+        return columns_by_name(fields, self._labels.series_names, rank)
 
     def _curves(self) -> list[tuple[np.ndarray, ...]]:
         return by_series(self.mean, *self._ends().values())
@@ -92,7 +92,7 @@ class Prediction(Result):
         """A drawing with one panel a series, continued by this forecast."""
         if self._labels.cumulative:
             raise ValueError("A running total does not continue the data. Use its own plot().")
-        x, level = on_axis(self._times(len(self.mean))), self._level
+        x, level = axis_values(self._times(len(self.mean))), self._level
         rows = [
             [panel._replace(marks=[*panel.marks, Ribbon(x, band, "forecast", level, ORANGE)])]
             for (panel,), band in zip(drawing.rows, self._curves(), strict=True)
@@ -126,14 +126,14 @@ def read_request(
                 "key=jax.random.key(0), or target='mean' for a result without simulation."
             )
         used = read_key(key, "Simulating observations")
-    elif cumulative and target != "signal" and (has_power(model.family) or not is_gaussian(model)):
+    elif cumulative and target != "signal" and (has_boxcox(model.family) or not is_gaussian(model)):
         used = jax.random.key(0) if key is None else read_key(key, "Simulating totals")
     return Request(target, method, states, bool(cumulative)), used
 
 
 def described(labels: ResultLabels, model: Form, request: Request) -> ResultLabels:
     """The labels of a prediction."""
-    skewed = has_power(model.family) and request.target != "signal"
+    skewed = has_boxcox(model.family) and request.target != "signal"
     return labels.replace(target=request.target, cumulative=request.cumulative, skewed=skewed)
 
 

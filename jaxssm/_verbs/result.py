@@ -12,10 +12,10 @@ from .._base.notices import warn
 from .._base.status import check_status
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level
-from .._inputs.series import times
+from .._inputs.series import time_labels
 from .._jax.trees import Tensor, concrete, replace
-from .display.figures import Drawing, Subplot, by_series, draw, on_axis
-from .display.frames import Fields, frame, long
+from .display.figures import Drawing, Subplot, axis_values, by_series, draw
+from .display.frames import Fields, data_frame, long_frame
 from .display.marks import BLUE, ORANGE, Mark, Observed, Ribbon, percent
 from .result_labels import ResultLabels
 
@@ -32,13 +32,13 @@ class Result(eqx.Module):
         labels = self._labels
         if labels.batch is not None:
             batch = labels.batch
-            return long(self._fields(2), batch.ids, batch.indexes, batch.headings)
+            return long_frame(self._fields(2), batch.ids, batch.indexes, batch.headings)
         if np.ndim(getattr(self, "status", 0)):
             raise ValueError(
                 "This result is a batch. Take one with jax.tree.map(lambda x: x[i], result)."
             )
         fields = self._fields(1)
-        return frame(fields, self._times(len(next(iter(fields.values())))))
+        return data_frame(fields, self._times(len(next(iter(fields.values())))))
 
     def plot(self, *, level: Level | None = None) -> Figure:
         """The result as a matplotlib figure.
@@ -78,7 +78,7 @@ class Result(eqx.Module):
 
     def _times(self, rows: int) -> Index | range:
         horizon = self._labels.horizon
-        return times(self._labels.data, rows) if horizon is None else horizon
+        return time_labels(self._labels.data, rows) if horizon is None else horizon
 
     def _bands(
         self,
@@ -95,9 +95,9 @@ class Result(eqx.Module):
             marks: list[Mark] = (
                 [] if y is None else [Observed(timeline(labels, len(y)), *by_series(y)[j])]
             )
-            marks.append(Ribbon(on_axis(self._times(len(band[0]))), band, label, level, color))
+            marks.append(Ribbon(axis_values(self._times(len(band[0]))), band, label, level, color))
             rows.append([Subplot(marks, time_name(labels) * (j == len(bands) - 1), names[j])])
-        return Drawing(rows, legend="panel")
+        return Drawing(rows, legend="subplot")
 
     def _labelled(self, labels: ResultLabels) -> Self:
         """Give labels to this result and to those inside it, whose columns follow their axes."""
@@ -117,7 +117,7 @@ SomeResult = TypeVar("SomeResult", bound=Result)
 
 def timeline(labels: ResultLabels, rows: int) -> np.ndarray:
     """Where the first rows of the data stand on a time axis."""
-    return on_axis(times(labels.data, rows))
+    return axis_values(time_labels(labels.data, rows))
 
 
 def time_name(labels: ResultLabels) -> str:

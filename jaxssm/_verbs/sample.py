@@ -17,13 +17,13 @@ from .._base.status import Status, first_failure
 from .._inference.approximations import Exact, Method
 from .._inference.execution import run
 from .._inference.footprint import reserve_covariances
-from .._inference.importance import Chunk, Sampler, effective_size
+from .._inference.importance import Chunk, Sampler, effective_sample_size
 from .._inference.one_step import forward_steps
 from .._inference.posterior import Window, before
 from .._inference.routes import Work
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
-from .._inputs.series import as_columns, times
+from .._inputs.series import as_columns, time_labels
 from .._jax.control import map_rows
 from .._jax.memory import reserve
 from .._jax.trees import Tensor, Tree
@@ -35,7 +35,7 @@ from .._model.models import AnyModel
 from .._model.parameters.assignment import implied_width
 from .._model.validation import check_model
 from .display.figures import Drawing, Subplot, by_series
-from .display.frames import Fields, crossed, frame, spread
+from .display.frames import Fields, columns_by_name, data_frame, product_frame
 from .display.marks import INK, Curve
 from .options import read_key, read_method
 from .result import Result, finish, time_name, timeline
@@ -104,17 +104,17 @@ class Draws(Result):
         labels, weights = self._labels, np.asarray(self.log_weights)
         if self.state is None:
             kept = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(self.kept)])
-            found = frame(dict(enumerate(kept.T))).rename_axis("draw")
+            found = data_frame(dict(enumerate(kept.T))).rename_axis("draw")
             return found.assign(log_weight=weights) if weights.ndim == 1 else found
         draws, n = self.state.shape[:2]
         fields: Fields = dict(
             zip(labels.model.states, np.moveaxis(np.asarray(self.state), -1, 0), strict=True)
         )
         series = {"signal": self.signal, "observation": self.observation}
-        for key, x in spread(series, labels.series_names, 2).items():
+        for key, x in columns_by_name(series, labels.series_names, 2).items():
             fields[f"{key[1]}[{key[0]}]" if isinstance(key, tuple) else key] = x
         fields["log_weight"] = np.broadcast_to(weights.reshape(draws, -1), (draws, n))
-        return crossed(fields, draw=range(draws), time=times(labels.data, n))
+        return product_frame(fields, draw=range(draws), time=time_labels(labels.data, n))
 
     def _level_drawn(self, asked: Tensor) -> None:
         return None
@@ -220,7 +220,7 @@ def _observe(assembled: AssembledModel, window: Window, paths: Paths, key: PRNGK
         deviation = observation - observations.at("mean", paths.signal)
         noise = jnp.where(observations.gaussian, noise, deviation)
     if assembled.measured.transformed:
-        restored = assembled.measured.rows(*window).at("_restored", observation)
+        restored = assembled.measured.rows(*window).at("_inverse_transform", observation)
         observation = jnp.where(jnp.isnan(y), restored, window.cut(as_columns(assembled.data)))
     return Draw(paths.state, paths.signal, paths.state_noise, noise, observation)
 
@@ -292,7 +292,9 @@ def _given_each_gaussian_past(
     signal = matmul(system.Z[None], state[..., None])[..., 0] + system.d[None]
     signal = jnp.where(steps.signal.undetermined[None], jnp.nan, signal)
     state, epsilon = jnp.where(lost[None], jnp.nan, state), spread(noise.epsilon)
-    observation = jax.vmap(functools.partial(assembled.measured.at, "_restored"))(signal + epsilon)
+    observation = jax.vmap(functools.partial(assembled.measured.at, "_inverse_transform"))(
+        signal + epsilon
+    )
     draws = Draw(state, signal, spread(noise.eta), epsilon, observation)
     return draws, jnp.zeros(method.draws, mean.dtype), steps.status
 
@@ -300,7 +302,7 @@ def _given_each_gaussian_past(
 def _result(draws: PyTree, log_weights: Array, status: Array, kept: bool) -> Draws:
     fields: Any = (*(None,) * len(Draw._fields), draws) if kept else (*draws, None)
     return nan_on_failure(
-        Draws(*(*fields, log_weights, effective_size(log_weights), status)), status
+        Draws(*(*fields, log_weights, effective_sample_size(log_weights), status)), status
     )
 
 

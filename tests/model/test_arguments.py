@@ -21,7 +21,7 @@ from jaxssm import (
     StateSpace,
     Trend,
 )
-from jaxssm._model.parameters.plans import find_parameters
+from jaxssm._model.parameters.table import find_parameters
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RNG = np.random.default_rng(0)

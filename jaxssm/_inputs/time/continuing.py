@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 from ..._base.extras import Index
-from ..._base.notices import UnreadableError, show
+from ..._base.notices import UnreadableError, format_label
 from .calendars import Calendar, FrequencyCalendar, NumberCalendar, PeriodCalendar
 from .clock import is_dated
-from .detection import as_detected, declared_calendar, detect_calendar, name_of
+from .detection import as_detected, declared_calendar, describe_calendar, detect_calendar
 from .spellings import interpret
 from .timeline import Timeline, rows_with_times, with_frequency
 
@@ -16,7 +16,9 @@ from .timeline import Timeline, rows_with_times, with_frequency
 _LABELS_TO_INFER = 12
 
 
-def following(index: Index | None, calendar: Calendar | None, n: int, steps: int) -> Index | range:
+def labels_after(
+    index: Index | None, calendar: Calendar | None, n: int, steps: int
+) -> Index | range:
     """Return the `steps` labels after an index, or without a calendar the positions from `n`."""
     if index is not None and calendar is None:
         calendar = declared_calendar(index)
@@ -59,8 +61,9 @@ def arrange_after(
     readings = [times for times in interpretation.readings if is_dated(times) == is_dated(past)]
     if not readings:
         raise UnreadableError(
-            f"must continue that of start, which ends at {show(past[-1])}, but begins with "
-            f"{show(given[0])}. Label the new rows in the same way, or pass their values alone."
+            f"must continue that of start, which ends at {format_label(past[-1])}, but begins with "
+            f"{format_label(given[0])}. Label the new rows in the same way, or pass their values "
+            "alone."
         )
     timelines = []
     errors = []
@@ -102,10 +105,10 @@ def _arrange_times_after(
             unmoved = np.array_equal(rows, np.arange(len(rows)))
             return Timeline(labels, candidate, rows=None if unmoved else rows)
         stray = index[np.argmin(follows)]
-    step = "" if calendar is None else f" ({name_of(calendar)})"
+    step = "" if calendar is None else f" ({describe_calendar(calendar)})"
     raise UnreadableError(
-        f"must follow the data of start{step}, which end at {show(past[-1])}, but has the date "
-        f"{show(stray)}. Pass only the new rows, each once."
+        f"must follow the data of start{step}, which end at {format_label(past[-1])}, but has the "
+        f"date {format_label(stray)}. Pass only the new rows, each once."
     )
 
 

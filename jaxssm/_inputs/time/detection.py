@@ -230,14 +230,14 @@ def as_detected(calendar: Calendar) -> Calendar:
     return detect_calendar(calendar.labels(1 - _LABELS_TO_DETECT, 1)).calendar
 
 
-def name_of(calendar: Calendar) -> str:
+def describe_calendar(calendar: Calendar) -> str:
     """Describe a calendar in words. Calendars with the same step get the same description."""
     if isinstance(calendar, NumberCalendar):
         if isinstance(calendar.step, int) and are_years(np.array(calendar.origin)):
             return f"every {describe_count(calendar.step, 'year')}"
         return f"steps of {calendar.step:g}"
     if isinstance(calendar, PeriodCalendar):
-        return name_of(detect_calendar(calendar.labels(0, 12).to_timestamp()).calendar)
+        return describe_calendar(detect_calendar(calendar.labels(0, 12).to_timestamp()).calendar)
     detected = as_detected(calendar)
     assert isinstance(detected, TickCalendar | DayCalendar)
     return detected.name

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.extras import Index
-from ..._base.notices import show, warn
+from ..._base.notices import format_label, warn
 from .calendars import Calendar, FrequencyCalendar, NumberCalendar
 from .clock import has_zone, is_dated, is_periods
 from .detection import as_detected
@@ -22,7 +22,7 @@ class Stamps(NamedTuple):
     columns: tuple[Index, ...] = ()
 
 
-class Wanted(NamedTuple):
+class WantedTimes(NamedTuple):
     """The time points for which an input's values are needed.
 
     Attributes:
@@ -49,7 +49,7 @@ def same_labels(a: Index, b: Index | None) -> bool:
     return b is not None and is_dated(a) == is_dated(b) and bool(a.equals(b))
 
 
-def locate(stamps: Stamps, count: int, wanted: Wanted, name: str) -> np.ndarray | None:
+def locate(stamps: Stamps, count: int, wanted: WantedTimes, name: str) -> np.ndarray | None:
     """Find an input's row for each time point: by time, else by equal labels, else by position.
 
     Args:
@@ -115,7 +115,7 @@ def warn_of_order(stamps: Stamps, rows: np.ndarray | None, name: str) -> None:
         return
 
 
-def _warn_of_unmatched_dates(columns: list[Index], wanted: Wanted, name: str) -> None:
+def _warn_of_unmatched_dates(columns: list[Index], wanted: WantedTimes, name: str) -> None:
     """Warn that the first column of dates, if there is one, matches no time point."""
     column = next((column for column in columns if column.dtype.kind not in "iuf"), None)
     if column is not None:
@@ -123,21 +123,21 @@ def _warn_of_unmatched_dates(columns: list[Index], wanted: Wanted, name: str) ->
         warn(f"{mismatch} Until then its rows are matched without those dates.")
 
 
-def _describe_mismatch(subject: str, labels: Index, wanted: Wanted) -> str:
+def _describe_mismatch(subject: str, labels: Index, wanted: WantedTimes) -> str:
     """Say why labels match no time point, and what to do about it."""
     if labels.nlevels == 1:
         repeated = labels[labels.duplicated() & labels.notna()]
         if len(repeated):
-            return f"{subject} repeats {show(repeated[0])}. Combine or drop those rows."
+            return f"{subject} repeats {format_label(repeated[0])}. Combine or drop those rows."
     both_are_dates = labels.dtype.kind == wanted.index.dtype.kind == "M"
     if both_are_dates and has_zone(labels) != has_zone(wanted.index):
         remedy = "Only one of them has a time zone: give the other its own with tz_localize()."
     else:
         remedy = "Give it that index, or pass plain arrays to match by position."
-    start = f"from {show(labels[0])}" if len(labels) else "empty"
+    start = f"from {format_label(labels[0])}" if len(labels) else "empty"
     return (
         f"{subject} ({start}) does not line up with the time points it is needed for (from "
-        f"{show(wanted.index[0])}). {remedy}"
+        f"{format_label(wanted.index[0])}). {remedy}"
     )
 
 
@@ -145,7 +145,7 @@ def _count_matched(rows: np.ndarray) -> int:
     return int(np.sum(rows >= 0))
 
 
-def _match_by_label(index: Index, wanted: Wanted) -> np.ndarray | None:
+def _match_by_label(index: Index, wanted: WantedTimes) -> np.ndarray | None:
     """Match labels that are not time: y's own, or the row numbers of the frame it came from."""
     if same_labels(index, wanted.given):
         return np.arange(len(index)) if wanted.rows is None else wanted.rows
@@ -158,7 +158,7 @@ def _match_by_label(index: Index, wanted: Wanted) -> np.ndarray | None:
     return rows if np.any(rows >= 0) else None
 
 
-def _match_by_time(labels: Index, wanted: Wanted) -> np.ndarray | None:
+def _match_by_time(labels: Index, wanted: WantedTimes) -> np.ndarray | None:
     """Match rows under the reading of the labels that fits most time points, if any fits one."""
     best = None
     best_score = (0, 0)
@@ -179,7 +179,7 @@ def _match_by_time(labels: Index, wanted: Wanted) -> np.ndarray | None:
     return best
 
 
-def _make_comparable(times: Index, wanted: Wanted) -> Index | None:
+def _make_comparable(times: Index, wanted: WantedTimes) -> Index | None:
     """Express times like the wanted ones, if possible. Dates match integer years by their year."""
     if is_dated(times) == is_dated(wanted.index):
         return times
@@ -190,7 +190,7 @@ def _make_comparable(times: Index, wanted: Wanted) -> Index | None:
     return None
 
 
-def _match_by_slot(times: Index, wanted: Wanted, exact_rows: np.ndarray) -> np.ndarray:
+def _match_by_slot(times: Index, wanted: WantedTimes, exact_rows: np.ndarray) -> np.ndarray:
     """Give each time point that lacks an exact match the row in the same slot of the calendar."""
     if wanted.calendar is None or np.all(exact_rows >= 0):
         return exact_rows

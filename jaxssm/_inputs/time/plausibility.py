@@ -6,9 +6,9 @@ Each check returns a warning, or "" if it has none. Some raise `UnreadableError`
 import numpy as np
 
 from ..._base.extras import Index
-from ..._base.notices import UnreadableError, show
+from ..._base.notices import UnreadableError, format_label
 from .calendars import Calendar, DayCalendar, NumberCalendar
-from .detection import Detection, detect_calendar, name_of
+from .detection import Detection, describe_calendar, detect_calendar
 from .numbers import FIRST_YEAR
 from .patterns import Monthly, first_days, months_of
 
@@ -38,8 +38,9 @@ def check_spacing(index: Index, detection: Detection) -> str:
     row = np.argmax(np.diff(detection.slots))
     cause = (
         f"has uneven {'numbers' if numeric else 'dates'}: the coarsest calendar that holds them "
-        f"all ({name_of(detection.calendar)}) has {detection.size} time points for {n} rows, and "
-        f"its longest gap is from {show(index[row])} to {show(index[row + 1])}."
+        f"all ({describe_calendar(detection.calendar)}) has {detection.size} time points for {n} "
+        f"rows, and its longest gap is from {format_label(index[row])} to "
+        f"{format_label(index[row + 1])}."
     )
     remedy = "Give every time point a row with reindex()." if numeric else _SET_FREQUENCY
     if detection.size > max(_MAX_POINTS_PER_ROW * n, _MAX_POINTS):
@@ -63,15 +64,16 @@ def _check_strays(index: Index, detection: Detection) -> str:
         return ""
     stray = _furthest_off(usual.calendar, index[suspect])
     cause = (
-        f"has uneven dates: {show(stray)} is off the calendar of most others "
-        f"({name_of(usual.calendar)})."
+        f"has uneven dates: {format_label(stray)} is off the calendar of most others "
+        f"({describe_calendar(usual.calendar)})."
     )
     # Quarters that turn into months, or alternate days into days, are still plausible.
     calendar = detection.calendar
     if isinstance(calendar, DayCalendar) and (
         isinstance(calendar.pattern, Monthly) or detection.size <= 4 * len(index)
     ):
-        return f"{cause} All are read as {name_of(calendar)}. Check that date. {_SET_FREQUENCY}"
+        reading = describe_calendar(calendar)
+        return f"{cause} All are read as {reading}. Check that date. {_SET_FREQUENCY}"
     raise UnreadableError(f"{cause} Correct or drop that row. {_SET_FREQUENCY}")
 
 
@@ -105,9 +107,9 @@ def check_wrong_year(unsorted: Index, index: Index, detection: Detection) -> str
     if not (isolated or misplaced) or longest < 12 * np.median(gaps):
         return ""
     return (
-        f"has no rows between {show(index[row])} and {show(index[row + 1])}, so {longest - 1} "
-        "are filled in as missing. Check those dates for a wrong year or century. If they are "
-        "right, give every time point a row with asfreq() or reindex()."
+        f"has no rows between {format_label(index[row])} and {format_label(index[row + 1])}, so "
+        f"{longest - 1} are filled in as missing. Check those dates for a wrong year or century. "
+        "If they are right, give every time point a row with asfreq() or reindex()."
     )
 
 
@@ -119,10 +121,10 @@ def check_periods(index: Index, detection: Detection) -> str:
     if coarse.size >= detection.size or not coarse.dense:
         return ""
     return (
-        f"has a period {name_of(detection.calendar)}, so {detection.size - len(index)} rows are "
-        "filled in as missing, but its rows lie on a coarser calendar "
-        f"({name_of(coarse.calendar)}). For that one use to_timestamp(), and otherwise give every "
-        "period a row with reindex()."
+        f"has a period {describe_calendar(detection.calendar)}, so {detection.size - len(index)} "
+        "rows are filled in as missing, but its rows lie on a coarser calendar "
+        f"({describe_calendar(coarse.calendar)}). For that one use to_timestamp(), and otherwise "
+        "give every period a row with reindex()."
     )
 
 
@@ -192,8 +194,9 @@ def check_day_month_swap(index: Index, size: int) -> str:
 
     row = np.argmax(swapped_days != days)
     cause = (
-        f"seems to have day and month swapped: the dates are more regular if {show(local[row])} is "
-        f"{show(swapped[row])}. Parse them again with format= or dayfirst=, or leave them as text."
+        "seems to have day and month swapped: the dates are more regular if "
+        f"{format_label(local[row])} is {format_label(swapped[row])}. Parse them again with "
+        "format= or dayfirst=, or leave them as text."
     )
     if not index.is_monotonic_increasing:
         raise UnreadableError(f"{cause} If they are right, use sort_index().")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.extras import Index
-from ..._base.notices import show
+from ..._base.notices import format_label
 from .calendars import DayCalendar, TickCalendar
 from .clock import MINUTE, is_dated, pandas
 from .detection import detect_calendar
@@ -88,8 +88,8 @@ def read_time(index: Index) -> tuple[Index | None, str]:
     row = np.argmax((readings[best] != readings[second]) & readings[best].notna())
     return readings[best], (
         f"does not settle the order of day and month: {index[row]!r} is read as "
-        f"{show(readings[best][row])}, but may be {show(readings[second][row])}. Convert it with "
-        "pandas.to_datetime(..., format=...)."
+        f"{format_label(readings[best][row])}, but may be {format_label(readings[second][row])}. "
+        "Convert it with pandas.to_datetime(..., format=...)."
     )
 
 

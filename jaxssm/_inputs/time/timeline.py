@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.extras import Index
-from ..._base.notices import UnreadableError, show
+from ..._base.notices import UnreadableError, format_label
 from .calendars import Calendar, NumberCalendar, PeriodCalendar
 from .clock import is_dated, is_periods, pandas
 from .counting import counts_time, detect_step, guess_step
@@ -183,7 +183,9 @@ def _repeated_time_error(times: Index) -> UnreadableError:
     if times.dtype.kind == "M" and times.tz is None and label.hour in (1, 2, 3):
         hint = " If the clocks went back, give the index its zone with tz_localize()."
     noun = "date" if is_dated(times) else "time"
-    return UnreadableError(f"repeats the {noun} {show(label)}. Combine or drop those rows.{hint}")
+    return UnreadableError(
+        f"repeats the {noun} {format_label(label)}. Combine or drop those rows.{hint}"
+    )
 
 
 def _fill_gaps(index: Index, detection: Detection, order: np.ndarray | None) -> Timeline:

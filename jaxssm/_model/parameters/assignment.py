@@ -7,7 +7,7 @@ import jax
 from ..._base.labels import choose
 from ..._base.notices import warn
 from ..._components.component import Component
-from ..._components.matrices import sizes
+from ..._components.matrices import matrix_sizes
 from ..._inputs.arrays import to_leaf
 from ..._inputs.checks import check, check_finite, check_variance
 from ..._inputs.kinds import Names, Numbers, Series
@@ -15,8 +15,8 @@ from ..._inputs.series import as_columns, read_data
 from ..._jax.trees import Shape, Tensor
 from ..._unknowns.free import PerSeries
 from ..forms import ByMatrices, Form, SomeForm
-from .places import Parameter
-from .plans import ParameterTable, find_parameters
+from .parameter import Parameter
+from .table import ParameterTable, find_parameters
 
 
 def with_params(model: SomeForm, params: Mapping[str, Numbers], y: Series | None) -> SomeForm:
@@ -42,7 +42,7 @@ def check_params(
     return _in_table_order(find_parameters(model, p, names), values)
 
 
-def check_sharing(table: ParameterTable) -> None:
+def check_unknowns(table: ParameterTable) -> None:
     """Raise for `shared=True` where it has no meaning, and warn of all else that a fit ignores."""
     names = [parameter.name for parameter in table.parameters if parameter.wrongly_shared]
     if names:
@@ -62,9 +62,9 @@ def implied_width(model: Form, n: int | None = None) -> int:
     if isinstance(model.family, tuple):
         return len(model.family)
     if isinstance(model, ByMatrices):
-        return sizes(model)["p"]
+        return matrix_sizes(model)["p"]
     widths = [_component_width(component, n) for component in model.components]
-    for field in model.family._inputs():
+    for field in model.family._input_fields():
         shape = _shape_of(getattr(model.family, field))
         if len(shape) > 1:
             widths.append(shape[-1])
@@ -77,11 +77,11 @@ def _component_width(component: Component, n: int | None) -> int:
         return max((i + 1 for i in component.series if not isinstance(i, str)), default=1)
     nodes = jax.tree.leaves(component, is_leaf=lambda x: isinstance(x, PerSeries))
     widths = [len(node.values) for node in nodes if isinstance(node, PerSeries)]
-    widths.append(component._width() or 1)
+    widths.append(component._implied_width() or 1)
     loadings_shape = _shape_of(getattr(component, "Z", None))
     if len(loadings_shape) > 1:
         widths.append(loadings_shape[-2])
-    if component._joint or not component._variance_by_state:
+    if component._is_multivariate or not component._variance_by_state:
         variance = getattr(component, "variance", ())
         variances = variance if isinstance(variance, tuple) else (variance,)
         widths += [_variance_width(_shape_of(value), n) for value in variances]

@@ -54,7 +54,7 @@ def measure_data(model: Form, y: Float[Array, "n p"]) -> DataScale:
     """
     observations = stop_gradient(_neutral_families(model, y.shape[1]))
     signal = observations.where_seen("initial_signal", y)
-    signal = jnp.where(observations.gaussian, observations.at("_transformed", y), signal)
+    signal = jnp.where(observations.gaussian, observations.at("_transform", y), signal)
     seen = jnp.isfinite(y) & jnp.isfinite(signal)
     return _with_initial_estimates(measure_signal(signal, seen, ~observations.concave[0]), model)
 
@@ -65,7 +65,7 @@ def _neutral_families(model: Form, p: int) -> Observations:
     def neutral(family: Family) -> Family:
         if isinstance(family, Gaussian):
             family = replace(Gaussian(1.0), boxcox=family.boxcox)
-        return family._neutral()
+        return family._with_unknowns_at_one()
 
     families = model.family or Gaussian(1.0)
     return Observations(jax.tree.map(neutral, families, is_leaf=lambda f: isinstance(f, Family)), p)
@@ -76,7 +76,7 @@ def _with_initial_estimates(scale: DataScale, model: Form) -> DataScale:
     by_part = {}
     noise = jnp.zeros_like(scale.spread)
     for part, name, series in owners(model, len(noise)):
-        if isinstance(part, Component) and part._joint:
+        if isinstance(part, Component) and part._is_multivariate:
             estimates = part._initial_estimates(scale.of(series))
             if estimates:
                 by_part[name] = estimates

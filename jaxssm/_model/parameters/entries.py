@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..._jax.trees import Shape
 from ..._unknowns.free import PartlyFree, PerSeries
 from ..._unknowns.roles import DataScale, Guess, Role
-from .places import JOINTLY_CONSTRAINED, Fill, Parameter, nan_unless_stable, over_series
+from .parameter import JOINTLY_CONSTRAINED, Fill, Parameter, nan_unless_stable, over_series
 
 
 def entry_parameters(

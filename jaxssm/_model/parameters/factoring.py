@@ -9,7 +9,7 @@ from ..._base.linalg import diagonal, outer
 from ..._components.factors import Factors
 from ..forms import Form
 from ..leaves import leaves
-from .plans import ParameterTable
+from .table import ParameterTable
 
 
 def with_positive_loadings(
@@ -22,7 +22,7 @@ def with_positive_loadings(
     turned = list(values)
     parameters_at = {placement.position: placement.parameters for placement in table.placements}
     for leaf in leaves(model, p):
-        if not (isinstance(leaf.owner.part, Factors) and leaf.owner.part._may_flip()):
+        if not (isinstance(leaf.owner.part, Factors) and leaf.owner.part._can_flip_signs()):
             continue
         (i,) = parameters_at[leaf.position]
         # The loadings are the first leaf, so the signs are known when the coefficients come.

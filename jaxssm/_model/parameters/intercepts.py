@@ -10,13 +10,13 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from ..._base.linalg import matmul
-from ..._components.matrices import HoldsMatrices, sizes
-from ..._components.matrix_roles import location, stand_in
+from ..._components.matrices import HoldsMatrices, matrix_sizes
+from ..._components.matrix_roles import matrix_without_unknowns, typical_state_levels
 from ..._unknowns.free import PartlyFree, is_unknown
 from ..._unknowns.roles import DataScale
 from ..forms import Form
 from ..leaves import Leaf, leaves, owners
-from .plans import ParameterTable
+from .table import ParameterTable
 
 _SLOPES_OF = {"c": "T", "d": "Z"}
 
@@ -29,16 +29,18 @@ class InterceptOffset(NamedTuple):
 
     def typical_level(self, scale: DataScale) -> Float[Array, " m"]:
         """Estimate where the states lie."""
-        return location(self.leaf.owner.part, scale.of(self.leaf.owner.series))
+        return typical_state_levels(self.leaf.owner.part, scale.of(self.leaf.owner.series))
 
     def offsets(self, filled: Form, p: int, level: Float[Array, " m"]) -> list[Array]:
         """Return what each parameter gains because the slopes have their values in `filled`."""
         owner = self.leaf.owner
         filled_part = next(other.part for other in owners(filled, p) if other.name == owner.name)
         slopes = _SLOPES_OF[self.leaf.field]
-        size = sizes(owner.part, self.leaf.width)
+        size = matrix_sizes(owner.part, self.leaf.width)
         shape = size["m" if slopes == "T" else "p"], size["m"]
-        change = stand_in(owner.part, slopes, shape) - stand_in(filled_part, slopes, shape)
+        change = matrix_without_unknowns(owner.part, slopes, shape) - matrix_without_unknowns(
+            filled_part, slopes, shape
+        )
         offset = matmul(change[0], level)
         if isinstance(self.leaf.value, PartlyFree):
             return [offset[place] for place in self.leaf.value.places]
@@ -56,7 +58,7 @@ def find_intercepts(
         parameters = parameters_at.get(leaf.position)
         if leaf.field not in _SLOPES_OF or not parameters or not isinstance(part, HoldsMatrices):
             continue
-        has_one_set_of_states = sizes(part, leaf.width)["p"] == leaf.width
+        has_one_set_of_states = matrix_sizes(part, leaf.width)["p"] == leaf.width
         has_unknown_slopes = is_unknown(getattr(part, _SLOPES_OF[leaf.field]))
         if has_one_set_of_states and has_unknown_slopes and all(eligible[i] for i in parameters):
             intercepts.append(InterceptOffset(leaf, parameters))

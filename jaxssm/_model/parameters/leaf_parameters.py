@@ -19,7 +19,7 @@ from ..._unknowns.part import Part
 from ..._unknowns.roles import RANGES, DataScale, Guess, Kind, Role
 from ..leaves import Leaf, Owner, full_name
 from .entries import entry_parameters
-from .places import (
+from .parameter import (
     JOINTLY_CONSTRAINED,
     Fill,
     Parameter,

@@ -18,9 +18,9 @@ from ..._unknowns.free import PartlyFree, is_unknown
 from ..forms import Form
 from ..leaves import Leaf, leaves, owners
 from .data_scale import measure_signal
-from .places import Parameter
-from .plans import ParameterTable, Placement
+from .parameter import Parameter
 from .starts import map_and_start
+from .table import ParameterTable, Placement
 
 # For each parameter that is a power, its position and its value.
 Powers: TypeAlias = dict[int, Array]

@@ -24,7 +24,7 @@ from .maps import (
     VarMap,
     short_of_one,
 )
-from .places import Parameter
+from .parameter import Parameter
 
 # For each parameter, its default start and its typical size.
 Guesses: TypeAlias = list[tuple[ArrayLike, ArrayLike]]

@@ -11,8 +11,8 @@ from ..._families.family import Family
 from ..._jax.trees import Tensor, concrete
 from ..._unknowns.partials import is_stable
 from ..._unknowns.roles import RANGES, Kind
-from ..leaves import Leaf, Stateful, title
-from .places import Parameter
+from ..leaves import Leaf, Stateful, leaf_title
+from .parameter import Parameter
 
 # Rounding moves a repeated root on the unit circle off it, by up to about this much.
 _ROOT_TOLERANCE = 1e-3
@@ -29,14 +29,14 @@ def unused_at(leaf: Leaf, parameters: Sequence[Parameter], p: int) -> Iterator[s
             )
     elif leaf.field == "a1" and _is_all_diffuse(cast(Stateful, part)):
         yield (
-            f"{title(leaf)} cannot be estimated, because its states are diffuse and the "
+            f"{leaf_title(leaf)} cannot be estimated, because its states are diffuse and the "
             "likelihood does not depend on it. Drop it, or pass diffuse=False or a P1."
         )
     for parameter in parameters:
-        yield from unused_start(parameter, parameter.unknown.start)
+        yield from start_warnings(parameter, parameter.unknown.start)
 
 
-def unused_start(parameter: Parameter, given: Tensor | None) -> Iterator[str]:
+def start_warnings(parameter: Parameter, given: Tensor | None) -> Iterator[str]:
     """Yield a warning if the search for a parameter cannot begin at the given value."""
     start = concrete(given)
     if start is None:
@@ -57,7 +57,7 @@ def _is_all_diffuse(part: Stateful) -> bool:
     """Return whether every state of a part starts diffuse."""
     if part.diffuse is not None:
         return bool(np.all(part.diffuse))
-    if part._prior() is not None:
+    if part._prior_covariance() is not None:
         return False
     return isinstance(part, HoldsMatrices) or not has_stationary_states(cast(Component, part))
 

@@ -53,7 +53,7 @@ class Drawing(NamedTuple):
     rows: Sequence[Sequence[Subplot]]
     height: float = 2.3
     sharex: bool = True
-    legend: Literal["panel", "figure"] | None = None
+    legend: Literal["subplot", "figure"] | None = None
 
 
 def draw(drawing: Drawing) -> Figure:
@@ -78,7 +78,7 @@ def draw(drawing: Drawing) -> Figure:
             else:
                 _draw_subplot(ax, subplot)
     first = axes[0, 0]
-    if drawing.legend == "panel":
+    if drawing.legend == "subplot":
         first.legend(
             loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small"
         )
@@ -118,7 +118,7 @@ def _draw_subplot(ax: MatplotlibAxes, subplot: Subplot) -> None:
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def on_axis(index: Index | range) -> np.ndarray:
+def axis_values(index: Index | range) -> np.ndarray:
     """Convert time labels to dates or numbers that matplotlib can place, or else to positions."""
     if hasattr(index, "to_timestamp"):
         index = index.to_timestamp()

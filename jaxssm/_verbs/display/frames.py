@@ -16,7 +16,9 @@ from ..._jax.trees import Tensor
 Fields: TypeAlias = dict[str | tuple[str, str], np.ndarray]
 
 
-def spread(statistics: Mapping[str, Tensor | None], names: Sequence[str], rank: int = 1) -> Fields:
+def columns_by_name(
+    statistics: Mapping[str, Tensor | None], names: Sequence[str], rank: int = 1
+) -> Fields:
     """Return a column for each statistic that is not None.
 
     A column has `rank` axes. If the arrays have one more, it runs over `names`, and there is a
@@ -39,25 +41,27 @@ def by_level(level: Tensor, **arrays: Tensor) -> dict[str, Tensor]:
     }
 
 
-def frame(columns: Mapping[Any, Collection[object]], index: Index | range | None = None) -> Frame:
+def data_frame(
+    columns: Mapping[Any, Collection[object]], index: Index | range | None = None
+) -> Frame:
     """Return a data frame with these columns."""
     return require("pandas", "to_frame()").DataFrame(columns, index=index)
 
 
-def records(rows: Sequence[tuple[object, ...]], names: Sequence[str], keys: int = 1) -> Frame:
+def frame_of_rows(rows: Sequence[tuple[object, ...]], names: Sequence[str], keys: int = 1) -> Frame:
     """Return a data frame with these rows and column names, indexed by its first `keys` columns."""
     table = require("pandas", "to_frame()").DataFrame(rows, columns=names)
     return table.set_index(list(names[:keys]))
 
 
-def crossed(fields: Fields, **axes: Index | range) -> Frame:
+def product_frame(fields: Fields, **axes: Index | range) -> Frame:
     """Return a data frame with a row for each cell of the arrays, indexed by the named axes."""
     pandas = require("pandas", "to_frame()")
     index = pandas.MultiIndex.from_product(list(axes.values()), names=list(axes))
-    return frame({key: x.reshape(-1) for key, x in fields.items()}, index)
+    return data_frame({key: x.reshape(-1) for key, x in fields.items()}, index)
 
 
-def long(
+def long_frame(
     fields: Fields,
     ids: Sequence[Hashable],
     indexes: Sequence[Index | range],
@@ -83,4 +87,4 @@ def long(
         heading = ".".join(key) if isinstance(key, tuple) else key
         within_series = np.arange(x.shape[1]) < lengths[:, None]
         columns[heading] = x[within_series]
-    return frame(columns)
+    return data_frame(columns)

@@ -78,12 +78,12 @@ def _html_row(cells: tuple[str, ...], tag: str) -> str:
     return f"<tr>{''.join(elements)}</tr>"
 
 
-def number(x: float) -> str:
+def format_number(x: float) -> str:
     """Format an estimate to five significant digits, or as a dash if it is not finite."""
     return f"{x:.5g}" if math.isfinite(x) else "-"
 
 
-def probability(p: float) -> str:
+def format_pvalue(p: float) -> str:
     """Format a p-value to three decimals, or as a dash if it is NaN."""
     if math.isnan(p):
         return "-"

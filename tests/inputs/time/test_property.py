@@ -6,7 +6,7 @@ import polars as pl
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxssm as ssm
-from jaxssm._inputs.series import horizon, read_data
+from jaxssm._inputs.series import horizon_labels, read_data
 
 N, STEPS = 60, 9
 MODEL = ssm.Model(ssm.Trend(variance=0.3) + ssm.Seasonal(4, variance=0.01), ssm.Gaussian(1.0))
@@ -91,7 +91,7 @@ def test_the_reader_finds_the_clean_form():
         y, clean, later = case(seed)
         values, labels = read_data(y)
         assert_array_equal(np.ravel(values), clean, f"seed {seed}")
-        assert list(horizon(labels, N, STEPS)) == later, f"seed {seed}"
+        assert list(horizon_labels(labels, N, STEPS)) == later, f"seed {seed}"
 
 
 def test_the_likelihood_and_the_forecast_are_those_of_the_clean_form(unoptimised):

@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxssm._inputs.series import horizon, read_data
-from jaxssm._inputs.time.detection import name_of
+from jaxssm._inputs.series import horizon_labels, read_data
+from jaxssm._inputs.time.detection import describe_calendar
 
 VALUES = np.arange(60.0)
 ROWS = np.r_[:40, 41:60]
@@ -26,7 +26,7 @@ RNG = np.random.default_rng(0)
 
 def read(y):
     values, labels = read_data(y)
-    return np.ravel(values), list(horizon(labels, len(values), 2)), labels
+    return np.ravel(values), list(horizon_labels(labels, len(values), 2)), labels
 
 
 def labelled(index):
@@ -143,7 +143,7 @@ def test_the_coarsest_calendar_is_found_and_named(name):
     index, expected = CALENDARS[name]
     values, later, labels = read(labelled(index).iloc[ROWS])
     assert_array_equal(values, HOLED)
-    assert name_of(labels.calendar) == expected
+    assert describe_calendar(labels.calendar) == expected
     assert list(labels.index[ROWS]) == [pd.Timestamp(x) for x in index[ROWS]]
     assert labels.index[-1] < later[0] < later[1]
     if not name.startswith(("any", "around", "early", "a slow", "pay")):
@@ -191,7 +191,7 @@ def test_a_declared_frequency_is_followed():
         values, later, labels = read(y)
         assert_array_equal(values, VALUES)
         assert later == list(dates[60:])
-        assert name_of(labels.calendar) == "business days"
+        assert describe_calendar(labels.calendar) == "business days"
 
 
 TEXT = MONTHS[:60].strftime("%Y-%m-%d")

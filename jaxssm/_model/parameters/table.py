@@ -11,7 +11,7 @@ from ..._unknowns.free import Free, FreeCovariance, StoredValue, is_unknown, tig
 from ..forms import Form, SomeForm
 from ..leaves import leaves, substitute
 from .leaf_parameters import parameters_at
-from .places import Fill, Parameter
+from .parameter import Fill, Parameter
 from .unused import unused_at
 
 

@@ -9,7 +9,7 @@ from .._base.labels import Labels
 from .._base.notices import warn
 from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Table
-from .._inputs.series import horizon, wanted
+from .._inputs.series import horizon_labels, wanted_times
 from .._jax.trees import Tensor, replace
 from .._model.alignment import without_indexes
 from .._model.leaves import (
@@ -30,7 +30,7 @@ from .reading import Batch, Each, split_each
 from .stacking import stack_patches
 
 
-def own_model(
+def model_of_series(
     model: AnyModel, batch: Batch, own: dict[int, Patch] | None, i: int, length: int
 ) -> AnyModel:
     """Return the model with the inputs of the i-th series, cut to that series' length."""
@@ -84,7 +84,7 @@ def read_horizons(
     reader = Reader(template, p, batch.labels[0].series, "future", complete=True)
     given_by_series = split_each(each, batch) or [{}] * count
     horizons = tuple(
-        horizon(batch.labels_of(i), int(batch.lengths[i]), steps) for i in range(count)
+        horizon_labels(batch.labels_of(i), int(batch.lengths[i]), steps) for i in range(count)
     )
     shared = reader.by_name(future)
     in_both = [name for name in given_by_series[0] if name in shared and name in reader.known_keys]
@@ -92,6 +92,6 @@ def read_horizons(
         warn(f"future has no effect on {', '.join(in_both)}, which each= also gives. Drop one.")
     patches = []
     for i, given in enumerate(given_by_series):
-        time_points = wanted(batch.labels_of(i), horizons[i])
+        time_points = wanted_times(batch.labels_of(i), horizons[i])
         patches.append(reader.read({**shared, **given}, steps, time_points))
     return horizons, stack_patches(patches, steps)
