@@ -247,7 +247,7 @@ def unit_null(null: Float[Array, "columns q"], problem: Problem) -> Float[Array,
 
 
 def is_undetermined(
-    drift: Float[Array, "*n i q"], units: Float[Array, " i"]
+    drift: Float[Array, "*n i q"], units: Float[Array, "*#n i"]
 ) -> Bool[Array, "*n i"]:
     """Return whether a quantity is undetermined, given how it moves along each `unit_null`."""
     xp = module_of(drift)

@@ -3,6 +3,7 @@
 import _thread
 import io
 import re
+import signal
 import sys
 
 import jax
@@ -62,6 +63,15 @@ class Interrupter(io.StringIO):
         return super().write(text)
 
 
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["BFGS", "optax"])
 def test_a_search_shows_its_progress_and_stops_at_an_interrupt(optimizer, monkeypatch):
     def penalty(params):
