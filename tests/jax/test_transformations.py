@@ -175,7 +175,7 @@ def test_equinox_tools_and_pickle(tmp_path):
     assert ssm.loglik(pickle.loads(pickle.dumps(model)), Y) == value
     assert ssm.loglik(eqx.combine(*eqx.partition(model, eqx.is_array)), Y) == value
     moved = eqx.tree_at(lambda m: m.components[0].variance, model, 0.5 + 1e-7)
-    gradient = jit(eqx.filter_grad(ssm.loglik))(model, Y)
+    gradient = eqx.filter_jit(eqx.filter_grad(ssm.loglik))(model, Y)
     assert_allclose(gradient.components[0].variance, (ssm.loglik(moved, Y) - value) / 1e-7, 1e-4)
     eqx.tree_serialise_leaves(tmp_path / "model.eqx", model)
     like = Model(Trend(variance=9.0) + Regression({"x": 0 * Y}), Gaussian(9.0))
