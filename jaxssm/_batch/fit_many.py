@@ -1,9 +1,10 @@
-"""`fit_many`."""
+"""Fit one model to every series of a batch."""
 
 from collections.abc import Callable, Sequence
 from typing import cast
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.labels import choose
@@ -23,6 +24,7 @@ from .._model.models import AnyModel
 from .._model.parameters.table import find_parameters
 from .._model.patches import Patch, placeholders
 from .._model.validation import warn_of_precision
+from .._unknowns.free import is_unknown
 from .._verbs.options import read_method
 from .._verbs.result import warn_of_weights
 from .chunks import make_schedule
@@ -83,7 +85,17 @@ def fit_many(
         init: As in `fit`, like the remaining arguments. Every series uses the same key.
     """
     batch, each = read_batch(ys, each, id, time, value)
-    bound, inputs = _bind_batch(example_model(model, init), batch, each)
+    example = example_model(model, init)
+    try:
+        bound, inputs = _bind_batch(example, batch, each)
+    except ValueError as error:
+        if not _seems_stacked(example):
+            raise
+        raise ValueError(
+            "model seems to be the .model of a batch, which stacks the fitted models of all its "
+            "series. Pass the model that the batch was fitted with, or fits[i].model to use one "
+            f"series' estimates for all. As a single model it fails: {error}"
+        ) from None
     method, key = read_method(
         bound.model,
         draws=draws,
@@ -142,6 +154,13 @@ def _bind_batch(
     source = align(placeholders(model, p, inputs or {}, first.series), n, p, labels)
     stripped = strip(source, p, first.series)
     return BoundModel(model=stripped, y=batch.values[0], labels=labels, source=source), inputs
+
+
+def _seems_stacked(model: AnyModel) -> bool:
+    """Return whether a model has no unknowns, and all its arrays have one leading axis."""
+    leaves = jax.tree.leaves(model, is_leaf=is_unknown)
+    leading_axes = {() if is_unknown(leaf) else np.shape(leaf)[:1] for leaf in leaves}
+    return len(leading_axes) == 1 and leading_axes != {()}
 
 
 def _with_pooled(

@@ -1,26 +1,17 @@
-"""Split a long frame into its series, and find the timelines of many series at once."""
+"""Split a long frame into its series."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.extras import Frame, Index
 from .._base.labels import choose
 from .._base.notices import format_label, warn
-from .._inputs.kinds import Series
-from .._inputs.series import Data, read_with
+from .._inputs.arrays import has_repeated_columns
 from .._inputs.tables import as_index, as_pandas_frame
-from .._inputs.time.calendars import Calendar
-from .._inputs.time.clock import is_dated, pandas
-from .._inputs.time.detection import describe_calendar
+from .._inputs.time.clock import pandas
 from .._inputs.time.spellings import read_time
-from .._inputs.time.timeline import Timeline, arrange, arrange_on
-
-# A series with no more rows than this says too little about its own calendar.
-_FEW_ROWS = 3
-# A series with more rows than this has a say in the calendar that such a short one is put on.
-_ENOUGH_ROWS = 2 * _FEW_ROWS
 
 
 class LongFrame(NamedTuple):
@@ -50,6 +41,8 @@ def read_long(frame: Frame, id: str, time: str) -> LongFrame:
     choose("id= column of the long frame", id, list(frame.columns))
     choose("time= column of the long frame", time, list(frame.columns))
     frame = as_pandas_frame(frame)
+    if has_repeated_columns(frame[[id, time]]):
+        raise ValueError(f"id={id!r} and time={time!r} must each name a column of its own.")
     has_no_values = frame.drop(columns=[id, time]).isna().all(axis=1)
     is_blank = frame[time].isna() & has_no_values
     # Messages give the numbers that the rows had before the blank ones were dropped.
@@ -74,7 +67,7 @@ def read_long(frame: Frame, id: str, time: str) -> LongFrame:
         name = ids.tolist()[series_codes[repeats[0]]]
         raise ValueError(
             f"Series {name!r} repeats the time {format_label(times[repeats[0]])}. Combine or "
-            "drop those rows."
+            f"drop those rows, or if they belong to different series, make {id!r} tell them apart."
         )
     reordered_codes = np.unique(series_codes[later_rows[same_series & came_earlier]])
     edges = [0, *np.cumsum(np.bincount(series_codes)).tolist()]
@@ -100,72 +93,3 @@ def _read_times(frame: Frame, time: str, row_numbers: np.ndarray) -> Index:
     if doubt:
         warn(f"Column {time!r} {doubt}")
     return times
-
-
-def read_many(ys: Mapping[Hashable, Series], *, timed: bool) -> list[Data]:
-    """Read each series. Equal timelines are worked out once, and one warning covers all series.
-
-    With `timed`, the series come from a long frame. Numbers in their indexes are then known to
-    count time, and a very short series takes the calendar of the others.
-    """
-    timelines: dict[Hashable, Timeline] = {}
-
-    def arrange_once(given: Index, blank: np.ndarray, strict: bool) -> Timeline:
-        key = _timeline_key(given, blank)
-        if key not in timelines:
-            timelines[key] = arrange(given, blank, strict, timed)
-        return timelines[key]
-
-    series = []
-    first_doubts = []
-    for name, y in ys.items():
-        data, doubts = read_with(arrange_once, y, f"series {name!r}", empty=True)
-        series.append(data)
-        if doubts:
-            first_doubts.append(doubts[0])
-    _warn_once(first_doubts)
-
-    calendar = _common_calendar(series) if timed else None
-    if calendar is None:
-        return series
-
-    def arrange_on_common(given: Index, blank: np.ndarray, strict: bool) -> Timeline:
-        return arrange_on(calendar, given) or arrange_once(given, blank, strict)
-
-    for i, column in enumerate(cast(Iterable[Frame], ys.values())):
-        if len(column) <= _FEW_ROWS:
-            series[i], _ = read_with(arrange_on_common, column, "", empty=True)
-    return series
-
-
-def _warn_once(doubts: Sequence[str]) -> None:
-    """Warn of the doubt about the first series, and say how many more series have one."""
-    if not doubts:
-        return
-    message = doubts[0]
-    if len(doubts) > 1:
-        message += f" There are doubts about the index of {len(doubts) - 1} more series."
-    warn(message)
-
-
-def _common_calendar(series: Sequence[Data]) -> Calendar | None:
-    """Return the calendar of the longest series, if all that are long enough agree on its step."""
-    calendars = {data.labels.calendar for data in series if len(data.values) > _ENOUGH_ROWS}
-    steps = {describe_calendar(calendar) for calendar in calendars if calendar is not None}
-    if len(steps) != 1:
-        return None
-    longest = max(series, key=lambda data: len(data.values))
-    return longest.labels.calendar
-
-
-def _timeline_key(index: Index, blank: np.ndarray) -> Hashable:
-    """Return a key that two series share only if their timelines are the same.
-
-    Which rows are blank can matter only where a label may be missing or unreadable.
-    """
-    kind = (type(index), str(index.dtype), tuple(index.names), getattr(index, "freq", None))
-    if is_dated(index):
-        return kind, index.asi8.tobytes(), blank.tobytes() if index.hasnans else None
-    if index.dtype.kind in "iu" and isinstance(index.dtype, np.dtype):
-        return kind, index.to_numpy().tobytes()
-    return kind, tuple(index.tolist()), blank.tobytes()

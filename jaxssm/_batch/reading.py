@@ -8,10 +8,11 @@ import numpy as np
 from .._base.extras import Frame, Index
 from .._base.labels import choose
 from .._base.notices import warn
-from .._inputs.arrays import index_of, is_frame, to_numbers
+from .._inputs.arrays import collect, index_of, is_frame, to_numbers
 from .._inputs.data_labels import DataLabels
-from .._inputs.kinds import Convertible, Numbers, Series
-from .._inputs.series import take_rows, wanted_times, was_reordered
+from .._inputs.kinds import Convertible, Lazy, Numbers, Series
+from .._inputs.not_numeric import read_all
+from .._inputs.series import Data, take_rows, wanted_times, was_reordered
 from .._inputs.time.clock import is_dated
 from .._inputs.time.detection import describe_calendar
 from .._inputs.time.matching import WantedTimes, locate
@@ -22,13 +23,15 @@ from .._model.models import AnyModel
 from .._model.parameters.table import ParameterTable
 from .._model.patches import Patch
 from .._model.reader import Reader
-from .long import read_long, read_many
+from .._model.rows import SeriesOfBatch
+from .long import read_long
 from .stacking import stack_padded, stack_patches
+from .timelines import read_many
 
 # Many series: an array, a list or mapping of series, or a long frame.
 Many: TypeAlias = Numbers | Mapping[Any, Series]
 # Inputs with one entry a series, by name; a long frame of them; or the names of its columns.
-Each: TypeAlias = Mapping[str, Many] | Convertible | str | Sequence[str] | None
+Each: TypeAlias = Mapping[str, Many] | Convertible | Lazy | str | Sequence[str] | None
 
 
 class Batch(NamedTuple):
@@ -52,6 +55,10 @@ class Batch(NamedTuple):
         """Return the labels of the i-th series."""
         return self.labels[0] if len(self.labels) == 1 else self.labels[i]
 
+    def id_of(self, i: int) -> Hashable:
+        """Return the id of the i-th series, or its position if the series have no names."""
+        return self.ids[i] if self.ids else i
+
     def rows(self, rows: slice) -> "Batch":
         """Return a batch of some of the series. Those without names get their positions as ids."""
         ids = self.ids or tuple(range(len(self.values)))
@@ -69,6 +76,8 @@ def read_batch(
     """Return the batch, and `each`, with its values if it only names columns of a long frame."""
     if is_traced(ys):
         raise TypeError("fit_many cannot be traced. Under jit or vmap, use jax.vmap of fit.")
+    ys = collect(ys)
+    each = collect(each)
     if is_frame(ys):
         return _batch_from_frame(ys, each, id, time, value)
     if not isinstance(value, str) or value != "value":
@@ -83,6 +92,12 @@ def _batch_from_frame(
 ) -> tuple[Batch, Each]:
     """Read a long frame, and any of its columns that `each` names."""
     headings = list(frame.columns)
+    _check_one_column("id", id, headings)
+    _check_one_column("time", time, headings)
+    index = index_of(frame)
+    for name in (id, time):
+        if index is not None and name in index.names and name not in headings:
+            raise ValueError(f"A long frame needs {name!r} as a column. Use reset_index().")
     if id not in headings and time not in headings:
         raise ValueError(
             f"A frame must be long, with the columns id={id!r} and time={time!r}. For one "
@@ -105,16 +120,23 @@ def _batch_from_frame(
     return batch._replace(labels=all_labels), each
 
 
+def _check_one_column(argument: str, heading: object, headings: list[Hashable]) -> None:
+    """Raise if `id=` or `time=` names several columns."""
+    if not isinstance(heading, Hashable) or (
+        isinstance(heading, tuple) and heading not in headings
+    ):
+        raise TypeError(
+            f"{argument}= must name one column, but is {heading!r}. Combine several into one first."
+        )
+
+
 def _batch_from_series(
     ys: Mapping[Any, Series] | Sequence[Any], columns: tuple[str, str], *, timed: bool
 ) -> Batch:
     """Read a mapping or a list of series, which may differ in length and in their indexes."""
     ids = tuple(ys) if isinstance(ys, Mapping) else None
     series = read_many(ys if isinstance(ys, Mapping) else dict(enumerate(ys)), timed=timed)
-    shapes = {data.values.shape[1:] for data in series}
-    column_names = {data.labels.series for data in series if data.values.ndim > 1}
-    if len(shapes) != 1 or len(column_names) > 1:
-        raise ValueError("ys must hold at least one series, and all with the same columns.")
+    _check_same_columns(series, ids or range(len(series)))
     lengths = np.array([len(data.values) for data in series], np.int32)
     arrays = [np.asarray(data.values) for data in series]
     return Batch(
@@ -124,6 +146,27 @@ def _batch_from_series(
         ids=ids,
         columns=columns,
     )
+
+
+def _check_same_columns(series: Sequence[Data], ids: Sequence[Hashable]) -> None:
+    """Raise unless there is a series, and all have the columns of the first."""
+    if not series:
+        raise ValueError("ys must hold at least one series.")
+    first = _describe_columns(series[0])
+    for name, data in zip(ids, series, strict=True):
+        if _describe_columns(data) != first:
+            raise ValueError(
+                f"All series of ys need the same columns, but series {ids[0]!r} has {first}, and "
+                f"series {name!r} has {_describe_columns(data)}."
+            )
+
+
+def _describe_columns(data: Data) -> str:
+    if data.values.ndim == 1:
+        return "the shape (n,)"
+    if data.labels.series is None:
+        return f"the shape (n, {data.labels.width})"
+    return f"the columns {data.labels.series}"
 
 
 def _batch_from_array(ys: Numbers, columns: tuple[str, str]) -> Batch:
@@ -144,9 +187,7 @@ def warn_of_steps(batch: Batch, pooled: Sequence[str]) -> None:
     example_by_step: dict[str, Hashable] = {}
     for i, labels in enumerate(batch.labels):
         if labels.calendar is not None and labels.index is not None and len(labels.index) > 1:
-            example_by_step.setdefault(
-                describe_calendar(labels.calendar), batch.ids[i] if batch.ids else i
-            )
+            example_by_step.setdefault(describe_calendar(labels.calendar), batch.id_of(i))
     if len(example_by_step) > 1:
         steps = "; ".join(f"{step} in series {name!r}" for step, name in example_by_step.items())
         warn(
@@ -176,6 +217,7 @@ def split_each(each: Each, batch: Batch) -> list[dict[str, Numbers]] | None:
     """Turn `each` into one mapping from names to values for every series."""
     if each is None:
         return None
+    each = collect(each)
     if is_frame(each):
         long = read_long(each, *batch.columns)
         each = {name: long.split(name) for name in each.columns if name not in batch.columns}
@@ -183,7 +225,7 @@ def split_each(each: Each, batch: Batch) -> list[dict[str, Numbers]] | None:
         raise TypeError("each must map names to one set of values a series.")
     by_name = {name: _in_batch_order(values, name, batch) for name, values in each.items()}
     count = len(batch.values)
-    return [{name: values[i] for name, values in by_name.items()} for i in range(count)]
+    return [{name: collect(values[i]) for name, values in by_name.items()} for i in range(count)]
 
 
 def _in_batch_order(values: Any, name: str, batch: Batch) -> Sequence[Numbers] | np.ndarray:
@@ -220,24 +262,26 @@ def read_each(model: AnyModel, batch: Batch, each: Each, p: int) -> dict[int, Pa
     if given_by_series is None and not shared_inputs:
         return None
 
-    patches_by_series = []
-    for i, length in enumerate(batch.lengths.tolist()):
+    def read_series(i: int) -> dict[int, Patch]:
+        length = int(batch.lengths[i])
         labels = batch.labels_of(i)
         given = given_by_series[i] if given_by_series else {}
         given = {name: _by_position(value, labels, length, n) for name, value in given.items()}
-        patches = reader.read(given, length, wanted_times(labels))
+        series = SeriesOfBatch(id=batch.id_of(i), from_each=given)
+        patches = reader.read(given, length, wanted_times(labels), series)
         for leaf in shared_inputs:
             patch = patches.get(leaf.position)
             if patch is not None and patch.given is None:
                 continue
-            values = _align_shared_input(leaf, labels, batch)
+            values = _align_shared_input(leaf, batch, i)
             if values is None:
                 continue
             if patch is not None and patch.given is not None:
                 values = np.where(patch.given, patch.values, values)
             patches[leaf.position] = Patch(values=values)
-        patches_by_series.append(patches)
-    return stack_patches(patches_by_series, n) or None
+        return patches
+
+    return stack_patches(read_all(read_series, range(len(batch.values))), n) or None
 
 
 def _by_position(value: Numbers, labels: DataLabels, length: int, n: int) -> Numbers:
@@ -261,25 +305,27 @@ def _by_position(value: Numbers, labels: DataLabels, length: int, n: int) -> Num
     return take_rows(array.astype(dtype), rows)
 
 
-def _align_shared_input(leaf: Leaf, labels: DataLabels, batch: Batch) -> Tensor | None:
-    """Return an input of the model on one series' rows, or None if position alone matches them."""
+def _align_shared_input(leaf: Leaf, batch: Batch, i: int) -> Tensor | None:
+    """Return an input of the model on the i-th series' rows, or None if position matches them."""
+    labels = batch.labels_of(i)
     stamps = row_labels(leaf)
     index = labels.index
     values = with_time_axis(leaf, np.asarray(leaf.value))
     if stamps.index is not None or (stamps.columns and is_dated(index)):
-        rows = locate(
-            stamps, len(values), cast(WantedTimes, wanted_times(labels)), leaf_title(leaf)
-        )
+        title = f"{leaf_title(leaf)} for series {batch.id_of(i)!r}"
+        rows = locate(stamps, len(values), cast(WantedTimes, wanted_times(labels)), title)
         return values if rows is None else take_rows(values, rows)
     first_index = cast(Index, batch.labels[0].index)
     if index is not None and is_dated(index) and len(index) and index[0] != first_index[0]:
         raise ValueError(
-            f"{leaf_title(leaf)} has no index, but the series start on different dates. Give it a "
-            "date index, or give each series its own with each=."
+            f"{leaf_title(leaf)} has no index, but the series {batch.id_of(0)!r} and "
+            f"{batch.id_of(i)!r} start on different dates. Give it a date index, "
+            "or give each series its own with each=."
         )
     if labels.rows is not None and was_reordered(labels):
         raise ValueError(
-            f"{leaf_title(leaf)} has no index, but the rows of a series are not in the order of "
-            "time. Give it a date index, or give each series its own with each=."
+            f"{leaf_title(leaf)} has no index, but the rows of series {batch.id_of(i)!r} are not "
+            "in the order of time. Give it a date index, or give each series its own with "
+            "each=."
         )
     return None

@@ -9,6 +9,7 @@ from .._base.labels import Labels
 from .._base.notices import warn
 from .._inputs.arrays import to_leaf
 from .._inputs.kinds import Table
+from .._inputs.not_numeric import read_all
 from .._inputs.series import horizon_labels, wanted_times
 from .._jax.trees import Tensor, replace
 from .._model.alignment import without_indexes
@@ -25,6 +26,7 @@ from .._model.leaves import (
 from .._model.models import AnyModel
 from .._model.patches import Patch
 from .._model.reader import Reader
+from .._model.rows import SeriesOfBatch
 from .._unknowns.part import Part
 from .reading import Batch, Each, split_each
 from .stacking import stack_patches
@@ -90,8 +92,11 @@ def read_horizons(
     in_both = [name for name in given_by_series[0] if name in shared and name in reader.known_keys]
     if in_both:
         warn(f"future has no effect on {', '.join(in_both)}, which each= also gives. Drop one.")
-    patches = []
-    for i, given in enumerate(given_by_series):
+
+    def read_series(i: int) -> dict[int, Patch]:
+        given = given_by_series[i]
         time_points = wanted_times(batch.labels_of(i), horizons[i])
-        patches.append(reader.read({**shared, **given}, steps, time_points))
-    return horizons, stack_patches(patches, steps)
+        series = SeriesOfBatch(id=batch.id_of(i), from_each=given)
+        return reader.read({**shared, **given}, steps, time_points, series)
+
+    return horizons, stack_patches(read_all(read_series, range(count)), steps)

@@ -1,23 +1,34 @@
 """Convert the numbers that users pass, in any container, to arrays and integers."""
 
 import operator
-import re
 from typing import Any, SupportsIndex, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.extras import Frame, Index, is_from
+from .._base.extras import Frame, Index, is_from, require
 from .._jax.trees import Tensor, is_traced
 from .kinds import Numbers
+from .not_numeric import NotNumericError, Source, locate_cell, not_numeric_error, text_error
 
 _SUPPORTED_FLOATS = (np.float32, np.float64)
-_NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[0-9.]+([eE][-+]?[0-9]+)?\s*")
+# Arrow data have no index, but pandas insists on one. This name marks it as meaning nothing.
+_NO_INDEX = "<no index>"
 
 
-class NotNumericError(TypeError, ValueError):
-    """An argument holds something other than real numbers."""
+def collect(value: Any) -> Any:
+    """Run a polars LazyFrame, and convert Arrow data to pandas. Return anything else unchanged."""
+    if is_from(value, "polars", "LazyFrame"):
+        return value.collect()
+    if not is_from(value, "pyarrow", "Table", "RecordBatch", "ChunkedArray", "Array"):
+        return value
+    pandas = require("pandas", "Reading Arrow data")
+    converted = value.to_pandas(date_as_object=False)
+    # A table that was made from pandas gets back any other index that it had.
+    if isinstance(converted.index, pandas.RangeIndex) and converted.index.name is None:
+        return converted.rename_axis(_NO_INDEX)
+    return converted
 
 
 def is_frame(value: object) -> TypeGuard[Frame]:
@@ -32,7 +43,9 @@ def has_repeated_columns(frame: Frame) -> bool:
 
 def index_of(value: object) -> Index | None:
     """Return the index of a pandas series or frame, and None for anything else."""
-    return value.index if is_from(value, "pandas", "Series", "DataFrame") else None
+    if not is_from(value, "pandas", "Series", "DataFrame") or value.index.name == _NO_INDEX:
+        return None
+    return value.index
 
 
 def default_float() -> np.dtype:
@@ -40,18 +53,24 @@ def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def to_numbers(value: Numbers, name: str) -> Tensor:
+def to_numbers(value: Numbers, name: str, if_categories: str = "") -> Tensor:
     """Convert `value` to a floating-point NumPy or JAX array, with NaN wherever it is missing.
 
-    `name` is what errors call the value.
+    Args:
+        value: Numbers in any container.
+        name: What errors call the value.
+        if_categories: The remedy that an error offers for a column of names.
     """
+    if isinstance(value, np.ndarray):
+        return _numpy_to_numbers(value, Source(name, if_categories=if_categories))
+    value = collect(value)
     if is_frame(value):
-        return _frame_to_numbers(value, name)
+        return _frame_to_numbers(value, name, if_categories)
     if is_from(value, "pandas", "Series", "Index") or is_from(value, "polars", "Series"):
-        if value.name not in (None, "") and "Column" not in name:
+        if value.name not in (None, "") and repr(value.name) not in name:
             name = f"{name} ({value.name!r})"
-        value = _column_to_numpy(value, name)
-    elif isinstance(value, list | tuple) and is_traced(value):
+        return _column_to_numbers(value, name, if_categories)
+    if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if isinstance(value, jax.Array):
         if value.dtype in _SUPPORTED_FLOATS:
@@ -62,60 +81,60 @@ def to_numbers(value: Numbers, name: str) -> Tensor:
         array = np.asanyarray(value)
     except ValueError as error:
         raise ValueError(f"{name} has rows of different lengths. Pad them with NaN.") from error
-    return _numpy_to_numbers(array, name)
+    return _numpy_to_numbers(array, Source(name, if_categories=if_categories))
 
 
-def _frame_to_numbers(frame: Frame, name: str) -> np.ndarray:
+def _frame_to_numbers(frame: Frame, name: str, if_categories: str) -> np.ndarray:
     if has_repeated_columns(frame):
         raise ValueError(f"{name} has columns with the same name. Rename them.")
-    columns = [to_numbers(frame[key], f"Column {key!r} of {name}") for key in frame.columns]
+    columns = [
+        _column_to_numbers(frame[key], f"Column {key!r} of {name}", if_categories)
+        for key in frame.columns
+    ]
     return np.stack(columns, axis=1) if columns else np.zeros((len(frame), 0))
 
 
-def _column_to_numpy(column: Frame, name: str) -> np.ndarray:
-    """Unwrap a pandas or polars column, refusing categories and periods."""
-    if str(column.dtype).lower().startswith(("categor", "enum", "period")):
-        raise _not_numeric_error(name, column.dtype)
-    has_pandas_extension_dtype = hasattr(column, "isna") and not isinstance(column.dtype, np.dtype)
-    if has_pandas_extension_dtype:
-        return column.to_numpy(dtype=object, na_value=None)
-    return column.to_numpy()
+def _column_to_numbers(column: Frame, name: str, if_categories: str) -> np.ndarray:
+    """Convert a pandas or polars column, refusing categories and periods."""
+    source = Source(name, is_column=True, index=index_of(column), if_categories=if_categories)
+    if isinstance(column.dtype, np.dtype):
+        return _numpy_to_numbers(column.to_numpy(), source)
+    dtype_name = str(column.dtype).lower()
+    if dtype_name.startswith(("categor", "enum", "dictionary")):
+        raise not_numeric_error(source, "categories", if_categories)
+    if dtype_name.startswith("period"):
+        raise not_numeric_error(source, "periods")
+    if is_from(column, "polars", "Series"):
+        return _numpy_to_numbers(column.to_numpy(), source)
+    return _numpy_to_numbers(np.asarray(column.astype(object)), source)
 
 
-def _numpy_to_numbers(array: np.ndarray, name: str) -> np.ndarray:
+def _numpy_to_numbers(array: np.ndarray, source: Source) -> np.ndarray:
     if isinstance(array, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(array), np.nan, to_numbers(array.filled(0), name))
-    if array.dtype == object:
-        # In a column that one bad cell has left as text, that cell is the one to name.
-        for cell in array.flat:
-            if isinstance(cell, str) and not _NUMBER_AS_TEXT.fullmatch(cell):
-                raise _not_numeric_error(name, f"text ({cell!r})")
-        cells = [_cell_to_float(cell, name) for cell in array.flat]
-        return np.array(cells, np.float64).reshape(array.shape)
+        numbers = _numpy_to_numbers(array.filled(0), source)
+        return np.where(np.ma.getmaskarray(array), np.nan, numbers)
+    if array.dtype.kind in "OUS":
+        return _objects_to_numbers(array.astype(object, copy=False), source)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-        contents = {"U": "text", "S": "text", "M": "dates"}.get(array.dtype.kind, array.dtype)
-        raise _not_numeric_error(name, contents)
+        contents = {"M": "dates", "m": "durations"}.get(array.dtype.kind, array.dtype)
+        raise not_numeric_error(source, contents)
     dtype = array.dtype if array.dtype in _SUPPORTED_FLOATS else default_float()
     return np.asarray(array, dtype)
 
 
-def _cell_to_float(cell: Any, name: str) -> float:
-    if cell is None or type(cell).__name__ in ("NAType", "MaskedConstant"):
-        return np.nan
-    if isinstance(cell, str | bytes):
-        raise _not_numeric_error(name, f"text ({cell!r})")
-    try:
-        return float(cell)
-    except (TypeError, ValueError) as error:
-        raise _not_numeric_error(name, f"a {type(cell).__name__}") from error
-
-
-def _not_numeric_error(name: str, contents: object) -> NotNumericError:
-    return NotNumericError(
-        f"{name} must hold real numbers, but holds {contents}. Convert or drop it: for a file, see "
-        "sep=, decimal=, thousands=, na_values= and skiprows= of pandas.read_csv. Dates belong in "
-        "the index, and categories in a Regression formula."
-    )
+def _objects_to_numbers(cells: np.ndarray, source: Source) -> np.ndarray:
+    """Convert Python objects, such as decimals and None, one by one. Text is refused."""
+    numbers = []
+    for position, cell in enumerate(cells.flat):
+        if isinstance(cell, str | bytes):
+            raise text_error(source, cells)
+        is_missing = cell is None or type(cell).__name__ in ("NAType", "MaskedConstant")
+        try:
+            numbers.append(np.nan if is_missing else float(cell))
+        except (TypeError, ValueError) as error:
+            contents = f"a {type(cell).__name__}{locate_cell(source, cells, position)}"
+            raise not_numeric_error(source, contents) from error
+    return np.array(numbers, np.float64).reshape(cells.shape)
 
 
 def to_leaf(value: Numbers | None, name: str) -> Tensor:

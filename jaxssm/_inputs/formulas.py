@@ -1,18 +1,20 @@
 """Make regressors from a formula, for the sample and for other rows such as those of a forecast."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeGuard, cast
 
 import numpy as np
 
 from .._base.extras import Foreign, Frame, Index, is_from, require
-from .arrays import index_of, is_frame
+from .arrays import collect, index_of, is_frame, to_numbers
 from .columns import Columns, common_index, on_shared_dates
-from .encoding import encode, levels_of, refuse_traced, variables_of, with_formula_dtypes
+from .encoding import encode, refuse_traced, variables_of
+from .factor_levels import warn_of_misread_numbers
+from .formula_dtypes import levels_of, with_formula_dtype, with_formula_dtypes
 from .kinds import Numbers, Table
 from .scopes import Scope, callers_names
-from .tables import as_pandas, as_pandas_frame, stamps_of
+from .tables import as_pandas, as_pandas_frame, date_columns, stamps_of
 from .terms import factors_of, with_powers
 from .time.clock import is_dated
 from .time.counting import counts_time
@@ -55,6 +57,9 @@ def from_formula(formula: str, data: Table | None) -> tuple[np.ndarray, Columns]
         raise ValueError(f"The formula {formula!r} cannot be evaluated: {error}") from error
     matrix, coding = encode(formulaic.ModelSpec(formula=parsed), sample, inputs.names)
     sample = sample[variables_of(coding, sample)]
+    terms_by_name = {factor.expr for factor in factors_of(coding)}
+    for name in sorted(terms_by_name & set(sample.columns)):
+        warn_of_misread_numbers(name, sample[name])
     columns = Columns(
         names=tuple(coding.column_names),
         index=inputs.labels,
@@ -84,7 +89,7 @@ def _gather_inputs(formula: str, data: Table | None) -> _FormulaInputs:
     vectors = {}
     for name, length in lengths.items():
         if 0 < length == n and not re.search(rf"\w\s*=\s*{name}\b", formula):
-            vectors[name] = cast(Numbers, names.pop(name))
+            vectors[name] = collect(names.pop(name))
     variables = {**given, **vectors}
 
     shared_index = common_index(vectors if index is None else variables)
@@ -106,7 +111,8 @@ def _columns_of(data: Table | None) -> tuple[Mapping[str, Numbers], Index | None
         frame = as_pandas_frame(data)
         distinct = frame.loc[:, ~frame.columns.duplicated(keep=False)]
         return {name: distinct[name] for name in distinct.columns}, index_of(data)
-    columns = on_shared_dates(dict(cast(Mapping[str, Numbers], data)))
+    given = dict(cast(Mapping[str, Numbers], data))
+    columns = on_shared_dates({name: collect(column) for name, column in given.items()})
     return columns, common_index(columns)
 
 
@@ -184,12 +190,11 @@ def _code(columns: Columns, frame: Frame) -> np.ndarray:
     return matrix[:, -len(columns.names) :]
 
 
-def recode(columns: Columns, variables: dict[str, np.ndarray], rows: int) -> np.ndarray:
-    """Return a formula's columns for other values of its variables.
+def recode(columns: Columns, frame: Frame) -> np.ndarray:
+    """Return a formula's columns for other values of its variables, from `frame_like_sample`.
 
     If the rows come after the sample, a term such as a lag or a running total carries on from it.
     """
-    frame = _frame_like_sample(columns, variables, rows)
     if columns.sample is not None and columns.seen is not None:
         return _code_after_sample(columns, columns.sample, columns.seen, frame)
     if columns.by_row:
@@ -203,20 +208,35 @@ def recode(columns: Columns, variables: dict[str, np.ndarray], rows: int) -> np.
     )
 
 
-def _frame_like_sample(columns: Columns, variables: dict[str, np.ndarray], rows: int) -> Frame:
-    """Put new values in a frame whose factors have the sample's levels, and refuse other levels."""
+def frame_like_sample(
+    columns: Columns, variables: dict[str, np.ndarray], rows: int, title: Callable[[str], str]
+) -> Frame:
+    """Put new values in a frame, as numbers or as the levels that the sample has.
+
+    `title` gives what messages call a variable.
+    """
     pandas = require("pandas", "A formula")
-    frame = with_formula_dtypes(pandas.DataFrame(variables, index=range(rows)))
+    frame = pandas.DataFrame(variables, index=range(rows))
     for name, levels in (columns.levels or {}).items():
         column = frame[name]
-        if levels is not None:
-            unseen = column[column.notna() & ~column.isin(levels)]
-            if len(unseen):
-                raise ValueError(f"{name} has a level that the sample lacks: {unseen.iloc[0]!r}.")
-            frame[name] = pandas.Categorical(column, levels, ordered=True)
-        elif column.dtype == object:
-            frame[name] = column.where(column.notna(), np.nan).infer_objects()
+        if levels is None:
+            frame[name] = _as_numbers_or_dates(column, title(name))
+            continue
+        unseen = column[column.notna() & ~column.isin(levels)].tolist()
+        if unseen:
+            raise ValueError(f"{title(name)} has a level that the sample lacks: {unseen[0]!r}.")
+        frame[name] = pandas.Categorical(column, levels, ordered=True)
     return frame
+
+
+def _as_numbers_or_dates(column: Frame, title: str) -> Frame | np.ndarray:
+    """Convert new values of a variable that is no factor, and refuse text that spells no dates."""
+    if column.dtype == object:
+        column = column.where(column.notna(), np.nan).infer_objects()
+    column = with_formula_dtype(column)
+    if column.dtype.kind != "O" or date_columns(column.to_frame()):
+        return column
+    return np.asarray(to_numbers(column, title))
 
 
 def _code_after_sample(columns: Columns, sample: Frame, seen: int, frame: Frame) -> np.ndarray:

@@ -10,17 +10,23 @@ from .._jax.trees import Tensor
 
 
 class Convertible(Protocol):
-    """Anything that NumPy can read, such as a pandas or polars column or frame."""
+    """Anything that NumPy can read, such as a column or table of pandas, polars or Arrow."""
 
     def __array__(self) -> np.ndarray: ...
 
 
+class Lazy(Protocol):
+    """A query that gives a frame, such as a polars LazyFrame."""
+
+    def collect(self) -> Convertible: ...
+
+
 # Numbers of any shape, in which None and NaN are missing.
-Numbers: TypeAlias = ArrayLike | Convertible | Sequence["Numbers | None"]
+Numbers: TypeAlias = ArrayLike | Convertible | Lazy | Sequence["Numbers | None"]
 # Observations: (n,) or (n, p).
 Series: TypeAlias = Numbers
 # Columns by name: a mapping, or a frame.
-Table: TypeAlias = Mapping[str, Numbers | Sequence[str] | str] | Convertible
+Table: TypeAlias = Mapping[str, Numbers | Sequence[str] | str] | Convertible | Lazy
 # An array, a table, a formula, or a list with one of those for each series.
 Regressors: TypeAlias = Numbers | Table | str | Sequence[Table | str]
 # The names of y's columns, if it has any.

@@ -6,11 +6,10 @@ from typing import Any, TypeGuard, cast
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.extras import Frame
+from .._base.extras import Frame, is_from
 from .._base.notices import warn
-from .._jax.trees import Tensor, is_traced, stack
-from .arrays import has_repeated_columns, index_of, is_frame, to_leaf, to_numbers
-from .checks import check
+from .._jax.trees import Tensor, concrete, is_traced, stack
+from .arrays import collect, has_repeated_columns, index_of, is_frame, to_leaf, to_numbers
 from .columns import Columns, common_index, on_shared_dates
 from .formulas import from_formula
 from .kinds import Numbers, Regressors, Table
@@ -18,15 +17,18 @@ from .tables import coded_time_columns, date_columns, stamps_of
 from .time.clock import is_dated
 from .time.spellings import read_time
 
+_IF_CATEGORIES = "For categories, use a formula. Leave out a column that is no regressor."
+
 
 def read_design(x: Regressors, data: Table | None) -> tuple[Tensor, Columns]:
     """Return the design matrix of a regression, and the record of its columns.
 
     The matrix has a row for each time point, or is a vector if every column is constant.
     """
+    x = collect(x)
     matrix: Tensor
     if isinstance(x, str):
-        matrix, columns = from_formula(x, data)
+        matrix, columns = from_formula(x, collect(data))
     elif data is not None:
         raise ValueError("Regression takes data= only when x is a formula.")
     elif isinstance(x, Mapping):
@@ -37,13 +39,26 @@ def read_design(x: Regressors, data: Table | None) -> tuple[Tensor, Columns]:
         matrix, columns = _from_array(cast(Numbers, x))
     if not columns.names:
         raise ValueError("Regression's x has no columns.")
-    check(matrix, "Regression's x", lambda x: ~np.isinf(x), "finite (or NaN where y is missing)")
+    _refuse_infinity(matrix, columns)
     return to_leaf(matrix, "Regression's x"), columns
+
+
+def _refuse_infinity(matrix: Tensor, columns: Columns) -> None:
+    """Raise for the first infinite entry of a design matrix, by its row and its column's name."""
+    values = concrete(matrix)
+    if values is None or not np.isinf(values).any():
+        return
+    values = np.atleast_2d(values)
+    row, column = np.argwhere(np.isinf(values))[0]
+    raise ValueError(
+        f"Regression's x must be finite (or NaN where y is missing), but {columns.names[column]!r} "
+        f"is {values[row, column]:g} in row {row}."
+    )
 
 
 def _from_array(x: Numbers) -> tuple[Tensor, Columns]:
     """Read a vector or a matrix, and make up names for columns that have none."""
-    matrix = to_numbers(x, "Regression's x")
+    matrix = to_numbers(x, "Regression's x", _IF_CATEGORIES)
     if matrix.ndim not in (1, 2):
         raise ValueError(
             f"Regression's x must have shape (n,) or (n, k), but has {matrix.shape}. For "
@@ -91,7 +106,9 @@ def _warn_of_integer_dates(x: Frame) -> None:
 
 def _from_columns(given: Mapping[str, Numbers]) -> tuple[Tensor, Columns]:
     """Stack named vectors of one length. A scalar among them is a constant column."""
-    arrays = {str(name): to_numbers(x, f"Regressor {name!r}") for name, x in given.items()}
+    arrays = {
+        str(name): to_numbers(x, f"Regressor {name!r}", _IF_CATEGORIES) for name, x in given.items()
+    }
     shapes = {name: array.shape for name, array in arrays.items() if array.ndim}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
         raise ValueError(f"Regressors must be vectors of one length, but have shapes {shapes}.")
@@ -109,4 +126,6 @@ def is_listed(x: object) -> TypeGuard[Sequence[Any]]:
     """Return whether x lists regressors for each series, and is not a nested list of numbers."""
     if not isinstance(x, list | tuple) or not x:
         return False
-    return isinstance(x[0], str | Mapping) or len(getattr(x[0], "shape", ())) > 0
+    if isinstance(x[0], str | Mapping) or is_from(x[0], "polars", "LazyFrame"):
+        return True
+    return len(getattr(x[0], "shape", ())) > 0

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.extras import Index
 from .._base.notices import UnreadableError, format_label, warn
 from .._jax.trees import SomeTensor, Tensor, is_traced
-from .arrays import index_of, is_frame, to_numbers
+from .arrays import collect, default_float, index_of, is_frame, to_numbers
 from .data_labels import DataLabels
 from .kinds import Names, Series
 from .tables import split_time
@@ -17,6 +17,8 @@ from .time.clock import is_dated
 from .time.continuing import arrange_after, labels_after
 from .time.matching import WantedTimes
 from .time.timeline import Timeline, arrange
+
+_IF_CATEGORIES = "Leave that column out, or if it names stacked series, use fit_many with id=."
 
 
 class Data(NamedTuple):
@@ -37,6 +39,7 @@ def read_data(y: Series | Data, name: str = "y", *, empty: bool = False) -> Data
     """
     if isinstance(y, Data):
         return y
+    y = collect(y)
     data, warnings = read_with(arrange, y, name, empty=empty)
     for warning in warnings:
         warn(warning)
@@ -55,10 +58,27 @@ def read_after(y: Series, earlier: DataLabels, *, empty: bool) -> Data:
             return arrange(given, blank, strict)
         return arrange_after(past, calendar, given, blank)
 
+    y = _without_rows_like(collect(y), earlier)
     data, warnings = read_with(arrange_new_rows, y, "y", empty=empty)
     for warning in warnings:
         warn(warning)
     return data
+
+
+def _without_rows_like(y: Series, earlier: DataLabels) -> Series:
+    """Give a y that has no rows the columns of `earlier` data. Return any other y unchanged.
+
+    Without rows, nothing else shows which column is time, or how many series a list stands for.
+    """
+    if is_frame(y) and not len(y):
+        by_name = {str(heading): heading for heading in y.columns}
+        if earlier.series and set(earlier.series) <= set(by_name):
+            return y[[by_name[name] for name in earlier.series]]
+    elif earlier.width > 1 and isinstance(y, list | tuple) and not y:
+        return np.zeros((0, earlier.width), default_float())
+    elif earlier.width > 1 and isinstance(y, np.ndarray) and y.shape == (0,):
+        return y.reshape(0, earlier.width)
+    return y
 
 
 def only_counts(index: Index | None) -> bool:
@@ -68,6 +88,7 @@ def only_counts(index: Index | None) -> bool:
 
 def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple[Data, list[str]]:
     """Read observations on the timeline that `arranger` finds, and return its warnings unissued."""
+    y = collect(y)
     index = index_of(y)
     time_column = None
     if is_frame(y):
@@ -109,16 +130,13 @@ def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple
 
 def _read_values(y: Series, name: str, *, empty: bool) -> Tensor:
     """Convert observations to an array (n,) or (n, p). Only with `empty` may n be 0."""
-    values = to_numbers(y, name)
+    values = to_numbers(y, name, _IF_CATEGORIES if is_frame(y) else "")
     required_axes = values.shape[1:] if empty else values.shape
     if values.ndim in (1, 2) and 0 not in required_axes:
         return values
-    if is_frame(y):
-        remedy = "For a file, check sep= and skiprows= of pandas.read_csv."
-    else:
-        remedy = "For many independent series use fit_many or jax.vmap."
+    remedy = " For many independent series use fit_many or jax.vmap." if values.ndim > 2 else ""
     raise ValueError(
-        f"{name} must have shape (n,) or (n, p) and not be empty, but has {values.shape}. {remedy}"
+        f"{name} must have shape (n,) or (n, p) and not be empty, but has {values.shape}.{remedy}"
     )
 
 

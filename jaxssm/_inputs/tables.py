@@ -9,10 +9,10 @@ import numpy as np
 
 from .._base.extras import Frame, Index, is_from, require
 from .._base.notices import warn
-from .arrays import has_repeated_columns, index_of, is_frame
+from .arrays import collect, has_repeated_columns, index_of, is_frame
 from .time.clock import is_dated, pandas
 from .time.matching import Stamps, same_labels
-from .time.numbers import FIRST_YEAR, are_years, names_only_time
+from .time.numbers import FIRST_YEAR, are_whole, are_years, names_only_time
 from .time.spellings import interpret
 
 Given = TypeVar("Given")
@@ -104,6 +104,7 @@ def with_date_index(value: Given) -> Given | Frame:
 
     If the frame has a dated index already, the column is only dropped.
     """
+    value = collect(value)
     if not is_frame(value):
         return value
     dates = date_columns(value)
@@ -118,6 +119,13 @@ def split_time(frame: Frame, name: str) -> tuple[Frame, Index | None]:
     """Split a frame of observations into its series and its column of time, if it has one."""
     if len(frame.columns) < 2 or has_repeated_columns(frame):
         return frame, None
+    series, labels = _find_time(frame, name)
+    _warn_of_counters(series, name, has_time=labels is not None)
+    return series, None if labels is index_of(frame) else labels
+
+
+def _find_time(frame: Frame, name: str) -> tuple[Frame, Index | None]:
+    """Return the series of a frame, and its time: a column, its own index, or None."""
     index = index_of(frame)
     if index is not None:
         frame = _drop_unnamed_blanks(frame)
@@ -129,14 +137,13 @@ def split_time(frame: Frame, name: str) -> tuple[Frame, Index | None]:
         )
     if is_dated(index):
         copies = [column for column, labels in dates.items() if same_labels(labels, index)]
-        return (_drop_columns(frame, copies) if copies else frame), None
+        return (_drop_columns(frame, copies) if copies else frame), index
     if not candidates:
         if index is not None and _reads_as_time(index):
-            return frame, None
+            return frame, index
         candidates = coded_time_columns(frame)
         takes_every_column = any(len(columns) == len(frame.columns) for columns in candidates)
         if len(candidates) != 1 or takes_every_column:
-            _warn_of_counters(frame, name)
             return frame, None
     [(columns, labels)] = candidates.items()
     return _drop_columns(frame, list(columns)), labels
@@ -169,6 +176,8 @@ def _has_pandas() -> bool:
 
 def _reads_as_time(labels: Index) -> bool:
     """Return whether labels are dates, or years that are named as time."""
+    if is_dated(labels) and not len(labels):
+        return True
     readings = interpret(labels).readings
     if not readings or not readings[0].notna().any():
         return False
@@ -195,36 +204,71 @@ def _join_day_and_time(dates: dict[Hashable, Index]) -> TimeColumns:
     return {(name,): labels for name, labels in dates.items()}
 
 
-def _warn_of_counters(frame: Frame, name: str) -> None:
-    """Warn of the first column that would be modelled although it seems to count the rows."""
-    for column in frame.columns:
-        if _is_numeric(frame[column]) and _seems_a_counter(frame[column]):
+def _warn_of_counters(frame: Frame, name: str, *, has_time: bool) -> None:
+    """Warn of the first column that would be modelled although it seems to count the rows.
+
+    If the frame `has_time` already, only a column with a name such as "year" is suspected.
+    """
+    for heading in frame.columns:
+        if has_time and not names_only_time(heading):
+            continue
+        column = frame[heading]
+        if not _is_numeric(column):
+            continue
+        values = _finite_values(column)
+        if _seems_a_counter(column, values):
+            remedy = "Drop it." if has_time else _remedy_for_counter(heading, values)
             warn(
-                f"Column {column!r} of {name} looks like time or row numbers, but is modelled as "
-                f"a series. If it is time, make it dates or use set_index({column!r}), and if "
-                "it is not needed, drop it. If it is a series, pass the values alone."
+                f"Column {heading!r} of {name} looks like time or row numbers, but is modelled as "
+                f"a series. {remedy} If it is a series, pass the values alone."
             )
             return
 
 
-def _seems_a_counter(column: Frame) -> bool:
-    """Return whether a numeric column runs one way, and looks like time or row numbers."""
+def _finite_values(column: Frame) -> np.ndarray:
+    """Return the finite values of a column of integers or floats, and none of any other column."""
     values = np.asarray(column.to_numpy())
-    if values.dtype.kind not in "iuf":
-        return False
-    values = values[np.isfinite(values)].astype(float)
+    return values[np.isfinite(values)].astype(float) if values.dtype.kind in "iuf" else np.zeros(0)
+
+
+def _remedy_for_counter(heading: Hashable, values: np.ndarray) -> str:
+    """Say what to do with a column that seems to be time, in a frame that has no other."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() == 1:
+        return (
+            f"If it is time, make it dates or use set_index({heading!r}), and if it is not "
+            "needed, drop it."
+        )
+    return (
+        f"It repeats {distinct[np.argmax(counts > 1)]:.15g}, so it cannot label the rows. If they "
+        f"belong to several series, use fit_many with time={heading!r}, and otherwise drop it."
+    )
+
+
+def _seems_a_counter(column: Frame, values: np.ndarray) -> bool:
+    """Return whether a numeric column, with these finite values, looks like time or row numbers."""
     gaps = np.diff(values)
-    if len(values) < 4 or not gaps.any() or gaps.min() < 0 < gaps.max():
-        return False
-    if names_only_time(column.name):
+    moves = gaps[gaps != 0]
+    is_named_time = names_only_time(column.name)
+    if is_named_time and len(values) > 1 and are_whole(values) and are_years(values):
         return True
-    if not gaps.all():
+    if len(values) < 4 or not len(moves):
         return False
-    if _UNNAMED.fullmatch(str(column.name)):
+    runs_one_way = moves.min() > 0 or moves.max() < 0
+    # A count may start again, as the years of stacked series and the months of a year do.
+    steps_by_one = max(np.mean(moves == 1), np.mean(moves == -1)) > _MOST
+    if is_named_time:
+        return runs_one_way or steps_by_one or (values.min() >= FIRST_YEAR and _spells_time(column))
+    is_distinct = runs_one_way and bool(gaps.all())
+    if is_distinct and _UNNAMED.fullmatch(str(column.name)):
         return True
     # Without such a name: years or days that mostly step by one, or numbers that spell dates.
     if values.min() < FIRST_YEAR:
         return False
-    if np.mean(abs(gaps) == 1) > _MOST:
+    if steps_by_one and len(moves) > 2 and (is_distinct or are_years(values)):
         return True
+    return is_distinct and _spells_time(column)
+
+
+def _spells_time(column: Frame) -> bool:
     return _has_pandas() and _reads_as_time(as_index(column))

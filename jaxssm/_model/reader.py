@@ -9,7 +9,7 @@ import numpy as np
 from .._base.labels import unknown_name
 from .._base.notices import warn
 from .._components.variances import as_covariance, check_varying_variance, to_standard_shape
-from .._inputs.arrays import is_frame
+from .._inputs.arrays import collect, is_frame
 from .._inputs.checks import check, check_variance
 from .._inputs.kinds import Names, Numbers, Table
 from .._inputs.tables import with_date_index
@@ -29,7 +29,7 @@ from .leaves import (
 )
 from .patches import Patch
 from .regressor_rows import read_regressors
-from .rows import DatedColumn, ValueReader, select_columns
+from .rows import DatedColumn, SeriesOfBatch, ValueReader, select_columns
 
 # A column whose name is this similar to an input's, by difflib's ratio, is taken for a misspelling.
 _MISSPELLING_SIMILARITY = 0.85
@@ -51,21 +51,31 @@ class Reader:
         self.argument = argument
         self.complete = complete
         self.inputs = list(inputs(model, p, names))
-        self.known_keys = [key for leaf in self.inputs for key in _keys(leaf)]
         designs = [leaf for leaf in self.inputs if leaf.field == "x"]
+        if not all(leaf.owner.part._labels["columns"] for leaf in designs):
+            raise ValueError(
+                "The model's regressors have no names, as in the .model of a batch, which is for "
+                "jax.vmap. The model of one series is fits[i].model."
+            )
+        self.known_keys = [key for leaf in self.inputs for key in _keys(leaf)]
         self.regressor_keys = {key for leaf in designs for key in _keys(leaf)}
 
     def by_name(self, given: Table | None) -> dict[str, Any]:
         """Return `given` as a dictionary. Of a frame, keep only the columns that name an input."""
+        given = collect(given)
         if is_frame(given):
             self._warn_of_spelling([str(name) for name in given.columns])
             return select_columns(given, self.known_keys)
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{self.argument} must map names to values, such as {{'law': 1}}.")
-        return dict(given or {})
+        return {name: collect(value) for name, value in (given or {}).items()}
 
     def read(
-        self, given: Table | None, rows: int, index: WantedTimes | None = None
+        self,
+        given: Table | None,
+        rows: int,
+        index: WantedTimes | None = None,
+        series: SeriesOfBatch | None = None,
     ) -> dict[int, Patch]:
         """Return a patch for each input that `given` mentions, keyed by the input's position.
 
@@ -73,17 +83,21 @@ class Reader:
             given: The values, by name.
             rows: The number of rows in each patch.
             index: The time points of those rows, to which values with labels are matched.
+            series: In a batch, the series that the values are for.
         """
         values = self.by_name(given)
         for name in values:
             if name not in self.known_keys:
-                raise unknown_name(f"name in {self.argument}:", name, self.known_keys)
+                is_from_each = series is not None and name in series.from_each
+                argument = "each" if is_from_each else self.argument
+                raise unknown_name(f"name in {argument}:", name, self.known_keys)
         reader = ValueReader(
             argument=self.argument,
             complete=self.complete,
             rows=rows,
             time_points=index,
             series_names=self.series_names,
+            series=series,
         )
         values = {
             name: reader.on_rows(value, name) if isinstance(value, DatedColumn) else value
@@ -193,18 +207,21 @@ def _parameter_rows(
     expected_length = reader.rows if array.ndim == values.ndim else 1
     if not rows_fit or len(values) != expected_length:
         raise reader.shape_error(name, array.shape, row_shape)
-    _check_range(leaf, values, reader.title(name))
+    _check_range(reader, leaf, name, values)
     return namespace(values).broadcast_to(values, (reader.rows, *values.shape[1:]))
 
 
-def _check_range(leaf: Leaf, values: Tensor, name: str) -> None:
+def _check_range(reader: ValueReader, leaf: Leaf, name: str, values: Tensor) -> None:
     """Raise if known values are not valid for a covariance, or for a family's parameter."""
+    title = reader.title(name)
     part = leaf.owner.part
     if leaf.field in ("Q", "H", "cov"):
-        check_variance(values, name)
+        check_variance(values, title)
     elif hasattr(part, "_parameters_in_range") and concrete(values) is not None:
 
         def is_valid(x: np.ndarray) -> np.ndarray:
             return np.broadcast_to(replace(part, **{leaf.field: x})._parameters_in_range(), x.shape)
 
-        check(values, name, is_valid, f"in the range of {leaf_title(leaf)}", cells=True)
+        # In a batch the title names a series, so a column must not be called one too.
+        cells = reader.series is None
+        check(values, title, is_valid, f"in the range of {leaf_title(leaf)}", cells=cells)

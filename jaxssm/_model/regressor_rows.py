@@ -6,13 +6,14 @@ from typing import Any, cast
 import numpy as np
 
 from .._base.extras import Frame
-from .._inputs.arrays import is_frame, to_numbers
+from .._inputs.arrays import collect, is_frame, to_numbers
 from .._inputs.columns import Columns
 from .._inputs.encoding import refuse_traced
-from .._inputs.formulas import recode
+from .._inputs.formulas import frame_like_sample, recode
 from .._inputs.kinds import Numbers
 from .._inputs.regressors import is_listed
 from .._inputs.tables import with_date_index
+from .._inputs.time.clock import pandas
 from .._jax.trees import Tensor, namespace, stack
 from .leaves import Leaf, design_of
 from .patches import Patch
@@ -30,13 +31,13 @@ def read_regressors(reader: ValueReader, leaf: Leaf, given: Mapping[str, Any]) -
     nested = given.get(component)
     if nested is not None and component not in design.variables:
         if leaf.entry is not None and isinstance(nested, list | tuple):
-            nested = nested[leaf.entry]
+            nested = collect(nested[leaf.entry])
         if is_frame(nested):
             columns = select_columns(nested, design.variables)
             nested = {name: reader.on_rows(column, name) for name, column in columns.items()}
         if not isinstance(nested, Mapping):
             return Patch(values=_from_matrix(reader, nested, component, len(design.names)))
-        given = {**given, **nested}
+        given = {**given, **{name: collect(value) for name, value in nested.items()}}
 
     present = [name for name in design.variables if name in given]
     missing = [name for name in design.variables if name not in (*present, *design.constant)]
@@ -60,7 +61,7 @@ def _for_one_series(reader: ValueReader, leaf: Leaf, value: Numbers, name: str) 
     if leaf.entry is None:
         return value
     if is_listed(value) and len(value) == leaf.width:
-        return value[leaf.entry]
+        return collect(value[leaf.entry])
     if is_frame(value):
         ordered = cast(Frame, reader.in_series_order(with_date_index(value), leaf.owner.series))
         return ordered[ordered.columns[leaf.entry]]
@@ -107,14 +108,29 @@ def _from_formula(
         # These rows replace the formula's sample, whereas those of a forecast continue it.
         design = design._replace(seen=None)
     columns = {name: np.broadcast_to(array, reader.rows) for name, array in arrays.items()}
-    matrix = recode(design, columns, reader.rows)
+    frame = frame_like_sample(design, columns, reader.rows, reader.title)
+    try:
+        matrix = recode(design, frame)
+    except ValueError as error:
+        if reader.series is None:
+            raise
+        raise ValueError(f"Series {reader.series.id!r}: {error}") from None
     if reader.complete and not np.isfinite(matrix).all():
-        row = np.argmin(np.isfinite(matrix).all(axis=1))
-        raise ValueError(
-            f"{reader.argument} has a missing value, or one that the formula cannot take, in row "
-            f"{row} of {', '.join(variables)}."
-        )
+        row = int(np.argmin(np.isfinite(matrix).all(axis=1)))
+        raise _incomplete_row_error(reader, columns, row)
     return matrix
+
+
+def _incomplete_row_error(
+    reader: ValueReader, columns: Mapping[str, np.ndarray], row: int
+) -> ValueError:
+    """Return the error for a row in which a formula gives no finite numbers."""
+    where = reader.describe_row(row)
+    for name, column in columns.items():
+        if pandas().isna(column[row]):
+            return ValueError(f"{reader.title(name)} has a missing value in {where}.")
+    cells = ", ".join(f"{reader.title(name)} is {column[row]}" for name, column in columns.items())
+    return ValueError(f"The formula gives an infinite or missing value in {where}, where {cells}.")
 
 
 def _check_lengths(reader: ValueReader, arrays: Mapping[str, Tensor]) -> None:

@@ -1,6 +1,6 @@
 """Put one value that was given by name, as in `future=`, on the rows and series that it is for."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from .._base.extras import Frame
 from .._base.notices import format_label
 from .._inputs.arrays import index_of, is_frame, to_numbers
-from .._inputs.checks import check
 from .._inputs.kinds import Names, Numbers
 from .._inputs.tables import as_pandas, stamps_of
 from .._inputs.time.clock import is_dated, pandas
@@ -32,6 +31,18 @@ def select_columns(frame: Frame, names: Collection[str]) -> dict[str, Frame | Da
     return {name: DatedColumn(values=column, stamps=stamps) for name, column in columns.items()}
 
 
+class SeriesOfBatch(NamedTuple):
+    """The series of a batch for which values are read.
+
+    Attributes:
+        id: Its id, or its position.
+        from_each: The names of the values that `each=` gives it.
+    """
+
+    id: Hashable
+    from_each: Collection[str]
+
+
 class ValueReader(NamedTuple):
     """Reads the values of one mapping onto a set of rows, and words the errors about them.
 
@@ -41,6 +52,7 @@ class ValueReader(NamedTuple):
         rows: The number of rows.
         time_points: The labels of those rows, if they have any.
         series_names: The names of y's columns, if it has any.
+        series: In a batch, the series that the values are for.
     """
 
     argument: str
@@ -48,10 +60,20 @@ class ValueReader(NamedTuple):
     rows: int
     time_points: WantedTimes | None
     series_names: Names
+    series: SeriesOfBatch | None = None
 
     def title(self, name: str) -> str:
         """Return what messages call a value, such as "future['law']"."""
-        return f"{self.argument}[{name!r}]"
+        if self.series is None:
+            return f"{self.argument}[{name!r}]"
+        argument = "each" if name in self.series.from_each else self.argument
+        return f"{argument}[{name!r}] for series {self.series.id!r}"
+
+    def describe_row(self, row: int) -> str:
+        """Return what messages call a row, such as "row 2 (2015-03-01)"."""
+        if self.time_points is None or row >= len(self.time_points.index):
+            return f"row {row}"
+        return f"row {row} ({format_label(self.time_points.index[row])})"
 
     def on_rows(self, value: Numbers | DatedColumn, name: str) -> Numbers:
         """Match a value that has labels to the time points. Return any other value as it is."""
@@ -96,9 +118,20 @@ class ValueReader(NamedTuple):
         """Return a value as an array on the rows. Refuse infinity, and NaN too if `complete`."""
         title = self.title(name)
         array = to_numbers(self.on_rows(value, name), title)
-        is_allowed = np.isfinite if self.complete else lambda x: ~np.isinf(x)
-        check(array, title, is_allowed, "finite", cells=True)
-        return array if is_traced(array) else np.asarray(array)
+        if is_traced(array):
+            return array
+        array = np.asarray(array)
+        refused = ~np.isfinite(array) if self.complete else np.isinf(array)
+        if not refused.any():
+            return array
+        position = tuple(np.argwhere(refused)[0].tolist())
+        if len(position) > 1:
+            where = f" at {list(position)}"
+        elif position and len(array) == self.rows:
+            where = f" in {self.describe_row(position[0])}"
+        else:
+            where = ""
+        raise ValueError(f"{title} must be finite, but is {array[position]:g}{where}.")
 
     def in_series_order(self, value: Numbers, series: Sequence[int]) -> Numbers:
         """Select these series, in order, from a value that is labelled with their names."""
@@ -115,9 +148,12 @@ class ValueReader(NamedTuple):
     def missing_error(self, names: Sequence[str]) -> ValueError:
         """Return the error for names that the mapping must have, but lacks."""
         example = ", ".join(f"{name!r}: ..." for name in names)
+        remedy = f"Pass {self.argument}={{{example}}}"
+        if self.series is not None and self.argument != "each":
+            remedy += ", or give each series its own with each="
         return ValueError(
             f"{self.argument} lacks values for {', '.join(map(repr, names))}, which the model "
-            f"needs at every time point. Pass {self.argument}={{{example}}}."
+            f"needs at every time point. {remedy}."
         )
 
     def shape_error(self, name: str, shape: Shape, row_shape: Shape = ()) -> ValueError:

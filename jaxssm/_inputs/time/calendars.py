@@ -126,10 +126,16 @@ class PeriodCalendar(Calendar):
 
 @dataclasses.dataclass(frozen=True)
 class FrequencyCalendar(Calendar):
-    """The pandas frequency that an index declares. Slot 0 is `origin`, the index's last label."""
+    """The pandas frequency that an index declares.
+
+    Attributes:
+        origin: The index's last label, which is slot 0.
+        dtype: The index's dtype. It tells apart origins that are one instant in different zones.
+    """
 
     freq: Foreign
     origin: Foreign
+    dtype: str = ""
 
     def labels(self, start: int, stop: int) -> Index:
         from_origin = self._range(start=self.origin, periods=max(stop, 0))
@@ -146,22 +152,31 @@ class FrequencyCalendar(Calendar):
         end = index.max() if index.max() > self.origin else self.origin
         if has_zone(example):
             end = end.tz_convert(self.origin.tz)
-        slots = self._range(start=self.origin, end=end).get_indexer(index)
+        slots = self._range(start=self.origin, end=end.as_unit(self.origin.unit)).get_indexer(index)
         return Placement(slots, on=slots >= 0, near=slots >= 0)
 
     def _range(self, periods: int | None = None, **ends: Foreign) -> Index:
         """Return labels at this frequency, given two of `start`, `end` and `periods`."""
+        try:
+            return self._range_in_unit(self.origin.unit, periods, ends)
+        except (pandas().errors.OutOfBoundsDatetime, OverflowError):
+            # Nanoseconds reach only from 1677 to 2262.
+            coarser_ends = {name: end.as_unit("us") for name, end in ends.items()}
+            return self._range_in_unit("us", periods, coarser_ends)
+
+    def _range_in_unit(self, unit: str, periods: int | None, ends: dict[str, Foreign]) -> Index:
+        """Return those labels in this resolution. Before pandas 3, the default is nanoseconds."""
         is_date = hasattr(self.origin, "tz")
         make_range = pandas().date_range if is_date else pandas().timedelta_range
         try:
-            return make_range(**ends, periods=periods, freq=self.freq)
+            return make_range(**ends, periods=periods, freq=self.freq, unit=unit)
         except ValueError:
             if not has_zone(self.origin):
                 raise
         # pandas refuses a local time that a change of the clock skips or repeats.
         naive_ends = {name: end.tz_localize(None) for name, end in ends.items()}
-        naive = make_range(**naive_ends, periods=periods, freq=self.freq)
-        clock = Clock(kind="M", unit=self.origin.unit, zone=self.origin.tz)
+        naive = make_range(**naive_ends, periods=periods, freq=self.freq, unit=unit)
+        clock = Clock(kind="M", unit=unit, zone=self.origin.tz)
         return clock.index(clock.ticks(naive))
 
 

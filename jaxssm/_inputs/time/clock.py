@@ -1,5 +1,6 @@
 """Convert dates and durations to integer ticks and back, in local or in elapsed time."""
 
+import contextlib
 import dataclasses
 import datetime
 from types import ModuleType
@@ -68,7 +69,10 @@ class Clock:
 
         A local time that occurs twice is the earlier one, and one that is skipped is the next.
         """
-        index = pandas().Index(ticks.astype(self._dtype)).as_unit(self.unit)
+        index = pandas().Index(ticks.astype(self._dtype))
+        # Nanoseconds reach only from 1677 to 2262. Labels beyond keep the unit of the ticks.
+        with contextlib.suppress(pandas().errors.OutOfBoundsDatetime):
+            index = index.as_unit(self.unit)
         if self.zone is None:
             return index
         if not self.local:

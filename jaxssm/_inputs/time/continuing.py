@@ -9,6 +9,7 @@ from ..._base.notices import UnreadableError, format_label
 from .calendars import Calendar, FrequencyCalendar, NumberCalendar, PeriodCalendar
 from .clock import is_dated
 from .detection import as_detected, declared_calendar, describe_calendar, detect_calendar
+from .plausibility import check_filling
 from .spellings import interpret
 from .timeline import Timeline, rows_with_times, with_frequency
 
@@ -74,7 +75,8 @@ def arrange_after(
         except UnreadableError as error:
             errors.append(error)
         else:
-            timelines.append(timeline.with_warnings(interpretation.warning, left_out_warning))
+            warnings = (interpretation.warning, left_out_warning, *timeline.warnings)
+            timelines.append(timeline.with_warnings(*warnings))
     if not timelines:
         raise errors[0]
     # Of two orders of day and month, the one that follows on more closely is meant.
@@ -91,6 +93,8 @@ def _arrange_times_after(
         calendar = _joint_calendar(past, index)
     # A declared frequency is tried first, and then the looser calendar that its dates show.
     candidates = [] if calendar is None else list(dict.fromkeys((calendar, as_detected(calendar))))
+    # The detected calendar measures a gap without listing its time points, as a frequency would.
+    gap_warning = _check_gaps(past, candidates[-1], index) if candidates else ""
     stray = index[0]
     for candidate in candidates:
         placement = candidate.place(index)
@@ -103,13 +107,23 @@ def _arrange_times_after(
             rows = np.full(len(labels), -1)
             rows[placement.slots - last - 1] = given_rows[order]
             unmoved = np.array_equal(rows, np.arange(len(rows)))
-            return Timeline(labels, candidate, rows=None if unmoved else rows)
+            timeline = Timeline(labels, candidate, rows=None if unmoved else rows)
+            return timeline.with_warnings(gap_warning)
         stray = index[np.argmin(follows)]
     step = "" if calendar is None else f" ({describe_calendar(calendar)})"
     raise UnreadableError(
         f"must follow the data of start{step}, which end at {format_label(past[-1])}, but has the "
         f"date {format_label(stray)}. Pass only the new rows, each once."
     )
+
+
+def _check_gaps(past: Index, calendar: Calendar, index: Index) -> str:
+    """Refuse or warn of increasing labels that lie far beyond the earlier ones, or far apart."""
+    placement = calendar.place(index)
+    if placement is None or not len(past):
+        return ""
+    slots = np.append(_last_slot(past, calendar), placement.slots)
+    return check_filling(slots, len(past) + len(index), lambda i: index[i - 1] if i else past[-1])
 
 
 def _joint_calendar(past: Index, index: Index) -> Calendar | None:

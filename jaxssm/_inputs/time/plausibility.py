@@ -3,6 +3,8 @@
 Each check returns a warning, or "" if it has none. Some raise `UnreadableError` in clear cases.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._base.extras import Index
@@ -18,6 +20,10 @@ _SPARSE_POINTS_PER_ROW = 10
 # Nothing is filled in beyond both of these.
 _MAX_POINTS_PER_ROW = 100
 _MAX_POINTS = 20_000
+# The most time points that are filled in on a calendar that is known, and so not in doubt.
+MAX_FILLED = 1_000_000
+# Up to so many pass without a warning.
+_QUIETLY_FILLED = 1000
 # A gap is odd if it misses a multiple of the median gap by this share. Months vary by less.
 _ODD_GAP = 0.12
 # Sorted dates whose day and month are swapped have a gap of at least so many days.
@@ -46,6 +52,30 @@ def check_spacing(index: Index, detection: Detection) -> str:
     if detection.size > max(_MAX_POINTS_PER_ROW * n, _MAX_POINTS):
         raise UnreadableError(f"{cause} {remedy}")
     return f"{cause} The others are filled in as missing. {remedy}"
+
+
+def check_filling(slots: np.ndarray, rows: int, label_of: Callable[[int], object]) -> str:
+    """Refuse or warn of increasing labels that are far apart on a known calendar.
+
+    Args:
+        slots: The slot of each label.
+        rows: The number of rows in all, which may include some that came before these.
+        label_of: Gives the label at a position in `slots`.
+    """
+    filled = int(slots[-1] - slots[0]) + 1 - len(slots)
+    if filled <= max(_SPARSE_POINTS_PER_ROW * rows, _QUIETLY_FILLED):
+        return ""
+    row = int(np.argmax(np.diff(slots)))
+    cause = (
+        f"has no rows between {format_label(label_of(row))} and {format_label(label_of(row + 1))}"
+    )
+    remedy = "Check those dates. If they are right, give every time point a row with reindex()."
+    if filled > MAX_FILLED:
+        raise UnreadableError(
+            f"{cause}. That leaves {filled} time points to fill in, and the limit is "
+            f"{MAX_FILLED}. {remedy}"
+        )
+    return f"{cause}, so {filled} are filled in as missing. {remedy}"
 
 
 def _check_strays(index: Index, detection: Detection) -> str:

@@ -11,7 +11,9 @@ from .clock import is_dated, is_periods, pandas
 from .counting import counts_time, detect_step, guess_step
 from .detection import Detection, declared_calendar, detect_calendar
 from .plausibility import (
+    MAX_FILLED,
     check_day_month_swap,
+    check_filling,
     check_misparsed,
     check_periods,
     check_spacing,
@@ -87,6 +89,8 @@ def arrange_on(calendar: Calendar, index: Index) -> Timeline | None:
     if placement is None or not placement.on.all() or not np.all(np.diff(placement.slots) > 0):
         return None
     detection = Detection(calendar, placement.slots, exact=isinstance(calendar, NumberCalendar))
+    if detection.size - len(index) > MAX_FILLED:
+        return None
     return _fill_gaps(index, detection, order=None)
 
 
@@ -160,7 +164,9 @@ def _arrange_periods(index: Index, calendar: PeriodCalendar, order: np.ndarray |
     if placement is None or not placement.on.all():
         raise UnreadableError("has periods that overlap. Give it periods of one step.")
     detection = Detection(calendar, placement.slots)
-    return _fill_gaps(index, detection, order).with_warnings(check_periods(index, detection))
+    gap_warning = check_filling(detection.slots, len(index), index.__getitem__)
+    warning = check_periods(index, detection) or gap_warning
+    return _fill_gaps(index, detection, order).with_warnings(warning)
 
 
 def _check_detection(unsorted: Index, index: Index, detection: Detection, reordered: bool) -> str:
