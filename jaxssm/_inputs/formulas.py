@@ -15,7 +15,7 @@ from .formula_dtypes import levels_of, with_formula_dtype, with_formula_dtypes
 from .kinds import Numbers, Table
 from .scopes import Scope, callers_names
 from .tables import as_pandas, as_pandas_frame, date_columns, stamps_of
-from .terms import factors_of, with_powers
+from .terms import factors_of, with_powers, without_left_side
 from .time.clock import is_dated
 from .time.counting import counts_time
 from .time.matching import Stamps
@@ -43,9 +43,7 @@ class _FormulaInputs(NamedTuple):
 def from_formula(formula: str, data: Table | None) -> tuple[np.ndarray, Columns]:
     """Return the design matrix of a formula, and the record that is needed to code other rows."""
     formulaic = require("formulaic", "A formula")
-    left_side, _, right_side = formula.rpartition("~")
-    if left_side.strip():
-        raise ValueError(f"The formula {formula!r} must have no left side: y goes to the verb.")
+    right_side = without_left_side(formula)
     inputs = _gather_inputs(formula, data)
     stamps = Stamps(index=inputs.labels, columns=stamps_of(inputs.frame).columns)
     # The formula sees the rows in the order of time, so that a lag is a lag in time.

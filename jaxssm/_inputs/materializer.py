@@ -37,7 +37,7 @@ def checking_materializer() -> Callable[..., Foreign]:
                 with contextlib.suppress(TypeError, ValueError, LookupError):
                     values, variables = floats._evaluate(expr, metadata, spec)
                     values = _as_column(values)
-                    if not self._is_categorical(values):
+                    if not (_is_marked_as_factor(values) or self._is_categorical(values)):
                         return values, variables
             values, variables = super()._evaluate(expr, metadata, spec)
             return _as_column(values), variables
@@ -50,9 +50,16 @@ def checking_materializer() -> Callable[..., Foreign]:
                     refuse_many_levels(factors)
             return super()._build_model_matrix(spec, drop_rows=drop_rows)
 
-        def _encode_numerical(self, values: Foreign, *args: object, **options: object) -> Foreign:
+        def _encode_numerical(
+            self,
+            values: Foreign,
+            metadata: Foreign,
+            encoder_state: dict[str, Any],
+            spec: Foreign,
+            drop_rows: Sequence[int],
+        ) -> Foreign:
+            encoded = super()._encode_numerical(values, metadata, encoder_state, spec, drop_rows)
             # An interaction multiplies these columns.
-            encoded = super()._encode_numerical(values, *args, **options)
             is_integer = hasattr(encoded, "dtype") and encoded.dtype.kind in "iu"
             return encoded.astype(float) if is_integer else encoded
 
@@ -71,6 +78,12 @@ def checking_materializer() -> Callable[..., Foreign]:
             )
 
     return CheckingMaterializer
+
+
+def _is_marked_as_factor(values: object) -> bool:
+    """Return whether a function such as `C()` has declared these values to be a factor."""
+    metadata = getattr(values, "__formulaic_metadata__", None)
+    return metadata is not None and metadata.kind.value == "categorical"
 
 
 def _as_column(values: Any) -> Any:

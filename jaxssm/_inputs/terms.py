@@ -28,6 +28,14 @@ def factors_of(coding: Foreign) -> list[Foreign]:
     return [factor for term in coding.formula for factor in term.factors]
 
 
+def without_left_side(formula: str) -> str:
+    """Drop a leading `~`, and refuse anything before it. Inside brackets, `~` is Python's "not"."""
+    left_side, tilde, _ = _outside_brackets(formula).rpartition("~")
+    if left_side.strip():
+        raise ValueError(f"The formula {formula!r} must have no left side: y goes to the verb.")
+    return formula.partition("~")[2] if tilde else formula
+
+
 def with_powers(formula: str, names: Mapping[str, object]) -> str:
     """Rewrite R's `^` as `**`. To Python it is exclusive or, and binds loosely.
 
@@ -55,8 +63,8 @@ def with_powers(formula: str, names: Mapping[str, object]) -> str:
 
 
 def _outside_brackets(formula: str) -> str:
-    """Drop the quoted text of a formula, and replace each bracketed part by "#"."""
-    text = re.sub(QUOTED, "", formula)
+    """Empty the quoted text of a formula, and replace each bracketed part by "#"."""
+    text = re.sub(QUOTED, "''", formula)
     while _INNERMOST_BRACKETS.search(text):
         text = _INNERMOST_BRACKETS.sub("#", text)
     return text

@@ -38,7 +38,7 @@ def with_regressor(x):
         (pd.Series(HOLED, dtype="Int64") > 4, np.where(np.isnan(GAPPY), np.nan, Y > 4)),
         (pl.Series("y", HOLED), GAPPY),
         (
-            pl.DataFrame({"month": MONTHS.to_numpy(), "y": HOLED}).remove(pl.col("y").is_null()),
+            pl.DataFrame({"month": MONTHS.to_numpy(), "y": HOLED}).drop_nulls(),
             GAPPY,
         ),
     ],

@@ -130,12 +130,12 @@ class FrequencyCalendar(Calendar):
 
     Attributes:
         origin: The index's last label, which is slot 0.
-        dtype: The index's dtype. It tells apart origins that are one instant in different zones.
+        zone: The name of its time zone, since pandas compares labels as mere instants.
     """
 
     freq: Foreign
     origin: Foreign
-    dtype: str = ""
+    zone: str = ""
 
     def labels(self, start: int, stop: int) -> Index:
         from_origin = self._range(start=self.origin, periods=max(stop, 0))

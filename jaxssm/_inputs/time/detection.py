@@ -75,7 +75,7 @@ def declared_calendar(index: Index) -> Calendar | None:
     may_be_stale = isinstance(freq, offsets.Day) and isinstance(freq, offsets.Tick)
     if may_be_stale and len(index) > 1 and getattr(index, "tz", None):
         return None
-    return FrequencyCalendar(freq=freq, origin=index[-1], dtype=str(index.dtype))
+    return FrequencyCalendar(freq=freq, origin=index[-1], zone=str(getattr(index, "tz", "")))
 
 
 def detect_calendar(index: Index) -> Detection:

@@ -54,8 +54,9 @@ def test_a_short_series_finds_the_weeks_that_end_on_its_day():
 def test_a_single_date_is_continued_by_dates():
     assert next_dates({"a": ones(DAYS), "new": ones(["2024-06-01"])})["new"] == "2024-06-02"
     assert next_dates(long(a=DAYS[:3], new=["2024-06-01"]))["new"] == "2024-06-02"
+    mondays = pd.date_range("2024-01-01", periods=20, freq="7D")
     with pytest.warns(UserWarning, match="series 'new' has too few rows"):
-        assert next_dates(long(a=MONTHS, new=["2024-06-12"]))["new"] == "2024-07-31"
+        assert next_dates(long(a=mondays, new=["2024-06-04"]))["new"] == "2024-06-10"
 
 
 @pytest.mark.parametrize("declared", [True, False])
