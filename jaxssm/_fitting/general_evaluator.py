@@ -20,13 +20,14 @@ from .._inference.approximations import Exact, Method, ModeStart
 from .._inference.engines import Sequential
 from .._inference.evaluation import Evaluation, evaluate
 from .._inference.execution import with_mode
-from .._inference.padding import assemble_and_pad
+from .._inference.padding import Sizes, assemble_and_pad
 from .._inference.routes import Execution
-from .._jax.executables import run_cached
+from .._jax.executables import prefetch, run_cached
 from .._jax.trees import Key, Tensor, replace
 from .._model.assembly import AssembledModel, Matrices
 from .._model.lengths import length_class
 from .._model.parameters.space import SearchSpace
+from .anticipation import prefetch_usual_verbs
 from .dependence import note_dependence
 from .evaluators import Evaluator
 from .objective import Calibration, Objective, ParameterValues
@@ -73,6 +74,7 @@ class _AtCoordinates(NamedTuple):
     """
 
     padded: AssembledModel
+    sizes: Sizes
     penalty: Float[Array, ""]
     gradient: Float[Array, " size"]
     parameters: ParameterValues
@@ -103,10 +105,19 @@ class GeneralEvaluator(Evaluator):
             method=Method(Exact(), marginal=None if objective.method.marginal is None else False),
             key=None,
         )
+        # Each program is traced while XLA compiles the one before.
+        shapes, space, gradient = prefetch(_calibrate, lengthened, optimise=False)
+        x = jax.ShapeDtypeStruct(space.rates.shape, space.rates.dtype)
+        calibrated = lengthened.with_scales(shapes.scales)
+        at = prefetch(_pad_and_pull_back, calibrated, x, gradient, optimise=False)
+
         own, self.space, self._zero_gradient = run_cached(_calibrate, lengthened, optimise=False)
         self.calibration = calibration or own
         self.rows = length_class(len(y))
         self._calibrated = lengthened.with_scales(self.calibration.scales)
+        if isinstance(objective.method.approximation, Exact):
+            prefetch(_gradient_in_system, at.padded, self.method, None, optimise=self._optimise)
+            prefetch_usual_verbs(at.padded, at.sizes)
 
     def _at(self, x: Array, gradient: _Differentiable) -> _AtCoordinates:
         typed = np.asarray(x, self.space.start.dtype)
@@ -131,10 +142,10 @@ class GeneralEvaluator(Evaluator):
         raise NotImplementedError("An optax optimiser traces the objective, so it is specialised.")
 
 
-def _padded(objective: Objective, values: Sequence[Array]) -> AssembledModel:
+def _padded(objective: Objective, values: Sequence[Array]) -> tuple[AssembledModel, Sizes]:
     model = objective.unknowns.to_model(values, len(objective.y))
     y = objective.data.reshape(objective.y.shape)
-    return assemble_and_pad(model, y, jnp.asarray(objective.length))[0]
+    return assemble_and_pad(model, y, jnp.asarray(objective.length))
 
 
 def _calibrate(objective: Objective) -> tuple[Calibration, SearchSpace, _Differentiable]:
@@ -143,7 +154,8 @@ def _calibrate(objective: Objective) -> tuple[Calibration, SearchSpace, _Differe
     calibrated = objective.with_scales(calibration.scales)
 
     def differentiable(x: Array) -> _Differentiable:
-        return _Differentiable.of(_padded(calibrated, calibrated.unknowns.to_values(x)))
+        padded, _ = _padded(calibrated, calibrated.unknowns.to_values(x))
+        return _Differentiable.of(padded)
 
     shapes = jax.eval_shape(differentiable, space.start)
     return calibration, space, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
@@ -154,22 +166,22 @@ def _pad_and_pull_back(
 ) -> _AtCoordinates:
     differentiated: set[str] = set()
 
-    def linearised(x: Array) -> tuple[Array, tuple[AssembledModel, Array, list[Array]]]:
+    def linearised(x: Array) -> tuple[Array, tuple[AssembledModel, Sizes, Array, list[Array]]]:
         values = objective.unknowns.to_values(x)
-        padded = _padded(objective, values)
+        padded, sizes = _padded(objective, values)
         inputs = _Differentiable.of(padded)
         inputs = inputs._replace(arrays=note_dependence(inputs.arrays, differentiated))
         products = jax.tree.map(lambda a, b: jnp.sum(a * b), inputs, in_system)
         penalty = jnp.asarray(objective.penalty_at(values), x.dtype)
-        return penalty - sum(jax.tree.leaves(products)), (padded, penalty, values)
+        return penalty - sum(jax.tree.leaves(products)), (padded, sizes, penalty, values)
 
-    gradient, (padded, penalty, values) = eqx.filter_grad(linearised, has_aux=True)(x)
+    gradient, (padded, sizes, penalty, values) = eqx.filter_grad(linearised, has_aux=True)(x)
     # The large program skips the costly gradients in T and Z where no parameter moves those.
     unpadded = cast(UnpaddedSizes, padded.system.unpadded)
     moves: dict[str, Tensor] = {name: np.array(name in differentiated) for name in unpadded.moves}
     system = padded.system._replace(unpadded=unpadded._replace(moves=moves))
     parameters = ParameterValues.of(objective.unknowns, x, values)
-    return _AtCoordinates(padded._replace(system=system), penalty, gradient, parameters)
+    return _AtCoordinates(padded._replace(system=system), sizes, penalty, gradient, parameters)
 
 
 def _gradient_in_system(

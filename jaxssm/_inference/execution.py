@@ -4,7 +4,7 @@ The specialised route compiles assembling and running as one program. The genera
 and pads the model in a small program of its own, and then runs the program of its size class.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -57,10 +57,15 @@ def execute(
         model, y = in_time_class(work.model, work.y)
         padded, sizes = run_cached(assemble_and_pad, model, y, np.int32(n), optimise=False)
         padded = with_mode(padded, work.method.approximation)
-        for_class = [x.padded(sizes) if isinstance(x, Paddable) else x for x in arguments]
+        for_class = padded_arguments(arguments, sizes)
         result = run_cached(function, padded, *for_class, optimise=execution.optimise)
         window = next((x.size for x in arguments if isinstance(x, Window)), n)
         return without_padding(result, sizes, n, window), sizes.layout
+
+
+def padded_arguments(arguments: Sequence[PyTree], sizes: Sizes) -> list[PyTree]:
+    """Return the arguments as the program of a size class takes them."""
+    return [x.padded(sizes) if isinstance(x, Paddable) else x for x in arguments]
 
 
 def _apply(

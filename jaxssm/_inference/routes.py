@@ -21,13 +21,13 @@ from .._jax.meshes import explicit_mesh
 from .._jax.tracing import is_eager
 from .._jax.trees import Tensor, is_traced
 from .._model.forms import Form
-from .._model.lengths import length_class
 from .approximations import Method
 from .costs import (
     DISPATCH_SECONDS,
     UNOPTIMISED_SLOWDOWN,
     count_states,
     general_seconds,
+    is_worth_optimising,
     specialised_seconds,
 )
 from .engines import Engine, Panel, Sequential, choose_engine
@@ -38,10 +38,8 @@ Route: TypeAlias = Literal["general", "specialised"]
 
 # A search that may take longer runs on the host, where Ctrl-C can stop it.
 _LONG_SECONDS = 2.0
-# Below these times, optimising a program would cost more than it saves. A general program has the
-# lower one, because it is compiled once and for all.
-_BRIEF_SPECIALISED_SECONDS = 0.1
-_BRIEF_GENERAL_SECONDS = 0.012
+# For a search that is briefer, optimising its specialised program would cost more than it saves.
+_BRIEF_SECONDS = 0.1
 
 _logger = logging.getLogger("jaxssm")
 _requested: contextvars.ContextVar[Route | None] = contextvars.ContextVar("route", default=None)
@@ -175,13 +173,12 @@ def _choose(work: Work) -> Execution:
     elif width is None:
         obstacle = f"no size class holds {m} states and {n} time points"
     else:
-        slowest = work.passes * general_seconds(length_class(n), p, width)
         general = functools.partial(
             Execution,
             engine=Sequential(),
             padded=True,
             on_host=is_search,
-            optimise=slowest > _BRIEF_GENERAL_SECONDS,
+            optimise=is_worth_optimising(work.passes, n, p, width),
         )
         if _requested.get() == "general":
             return general("route() asks for it")
@@ -194,7 +191,7 @@ def _choose(work: Work) -> Execution:
     if is_long or not is_search:
         return specialised(obstacle)
     # A search on the host compiles less, and loses a little at each evaluation.
-    optimise = seconds > _BRIEF_SPECIALISED_SECONDS
+    optimise = seconds > _BRIEF_SECONDS
     slower_by = 0 if optimise else (UNOPTIMISED_SLOWDOWN - 1) * seconds
     record_call(signature, work.evaluations * DISPATCH_SECONDS + slower_by)
     return Execution(obstacle, engine, on_host=True, optimise=optimise)
