@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: example test test-all lint docs benchmarks
+.PHONY: example test test-slow lint docs benchmarks
 
 example: $(VENV)/.with-all
 	$(BIN)/python examples/van.py van.png
@@ -11,8 +11,8 @@ example: $(VENV)/.with-all
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
 
-test-all: $(VENV)/.with-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+test-slow: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m slow
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

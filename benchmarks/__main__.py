@@ -27,6 +27,7 @@ from . import (
     precision,
     propagation,
     report,
+    routes,
     scaling,
     shortcuts,
 )
@@ -44,6 +45,7 @@ GROUPS = {
     "implicit": implicit,
     "scaling": scaling,
     "shortcuts": shortcuts,
+    "routes": routes,
     "cold": cold,
     "precision": precision,
 }

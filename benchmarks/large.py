@@ -56,7 +56,7 @@ def _raced(row, quick):
         text = str(fit.summary()) if row != "factors" else ""
         return {"loglik": float(fit.loglik), "converged": fit.converged, "summary": text}
 
-    arms = {"jaxssm": timing.python_arm(ours, compiles=True)._replace(settling=11)}
+    arms = {"jaxssm": timing.python_arm(ours, compiles=True)._replace(specialises=True)}
     if peers.version("statsmodels"):
         arms["statsmodels"] = peers.load("statsmodels").large_arm(row, y)
     times = timing.race(arms, quick)
@@ -101,7 +101,7 @@ def _growth(row, quick):
         for p in sizes:
             function = _tasks(row, p)[task]
             arm = timing.python_arm(lambda f=function: jax.block_until_ready(f()), compiles=True)
-            arms[p] = arm._replace(settling=11 * (task == "fit"))
+            arms[p] = arm._replace(specialises=task == "fit")
         cells = [timing.race({p: arm}, quick)[p] for p, arm in arms.items()]
         shown = [
             x for a, b in zip(*cells, strict=True) for x in (duration(a), duration(b), ratio(b, a))

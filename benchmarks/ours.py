@@ -32,6 +32,6 @@ def arm(case, task, proper=False):
         return {"loglik": float(result.loglik), "converged": result.converged}
 
     if task == "fit":
-        return python_arm(fit, compiles=True)._replace(settling=11)
+        return python_arm(fit, compiles=True)._replace(specialises=True)
     functions = {"value": value, "gradient": gradient, "smooth": smooth}
     return jitted_arm(functions[task.removeprefix("sampled-")], case.theta, case.y)

@@ -94,7 +94,7 @@ def _fits(name, quick):
     for approximation in ("laplace", "ep"):
         model = _model(CASES[name][0], approximation)
         arm = timing.python_arm(lambda model=model: float(ssm.fit(model, y).loglik), compiles=True)
-        arms[approximation] = arm._replace(settling=11)
+        arms[approximation] = arm._replace(specialises=True)
     laplace, ep = timing.race(arms, quick).values()
     first = f"{duration(laplace.cold)} and {duration(ep.cold)}", ratio(ep.cold, laplace.cold)
     report.row(

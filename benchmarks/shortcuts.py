@@ -8,16 +8,18 @@ from typing import NamedTuple
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxssm as ssm
 from jaxssm._base import linalg
-from jaxssm._inference import footprint
+from jaxssm._fitting import mixture
+from jaxssm._inference import engines, footprint
 from jaxssm._inference.repetitions import forget
 from jaxssm._jax import features
 from jaxssm._kalman import backward, backward_scan, diffuse, forward, transition
 
-from . import agreement, cases, report, timing
+from . import agreement, cases, report, series, timing
 from .report import duration, figure, ratio
 
 TOLERANCE = 1e-8
@@ -65,6 +67,28 @@ def gradient_in_loadings(p, m):
         return ssm.loglik(ssm.StateSpace(Z=Z, T=case.details["T"], H=H, Q=Q), y)
 
     return jax.value_and_grad(loglik), (case.details["Z"], case.y)
+
+
+def panel_value(p):
+    y, x = series.levels(p)
+
+    def loglik(variances, y):
+        parts = ssm.Trend(variance=variances) + ssm.Regression(x, common=True)
+        return ssm.loglik(ssm.Model(parts, ssm.Gaussian(variances)), y)
+
+    return loglik, (np.linspace(0.5, 1, p), y)
+
+
+def mixture_quantile(steps):
+    rng = np.random.default_rng(0)
+    atoms, weights = rng.normal(size=(steps, 8192)), rng.dirichlet(np.ones(8192))
+    return lambda *arrays: mixture.weighted_quantile(*arrays), (atoms, weights, 0.975)
+
+
+def quantile_by_sorting(values, weights, share):
+    order = jnp.argsort(values, axis=-1)
+    rank = jnp.sum(jnp.cumsum(weights[order], axis=-1) < share, axis=-1, keepdims=True)
+    return jnp.take_along_axis(values, jnp.take_along_axis(order, rank, -1), -1)[..., 0]
 
 
 def never(module, predicate):
@@ -122,6 +146,17 @@ SHORTCUTS = [
         "segments/long-weekly/smooth",
         partial(smoothed_variances, LONG_WEEKLY),
         mock.patch.object(footprint, "_MOST_STORED", np.inf),
+    ),
+    Shortcut(
+        "differences/arima/gradient",
+        partial(gradient, cases.arima),
+        never(engines, "is_arima_regression"),
+    ),
+    Shortcut("panel/150-series/value", partial(panel_value, 150), features.disabled("panels")),
+    Shortcut(
+        "bisection/18-steps/quantile",
+        partial(mixture_quantile, 18),
+        mock.patch.object(mixture, "weighted_quantile", quantile_by_sorting),
     ),
 ]
 ROWS = [shortcut.name for shortcut in SHORTCUTS]

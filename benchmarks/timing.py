@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+import jaxssm as ssm
 from jaxssm._inference.repetitions import forget
 
 ROUNDS = 9
@@ -17,8 +18,8 @@ METHOD = (
     f"A warm time is the minimum over {ROUNDS} rounds in which the libraries take turns; fast "
     f"calls are averaged over {SAMPLE_SECONDS * 1e3:.0f} ms within a round, and a library leaves "
     f"the rounds once it has used {BUDGET_SECONDS:.0f} s. A cold time is the first call, with "
-    "tracing and compilation but without imports or a cache. Between the two, a fit is repeated "
-    "until it has moved to its specialised program."
+    "tracing and compilation but without imports or a cache. Between the two, a fit moves "
+    "to its specialised program, as it would in a long loop."
 )
 
 
@@ -29,13 +30,13 @@ class Arm(NamedTuple):
         seconds: Does the task so many times, and gives the total time.
         answer: The named arrays from the last time.
         compiles: Whether the first call includes compilation by JAX.
-        settling: How many more calls it takes to reach its lasting speed.
+        specialises: Whether it is warm only on the specialised route, which a long loop moves to.
     """
 
     seconds: Callable[[int], float]
     answer: Callable[[], dict[str, Any]]
     compiles: bool = False
-    settling: int = 0
+    specialises: bool = False
 
 
 class Timing(NamedTuple):
@@ -63,13 +64,18 @@ def jitted_arm(function, *arguments):
     return python_arm(lambda: jax.block_until_ready(compiled(*arguments)), compiles=True)
 
 
+def _specialised(arm):
+    """The same arm on the specialised route, with its program compiled."""
+    seconds = ssm.route("specialised")(arm.seconds)
+    seconds(1)
+    return arm._replace(seconds=seconds)
+
+
 def race(arms, quick):
     """The timing of each arm. Nothing that an earlier row compiled is kept."""
     forget()
     cold = {name: arm.seconds(1) for name, arm in arms.items()}
-    for arm in arms.values():
-        if arm.settling:
-            arm.seconds(arm.settling)
+    arms = {name: _specialised(arm) if arm.specialises else arm for name, arm in arms.items()}
     warm = {name: math.inf if arm.compiles else cold[name] for name, arm in arms.items()}
     spent = {name: 0 if arm.compiles else cold[name] for name, arm in arms.items()}
     for _ in range(2 if quick else ROUNDS):

@@ -8,11 +8,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
-from .control import Carry, Step, cond, scan, while_loop
+from .control import Carry, Step, cond, scan
 from .kernel import fused
 from .trees import Tree
 
@@ -94,16 +93,3 @@ def scan_series(
         return scan(step, carry, inputs, reverse=reverse)
     carry, output = step(carry, jax.tree.map(lambda x: x[0], inputs))
     return carry, jax.tree.map(lambda x: x[None], output)
-
-
-def repeat(
-    going: Callable[[Carry], ArrayLike], step: Callable[[Carry], Carry], carry: Carry
-) -> Carry:
-    """Run `lax.while_loop`, or a Python loop if the carry holds no JAX array."""
-    if any(isinstance(x, jax.Array) for x in jax.tree.leaves(carry)):
-        return while_loop(going, step, carry)
-    # NumPy would warn of the infinities and NaNs that JAX passes on in silence.
-    with np.errstate(all="ignore"):
-        while going(carry):
-            carry = step(carry)
-    return carry
