@@ -201,7 +201,7 @@ def test_the_units_and_origin_of_each_series_change_no_fit(model, diffuse, seed)
     jacobian = np.sum((200 - np.array(diffuse)) * np.log(scales))
     assert_allclose(other.loglik + jacobian, plain.loglik, rtol=0, atol=1e-4)
     assert other.flags == plain.flags
-    means = [np.asarray(ssm.smooth(fit.model, y).signal.mean) for fit in (plain, other)]
+    means = [np.asarray(fit.smooth().signal.mean) for fit in (plain, other)]
     assert_allclose((means[1] - shifts) / scales, means[0], atol=1e-3)
 
 
