@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .features import is_enabled
+from .features import has_interface
 from .primitives import Jaxpr, Primitive, Traced, can_bind, cpu_primitive, jvp_runner, trace
 from .trees import Shape
 
@@ -76,9 +76,10 @@ def fused_jvp(function: Callable[[Array], Output], x: Array, direction: Array) -
     A kernel cannot be transposed, so the result must not be differentiated in reverse mode with
     respect to the direction.
     """
-    if not is_enabled("kernel"):
+    if not has_interface("jax.core:eval_jaxpr"):
         return jax.jvp(function, (x,), (direction,))[1]
-    # The function is traced first, so that any reverse mode inside it gets the plain rule.
+    # The function is traced first, so that any reverse mode inside it gets the plain rule. This is
+    # needed without kernels too: inside `shard_map`, JAX mistypes a `jvp` directly over a `grad`.
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
     with jvp_runner(fused):
