@@ -33,6 +33,13 @@ def weekly_fit():
     return lambda: ssm.fit(model, series.weekly_arima()).loglik
 
 
+def weekly_diagnostics():
+    """The residuals of a short ARIMA series come from a dense covariance, with no program."""
+    process = ssm.ARIMA((0, 1, 1), (0, 1, 1, 52), ma=0.3, seasonal_ma=-0.5, variance=1.0)
+    model = ssm.Model(process, ssm.Gaussian(0))
+    return lambda: np.array(ssm.diagnose(model, series.weekly_arima()).normality)
+
+
 def standard_errors():
     """A Hessian from differences reuses the programs of the search."""
     fit = ssm.fit(ssm.Model(ssm.Trend()), ssm.datasets.nile()["flow"])
@@ -51,6 +58,10 @@ FIRST_CALLS = {
     "size-classes": (five_models, partial(ssm.route, "specialised")),
     "host-search": (weekly_fit, partial(ssm.route, "specialised")),
     "hessian-by-differences": (standard_errors, partial(ssm.route, "specialised")),
+    "arima-residuals": (
+        weekly_diagnostics,
+        partial(mock.patch, "jaxssm._verbs.diagnose.arima_residuals", lambda *_: None),
+    ),
     "one-pass-backtest": (
         known_backtest,
         partial(mock.patch.object, backtest, "_in_one_pass", lambda *_: None),

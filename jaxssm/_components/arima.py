@@ -124,7 +124,10 @@ class ARIMA(WithVariance):
     def _coefficients(self, field: str) -> Array | None:
         """Return the coefficients of one polynomial as a vector, or None if it has none."""
         value = getattr(self, field)
-        return None if value is None else jnp.broadcast_to(value, (self._count(field),))
+        if value is None:
+            return None
+        xp = namespace(value)
+        return xp.broadcast_to(xp.asarray(value), (self._count(field),))
 
     def _expanded_coefficients(self) -> tuple[Tensor, Tensor]:
         """Return the AR and the MA coefficients, with the seasonal polynomials multiplied in."""
@@ -252,13 +255,14 @@ def _multiply(ordinary: Array | None, seasonal: Array | None, period: int, sign:
     """
     if seasonal is None:
         return np.zeros(0) if ordinary is None else ordinary
-    factor = jnp.ones(1, seasonal.dtype)
+    xp = namespace(ordinary, seasonal)
+    factor = xp.ones(1, seasonal.dtype)
     if ordinary is not None:
-        factor = jnp.concatenate([factor, sign * ordinary])
+        factor = xp.concatenate([factor, sign * ordinary])
     span = len(seasonal) * period
-    product = jnp.pad(factor, (0, span))
+    product = xp.pad(factor, (0, span))
     for j, coefficient in enumerate(seasonal, 1):
-        product += sign * coefficient * jnp.pad(factor, (j * period, span - j * period))
+        product = product + sign * coefficient * xp.pad(factor, (j * period, span - j * period))
     return sign * product[1:]
 
 

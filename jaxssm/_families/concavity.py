@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._jax.control import in_any_mode
+from .._jax.tracing import outside_tracing
 from .._unknowns.free import is_unknown
 from .family import Family
 
@@ -74,7 +75,7 @@ def _bends_upwards(treedef: jax.tree_util.PyTreeDef, template: tuple[Hashable, .
         return finite.any(), convex.any()
 
     # The answer is needed at once even inside the user's `jit`, and trial points may give NaN.
-    with jax.core.eval_context(), jax.debug_nans(False), jax.debug_infs(False):
+    with outside_tracing(), jax.debug_nans(False), jax.debug_infs(False):
         results = jax.jit(in_any_mode(jax.vmap(probe)))(_TRIAL_PARAMETERS)
         valid, convex = map(np.asarray, results)
     return bool(valid.any() and convex[valid].all())

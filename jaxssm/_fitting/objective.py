@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -38,7 +37,9 @@ class Calibration(NamedTuple):
     has_poles: Bool[Tensor, "*batch"] | None
 
 
-class Objective(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Objective:
     """The penalty less the log-likelihood. Its methods are for use within compiled programs.
 
     Attributes:

@@ -1,10 +1,12 @@
 """Search for the optimum of an objective, and judge where the search ended."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -27,7 +29,9 @@ USABLE = (Status.OK, Status.EXACT_FIT, Status.NOT_CONVERGED)
 Driver: TypeAlias = Callable[[Search, ValueAndGrad], SearchState]
 
 
-class SearchOptions(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class SearchOptions:
     """How hard to search, as in `Search`. `optimizer` is from optax, or None for BFGS."""
 
     starts: int

@@ -106,6 +106,16 @@ class ArimaRegression(NamedTuple):
             independent = pivots > epsilon(levels) ** 0.6 * xp.linalg.norm(levels, axis=0)
             return (runs == 1) & (xp.sum(seen) >= self.fewest_observations) & xp.all(independent)
 
+    def has_valid_coefficients(self) -> Bool[Array, ""]:
+        """Return whether the AR polynomials are stationary, and the MA coefficients finite."""
+        xp = namespace(self.arima)
+        valid = xp.all(xp.isfinite(self.arima._expanded_coefficients()[1]))
+        for coefficients in map(self.arima._coefficients, ("ar", "seasonal_ar")):
+            if coefficients is not None:
+                with np.errstate(all="ignore"):
+                    valid &= xp.all(abs(to_partial(coefficients)) < 1)
+        return valid
+
     def evaluate(self) -> Evaluation:
         """Compute the likelihood of data that `can_be_differenced`."""
         arima = self.arima
@@ -116,10 +126,7 @@ class ArimaRegression(NamedTuple):
         arrays = ar, ma, variance, jnp.asarray(changes)
         value = arma_loglik(arima._ar_lags(), self.integrated, jnp.asarray(count), arrays)
 
-        valid = jnp.all(jnp.isfinite(ma)) & (variance >= 0) & (variance < jnp.inf)
-        for coefficients in map(arima._coefficients, ("ar", "seasonal_ar")):
-            if coefficients is not None:
-                valid &= jnp.all(abs(to_partial(coefficients)) < 1)
+        valid = self.has_valid_coefficients() & (variance >= 0) & (variance < jnp.inf)
         status = first_failure(
             status_if_not(valid, Status.INVALID_MODEL),
             status_if_not(variance > 0, Status.IMPOSSIBLE_DATA),

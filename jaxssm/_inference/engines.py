@@ -5,10 +5,10 @@ All engines give the same numbers up to rounding. To add one, implement `Engine`
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -26,7 +26,7 @@ from .evaluation import Evaluation, evaluate
 from .panels import is_panel, join_members, over_members
 
 
-class Engine(eqx.Module):
+class Engine(abc.ABC):
     """A way to compute with a model that has no unknowns. It holds no arrays."""
 
     @abc.abstractmethod
@@ -53,6 +53,8 @@ class Engine(eqx.Module):
 
 
 @final
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
 class Sequential(Engine):
     """The Kalman filter on the whole system, one observation at a time. It suits any model."""
 
@@ -78,6 +80,8 @@ class Sequential(Engine):
 
 
 @final
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
 class Differenced(Engine):
     """The likelihood of a regression with ARIMA errors, from the differences of the series.
 
@@ -86,7 +90,7 @@ class Differenced(Engine):
             too, and the data choose between the two at run time.
     """
 
-    checked: bool = eqx.field(static=True)
+    checked: bool
 
     def loglik(
         self,
@@ -119,6 +123,8 @@ class Differenced(Engine):
 
 
 @final
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
 class Panel(Engine):
     """One small filter for each of many series that share nothing but constant states."""
 

@@ -16,13 +16,16 @@ would compile a program. Use `module_of` where the result must be of the same ki
 import dataclasses
 from collections.abc import Sequence
 from types import ModuleType
-from typing import TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 # An array on the host or on a device.
 Tensor: TypeAlias = Array | np.ndarray
@@ -34,7 +37,7 @@ Key: TypeAlias = PRNGKeyArray | None
 
 Tree = TypeVar("Tree")
 SomeTensor = TypeVar("SomeTensor", bound=Tensor)
-Module = TypeVar("Module", bound=eqx.Module)
+Module = TypeVar("Module", bound="DataclassInstance")
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -1,5 +1,6 @@
 """The parameterization of a fit whose model comes from the user's own `build` function."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias, final
 
@@ -31,6 +32,8 @@ _SMALL = 0.01
 
 
 @final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class FromFunction(Parameterization):
     """Each number in the function's argument is a coordinate, in units of its typical size.
 

@@ -1,5 +1,6 @@
 """The parameterization of a model that is written with `Free` and `FreeCovariance`."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Self, final
@@ -51,6 +52,8 @@ class Scales(NamedTuple):
 
 
 @final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class FromUnknowns(Parameterization):
     """Each unknown has the map that its place in the model calls for.
 

@@ -6,6 +6,7 @@ those arrays as the user sees them: by name, or as the argument of a `build` fun
 """
 
 import abc
+import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
@@ -43,7 +44,8 @@ class ParameterInfo(NamedTuple):
     power_of: tuple[int, ...] = ()
 
 
-class Parameterization(eqx.Module):
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Parameterization(abc.ABC):
     """The unknowns of a fit. It is plain data, and has a subclass for each way to write them.
 
     Attributes:

@@ -28,7 +28,7 @@ def to_partial(ar: Float[Array, "*batch p"]) -> Float[Array, "*batch p"]:
         rest = ar[..., :-1]
         partial.append(last)
         ar = (rest + last * rest[..., ::-1]) / (1 - last**2)
-    return jnp.concatenate(partial[::-1], axis=-1)
+    return module_of(ar).concatenate(partial[::-1], axis=-1)
 
 
 def companion(coefficients: Float[Tensor, "order k k"]) -> Float[Tensor, "m m"]:

@@ -1,5 +1,6 @@
 """ARIMA models by their differences, against the filter on the same model's matrices."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,3 +109,45 @@ def test_second_derivatives():
     theta, gradient = jnp.array([0.5, -0.3, 2.0]), jax.jit(jax.grad(loglik))
     expected = [central(gradient, theta, row) for row in np.eye(3)]
     assert_allclose(jax.jit(jax.jacrev(gradient))(theta), expected, rtol=1e-7)
+
+
+PURE = {
+    "every polynomial": (Model(seasonal(THETA).components[1], Gaussian(0)), RAGGED),
+    "white noise": (Model(ARIMA((0, 0, 0), variance=30), Gaussian(0)), RAGGED),
+    "rows that no difference holds": (
+        Model(ARIMA((0, 0, 1), (0, 1, 0, 7), ma=0.5, variance=2), Gaussian(0)),
+        Y[:11],
+    ),
+    "a persistent series": (Model(ARIMA(ar=[1.499, -0.5], ma=0.5, variance=1), Gaussian(0)), Y),
+    **{name: case for name, case in CASES.items() if "MA" in name},
+}
+
+
+@pytest.mark.parametrize("name", PURE)
+def test_diagnostics_need_no_filter(name, compilations):
+    model, y = PURE[name]
+    found = ssm.diagnose(model, y, threshold=0.5)
+    assert not compilations
+    expected = ssm.diagnose(model.state_space(y), y, threshold=0.5)
+    assert_allclose(found.residuals, expected.residuals, atol=1e-7)
+    for events in ("outliers", "breaks"):
+        ours, theirs = (
+            {x.time: x.statistic for x in getattr(r, events)} for r in (found, expected)
+        )
+        assert ours == pytest.approx(theirs, abs=1e-7)
+
+
+def test_the_filter_diagnoses_what_a_dense_covariance_cannot(choices):
+    def takes_the_filter(model, y=Y):
+        ssm.diagnose(model, y)
+        return "general route" in choices("diagnose")[0]
+
+    model = Model(ARIMA(ar=0.5, variance=1), Gaussian(0))
+    assert not takes_the_filter(model)
+    assert takes_the_filter(model, np.where(np.arange(60) == 30, np.nan, Y))
+    assert takes_the_filter(model, np.tile(Y, 10))
+    assert takes_the_filter(Model(ARIMA(ma=np.poly(np.ones(6))[1:], variance=1), Gaussian(0)))
+    assert takes_the_filter(*CASES["an AR root near 1"])
+    explosive = eqx.tree_at(lambda x: x.components[0].ar, model, np.array([1.5]))
+    with pytest.raises(ssm.StatusError):
+        ssm.diagnose(explosive, Y)
