@@ -1,4 +1,4 @@
-"""`approximate` and its result."""
+"""Find the Gaussian model that approximates a non-Gaussian one."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -25,10 +25,10 @@ class ApproximateResult(Result):
     """The Gaussian model whose smoothed signal is the posterior mode.
 
     Attributes:
-        mode: The mode of the signal, like y. Under expectation propagation, its mean.
-        pseudo_observations: The data of the Gaussian model, like y.
+        mode: The mode of the signal, shaped like y. Under EP, its mean.
+        pseudo_observations: The data of the Gaussian model, shaped like y.
         model: The Gaussian model.
-        iterations: The number of Newton steps, or of passes of propagation.
+        iterations: The number of Newton steps, or of passes of EP.
         status: How the search ended.
     """
 
@@ -55,7 +55,7 @@ def approximate(
 ) -> ApproximateResult:
     """Find the posterior mode of the signal, and the Gaussian model that shares it.
 
-    Under expectation propagation, that model shares the signal's mean and variances instead.
+    Under EP, that model shares the signal's mean and variances instead.
 
     Args:
         model: A model without unknowns.
@@ -74,12 +74,22 @@ def approximate(
 
 
 def _approximate(assembled: AssembledModel, method: Method) -> ApproximateResult:
-    at, mode = method.approximation.gaussian_model(assembled)
-    smoothed = smoother.smooth(at.system, at.filtered(keep=False), covariances=False)
-    signal = smoother.signal(smoothed, at.system.Z)
-    value = signal.mean + at.system.d if assembled.gaussian else mode.signal
-    value = jnp.where(signal.undetermined | assembled.undefined_signal, jnp.nan, value)
-    status, shape = first_failure(mode.status, smoothed.status), assembled.data.shape
-    value, pseudo = nan_on_failure((value.reshape(shape), at.y.reshape(shape)), status)
-    gaussian = from_matrices(nan_on_failure(matrices_of(at.system), status))
-    return ApproximateResult(value, pseudo, gaussian, mode.iterations, status)
+    """Return the approximating model and its signal, without labels."""
+    gaussian, mode = method.approximation.gaussian_model(assembled)
+    system = gaussian.system
+    smoothed = smoother.smooth(system, gaussian.filtered(keep=False), covariances=False)
+    signal = smoother.signal(smoothed, system.Z)
+    centre = signal.mean + system.d if assembled.gaussian else mode.signal
+    centre = jnp.where(signal.undetermined | assembled.undefined_signal, jnp.nan, centre)
+    status = first_failure(mode.status, smoothed.status)
+    shape = assembled.data.shape
+    centre, pseudo_observations = nan_on_failure(
+        (centre.reshape(shape), gaussian.y.reshape(shape)), status
+    )
+    return ApproximateResult(
+        mode=centre,
+        pseudo_observations=pseudo_observations,
+        model=from_matrices(nan_on_failure(matrices_of(system), status)),
+        iterations=mode.iterations,
+        status=status,
+    )

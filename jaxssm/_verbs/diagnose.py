@@ -1,7 +1,7 @@
-"""`diagnose`: tests on the one-step residuals, and the likely outliers and breaks."""
+"""Test the one-step residuals of a model, and list its likely outliers and breaks."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -24,9 +24,25 @@ from .options import read_key, read_method
 from .result_labels import labels_of
 from .standardising import Checks, checks
 
-# Breaks within so many time points may be one. To be named for it, a fixed state must beat one
-# that moves, and a coefficient any other, by this much in t squared.
-_NEARBY, _HANDICAP = 2, 4.0
+# Breaks within this many time points of each other may be the same break.
+_NEARBY = 2
+# To be named for a break, a fixed state must beat a moving one by this much in t squared, and a
+# regression coefficient by twice as much.
+_HANDICAP = 4.0
+# Neighbouring t statistics that differ by less than this share count as equal.
+_TIE = 1e-9
+
+_MOST_DEFAULT_LAGS = 10
+_RESIDUALS_PER_LAG = 5
+_FEWEST_RESIDUALS = 5
+
+
+class _Tests(NamedTuple):
+    """The tests on the residuals of one series."""
+
+    serial_correlation: Test
+    normality: Test
+    heteroscedasticity: Test
 
 
 def diagnose(
@@ -64,73 +80,130 @@ def diagnose_bound(
     threshold: float = 3.0,
     key: Key = None,
 ) -> Diagnostics:
-    """`diagnose`, for a model that is bound to its data."""
-    found, layout = _checks(bound, method, key)
-    check_status(cast(Array, found.status), True)
-    errors, observation, state = (np.asarray(x, float) for x in found[:3])
+    """Run `diagnose` on a model that is already bound to its data."""
+    residuals, layout = _run_checks(bound, method, key)
+    check_status(cast(Array, residuals.status), True)
     labels = labels_of(bound, layout)
-    most = int(np.isfinite(errors).sum(axis=0).max())
-    lags = max(min(10, most // 5), 1) if lags is None else to_count(lags, "lags", 1)
-    tests = np.array([_tests(column, lags) for column in errors.T]).transpose(1, 2, 0)
-    single, times = (
-        labels.data.single,
-        labels.data.index if labels.data.index is not None else range(len(errors)),
-    )
-    outliers = _events(observation, times, labels.series_names, threshold)
-    parts = getattr(bound.model, "components", [None])
-    coefficients = np.repeat([isinstance(x, Regression) for x in parts], layout.disturbances)
-    state = _without_echoes(_peaks(state[:-1]), found, coefficients, threshold)
-    breaks = _events(state, times[1:], labels.model.disturbances, threshold)
-    serial, normal, even = (Test(*(map(float, test[:, 0]) if single else test)) for test in tests)
+    single = labels.data.single
+
+    errors = np.asarray(residuals.one_step, float)
+    lags = _default_lags(errors) if lags is None else to_count(lags, "lags", 1)
+    tests = [_test_series(column, lags) for column in errors.T]
+
+    times = range(len(errors)) if labels.data.index is None else labels.data.index
+    outlier_scores = np.asarray(residuals.observation, float)
+    # The disturbance at t moves the state at t + 1, so the last one is beyond the data.
+    break_scores = _peaks(np.asarray(residuals.state, float)[:-1])
+    parts = getattr(bound.model, "components", [bound.model])
+    is_coefficient = np.repeat([isinstance(x, Regression) for x in parts], layout.disturbances)
+    break_scores = _without_echoes(break_scores, residuals, is_coefficient, threshold)
     return Diagnostics(
-        errors[:, 0] if single else errors, lags, serial, normal, even, outliers, breaks, labels
+        residuals=errors[:, 0] if single else errors,
+        lags=lags,
+        serial_correlation=_join([test.serial_correlation for test in tests], single),
+        normality=_join([test.normality for test in tests], single),
+        heteroscedasticity=_join([test.heteroscedasticity for test in tests], single),
+        outliers=_events(outlier_scores, times, labels.series_names, threshold),
+        breaks=_events(break_scores, times[1:], labels.model.disturbances, threshold),
+        _labels=labels,
     )
 
 
-def _checks(bound: BoundModel, method: Method, key: Key) -> tuple[Checks, Layout]:
+def _run_checks(bound: BoundModel, method: Method, key: Key) -> tuple[Checks, Layout]:
+    """Compute all the standardised residuals in one program."""
     filters = 1 if method.is_recursive else len(bound.y)
     separable = key is None and not isinstance(method.approximation, ExpectationPropagation)
-    work = Work("diagnose", bound.model, bound.y, method, 1 + filters, separable=separable)
+    work = Work(
+        "diagnose", bound.model, bound.y, method, posteriors=1 + filters, separable=separable
+    )
     return run(work, checks, method, key)
 
 
-def _tests(errors: np.ndarray, lags: int) -> list[tuple[float, float]]:
-    from scipy import special
+def _default_lags(errors: np.ndarray) -> int:
+    """Choose how many autocorrelations to test, from the series with the most residuals."""
+    count = int(np.isfinite(errors).sum(axis=0).max())
+    return max(min(_MOST_DEFAULT_LAGS, count // _RESIDUALS_PER_LAG), 1)
 
+
+def _test_series(errors: np.ndarray, lags: int) -> _Tests:
+    """Test the residuals of one series. Too few, or constant ones, give NaN."""
     seen = errors[np.isfinite(errors)]
-    n, third = len(seen), round(len(seen) / 3)
-    if n < 5 or np.ptp(seen) == 0:
-        return [(np.nan, np.nan)] * 3
-    r, pairs = (x[1:] for x in correlations(errors, errors, lags))
-    box = n * (n + 2) * np.sum(r[pairs > 0] ** 2 / pairs[pairs > 0])
-    z = (seen - seen.mean()) / seen.std()
-    bera = n / 6 * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4)
-    ratio = np.sum(seen[-third:] ** 2) / (np.sum(seen[:third] ** 2) or np.nan)
-    tail = min(special.fdtr(third, third, ratio), special.fdtrc(third, third, ratio))
-    return [
-        (box, special.chdtrc(np.sum(pairs > 0) or np.nan, box)),
-        (bera, special.chdtrc(2, bera)),
-        (ratio, 2 * tail),
-    ]
-
-
-def _peaks(scores: np.ndarray) -> np.ndarray:
-    size = np.pad(np.nan_to_num(abs(scores)), ((1, 1), (0, 0)))
-    return np.where(
-        (size[1:-1] >= size[:-2] * (1 - 1e-9)) & (size[1:-1] > size[2:] * (1 + 1e-9)), scores, 0
+    if len(seen) < _FEWEST_RESIDUALS or np.ptp(seen) == 0:
+        undefined = Test(statistic=np.nan, pvalue=np.nan)
+        return _Tests(
+            serial_correlation=undefined, normality=undefined, heteroscedasticity=undefined
+        )
+    return _Tests(
+        serial_correlation=_ljung_box(errors, lags),
+        normality=_jarque_bera(seen),
+        heteroscedasticity=_variance_ratio(seen),
     )
 
 
+def _ljung_box(errors: np.ndarray, lags: int) -> Test:
+    """Test for autocorrelation, at the lags for which some pair of residuals exists."""
+    from scipy import special
+
+    n = int(np.isfinite(errors).sum())
+    r, pairs = correlations(errors, errors, lags)
+    tested = pairs > 0
+    tested[0] = False  # The first entry is that of lag 0.
+    statistic = n * (n + 2) * np.sum(r[tested] ** 2 / pairs[tested])
+    return Test(statistic=statistic, pvalue=special.chdtrc(np.sum(tested) or np.nan, statistic))
+
+
+def _jarque_bera(seen: np.ndarray) -> Test:
+    """Test whether the skewness and the kurtosis are those of a normal distribution."""
+    from scipy import special
+
+    z = (seen - seen.mean()) / seen.std()
+    statistic = len(seen) / 6 * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4)
+    return Test(statistic=statistic, pvalue=special.chdtrc(2, statistic))
+
+
+def _variance_ratio(seen: np.ndarray) -> Test:
+    """Test whether the last third of the residuals has the variance of the first third."""
+    from scipy import special
+
+    third = round(len(seen) / 3)
+    ratio = np.sum(seen[-third:] ** 2) / (np.sum(seen[:third] ** 2) or np.nan)
+    tail = min(special.fdtr(third, third, ratio), special.fdtrc(third, third, ratio))
+    return Test(statistic=ratio, pvalue=2 * tail)
+
+
+def _join(tests: Sequence[Test], single: bool) -> Test:
+    """Join one test of each series into arrays, or give plain numbers for a single series."""
+    statistics, pvalues = np.array(tests).T
+    if single:
+        return Test(statistic=float(statistics[0]), pvalue=float(pvalues[0]))
+    return Test(statistic=statistics, pvalue=pvalues)
+
+
+def _peaks(scores: np.ndarray) -> np.ndarray:
+    """Keep the scores that are larger than their neighbours in time, and set the others to 0.
+
+    Of equal neighbours, the last is kept.
+    """
+    padded = np.pad(np.nan_to_num(abs(scores)), ((1, 1), (0, 0)))
+    size = padded[1:-1]
+    is_peak = (size >= padded[:-2] * (1 - _TIE)) & (size > padded[2:] * (1 + _TIE))
+    return np.where(is_peak, scores, 0)
+
+
 def _without_echoes(
-    scores: np.ndarray, found: Checks, coefficients: np.ndarray, threshold: float
+    scores: np.ndarray, residuals: Checks, is_coefficient: np.ndarray, threshold: float
 ) -> np.ndarray:
-    """A break also shows in each fixed state of its series. Those get a score of 0."""
-    fixed, reached, kept = np.asarray(found.fixed), np.asarray(found.reached), scores.copy()
-    rank = scores**2 - _HANDICAP * fixed * (1 + coefficients)
-    events = sorted(np.argwhere(abs(scores) > threshold).tolist(), key=lambda x: -rank[*x])
-    for i, (t, j) in enumerate(events):
+    """Set to 0 the score of a fixed state that only repeats a stronger break in its series."""
+    fixed = np.asarray(residuals.fixed)
+    reached = np.asarray(residuals.reached)
+    strength = scores**2 - _HANDICAP * fixed * (1 + is_coefficient)
+    breaks = np.argwhere(abs(scores) > threshold).tolist()
+    breaks.sort(key=lambda cell: -strength[*cell])
+    kept = scores.copy()
+    for i, (t, j) in enumerate(breaks):
+        stronger = breaks[:i]
         if fixed[j] and any(
-            abs(t - s) <= _NEARBY and np.any(reached[j] & reached[k]) for s, k in events[:i]
+            abs(t - s) <= _NEARBY and np.any(reached[j] & reached[k]) for s, k in stronger
         ):
             kept[t, j] = 0
     return kept
@@ -139,8 +212,9 @@ def _without_echoes(
 def _events(
     scores: np.ndarray, times: Index | range, names: Sequence[str], threshold: float
 ) -> tuple[Event, ...]:
-    found = [
-        Event(times[t], names[j], float(scores[t, j]))
+    """List the scores beyond the threshold, largest first."""
+    events = [
+        Event(time=times[t], name=names[j], statistic=float(scores[t, j]))
         for t, j in np.argwhere(abs(scores) > threshold)
     ]
-    return tuple(sorted(found, key=lambda event: -abs(event.statistic)))
+    return tuple(sorted(events, key=lambda event: -abs(event.statistic)))

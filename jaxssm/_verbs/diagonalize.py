@@ -1,4 +1,4 @@
-"""`diagonalize`: the paper's two ways to make H diagonal."""
+"""Make the covariance H of the observations diagonal, in the two ways of Helske (2017)."""
 
 import jax
 import jax.numpy as jnp
@@ -35,11 +35,14 @@ from .._model.forms import is_gaussian
 from .._model.models import AnyModel, StateSpace, from_matrices
 from .result_labels import labels_of
 
+# An entry of Q that cancels to less than this many rounding errors is taken to be 0.
+_ROUNDING_ERRORS = 64
+
 
 def diagonalize(
     model: AnyModel, y: Series, *, method: str = "ldl", cross_cov: Numbers | None = None
 ) -> tuple[StateSpace, Array]:
-    """A Gaussian model with a diagonal H, and its data, that have the same likelihood.
+    """Rewrite a Gaussian model and its data so that H is diagonal and the likelihood is the same.
 
     No verb needs this, since each handles a full H itself. With `boxcox`, both are for the
     transformed data, so their likelihood lacks the Jacobian.
@@ -53,6 +56,9 @@ def diagonalize(
             state, and leaves y as it is and H at 0.
         cross_cov: With `"augment"`, the covariance of eta[t] with the observation noise at t:
             `(k, p)` or `(n, k, p)`. It makes the noise of the two equations correlated.
+
+    Returns:
+        The new model, and the data that go with it.
     """
     choose("method", method, ("ldl", "augment"))
     bound = bind(model, y)
@@ -61,47 +67,72 @@ def diagonalize(
     if cross_cov is not None:
         if method != "augment":
             raise ValueError("cross_cov needs method='augment'.")
-        check_finite(cross_cov := to_leaf(cross_cov, "cross_cov"), "cross_cov")
+        cross_cov = to_leaf(cross_cov, "cross_cov")
+        check_finite(cross_cov, "cross_cov")
     work = Work("diagonalize", bound.model, bound.y, Method(Exact()), paddable=False)
     (matrices, data, joint), layout = run(work, _diagonalize, method, cross_cov)
     check_variance(joint, "The joint covariance that cross_cov gives with Q and H")
     labels = labels_of(bound, layout)
-    noises = [f"noise[{name}]" for name in labels.series_names] * (method == "augment")
-    return from_matrices(matrices, state_names=(*labels.model.states, *noises)), data
+    state_names = labels.model.states
+    if method == "augment":
+        state_names += tuple(f"noise[{name}]" for name in labels.series_names)
+    return from_matrices(matrices, state_names=state_names), data
 
 
 def _diagonalize(
     assembled: AssembledModel, method: str, cross_cov: Array | None
 ) -> tuple[Matrices, Array, Array | None]:
-    system, data, joint = assembled.system, assembled.y, None
+    """Return the new matrices and data, and with `cross_cov` the covariance of all the noise."""
     if method == "ldl":
-        seen = ~jnp.isnan(data)
-        H = jnp.where(outer(seen, seen), full_H(system), 0)
-        unmix, H = _decorrelated(H, diagonal(H) + prepare(system, data).spread[None])
-        data = matmul(unmix, jnp.where(seen, data - system.d, 0)[..., None])[..., 0]
-        system = system._replace(Z=matmul(unmix, system.Z), H=H, d=0 * system.d[:1])
-        matrices, data = matrices_of(system), jnp.where(seen, data, jnp.nan)
+        matrices, data = _decorrelate(assembled.system, assembled.y)
+        joint = None
     else:
-        matrices, joint = _augmented(system, cross_cov, len(data))
+        data = assembled.y
+        matrices, joint = _augment(assembled.system, cross_cov, len(data))
+    # A model has no status, so a failure shows as NaN in its initial state.
     matrices["a1"] *= jnp.where(assembled.status == 0, 1, jnp.nan)
     return matrices, data.reshape(assembled.data.shape), joint
 
 
-def _decorrelated(
+def _decorrelate(system: System, y: Float[Array, "n p"]) -> tuple[Matrices, Float[Array, "n p"]]:
+    """Multiply the observation equation by the inverse of L, where H = L D L'."""
+    seen = ~jnp.isnan(y)
+    H = jnp.where(outer(seen, seen), full_H(system), 0)
+    L_inverse, D = _pivoted_ldl(H, scale=diagonal(H) + prepare(system, y).spread[None])
+    data = matmul(L_inverse, jnp.where(seen, y - system.d, 0)[..., None])[..., 0]
+    system = system._replace(Z=matmul(L_inverse, system.Z), H=D, d=0 * system.d[:1])
+    return matrices_of(system), jnp.where(seen, data, jnp.nan)
+
+
+def _pivoted_ldl(
     H: Float[Array, "n p p"], scale: Float[Array, "n p"]
 ) -> tuple[Float[Array, "n p p"], Float[Array, "n p"]]:
-    """The inverse of L, and D. Series go in their own order unless a multiplier would be huge."""
+    """Return the inverse of L and the diagonal of D, where H = L D L'.
+
+    The series are eliminated in their own order, except that those whose noise is a tiny share of
+    their `scale` come last. They would otherwise give huge multipliers.
+    """
     shares = lax.stop_gradient(diagonal(H) / scale)
-    exact = shares < epsilon(H) ** 0.25 * jnp.max(shares, axis=1, keepdims=True)
-    order = jax.nn.one_hot(jnp.argsort(jnp.where(exact, -shares, -1)), H.shape[1], dtype=H.dtype)
-    _, inverse, pivots = ldl(sandwich(order, H))
-    return sandwich(order.mT, inverse), matmul(order.mT, pivots[..., None])[..., 0]
+    nearly_exact = shares < epsilon(H) ** 0.25 * jnp.max(shares, axis=1, keepdims=True)
+    order = jnp.argsort(jnp.where(nearly_exact, -shares, -1))
+    permutation = jax.nn.one_hot(order, H.shape[1], dtype=H.dtype)
+    _, inverse, pivots = ldl(sandwich(permutation, H))
+    return sandwich(permutation.mT, inverse), matmul(permutation.mT, pivots[..., None])[..., 0]
 
 
-def _augmented(system: System, cross_cov: Array | None, n: int) -> tuple[Matrices, Array | None]:
-    H, (m, k), p = full_H(system), system.R.shape[1:], system.Z.shape[1]
-    eye, Q, joint = np.eye(p, dtype=H.dtype)[None], system.Q, None
+def _augment(system: System, cross_cov: Array | None, n: int) -> tuple[Matrices, Array | None]:
+    """Append the observation noise to the state.
+
+    Returns:
+        The new matrices, and with `cross_cov` the joint covariance of eta and that noise.
+    """
+    H = full_H(system)
+    _, m, k = system.R.shape
+    p = system.Z.shape[1]
+    eye = np.eye(p, dtype=H.dtype)[None]
     T = block_diagonal([system.T, 0 * eye])
+    Q = system.Q
+    joint = None
     if cross_cov is not None:
         S = matrix_over_time("Z", cross_cov).astype(H.dtype)
         if S.shape not in ((1, k, p), (n, k, p)):
@@ -110,26 +141,38 @@ def _augmented(system: System, cross_cov: Array | None, n: int) -> tuple[Matrice
             )
         corner = jnp.pad(S, ((0, 0), (0, p), (k, 0)))
         joint = block_diagonal([Q, H]) + corner + corner.mT
-        # eta is its regression on the observation noise, plus an independent rest.
-        _, unmix, pivots = ldl(H)
-        slope = matmul(S, sandwich(unmix.mT, diagonal_matrix(safe_divide(1, pivots))))
-        Q = symmetric(Q - matmul(slope, S.mT))
-        scale = jnp.sqrt(jnp.diagonal(system.Q, 0, 1, 2))
-        Q = jnp.where(abs(Q) < 64 * jnp.finfo(Q.dtype).eps * outer(scale, scale), 0, Q)
+        slope, Q = _regress_on_noise(Q, H, S)
         T += jnp.pad(matmul(system.R, slope), ((0, 0), (0, p), (m, 0)))
+    # The disturbance at t draws the observation noise of t + 1.
+    next_H = jnp.concatenate([H[1:], H[-1:]])
     matrices = without_constant_axes(
         Z=jnp.pad(system.Z, ((0, 0), (0, 0), (0, p))) + np.pad(eye, ((0, 0), (0, 0), (m, 0))),
         T=T,
         R=block_diagonal([system.R, eye]),
-        Q=block_diagonal([Q, jnp.concatenate([H[1:], H[-1:]])]),
+        Q=block_diagonal([Q, next_H]),
         H=jnp.zeros((1, p, p), H.dtype),
         c=jnp.pad(system.c, ((0, 0), (0, p))),
         d=system.d,
     )
-    start = {
+    initial_state = {
         "a1": jnp.pad(system.a1, (0, p)),
         "P1": block_diagonal([system.P1[None], H[:1]])[0],
         "diffuse": system.structure.diffuse + (False,) * p,
         "_maximised": system.structure.profiled,
     }
-    return matrices | start, joint
+    return matrices | initial_state, joint
+
+
+def _regress_on_noise(Q: Array, H: Array, S: Array) -> tuple[Array, Array]:
+    """Regress eta on the observation noise, with which it has the covariance S.
+
+    Returns:
+        The slope, and the covariance of the independent remainder.
+    """
+    _, L_inverse, pivots = ldl(H)
+    H_inverse = sandwich(L_inverse.mT, diagonal_matrix(safe_divide(1, pivots)))
+    slope = matmul(S, H_inverse)
+    remainder = symmetric(Q - matmul(slope, S.mT))
+    scale = jnp.sqrt(jnp.diagonal(Q, 0, 1, 2))
+    rounding = _ROUNDING_ERRORS * jnp.finfo(remainder.dtype).eps * outer(scale, scale)
+    return slope, jnp.where(abs(remainder) < rounding, 0, remainder)

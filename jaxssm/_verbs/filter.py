@@ -1,4 +1,4 @@
-"""`filter`, its result, and going on from an earlier one."""
+"""Estimate the states and signals from past data, from the start or from an earlier result."""
 
 from typing import Annotated
 
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.axes import Renamed
 from .._base.failures import nan_on_failure
+from .._base.gaussians import Normal
 from .._base.status import Status
 from .._inference.approximations import Method, approximation_for
 from .._inference.evaluation import evaluate
@@ -20,7 +21,7 @@ from .._inputs.kinds import Series
 from .._inputs.series import Data, only_counts, read_after, warn_if_blank
 from .._inputs.time.continuing import labels_after
 from .._jax.trees import Key, Tensor, replace
-from .._kalman.filtering import Checkpoint
+from .._kalman.filtering import Checkpoint, Filtered
 from .._model.assembly import AssembledModel
 from .._model.binding import BoundModel, bind
 from .._model.models import AnyModel
@@ -34,21 +35,21 @@ from .result_labels import labels_of
 
 
 class FilterResult(WithMoments):
-    """Moments given the past.
+    """The moments of the states and signals given the past.
 
     Attributes:
-        predicted: Of each state given the data before it. It has n + 1 rows.
-        filtered: Of each state given the data up to and including it.
-        signal: Of the signal given the data before it.
-        mean: Of E[y | signal], likewise.
+        predicted: The moments of each state given the data before it. It has n + 1 rows.
+        filtered: The moments of each state given the data up to and including it.
+        signal: The moments of the signal given the data before it.
+        mean: The moments of E[y | signal] given the data before it.
         innovation: y less its prediction, NaN where y is missing, and its covariance.
         sequential: The innovations when the series of a time point are taken one by one, which
             are independent. Gaussian models only.
-        diffuse_variance: The paper's Finf, like y: positive where an observation resolves a
-            diffuse state. Gaussian models only.
-        loglik: The log-likelihood of all data so far. Under expectation propagation it is that of
-            the forward pass, which is less accurate than `loglik`'s.
-        diffuse_steps: The paper's d: the last time point, counted from 1, that resolves a
+        diffuse_variance: Finf in Helske (2017), shaped like y. It is positive where an
+            observation resolves a diffuse state. Gaussian models only.
+        loglik: The log-likelihood of all data so far. Under EP it is that of the forward pass,
+            which is less accurate than `loglik`'s.
+        diffuse_steps: d in Helske (2017): the last time point, counted from 1, that resolves a
             diffuse state.
         ess: The effective sample size at each time point, if draws were used.
         status: How the computation ended.
@@ -80,7 +81,8 @@ class FilterResult(WithMoments):
         return fields
 
     def _drawing(self, level: Tensor) -> Drawing:
-        names, bands = self._labels.series_names, self.mean._curves(level)
+        names = self._labels.series_names
+        bands = self.mean._curves(level)
         return self._bands(names, self._y, bands, "one-step mean", level)
 
 
@@ -95,10 +97,10 @@ def filter(
     start: FilterResult | None = None,
     throw: bool = True,
 ) -> FilterResult:
-    """The states and signals given the past.
+    """Estimate the states and signals at each time point from the data up to that point.
 
     With Laplace's method or with draws, a non-Gaussian model is approximated anew at each time
-    point, which costs O(n^2). Under expectation propagation it takes one forward pass.
+    point, which costs O(n^2). Under EP it takes one forward pass.
 
     Args:
         model: A model without unknowns.
@@ -110,6 +112,9 @@ def filter(
         start: An earlier result of a forward pass, to go on from. Then y holds only the new rows,
             as do the model's inputs unless they are indexed.
         throw: When called eagerly, raise on a bad status instead of returning it.
+
+    Returns:
+        Their moments, the innovations and the log-likelihood.
     """
     bound = bind_after(model, y, start)
     method, key = read_method(
@@ -124,43 +129,51 @@ def filter(
 def _filter(
     assembled: AssembledModel, method: Method, key: Key, start: Resumption | None
 ) -> FilterResult:
+    """Return the filtered moments of an assembled model, without labels."""
     steps = one_step(assembled, method, key) if start is None else resumed(assembled, method, start)
     y = assembled.data
-    single, exact, missing = assembled.single, steps.exact, jnp.isnan(assembled.y).reshape(y.shape)
-    innovation, sequential = moments(steps.innovation(assembled.y), single), None
-    if exact is not None and assembled.gaussian:
-        mean, cov, flags = exact.sequential
-        variance = cov[..., 0] * jnp.eye(mean.shape[1], dtype=cov.dtype)[None]
-        sequential = moments(type(exact.sequential)(mean[..., 0], variance, flags[..., 0]), single)
-        sequential = replace(sequential, mean=jnp.where(missing, jnp.nan, sequential.mean))
+    single = assembled.single
+    kalman = steps.exact
+    missing = jnp.isnan(assembled.y).reshape(y.shape)
+
+    def nan_where_missing(errors: Moments) -> Moments:
+        return replace(errors, mean=jnp.where(missing, jnp.nan, errors.mean))
+
+    sequential = None
+    diffuse_variance = None
+    if kalman is not None and assembled.gaussian:
+        sequential = nan_where_missing(moments(_sequential_innovations(kalman), single))
+        diffuse_variance = kalman.Finf.reshape(y.shape)
+    mean = moments(assembled.measured.restored(steps.mean), single)
     result = FilterResult(
         predicted=moments(steps.predicted),
         filtered=moments(steps.filtered),
         signal=moments(steps.signal, single),
-        mean=linked(
-            moments(assembled.measured.restored(steps.mean), single),
-            steps.signal,
-            assembled.measured,
-        ),
-        innovation=replace(innovation, mean=jnp.where(missing, jnp.nan, innovation.mean)),
+        mean=linked(mean, steps.signal, assembled.measured),
+        innovation=nan_where_missing(moments(steps.innovation(assembled.y), single)),
         sequential=sequential,
-        diffuse_variance=None
-        if exact is None or sequential is None
-        else exact.Finf.reshape(y.shape),
-        loglik=evaluate(assembled, method, key).value if exact is None else exact.loglik,
+        diffuse_variance=diffuse_variance,
+        loglik=evaluate(assembled, method, key).value if kalman is None else kalman.loglik,
         diffuse_steps=steps.diffuse_steps,
         ess=steps.ess if method.draws else None,
         status=steps.status,
         _y=y,
-        _checkpoint=None if exact is None else exact.checkpoint,
+        _checkpoint=None if kalman is None else kalman.checkpoint,
     )
     result = nan_on_failure(result, steps.status)
     impossible = steps.status == Status.IMPOSSIBLE_DATA.value
     return replace(result, loglik=jnp.where(impossible, -jnp.inf, result.loglik))
 
 
+def _sequential_innovations(kalman: Filtered) -> Normal:
+    """Return the innovations of the series taken one by one, with a diagonal covariance."""
+    mean, variance, undetermined = kalman.sequential
+    cov = variance[..., 0] * jnp.eye(mean.shape[1], dtype=variance.dtype)[None]
+    return Normal(mean=mean[..., 0], cov=cov, undetermined=undetermined[..., 0])
+
+
 def resumption(start: FilterResult | None, method: Method) -> Resumption | None:
-    """What a compiled program needs of an earlier result."""
+    """Return what a compiled program needs in order to continue an earlier result."""
     if start is None or start._checkpoint is None:
         return None
     if method.draws:
@@ -168,21 +181,24 @@ def resumption(start: FilterResult | None, method: Method) -> Resumption | None:
     status = start.status
     if not isinstance(status, jax.Array):
         status = jax.device_put(int(status))
-    return Resumption(start._checkpoint, status)
+    return Resumption(checkpoint=start._checkpoint, status=status)
 
 
 def bind_after(
     model: AnyModel, y: Series, start: FilterResult | None, empty: bool = False
 ) -> BoundModel:
-    """`bind`, for data that follow those of an earlier result."""
+    """Bind a model to data that follow those of `start`, if that is given.
+
+    With `empty`, the data that follow may have no rows.
+    """
     if start is None:
         bound = bind(model, y)
         if empty and not (is_frame(y) or hasattr(y, "name")):
             warn_if_blank(Data(bound.y, bound.labels))
         return bound
     check_model(model)
-    forward = isinstance(start, FilterResult) and start._checkpoint is not None
-    if not (forward and approximation_for(model).is_recursive):
+    has_checkpoint = isinstance(start, FilterResult) and start._checkpoint is not None
+    if not (has_checkpoint and approximation_for(model).is_recursive):
         raise ValueError(
             "start must be the result of filter for a Gaussian model, or without draws for one "
             "with approximation='ep'. Laplace's approximation depends on all the data, so pass the "
@@ -193,7 +209,9 @@ def bind_after(
     if earlier.series and bound.labels.series not in (None, earlier.series):
         raise ValueError(f"y has the series {bound.labels.series}, but start has {earlier.series}.")
     labels = bound.labels.replace(offset=earlier.offset + len(start._y))
-    if (past := earlier.index) is not None and only_counts(labels.index):
+    past = earlier.index
+    if past is not None and only_counts(labels.index):
+        # The new rows have no times of their own, so they take those that follow the old ones.
         later = labels_after(past, earlier.calendar, len(past), len(bound.y))
         index = None if isinstance(later, range) else later
         labels = labels.replace(index=index, calendar=earlier.calendar, past=past[-2:])

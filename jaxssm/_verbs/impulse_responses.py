@@ -1,4 +1,4 @@
-"""`impulse_responses` and `variance_decomposition`."""
+"""Follow shocks through a model, and divide the variance of forecast errors among them."""
 
 import operator
 
@@ -27,17 +27,20 @@ from .display.marks import Curve, Layers, Rule
 from .result import Result, finish
 from .result_labels import labels_of
 
-_MOST_PANELS = 6
+# A figure shows no more series, and no more shocks, than this.
+_MOST_PLOTTED = 6
 
 
 class _BySource(Result):
-    """Numbers for each step, series and source."""
+    """A result with a number for each step, series and source of variation."""
 
     def _level_drawn(self, asked: Tensor) -> None:
         return None
 
     def _frame(self, values: Array, sources: tuple[str, ...], first: int) -> Frame:
-        names, cube = self._labels.series_names, _cube(values)
+        """Return a frame with a row for each step, counted from `first`."""
+        names = self._labels.series_names
+        cube = _with_series_axis(values)
         columns = {
             source if values.ndim == 2 else (name, source): cube[:, i, j]
             for i, name in enumerate(names)
@@ -46,7 +49,8 @@ class _BySource(Result):
         return data_frame(columns, range(first, first + len(cube))).rename_axis("step")
 
 
-def _cube(values: Array) -> np.ndarray:
+def _with_series_axis(values: Array) -> np.ndarray:
+    """Return the values with axes (steps, series, sources), also for a single series."""
     return np.reshape(np.asarray(values), (len(values), -1, values.shape[-1]))
 
 
@@ -54,8 +58,9 @@ class ImpulseResponses(_BySource):
     """How one shock moves the model, from the step at which it arrives.
 
     Attributes:
-        signal: (steps + 1, p, k), or (steps + 1, k) for a single series.
-        state: (steps + 1, m, k).
+        signal: The response of each signal to each shock: (steps + 1, p, k), or (steps + 1, k)
+            for a single series.
+        state: The response of each state to each shock: (steps + 1, m, k).
         status: How the computation ended.
     """
 
@@ -69,21 +74,27 @@ class ImpulseResponses(_BySource):
         return self._labels.model.disturbances
 
     def to_frame(self) -> Frame:
-        """The signal's responses as a pandas data frame, with a column a series and shock."""
-        return self._frame(self.signal, self.shocks, 0)
+        """Return the signal's responses as a pandas data frame, by series and shock."""
+        return self._frame(self.signal, self.shocks, first=0)
 
     def _drawing(self, level: Tensor) -> Drawing:
-        """A row for each series and a column for each shock, up to six of each."""
-        cube, names = _cube(self.signal)[:, :_MOST_PANELS], self._labels.series_names
-        steps, last = np.arange(len(cube)), cube.shape[1] - 1
+        """Lay out a row for each series and a column for each shock."""
+        responses = _with_series_axis(self.signal)
+        steps = np.arange(len(responses))
+        names = self._labels.series_names[:_MOST_PLOTTED]
 
-        def panel(i: int, j: int, shock: str) -> Subplot:
-            marks = Curve(steps, cube[:, i, j], "line"), Rule(0)
-            title = f"shock to {shock}" * (i == 0)
-            return Subplot(marks, "steps" * (i == last), names[i] * (j == 0), title, whole=True)
+        def subplot(i: int, j: int) -> Subplot:
+            return Subplot(
+                [Curve(steps, responses[:, i, j], "line"), Rule(0)],
+                xlabel="steps" if i == len(names) - 1 else "",
+                ylabel=names[i] if j == 0 else "",
+                title=f"shock to {self.shocks[j]}" if i == 0 else "",
+                whole=True,
+            )
 
-        shocks = list(enumerate(self.shocks[:_MOST_PANELS]))
-        return Drawing([[panel(i, *each) for each in shocks] for i in range(last + 1)], height=2)
+        columns = min(len(self.shocks), _MOST_PLOTTED)
+        rows = [[subplot(i, j) for j in range(columns)] for i in range(len(names))]
+        return Drawing(rows, height=2)
 
 
 class VarianceDecomposition(_BySource):
@@ -92,7 +103,7 @@ class VarianceDecomposition(_BySource):
     Attributes:
         shares: (steps, p, k + 1), or (steps, k + 1) for a single series, from one step ahead on.
             They sum to 1 over the shocks and the observation noise, which is last.
-        variance: What they are shares of: (steps, p), or (steps,).
+        variance: The variance of the forecast errors: (steps, p), or (steps,).
         status: How the computation ended.
     """
 
@@ -106,22 +117,24 @@ class VarianceDecomposition(_BySource):
         return (*self._labels.model.disturbances, "observation")
 
     def to_frame(self) -> Frame:
-        """The shares as a pandas data frame, with a column a series and source."""
-        return self._frame(self.shares, self.sources, 1)
+        """Return the shares as a pandas data frame, with a column for each series and source."""
+        return self._frame(self.shares, self.sources, first=1)
 
     def _drawing(self, level: Tensor) -> Drawing:
-        cube, names = _cube(self.shares)[:, :_MOST_PANELS], self._labels.series_names
-        steps, last = np.arange(1, len(cube) + 1), cube.shape[1] - 1
-        panels = [
-            Subplot(
-                [Layers(steps, cube[:, i], self.sources)],
-                "steps ahead" * (i == last),
-                f"share in {names[i]}",
+        """Lay out a row of stacked shares for each series."""
+        shares = _with_series_axis(self.shares)
+        steps = np.arange(1, len(shares) + 1)
+        names = self._labels.series_names[:_MOST_PLOTTED]
+        rows = []
+        for i, name in enumerate(names):
+            subplot = Subplot(
+                [Layers(steps, shares[:, i], self.sources)],
+                xlabel="steps ahead" if i == len(names) - 1 else "",
+                ylabel=f"share in {name}",
                 whole=True,
             )
-            for i in range(last + 1)
-        ]
-        return Drawing([[panel] for panel in panels], legend="subplot")
+            rows.append([subplot])
+        return Drawing(rows, legend="subplot")
 
 
 def impulse_responses(
@@ -134,7 +147,7 @@ def impulse_responses(
     at: int = -1,
     throw: bool = True,
 ) -> ImpulseResponses:
-    """The response of each signal and state to a shock in each disturbance.
+    """Compute how each signal and state responds, over time, to a shock in each disturbance.
 
     Args:
         model: A model without unknowns.
@@ -148,31 +161,31 @@ def impulse_responses(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound = bind(model, y)
-    options = to_count(steps, "steps"), _row(at, len(bound.y)), bool(orthogonal), bool(cumulative)
-    result, layout = run(_work("impulse_responses", bound), _responses, *options)
+    steps = to_count(steps, "steps")
+    row = _read_row(at, len(bound.y))
+    work = _work("impulse_responses", bound)
+    result, layout = run(work, _responses, steps, row, bool(orthogonal), bool(cumulative))
     return finish(result, labels_of(bound, layout), throw)
 
 
 def variance_decomposition(
     model: AnyModel, y: Series, steps: int, *, at: int = -1, throw: bool = True
 ) -> VarianceDecomposition:
-    """The share of each orthogonal shock, and of the noise, in the variance of forecast errors.
+    """Divide the variance of forecast errors among the orthogonal shocks and the noise.
 
-    A series that is not Gaussian has the variance of its signal divided, and no share of noise.
+    For a series that is not Gaussian, the variance is that of its signal, and noise has no share.
 
     Args:
         model: A model without unknowns.
         y: The data. They give the series and their names.
         steps: The longest horizon.
-        at: As in `impulse_responses`, like `throw`.
+        at: The row of y whose matrices hold at all steps, if they vary in time.
+        throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound = bind(model, y)
-    result, layout = run(
-        _work("variance_decomposition", bound),
-        _decomposition,
-        to_count(steps, "steps", 1),
-        _row(at, len(bound.y)),
-    )
+    steps = to_count(steps, "steps", 1)
+    row = _read_row(at, len(bound.y))
+    result, layout = run(_work("variance_decomposition", bound), _decomposition, steps, row)
     return finish(result, labels_of(bound, layout), throw)
 
 
@@ -180,44 +193,52 @@ def _work(verb: str, bound: BoundModel) -> Work:
     return Work(verb, bound.model, bound.y, Method(Exact()), paddable=False)
 
 
-def _row(at: int, n: int) -> int:
+def _read_row(at: int, n: int) -> int:
+    """Convert `at`, which may count from the end, to a position among n rows."""
     if not hasattr(at, "__index__") or not -n <= operator.index(at) < n:
         raise ValueError(f"at must be the position of one of the {n} rows of y, but is {at!r}.")
     return operator.index(at) % n
 
 
-def _paths(
-    assembled: AssembledModel, steps: int, at: int, orthogonal: bool
+def _follow_shocks(
+    assembled: AssembledModel, steps: int, row: int, orthogonal: bool
 ) -> tuple[Float[Array, "steps p k"], Float[Array, "steps m k"]]:
+    """Return the paths of the signals and states after each shock, with one row's matrices."""
     system = assembled.system
-    Z, T, R, Q, absent = at_time((*system[:4], assembled.nan_loadings), jnp.int32(at))
-    first = matmul(R, square_root(Q)) if orthogonal else R
-    states = scan(lambda x, _: (matmul(T, x), x), first, None, steps)[1]
-    lost = jnp.any(absent[None, :, :, None] & (states != 0)[:, None], axis=2)
-    return jnp.where(lost, jnp.nan, matmul(Z[None], states)), states
+    matrices = (system.Z, system.T, system.R, system.Q, assembled.nan_loadings)
+    Z, T, R, Q, nan_loadings = at_time(matrices, jnp.int32(row))
+    impact = matmul(R, square_root(Q)) if orthogonal else R
+    _, states = scan(lambda state, _: (matmul(T, state), state), impact, None, steps)
+    # A loading that is NaN matters only if the shock moves its state.
+    undefined = jnp.any(nan_loadings[None, :, :, None] & (states != 0)[:, None], axis=2)
+    return jnp.where(undefined, jnp.nan, matmul(Z[None], states)), states
 
 
 def _responses(
-    assembled: AssembledModel, steps: int, at: int, orthogonal: bool, cumulative: bool
+    assembled: AssembledModel, steps: int, row: int, orthogonal: bool, cumulative: bool
 ) -> ImpulseResponses:
-    signal, state = (
-        jnp.cumsum(x, axis=0) if cumulative else x
-        for x in _paths(assembled, steps + 1, at, orthogonal)
-    )
-    result = ImpulseResponses(signal[:, 0] if assembled.single else signal, state, assembled.status)
+    """Return the impulse responses of an assembled model, without labels."""
+    signal, state = _follow_shocks(assembled, steps + 1, row, orthogonal)
+    if cumulative:
+        signal = jnp.cumsum(signal, axis=0)
+        state = jnp.cumsum(state, axis=0)
+    if assembled.single:
+        signal = signal[:, 0]
+    result = ImpulseResponses(signal=signal, state=state, status=assembled.status)
     return nan_on_failure(result, assembled.status)
 
 
-def _decomposition(assembled: AssembledModel, steps: int, at: int) -> VarianceDecomposition:
-    system, signal = assembled.system, _paths(assembled, steps, at, True)[0]
-    H = at_time(diagonal(system.H) if system.correlated else system.H, jnp.int32(at))
-    noise = jnp.broadcast_to(
-        jnp.where(assembled.observations.gaussian, H[None], 0), signal.shape[:2]
-    )
+def _decomposition(assembled: AssembledModel, steps: int, row: int) -> VarianceDecomposition:
+    """Return the variance decomposition of an assembled model, without labels."""
+    system = assembled.system
+    signal, _ = _follow_shocks(assembled, steps, row, orthogonal=True)
+    H = at_time(diagonal(system.H) if system.correlated else system.H, jnp.int32(row))
+    noise = jnp.where(assembled.observations.gaussian, H[None], 0)
+    noise = jnp.broadcast_to(noise, signal.shape[:2])
     parts = jnp.concatenate([jnp.cumsum(signal**2, axis=0), noise[..., None]], axis=2)
-    parts = parts[:, 0] if assembled.single else parts
+    if assembled.single:
+        parts = parts[:, 0]
     variance = jnp.sum(parts, axis=-1)
-    result = VarianceDecomposition(
-        safe_divide(parts, variance[..., None], jnp.nan), variance, assembled.status
-    )
+    shares = safe_divide(parts, variance[..., None], jnp.nan)
+    result = VarianceDecomposition(shares=shares, variance=variance, status=assembled.status)
     return nan_on_failure(result, assembled.status)

@@ -1,4 +1,4 @@
-"""What a smoothed result keeps, to give the part of the signal that comes from some states."""
+"""Compute the part of a smoothed signal that comes from some of the states."""
 
 from typing import NamedTuple
 
@@ -17,8 +17,8 @@ class GroupVariances(NamedTuple):
     """What stands in for the covariances of the states when those are not kept.
 
     Attributes:
-        variance: Of each state.
-        groups: Marks the states in each group, which is a component or one regressor.
+        variance: The variance of each state.
+        groups: A mask of the states in each group, which is a component or one regressor.
         cov: For each series, the covariance of what the groups add to its signal.
     """
 
@@ -35,11 +35,11 @@ class Loadings(NamedTuple):
 
     Attributes:
         nan_loadings: The entries of Z that are NaN.
-        drift: How each state moves along the directions that the data leave open.
+        drift: How each state moves along the directions that the data do not determine.
         units: The scale on which each signal is judged to be determined.
         places: Where the listed states stand among all.
-        cov: Of the states, if it is kept.
-        group_variances: What is kept instead, if anything.
+        cov: The covariance of the states, if it is kept.
+        group_variances: The variances that are kept in place of `cov`, if any.
     """
 
     Z: Float[Tensor, "*batch #n p own"]
@@ -94,7 +94,10 @@ def _sandwich(A: Tensor, S: Tensor) -> Array:
 
 
 def _variance_by_groups(kept: GroupVariances, chosen: Array, rest: Array) -> Array:
-    """Return the variance of the signal of the `chosen` loadings, or raise if it was not kept."""
+    """Return the variance of the signal of the `chosen` loadings, or raise if it was not kept.
+
+    It was kept if they are those of one state, or share no group with the `rest` of the loadings.
+    """
     xp = namespace(kept, chosen)
     groups = kept.groups[..., None, None, :, :]
     touched = xp.any((chosen != 0)[..., None, :] & groups, axis=-1)

@@ -1,4 +1,4 @@
-"""`loglik`."""
+"""Compute the log-likelihood of a model for some data."""
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -11,8 +11,8 @@ from .._model.models import AnyModel
 from .options import read_method
 from .result import warn_of_weights
 
-# The share of a posterior's cost that the filter alone takes.
-_VALUE_ALONE = 1 / 3
+# A likelihood needs only the filter, which takes this share of the cost of a posterior.
+_FILTER_SHARE = 1 / 3
 
 
 def loglik(
@@ -26,9 +26,9 @@ def loglik(
     information: str = "observed",
     throw: bool = False,
 ) -> Float[Array, ""]:
-    """The diffuse log-likelihood, with no 2 pi term for the diffuse observations.
+    """Compute the log-likelihood of the data under a model, to compare, optimise or sample it.
 
-    It is minus infinity for impossible data, and NaN after any other failure at run time.
+    This is the diffuse log-likelihood, with no 2 pi term for the diffuse observations.
 
     Args:
         model: A model without unknowns.
@@ -41,6 +41,10 @@ def loglik(
         antithetic: Balance the draws in location and scale.
         information: `"observed"` or `"expected"`, for the approximating model.
         throw: When called eagerly, raise a `StatusError` that explains a failure.
+
+    Returns:
+        A scalar. It is minus infinity for impossible data, and NaN after any other failure at
+        run time.
     """
     bound = bind(model, y)
     method, key = read_method(
@@ -51,7 +55,7 @@ def loglik(
         information=information,
         marginal=bool(marginal),
     )
-    work = Work("loglik", bound.model, bound.y, method, posteriors=_VALUE_ALONE, separable=True)
+    work = Work("loglik", bound.model, bound.y, method, posteriors=_FILTER_SHARE, separable=True)
     result = run_loglik(work, key)
     if throw:
         check_status(result.status, throw)

@@ -1,4 +1,4 @@
-"""`residuals` and `hat_values`."""
+"""Compute the residuals of a model, and the leverage of each observation."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from .._model.models import AnyModel
 from .moments import LikeY
 from .options import read_key, read_method
 from .standardising import (
-    MARGINAL_WAYS,
+    SERIES_BY_SERIES,
     auxiliary_errors,
     one_step_errors,
     smoothed_errors,
@@ -37,11 +37,15 @@ _WAYS = ("marginal", "cholesky", "quadratic", "raw")
 
 
 class _BySeries(NamedTuple):
+    """Values shaped like y. The annotations tell a padded or panel program which axes they have."""
+
     values: LikeY
     status: Int[Array, ""]
 
 
 class _ByDisturbance(NamedTuple):
+    """Values for each disturbance, or their sum of squares at each time point."""
+
     values: Float[Array, "n k"] | Float[Array, " n"]
     status: Int[Array, ""]
 
@@ -57,7 +61,7 @@ def residuals(
     information: str = "observed",
     throw: bool = True,
 ) -> Array:
-    """Residuals like y, with NaN where one does not exist.
+    """Compute residuals, to check a model or to find outliers and breaks.
 
     Args:
         model: A model without unknowns.
@@ -77,30 +81,36 @@ def residuals(
         key: Needed with `draws`, and for quantile residuals of a non-Gaussian model.
         information: `"observed"` or `"expected"`, for the approximating model.
         throw: When called eagerly, raise on a bad status instead of returning NaN.
+
+    Returns:
+        An array shaped like y, unless said otherwise above. It is NaN where a residual does not
+        exist.
     """
+    way = standardize or "raw"
     choose("kind of residual", kind, _KINDS)
-    choose("way to standardize", way := standardize or "raw", _WAYS)
+    choose("way to standardize", way, _WAYS)
     bound = bind(model, y)
-    method, used = read_method(model, draws=draws, key=key, information=information)
+    method, checked_key = read_method(model, draws=draws, key=key, information=information)
     _warn_of_unused(kind, way, method.draws)
     if kind == "quantile" and not is_gaussian(model):
-        used = read_key(key, "A randomised quantile residual")
-    stepwise = kind in ("recursive", "quantile")
-    needs_whole_filter = stepwise and isinstance(method.approximation, ExpectationPropagation)
+        checked_key = read_key(key, "A randomised quantile residual")
+    is_one_step = kind in ("recursive", "quantile")
+    needs_whole_filter = is_one_step and isinstance(method.approximation, ExpectationPropagation)
     work = Work(
         "residuals",
         bound.model,
         bound.y,
         method,
-        posteriors=len(bound.y) if stepwise and not method.is_recursive else 1,
-        separable=used is None and way in MARGINAL_WAYS and not needs_whole_filter,
+        posteriors=len(bound.y) if is_one_step and not method.is_recursive else 1,
+        separable=checked_key is None and way in SERIES_BY_SERIES and not needs_whole_filter,
     )
-    result, _ = run(work, _residuals, kind, way, method, used)
+    result, _ = run(work, _residuals, kind, way, method, checked_key)
     check_status(result.status, throw)
     return result.values
 
 
 def _warn_of_unused(kind: str, way: str, draws: int) -> None:
+    """Warn of an option that has no effect on this kind of residual."""
     if kind in ("response", "quantile") and way in ("cholesky", "quadratic"):
         other = "pearson" if kind == "response" else "recursive"
         warn(
@@ -117,31 +127,32 @@ def _warn_of_unused(kind: str, way: str, draws: int) -> None:
 def _residuals(
     assembled: AssembledModel, kind: str, way: str, method: Method, key: Key
 ) -> _BySeries | _ByDisturbance:
-    """The residuals of one kind, and their status."""
+    """Return the residuals of one kind, and their status."""
     if kind in ("recursive", "quantile"):
         result, status = one_step_errors(assembled, kind, way, method, key)
     elif kind in ("observation", "state") and way == "marginal":
-        *both, status = t_statistics(assembled, method)
-        result = both[kind == "state"]
+        statistics = t_statistics(assembled, method)
+        result = statistics.state if kind == "state" else statistics.observation
+        status = statistics.status
     else:
         reserve_covariances(assembled, "Residuals", "Use smooth(..., covariances=False).")
         auxiliary = kind in ("observation", "state")
-        found = posterior(assembled, method.without_draws() if auxiliary else method, key)
+        given_data = posterior(assembled, method.without_draws() if auxiliary else method, key)
         if auxiliary:
-            result = auxiliary_errors(assembled, method, found, kind, way)
+            result = auxiliary_errors(assembled, method, given_data, kind, way)
         else:
-            result = smoothed_errors(assembled, found, kind, way)
-        status = found.status
+            result = smoothed_errors(assembled, given_data, kind, way)
+        status = given_data.status
     if assembled.single and result.ndim == 2 and kind != "state":
         result = result[:, 0]
     record = _ByDisturbance if kind == "state" else _BySeries
-    return record(nan_on_failure(result, status), status)
+    return record(values=nan_on_failure(result, status), status=status)
 
 
 def hat_values(
     model: AnyModel, y: Series, *, information: str = "observed", throw: bool = True
 ) -> Array:
-    """The leverage of each observation on its own smoothed signal, like y.
+    """Compute the leverage of each observation on its own smoothed signal, shaped like y.
 
     For a non-Gaussian model they are those of its approximating model. A missing observation
     has none, and gets NaN.
@@ -161,8 +172,9 @@ def hat_values(
 
 
 def _hat_values(assembled: AssembledModel, method: Method) -> _BySeries:
+    """Return the diagonal of I - H D, where D is the variance of the smoothing error u."""
     reserve_covariances(assembled, "Hat values", "Use fewer states or a shorter series.")
-    found = posterior(assembled, method, None)
-    leverage = 1 - diagonal(matmul(full_H(found.at.system), found.smoothed.D))
+    given_data = posterior(assembled, method, None)
+    leverage = 1 - diagonal(matmul(full_H(given_data.at.system), given_data.smoothed.D))
     leverage = jnp.where(jnp.isnan(assembled.y), jnp.nan, leverage).reshape(assembled.data.shape)
-    return _BySeries(nan_on_failure(leverage, found.status), found.status)
+    return _BySeries(values=nan_on_failure(leverage, given_data.status), status=given_data.status)

@@ -1,4 +1,4 @@
-"""`smooth` and its result."""
+"""Estimate the states, signals and disturbances of a model from all the data."""
 
 from collections.abc import Sequence
 
@@ -41,18 +41,20 @@ from .options import Covariances, read_covariances, read_method
 from .result import finish, time_name, timeline
 from .result_labels import labels_of
 
-MOMENTS = "state", "signal", "mean", "state_noise", "observation_noise"
+# The fields of a `SmoothResult` that hold moments.
+_MOMENT_FIELDS = ("state", "signal", "mean", "state_noise", "observation_noise")
+_MOST_SERIES_PLOTTED = 4
 
 
 class SmoothResult(WithMoments):
-    """Moments given all the data.
+    """The moments of the states, signals and disturbances given all the data.
 
     Attributes:
-        state: Of the states.
-        signal: Of d + Z alpha.
-        mean: Of E[y | signal]. By Laplace's method, it is that function at the mode.
-        state_noise: Of eta[t], which moves the state from t to t + 1.
-        observation_noise: Of y - E[y | signal].
+        state: The moments of the states.
+        signal: The moments of the signal, d + Z alpha.
+        mean: The moments of E[y | signal]. Laplace's method evaluates that function at the mode.
+        state_noise: The moments of eta[t], which moves the state from t to t + 1.
+        observation_noise: The moments of y - E[y | signal].
         ess: The effective sample size, if draws were used.
         status: How the computation ended.
     """
@@ -75,39 +77,52 @@ class SmoothResult(WithMoments):
     @property
     def undetermined(self) -> tuple[str, ...]:
         """The states that the data do not determine, at some or all time points."""
-        lost = np.isnan(np.asarray(self.state.mean)).reshape(-1, len(self.state_names)).any(axis=0)
-        return tuple(name for name, flag in zip(self.state_names, lost, strict=True) if flag)
+        is_nan = np.isnan(np.asarray(self.state.mean))
+        flags = is_nan.reshape(-1, len(self.state_names)).any(axis=0)
+        return tuple(name for name, flag in zip(self.state_names, flags, strict=True) if flag)
 
     def component(self, name: str | Sequence[str]) -> Moments:
-        """The part of the signal that comes from a component or a named state, or from a list."""
+        """Return the part of the signal that comes from a component or a state.
+
+        Args:
+            name: The name of a component or of a state. A list of names gives their sum.
+        """
         labels = self._labels
         part = self._loadings.part(states_named(labels.model, name), labels.data.single)
         return part._labelled(labels.replace(columns=labels.series_names))
 
     def _fields(self, rank: int) -> Fields:
-        signal, mean = self.signal._fields_as("signal", rank), self.mean._fields_as("mean", rank)
+        signal = self.signal._fields_as("signal", rank)
+        mean = self.mean._fields_as("mean", rank)
         return self.state._fields(rank) | signal | mean
 
     def _level_drawn(self, asked: Tensor) -> Tensor | None:
         return self.mean._level_drawn(asked)
 
     def _drawing(self, level: Tensor) -> Drawing:
-        """One row for the data and one for each component, of up to four series."""
-        labels, data = self._labels, by_series(self._y)[:4]
-        parts = {"data and mean": self.mean} | {
-            x: self.component(x) for x in labels.model.components
-        }
-        x, rows = timeline(labels, len(self._y)), []
+        """Lay out a row for the data and one for each component, with a column for each series."""
+        labels = self._labels
+        data = by_series(self._y)[:_MOST_SERIES_PLOTTED]
+        components = {name: self.component(name) for name in labels.model.components}
+        parts = {"data and mean": self.mean} | components
+        x = timeline(labels, len(self._y))
+        rows = []
         for i, (name, part) in enumerate(parts.items()):
-            panels = []
+            is_top = i == 0
+            is_bottom = i == len(parts) - 1
+            row = []
             for j, (band, (y,)) in enumerate(zip(part._curves(level), data, strict=False)):
-                marks: list[Mark] = [
-                    Ribbon(x, band, "smoothed", level),
-                    *[Observed(x, y)] * (i == 0),
-                ]
-                xlabel, title = time_name(labels) * (i == len(parts) - 1), labels.series_names[j]
-                panels.append(Subplot(marks, xlabel, name * (j == 0), title * (i == 0)))
-            rows.append(panels)
+                marks: list[Mark] = [Ribbon(x, band, "smoothed", level)]
+                if is_top:
+                    marks.append(Observed(x, y))
+                subplot = Subplot(
+                    marks,
+                    xlabel=time_name(labels) if is_bottom else "",
+                    ylabel=name if j == 0 else "",
+                    title=labels.series_names[j] if is_top else "",
+                )
+                row.append(subplot)
+            rows.append(row)
         return Drawing(rows, height=2, legend="figure")
 
 
@@ -122,7 +137,7 @@ def smooth(
     covariances: Covariances = True,
     throw: bool = True,
 ) -> SmoothResult:
-    """The states, signals and disturbances given all the data.
+    """Estimate the states, signals and disturbances at every time point from all the data.
 
     Args:
         model: A model without unknowns.
@@ -135,6 +150,9 @@ def smooth(
         covariances: `"marginal"` gives `std` and intervals, also for components, but no `cov`.
             `False` gives only means. Either takes O(n m) memory instead of O(n m^2).
         throw: When called eagerly, raise on a bad status instead of returning it.
+
+    Returns:
+        Their moments. Use `component` for the part of the signal that one component explains.
     """
     bound = bind(model, y)
     method, key = read_method(
@@ -146,7 +164,7 @@ def smooth(
 def smooth_bound(
     bound: BoundModel, method: Method, key: Key, covariances: Covariances, throw: bool = True
 ) -> SmoothResult:
-    """`smooth`, for a model that is bound to its data."""
+    """Run `smooth` on a model that is already bound to its data."""
     work = Work(
         "smooth",
         bound.model,
@@ -157,7 +175,7 @@ def smooth_bound(
     )
     execution = choose_execution(work)
     if covariances == "marginal" and execution.padded:
-        # A size class knows no components, so its covariances are reduced afterwards.
+        # A padded program does not know the components, so its covariances are reduced here.
         result, layout = execute(work, execution, smoothed, method, key, True)
         result = jax.device_put(_without_covariances(result, layout))
     else:
@@ -168,40 +186,41 @@ def smooth_bound(
 def smoothed(
     assembled: AssembledModel, method: Method, key: Key, covariances: Covariances
 ) -> SmoothResult:
-    """The smoothed moments, without labels."""
+    """Return the smoothed moments of an assembled model, without labels."""
     reserve_gains(assembled)
     if covariances == "marginal" and is_large(assembled) and not method.draws:
-        return _marginally(assembled, method)
+        return _smooth_variances_only(assembled, method)
     if covariances:
         remedy = "Pass covariances='marginal' and no draws, or covariances=False for the means."
         reserve_covariances(assembled, "Smoothing", remedy)
-    result = _in_full(assembled, method, key, bool(covariances))
+    result = _smooth_in_full(assembled, method, key, bool(covariances))
     if covariances == "marginal":
         return _without_covariances(result, assembled.layout)
     return result
 
 
-def _in_full(
+def _smooth_in_full(
     assembled: AssembledModel, method: Method, key: Key, covariances: bool
 ) -> SmoothResult:
-    found, single = posterior(assembled, method, key, covariances=covariances), assembled.single
-    state, units = found.state, jnp.sqrt(found.smoothed.problem.spread)
-    mean = assembled.measured.restored(found.mean)
-    cov = state.cov if covariances else None
+    """Return the means with their full covariance matrices, or else the means alone."""
+    given_data = posterior(assembled, method, key, covariances=covariances)
+    single = assembled.single
+    state = given_data.state
+    units = jnp.sqrt(given_data.smoothed.problem.spread)
+    mean = moments(assembled.measured.restored(given_data.mean), single, covariances)
+    loadings = _loadings(assembled, state.mean, given_data.smoothed.drift[..., 0], units)
     result = SmoothResult(
         state=moments(state, False, covariances),
-        signal=moments(found.signal, single, covariances),
-        mean=linked(moments(mean, single, covariances), found.signal, assembled.measured),
-        state_noise=moments(found.state_noise, False, covariances),
-        observation_noise=moments(observation_noise(assembled, found), single, covariances),
-        ess=found.ess if method.draws else None,
-        status=found.status,
+        signal=moments(given_data.signal, single, covariances),
+        mean=linked(mean, given_data.signal, assembled.measured),
+        state_noise=moments(given_data.state_noise, False, covariances),
+        observation_noise=moments(observation_noise(assembled, given_data), single, covariances),
+        ess=given_data.ess if method.draws else None,
+        status=given_data.status,
         _y=assembled.data,
-        _loadings=_loadings(assembled, state.mean, found.smoothed.drift[..., 0], units)._replace(
-            cov=cov
-        ),
+        _loadings=loadings._replace(cov=state.cov if covariances else None),
     )
-    return nan_on_failure(result, found.status)
+    return nan_on_failure(result, given_data.status)
 
 
 def _loadings(
@@ -225,52 +244,57 @@ def _loadings(
 
 
 def _without_covariances(result: SmoothResult, layout: Layout) -> SmoothResult:
-    shown = {name: replace(getattr(result, name), cov=None) for name in MOMENTS}
+    """Drop a result's covariance matrices, keeping the variances of states and of components."""
+    reduced = {name: replace(getattr(result, name), cov=None) for name in _MOMENT_FIELDS}
     loadings = result._loadings.without_covariances(signal_groups(layout))
-    return replace(result, **shown, _loadings=loadings)
+    return replace(result, **reduced, _loadings=loadings)
 
 
-def _marginally(assembled: AssembledModel, method: Method) -> SmoothResult:
-    (at, mode), groups = (
-        method.approximation.gaussian_model(assembled),
-        signal_groups(assembled.layout),
+def _smooth_variances_only(assembled: AssembledModel, method: Method) -> SmoothResult:
+    """Return the means and variances, without storing a covariance matrix for each time point."""
+    gaussian, mode = method.approximation.gaussian_model(assembled)
+    system = gaussian.system
+    groups = signal_groups(assembled.layout)
+    given_data = smooth_variances(system, gaussian.y, groups)
+    signal = given_data.signal(system.Z, system.d, assembled.undefined_signal)
+    mean = assembled.observations.through("mean", signal, method.approximation.averages)
+    if assembled.gaussian:
+        noise = given_data.observation_noise
+    else:
+        noise = _non_gaussian_noise(assembled, method, signal, mean)
+
+    status = first_failure(mode.status, given_data.status)
+    units = jnp.sqrt(given_data.problem.spread)
+    loadings = _loadings(assembled, given_data.state.mean, given_data.drift, units)
+    group_variances = GroupVariances(
+        variance=given_data.state.variance[:, None], groups=groups, cov=given_data.parts
     )
-    found, observations, system = (
-        smooth_variances(at.system, at.y, groups),
-        assembled.observations,
-        at.system,
-    )
-    signal = found.signal(system.Z, system.d, assembled.undefined_signal)
-    mean, noise, single = (
-        observations.through("mean", signal, method.approximation.averages),
-        found.observation_noise,
-        assembled.single,
-    )
-    if not assembled.gaussian:
-        seen, variance = (
-            ~jnp.isnan(assembled.y),
-            observations.through(
-                "conditional_variance", signal, method.approximation.averages
-            ).mean,
-        )
-        error = jnp.where(seen, assembled.y - mean.mean, 0)
-        noise = DiagonalNormal(
-            error, jnp.where(seen, mean.variance, variance), ~seen & mean.undetermined
-        )
-    status, units = first_failure(mode.status, found.status), jnp.sqrt(found.problem.spread)
-    loadings = _loadings(assembled, found.state.mean, found.drift, units)
-    kept = GroupVariances(found.state.variance[:, None], groups, found.parts)
+    single = assembled.single
+    mean_of_y = marginal_moments(assembled.measured.restored(mean), single)
     result = SmoothResult(
-        state=marginal_moments(found.state),
+        state=marginal_moments(given_data.state),
         signal=marginal_moments(signal, single),
-        mean=linked(
-            marginal_moments(assembled.measured.restored(mean), single), signal, assembled.measured
-        ),
-        state_noise=marginal_moments(found.state_noise),
+        mean=linked(mean_of_y, signal, assembled.measured),
+        state_noise=marginal_moments(given_data.state_noise),
         observation_noise=marginal_moments(noise, single),
         ess=None,
         status=status,
         _y=assembled.data,
-        _loadings=loadings._replace(group_variances=kept),
+        _loadings=loadings._replace(group_variances=group_variances),
     )
     return nan_on_failure(result, status)
+
+
+def _non_gaussian_noise(
+    assembled: AssembledModel, method: Method, signal: DiagonalNormal, mean: DiagonalNormal
+) -> DiagonalNormal:
+    """Return the moments of y - E[y | signal], given those of the signal and of E[y | signal]."""
+    seen = ~jnp.isnan(assembled.y)
+    conditional_variance = assembled.observations.through(
+        "conditional_variance", signal, method.approximation.averages
+    )
+    return DiagonalNormal(
+        mean=jnp.where(seen, assembled.y - mean.mean, 0),
+        variance=jnp.where(seen, mean.variance, conditional_variance.mean),
+        undetermined=~seen & mean.undetermined,
+    )

@@ -1,4 +1,7 @@
-"""The errors behind residuals and diagnostics, and the ways to standardise them."""
+"""Compute the errors behind residuals and diagnostics, and standardise them.
+
+Throughout, `kind` is the argument of `residuals`, and `way` is its argument `standardize`.
+"""
 
 from typing import NamedTuple
 
@@ -32,15 +35,21 @@ from .._kalman.errors import smoothing_errors
 from .._kalman.smoother import full_H, smooth
 from .._model.assembly import AssembledModel
 
+# The grid on which a signal is integrated out, in standard deviations from its mean.
 _NODES = np.linspace(-6, 6, 401)
-# The ways that take each series alone.
-MARGINAL_WAYS = ("marginal", "raw")
+# The ways to standardise that take each series alone.
+SERIES_BY_SERIES = ("marginal", "raw")
+# Folded into a key, this gives a stream apart from those of the numbered draws.
+_SEPARATE_STREAM = 2**31
 
 
 class Checks(NamedTuple):
     """The standardised residuals that `diagnose` looks at.
 
     Attributes:
+        one_step: The recursive or quantile residuals.
+        observation: The t statistics of outliers.
+        state: The t statistics of breaks.
         fixed: The disturbances whose variance is always 0.
         reached: The series that each disturbance moves.
     """
@@ -53,144 +62,183 @@ class Checks(NamedTuple):
     status: Int[Tensor, ""]
 
 
+class TStatistics(NamedTuple):
+    """The t statistics of an outlier in each observation, and of a break in each disturbance."""
+
+    observation: Array
+    state: Array
+    status: Array
+
+
 def checks(assembled: AssembledModel, method: Method, key: Key) -> Checks:
-    """With a key, the one-step residuals are quantile residuals."""
-    kind, system = "recursive" if key is None else "quantile", assembled.system
+    """Return the residuals for `diagnose`. With a key, the one-step ones are quantile residuals."""
+    system = assembled.system
+    kind = "recursive" if key is None else "quantile"
     errors, status = one_step_errors(assembled, kind, "marginal", method, key)
-    observation, state, other = t_statistics(assembled, method)
+    statistics = t_statistics(assembled, method)
     return Checks(
-        errors,
-        observation,
-        state,
-        jnp.all(diagonal(system.Q) == 0, axis=0),
-        matmul(system.reach, jnp.max(abs(system.R), axis=0)).T > 0,
-        first_failure(status, other),
+        one_step=errors,
+        observation=statistics.observation,
+        state=statistics.state,
+        fixed=jnp.all(diagonal(system.Q) == 0, axis=0),
+        reached=matmul(system.reach, jnp.max(abs(system.R), axis=0)).T > 0,
+        status=first_failure(status, statistics.status),
     )
 
 
 def one_step_errors(
     assembled: AssembledModel, kind: str, way: str, method: Method, key: Key
 ) -> tuple[Array, Array]:
-    """Recursive or quantile residuals, and the status."""
-    if not assembled.gaussian or (kind == "recursive" and way not in MARGINAL_WAYS):
+    """Return recursive or quantile residuals, and the status."""
+    if not assembled.gaussian or (kind == "recursive" and way not in SERIES_BY_SERIES):
         steps = one_step(assembled, method, key)
-        return _recursive(assembled, steps, kind, way, key), steps.status
-    (signal, status), missing = predicted_signal(assembled), jnp.isnan(assembled.y)
-    error, absent = jnp.where(missing, 0, assembled.y - signal.mean), missing | signal.undetermined
+        return _errors_from_filter(assembled, steps, kind, way, key), steps.status
+    # What remains needs only the predicted signal. A Gaussian quantile residual is a scaled error.
+    signal, status = predicted_signal(assembled)
+    missing = jnp.isnan(assembled.y)
+    error = jnp.where(missing, 0, assembled.y - signal.mean)
+    absent = missing | signal.undetermined
     if kind == "recursive" and way == "raw":
         return jnp.where(absent, jnp.nan, error), status
     H = diagonal(assembled.system.H) if assembled.system.correlated else assembled.system.H
-    return _scaled(DiagonalNormal(error, signal.variance + H, absent)), status
+    return _scale(DiagonalNormal(error, signal.variance + H, absent)), status
 
 
-def t_statistics(assembled: AssembledModel, method: Method) -> tuple[Array, Array, Array]:
-    """The t statistics of outliers and of breaks, and the status."""
-    at, mode = method.approximation.gaussian_model(assembled)
-    observation, state, status = smoothing_errors(at.filtered(keep=False))
+def t_statistics(assembled: AssembledModel, method: Method) -> TStatistics:
+    """Return the t statistics of outliers and of breaks."""
+    gaussian, mode = method.approximation.gaussian_model(assembled)
+    observation, state, status = smoothing_errors(gaussian.filtered(keep=False))
     observation = observation._replace(undetermined=jnp.isnan(assembled.y))
-    if mode.sites is not None and not (concave := assembled.observations.concave).all():
-        pairs = zip(observation, _left_out(assembled, mode.sites), strict=True)
-        observation = DiagonalNormal(*(jnp.where(concave, *pair) for pair in pairs))
-    return _scaled(observation), _scaled(state), first_failure(mode.status, status)
+    concave = assembled.observations.concave
+    if mode.sites is not None and not concave.all():
+        # A family that is not log-concave can have a flat site, whose smoothing error says nothing.
+        left_out = _leave_one_out_errors(assembled, mode.sites)
+        observation = jax.tree.map(lambda a, b: jnp.where(concave, a, b), observation, left_out)
+    return TStatistics(
+        observation=_scale(observation),
+        state=_scale(state),
+        status=first_failure(mode.status, status),
+    )
 
 
-def _left_out(assembled: AssembledModel, sites: Site) -> DiagonalNormal:
-    """Each y less its prediction from all the others. A factor that is flat cannot tell that."""
-    observations, variance = assembled.observations, safe_divide(1, sites.cavity)
-    alone = sites.cavity * sites.variance < epsilon(variance) ** 0.5
+def _leave_one_out_errors(assembled: AssembledModel, sites: Site) -> DiagonalNormal:
+    """Return each y less its prediction from all the others, which EP's cavity gives."""
+    observations = assembled.observations
+    variance = safe_divide(1, sites.cavity)
+    others_say_nothing = sites.cavity * sites.variance < epsilon(variance) ** 0.5
     signal = DiagonalNormal(
-        sites.mean - sites.slope * variance, variance, jnp.isnan(assembled.y) | alone
+        mean=sites.mean - sites.slope * variance,
+        variance=variance,
+        undetermined=jnp.isnan(assembled.y) | others_say_nothing,
     )
-    mean, noise = (observations.through(x, signal, True) for x in ("mean", "_typical_variance"))
+    prediction = observations.through("mean", signal, True)
+    noise_variance = observations.through("_typical_variance", signal, True)
     return DiagonalNormal(
-        jnp.nan_to_num(assembled.y) - mean.mean, mean.variance + noise.mean, mean.undetermined
+        mean=jnp.nan_to_num(assembled.y) - prediction.mean,
+        variance=prediction.variance + noise_variance.mean,
+        undetermined=prediction.undetermined,
     )
 
 
-def _scaled(errors: DiagonalNormal) -> Array:
-    """Each error over its standard deviation, and NaN where it has none."""
+def _scale(errors: DiagonalNormal) -> Array:
+    """Divide each error by its standard deviation, giving NaN where it has none."""
     absent = errors.undetermined | ~(errors.variance > 0) | jnp.isinf(errors.variance)
     scores = jnp.where(absent, 0, errors.mean) / jnp.sqrt(jnp.where(absent, 1, errors.variance))
     return jnp.where(absent, jnp.nan, scores)
 
 
-def _standardised(errors: Normal, way: str) -> Array:
-    """Here `undetermined` marks the residuals that do not exist."""
+def _standardise(errors: Normal, way: str) -> Array:
+    """Standardise errors in one way. Their `undetermined` marks those that do not exist."""
     error, cov, absent = errors
     if way == "raw":
         return jnp.where(absent, jnp.nan, error)
     variance = diagonal(cov)
     if way != "marginal":
-        _, unmix, variance = ldl(jnp.where(outer(~absent, ~absent), cov, 0))
-        error = matmul(unmix, jnp.where(absent, 0, error)[..., None])[..., 0]
-    scores, absent = _scaled(DiagonalNormal(error, variance, absent)), absent | ~(variance > 0)
+        _, L_inverse, variance = ldl(jnp.where(outer(~absent, ~absent), cov, 0))
+        error = matmul(L_inverse, jnp.where(absent, 0, error)[..., None])[..., 0]
+    scores = _scale(DiagonalNormal(error, variance, absent))
     if way == "quadratic":
+        absent = absent | ~(variance > 0)
         squares = jnp.sum(jnp.where(absent, 0, scores) ** 2, axis=1)
         return jnp.where(absent.all(axis=1), jnp.nan, squares)
     return scores
 
 
-def _recursive(assembled: AssembledModel, steps: OneStep, kind: str, way: str, key: Key) -> Array:
-    missing, errors = jnp.isnan(assembled.y), steps.innovation(assembled.y)
+def _errors_from_filter(
+    assembled: AssembledModel, steps: OneStep, kind: str, way: str, key: Key
+) -> Array:
+    """Return recursive or quantile residuals from the filter's full one-step moments."""
+    missing = jnp.isnan(assembled.y)
+    errors = steps.innovation(assembled.y)
     if kind == "quantile" and key is not None:
         scores = _normal_scores(assembled, steps.signal, key)
         return jnp.where(missing | errors.undetermined, jnp.nan, scores)
     if steps.exact is not None and assembled.gaussian:
-        mean, cov, flags = steps.exact.sequential
-        errors = Normal(mean[..., 0], diagonal_matrix(cov[..., 0, 0]), flags[..., 0])
-    return _standardised(errors._replace(undetermined=errors.undetermined | missing), way)
+        # The filter takes the series one by one, so its innovations are already uncorrelated.
+        mean, cov, undetermined = steps.exact.sequential
+        errors = Normal(mean[..., 0], diagonal_matrix(cov[..., 0, 0]), undetermined[..., 0])
+    return _standardise(errors._replace(undetermined=errors.undetermined | missing), way)
 
 
 def _normal_scores(assembled: AssembledModel, signal: Normal, key: PRNGKeyArray) -> Array:
-    """Dunn and Smyth's residuals, with the signal integrated out on a grid."""
-    y, std = jnp.nan_to_num(assembled.y, nan=1), safe_sqrt(signal.variance)
+    """Return Dunn and Smyth's randomised residuals, with the signal integrated out on a grid."""
+    y = jnp.nan_to_num(assembled.y, nan=1)
+    std = safe_sqrt(signal.variance)
     weights = np.exp(-(_NODES**2) / 2)
 
-    def add(total: Array, node: Array) -> tuple[Array, None]:
-        bounds = assembled.observations.at("cdf", y, signal.mean + node[0] * std)
-        return total + node[1] * stack(bounds), None
+    def add_node(total: Array, node_and_weight: Array) -> tuple[Array, None]:
+        node = node_and_weight[0]
+        weight = node_and_weight[1]
+        bounds = assembled.observations.at("cdf", y, signal.mean + node * std)
+        return total + weight * stack(bounds), None
 
-    nodes = jnp.asarray(np.stack([_NODES, weights / weights.sum()], axis=1), y.dtype)
-    (below, upto), _ = scan(add, jnp.zeros((2, *y.shape), y.dtype), nodes)
-    share = jax.random.uniform(jax.random.fold_in(key, 2**31), y.shape, y.dtype)
-    return special.ndtri(jnp.clip(below + share * (upto - below), epsilon(y), 1 - epsilon(y)))
+    grid = jnp.asarray(np.stack([_NODES, weights / weights.sum()], axis=1), y.dtype)
+    # These are P(Y < y) and P(Y <= y). The residual is the normal score of a point between them.
+    (below, up_to), _ = scan(add_node, jnp.zeros((2, *y.shape), y.dtype), grid)
+    share = jax.random.uniform(jax.random.fold_in(key, _SEPARATE_STREAM), y.shape, y.dtype)
+    return special.ndtri(jnp.clip(below + share * (up_to - below), epsilon(y), 1 - epsilon(y)))
 
 
-def smoothed_errors(assembled: AssembledModel, found: Posterior, kind: str, way: str) -> Array:
-    """Response or Pearson residuals."""
+def smoothed_errors(assembled: AssembledModel, posterior: Posterior, kind: str, way: str) -> Array:
+    """Return response or Pearson residuals."""
     missing = jnp.isnan(assembled.y)
-    error = jnp.where(missing, 0, assembled.y - found.mean.mean)
+    error = jnp.where(missing, 0, assembled.y - posterior.mean.mean)
     if kind == "response":
-        mean = assembled.measured.restored(found.mean.diagonal).mean
+        mean = assembled.measured.restored(posterior.mean.diagonal).mean
         return jnp.where(missing, jnp.nan, as_columns(assembled.data) - mean)
     if way == "raw":
-        return _standardised(Normal(error, diagonal_matrix(found.variance), missing), "marginal")
+        return _standardise(Normal(error, diagonal_matrix(posterior.variance), missing), "marginal")
     if assembled.gaussian:
-        H, smoothed = full_H(assembled.system), found.smoothed
-        error, cov = matmul(H, smoothed.u[..., None])[..., 0], sandwich(H, smoothed.D)
+        H = full_H(assembled.system)
+        error = matmul(H, posterior.smoothed.u[..., None])[..., 0]
+        cov = sandwich(H, posterior.smoothed.D)
     else:
         # The approximating model gives the share of each variance that the fit leaves.
-        scale = safe_sqrt(found.at.system.H * found.variance)
-        cov = smooth(found.at.system, found.at.filtered()).D * outer(scale, scale)
-    return _standardised(Normal(error, cov, missing), way)
+        gaussian = posterior.at
+        scale = safe_sqrt(gaussian.system.H * posterior.variance)
+        cov = smooth(gaussian.system, gaussian.filtered()).D * outer(scale, scale)
+    return _standardise(Normal(error, cov, missing), way)
 
 
 def auxiliary_errors(
-    assembled: AssembledModel, method: Method, found: Posterior, kind: str, way: str
+    assembled: AssembledModel, method: Method, posterior: Posterior, kind: str, way: str
 ) -> Array:
-    """The smoothed disturbances of the observations or of the states."""
-    smoothed, system = found.smoothed, found.at.system
+    """Return the smoothed disturbances of the observations or of the states."""
+    smoothed = posterior.smoothed
+    system = posterior.at.system
     if kind == "observation" and not assembled.observations.concave.all():
         if way == "raw":
-            return assembled.y - found.mean.mean
-        scores = t_statistics(assembled, Method(method.approximation))[0]
-        cov = smoothed.D * outer(*(safe_divide(1, safe_sqrt(diagonal(smoothed.D))),) * 2)
-        return _standardised(Normal(jnp.nan_to_num(scores), cov, jnp.isnan(scores)), way)
+            return assembled.y - posterior.mean.mean
+        scores = t_statistics(assembled, Method(method.approximation)).observation
+        inverse_std = safe_divide(1, safe_sqrt(diagonal(smoothed.D)))
+        correlation = smoothed.D * outer(inverse_std, inverse_std)
+        return _standardise(Normal(jnp.nan_to_num(scores), correlation, jnp.isnan(scores)), way)
     if kind == "observation":
-        error, cov, absent, scale = smoothed.u, smoothed.D, jnp.isnan(assembled.y), full_H(system)
+        errors = Normal(smoothed.u, smoothed.D, jnp.isnan(assembled.y))
+        noise_cov = full_H(system)
     else:
-        error, cov = smoothed.r, smoothed.N
-        absent, scale = jnp.zeros(error.shape, bool), system.Q
+        errors = Normal(smoothed.r, smoothed.N, jnp.zeros(smoothed.r.shape, bool))
+        noise_cov = system.Q
     if way == "raw":
-        error = matmul(scale, error[..., None])[..., 0]
-    return _standardised(Normal(error, cov, absent), way)
+        errors = errors._replace(mean=matmul(noise_cov, errors.mean[..., None])[..., 0])
+    return _standardise(errors, way)
