@@ -20,6 +20,8 @@ _MOST_SERIES = 8
 _LEAST_WIDTH = 9
 _LEAST_HEIGHT = 3.8
 _COLUMN_WIDTH = 3.1
+# Labels hold users' names, in which no character is markup for matplotlib or for TeX.
+_PLAIN_TEXT = {"parse_math": False, "usetex": False}
 
 
 class Subplot(NamedTuple):
@@ -77,17 +79,34 @@ def draw(drawing: Drawing) -> Figure:
                 ax.set_visible(False)
             else:
                 _draw_subplot(ax, subplot)
-    first = axes[0, 0]
-    if drawing.legend == "subplot":
-        first.legend(
-            loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small"
-        )
-    elif drawing.legend == "figure":
-        handles, labels = first.get_legend_handles_labels()
-        figure.legend(handles, labels, loc="outside upper right", ncols=2, frameon=False)
+    if drawing.legend is not None:
+        _draw_legend(figure, axes[0, 0], drawing.legend)
     if "inline" in pyplot.get_backend():
         figure._repr_mimebundle_ = functools.partial(_close_when_displayed, figure)
     return figure
+
+
+def _draw_legend(figure: Figure, ax: MatplotlibAxes, place: Literal["subplot", "figure"]) -> None:
+    """Draw the legend of one subplot, with each label exactly as it was written."""
+    # matplotlib leaves out a label that starts with an underscore, which the name of a layer may.
+    # So the layers are collected here, and the texts are set after the legend has been made.
+    handles = [line for line in ax.lines if not line.get_label().startswith("_")]
+    handles += [layer for layer in ax.containers if np.any(layer.datavalues)]
+    blanks = [" "] * len(handles)
+    if place == "subplot":
+        legend = ax.legend(
+            handles,
+            blanks,
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=4,
+            frameon=False,
+            fontsize="small",
+        )
+    else:
+        legend = figure.legend(handles, blanks, loc="outside upper right", ncols=2, frameon=False)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **_PLAIN_TEXT)
 
 
 def _close_when_displayed(figure: Figure, **_: object) -> dict[str, object]:
@@ -103,10 +122,9 @@ def _draw_subplot(ax: MatplotlibAxes, subplot: Subplot) -> None:
     for mark in subplot.marks:
         mark.draw(ax)
     ax.spines[["top", "right"]].set_visible(False)
-    # The labels hold users' names, in which a dollar sign does not start a formula.
-    ax.set_xlabel(subplot.xlabel, parse_math=False)
-    ax.set_ylabel(subplot.ylabel, parse_math=False)
-    ax.set_title(subplot.title, loc="left", parse_math=False)
+    ax.set_xlabel(subplot.xlabel, **_PLAIN_TEXT)
+    ax.set_ylabel(subplot.ylabel, **_PLAIN_TEXT)
+    ax.set_title(subplot.title, loc="left", **_PLAIN_TEXT)
     if subplot.from_zero:
         ax.set_ylim(0, None)
     if subplot.whole:

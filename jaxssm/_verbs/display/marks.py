@@ -124,7 +124,7 @@ class Layers(NamedTuple):
     def draw(self, ax: MatplotlibAxes) -> None:
         tops = np.cumsum(self.heights, axis=1)
         for height, top, name in zip(self.heights.T, tops.T, self.names, strict=True):
-            ax.bar(self.x, height, bottom=top - height, label=name if height.any() else None)
+            ax.bar(self.x, height, bottom=top - height, label=name)
 
 
 class Histogram(NamedTuple):
