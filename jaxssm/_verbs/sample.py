@@ -43,6 +43,7 @@ from .draws import (
 from .options import read_key, read_method
 from .result import finish
 from .result_labels import labels_of
+from .unset_states import warn_of_unset_states
 
 
 class _Weighted(NamedTuple):
@@ -100,7 +101,10 @@ def simulate(
     series: int | None = None,
     throw: bool = True,
 ) -> Draws:
-    """Draw new series from a model alone, with their states. Diffuse states start at `a1`.
+    """Draw new series from a model alone, with their states.
+
+    Diffuse states start at `a1`, which is 0 unless it is given, also in a fitted model. There is a
+    warning if that leaves out a regression's effect, or a state that never moves, such as a drift.
 
     Args:
         model: A model without unknowns.
@@ -120,8 +124,11 @@ def simulate(
     draws = to_count(draws, "draws", 1)
     bound = bound._replace(y=bound.y.astype(precision_of(bound.model)))
     work = Work("simulate", bound.model, bound.y, Method(Exact()), paddable=False)
-    result, layout = run(work, _simulate, draws, read_key(key, "simulate"))
-    return finish(result, labels_of(bound, layout), throw)
+    (result, diffuse), layout = run(work, _simulate, draws, read_key(key, "simulate"))
+    labels = labels_of(bound, layout)
+    result = finish(result, labels, throw)
+    warn_of_unset_states(bound.source, labels.model, diffuse, result)
+    return result
 
 
 def _sample(
@@ -237,8 +244,10 @@ def _given_each_gaussian_past(
     return _Weighted(draws=draws, log_weights=log_weights, status=steps.status)
 
 
-def _simulate(assembled: AssembledModel, draws: int, key: PRNGKeyArray) -> Draws:
-    """Return draws from the prior of an assembled model, without labels."""
+def _simulate(
+    assembled: AssembledModel, draws: int, key: PRNGKeyArray
+) -> tuple[Draws, tuple[bool, ...]]:
+    """Return unlabelled draws from the prior of a model, and which of its states are diffuse."""
     n = len(assembled.y)
     reserve_draws(assembled, draws)
     noise = draw_noise(assembled.system, n, key, jnp.arange(draws), n)
@@ -251,4 +260,5 @@ def _simulate(assembled: AssembledModel, draws: int, key: PRNGKeyArray) -> Draws
 
     stacked = jax.vmap(one_draw, in_axes=(-1, 0))(prior_paths(assembled.system, noise), keys)
     log_weights = jnp.zeros(draws, assembled.y.dtype)
-    return as_result(stacked, log_weights, assembled.status, kept=False)
+    result = as_result(stacked, log_weights, assembled.status, kept=False)
+    return result, assembled.system.structure.diffuse
