@@ -11,15 +11,18 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._base.labels import StaticRecord, choose
+from .._base.notices import warn
+from .._components.factors import Factors
 from .._components.matrices import HoldsMatrices
 from .._components.var import VAR
 from .._inputs.data_labels import DataLabels
 from .._inputs.series import as_columns
 from .._jax.control import in_any_mode
-from .._jax.trees import Tensor
+from .._jax.trees import Tensor, concrete
 from .._unknowns.part import Part
 from .assembly import Layout, in_common_precision, pieces_of
 from .binding import BoundModel
+from .continuation import StateDefinition
 from .forms import Form
 from .leaves import Owner, component_names, owners
 from .pieces import StateNames
@@ -38,12 +41,15 @@ class ModelLabels(StaticRecord):
         disturbances: The name of each column of R.
         groups: The positions of the states that each name selects. A name is that of a component,
             of one state, or of one state over all series.
+        definitions: What each component's states stand for. Only a result of `filter` has them,
+            to check the model that continues it.
     """
 
     components: tuple[str, ...] = ()
     states: tuple[str, ...] = ()
     disturbances: tuple[str, ...] = ()
     groups: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+    definitions: tuple[StateDefinition, ...] = ()
 
 
 class _NamedState(NamedTuple):
@@ -165,27 +171,75 @@ def states_named(labels: ModelLabels, names: str | Sequence[str]) -> Bool[np.nda
     return selected
 
 
+def warn_of_unloaded(
+    labels: ModelLabels, names: str | Sequence[str], loaded: Bool[np.ndarray, " m"]
+) -> None:
+    """Warn of a named state that adds nothing to the signal, such as a slope.
+
+    `loaded` marks the states that do. Naming a slope beside its own level is taken as meant.
+    """
+    contributes = states_named(labels, names) & loaded
+    for name in [names] if isinstance(names, str) else names:
+        if name in labels.components:
+            continue
+        position = labels.groups[name][0]
+        component = next(x for x in labels.components if position in labels.groups[x])
+        if not contributes[[*labels.groups[component], *labels.groups[name]]].any():
+            warn(
+                f"The state {name!r} never enters the signal directly, so its part of the signal "
+                f"is 0. The state itself is in smooth(...).state, as in .state.mean[:, {position}]"
+                f". For the effect of its whole component, name {component!r}."
+            )
+
+
 def select_states(
     bound: BoundModel, names: str | Sequence[str] | None
 ) -> Bool[np.ndarray, " m"] | None:
     """Return a mask of the named states of a model that has not run yet. None stands for all."""
     if names is None:
         return None
-    labels = name_states(bound.source, layout_of(bound), bound.labels)
+    layout, loaded = trace_states(bound.model, bound.y)
+    labels = name_states(bound.source, layout, bound.labels)
+    warn_of_unloaded(labels, names, loaded)
     return states_named(labels, names)
 
 
 def layout_of(bound: BoundModel) -> Layout:
     """Return the layout of a model's states, by tracing its assembly without compiling it."""
-    return eqx.filter_eval_shape(_layout, bound.model, bound.y)
+    layout, _ = eqx.filter_eval_shape(_layout_and_loaded, bound.model, bound.y)
+    return layout
+
+
+def trace_states(model: Form, y: Tensor) -> tuple[Layout, Bool[np.ndarray, " m"]]:
+    """Return the layout of a model's states, and a mask of those that may enter the signal."""
+    layout, by_component = eqx.filter_eval_shape(_layout_and_loaded, model, y)
+    masks = []
+    for part, flags in zip(getattr(model, "components", [model]), by_component, strict=True):
+        loaded = np.array(flags, bool)
+        # These parts hold their loadings as leaves, whose zeros a trace cannot see.
+        Z = concrete(vars(part)["Z"]) if isinstance(part, HoldsMatrices) else None
+        if Z is not None and Z.ndim:
+            in_one_set = np.any(Z.reshape(-1, Z.shape[-1]) != 0, axis=0)
+            loaded &= np.resize(in_one_set, len(loaded))
+        if isinstance(part, Factors):
+            loaded[part.count :] = False
+        masks.append(loaded)
+    return layout, np.concatenate(masks)
 
 
 @eqx.filter_jit
 @in_any_mode
-def _layout(model: Form, y: Tensor) -> Layout:
+def _layout_and_loaded(model: Form, y: Tensor) -> tuple[Layout, list[list[bool]]]:
+    """Return the layout, and for each component which columns of its Z may be other than 0."""
     model, y = in_common_precision(model, y)
-    _, layout = pieces_of(model, as_columns(y))
-    return layout
+    pieces, layout = pieces_of(model, as_columns(y))
+    loaded = []
+    for piece in pieces:
+        if isinstance(piece.Z, np.ndarray):
+            loaded.append(np.any(piece.Z != 0, axis=(0, 1)).tolist())
+        else:
+            loaded.append([True] * piece.Z.shape[-1])
+    return layout, loaded
 
 
 def signal_groups(layout: Layout) -> Bool[np.ndarray, "groups m"]:

@@ -5,6 +5,7 @@ from typing import Annotated
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.axes import Renamed
@@ -17,6 +18,7 @@ from .._inference.execution import run
 from .._inference.one_step import Resumption, one_step, resumed
 from .._inference.routes import Work
 from .._inputs.arrays import is_frame
+from .._inputs.data_labels import DataLabels
 from .._inputs.kinds import Series
 from .._inputs.series import Data, only_counts, read_after, warn_if_blank
 from .._inputs.time.continuing import labels_after
@@ -24,6 +26,7 @@ from .._jax.trees import Key, Tensor, replace
 from .._kalman.filtering import Checkpoint, Filtered
 from .._model.assembly import AssembledModel
 from .._model.binding import BoundModel, bind
+from .._model.continuation import check_same_states, define_states
 from .._model.models import AnyModel
 from .._model.validation import check_model
 from .display.figures import Drawing
@@ -110,7 +113,8 @@ def filter(
         antithetic: Balance the draws in location and scale.
         information: `"observed"` or `"expected"`, for the approximating model.
         start: An earlier result of a forward pass, to go on from. Then y holds only the new rows,
-            as do the model's inputs unless they are indexed.
+            as do the model's inputs unless they are indexed. Parameters may differ from the
+            earlier model's, but the components and the coding of regressors may not.
         throw: When called eagerly, raise on a bad status instead of returning it.
 
     Returns:
@@ -123,7 +127,9 @@ def filter(
     posteriors = 1 if method.is_recursive else len(bound.y)
     work = Work("filter", bound.model, bound.y, method, posteriors)
     result, layout = run(work, _filter, method, key, resumption(start, method))
-    return finish(result, labels_of(bound, layout), throw, method.draws)
+    labels = labels_of(bound, layout)
+    labels = labels.replace(model=labels.model.replace(definitions=define_states(bound)))
+    return finish(result, labels, throw, method.draws)
 
 
 def _filter(
@@ -205,9 +211,14 @@ def bind_after(
             "whole series."
         )
     earlier = start._labels.data
-    bound = bind(model, read_after(y, earlier, empty=empty), empty=empty)
+    if empty and _stands_for_no_rows(y, earlier):
+        data = _no_rows(earlier, start._y.dtype)
+    else:
+        data = read_after(y, earlier, empty=empty)
+    bound = bind(model, data, empty=empty)
     if earlier.series and bound.labels.series not in (None, earlier.series):
         raise ValueError(f"y has the series {bound.labels.series}, but start has {earlier.series}.")
+    check_same_states(bound, start._labels.model.definitions, start.state_names)
     labels = bound.labels.replace(offset=earlier.offset + len(start._y))
     past = earlier.index
     if past is not None and only_counts(labels.index):
@@ -216,3 +227,27 @@ def bind_after(
         index = None if isinstance(later, range) else later
         labels = labels.replace(index=index, calendar=earlier.calendar, past=past[-2:])
     return bound._replace(labels=labels)
+
+
+def _stands_for_no_rows(y: Series, earlier: DataLabels) -> bool:
+    """Return whether y is an empty table with the earlier series, or an empty list for several.
+
+    Without rows, neither a table's column of times nor the number of series can be recognised.
+    """
+    if not is_frame(y):
+        return earlier.width > 1 and isinstance(y, list | tuple) and not y
+    if len(y) or not earlier.series:
+        return False
+    names = [name for name in map(str, y.columns) if name in earlier.series]
+    return tuple(names) == earlier.series
+
+
+def _no_rows(earlier: DataLabels, dtype: np.dtype) -> Data:
+    """Return data without rows, that have the series and the calendar of earlier data."""
+    labels = DataLabels(
+        width=earlier.width,
+        series=earlier.series,
+        index=None if earlier.index is None else earlier.index[:0],
+        calendar=earlier.calendar,
+    )
+    return Data(values=np.empty((0, earlier.width), dtype), labels=labels)

@@ -65,6 +65,14 @@ class Loadings(NamedTuple):
         )
         return self._replace(cov=None, group_variances=reduced)
 
+    def loaded(self, m: int) -> Bool[np.ndarray, " m"]:
+        """Return which of all m states ever enter a signal. If the loadings are traced, all may."""
+        if is_traced((self.Z, self.nan_loadings, self.places)):
+            return np.ones(m, bool)
+        enters = np.any((np.asarray(self.Z) != 0) | np.asarray(self.nan_loadings), axis=-3)
+        places, enters = np.broadcast_arrays(np.asarray(self.places), enters)
+        return np.isin(np.arange(m), places[enters])
+
     def part(self, states: Bool[np.ndarray, " m"], single: bool) -> Moments:
         """Return the moments of Z alpha over these states."""
         xp = namespace(self)

@@ -22,7 +22,7 @@ from .._kalman.segmented import smooth_variances
 from .._model.assembly import AssembledModel, Layout
 from .._model.binding import BoundModel, bind
 from .._model.models import AnyModel
-from .._model.naming import signal_groups, states_named
+from .._model.naming import signal_groups, states_named, warn_of_unloaded
 from .display.figures import Drawing, Subplot, by_series
 from .display.frames import Fields
 from .display.marks import Mark, Observed, Ribbon
@@ -84,10 +84,15 @@ class SmoothResult(WithMoments):
     def component(self, name: str | Sequence[str]) -> Moments:
         """Return the part of the signal that comes from a component or a state.
 
+        A state that only moves other states, such as a slope, has no part of its own, and naming
+        it gives a warning. The states themselves are in `state`.
+
         Args:
             name: The name of a component or of a state. A list of names gives their sum.
         """
         labels = self._labels
+        if not (isinstance(name, str) and name in labels.model.components):
+            warn_of_unloaded(labels.model, name, self._loadings.loaded(len(self.state_names)))
         part = self._loadings.part(states_named(labels.model, name), labels.data.single)
         return part._labelled(labels.replace(columns=labels.series_names))
 
