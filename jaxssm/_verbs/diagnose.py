@@ -1,5 +1,6 @@
 """Test the one-step residuals of a model, and list its likely outliers and breaks."""
 
+import logging
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -10,6 +11,7 @@ from .._base.extras import Index
 from .._base.status import check_status
 from .._components.regression import Regression
 from .._inference.approximations import ExpectationPropagation, Method
+from .._inference.arima_residuals import arima_residuals
 from .._inference.execution import run
 from .._inference.routes import Work
 from .._inputs.arrays import to_count
@@ -19,6 +21,7 @@ from .._model.assembly import Layout
 from .._model.binding import BoundModel, bind
 from .._model.forms import is_gaussian
 from .._model.models import AnyModel
+from .._model.naming import layout_of
 from .diagnostics import Diagnostics, Event, Test, correlations
 from .options import read_key, read_method
 from .result_labels import labels_of
@@ -110,7 +113,20 @@ def diagnose_bound(
 
 
 def _run_checks(bound: BoundModel, method: Method, key: Key) -> tuple[Checks, Layout]:
-    """Compute all the standardised residuals in one program."""
+    """Compute all the standardised residuals: in one program, or for an ARIMA series in none."""
+    dense = arima_residuals(bound.model, bound.y)
+    if dense is not None:
+        logging.getLogger("jaxssm").debug("diagnose takes a dense covariance, and no route")
+        one_disturbance = Checks(
+            one_step=dense.one_step,
+            observation=dense.observation,
+            state=dense.state,
+            fixed=np.zeros(1, bool),
+            reached=np.ones((1, 1), bool),
+            status=np.zeros((), np.int32),
+        )
+        return one_disturbance, layout_of(bound)
+
     filters = 1 if method.is_recursive else len(bound.y)
     separable = key is None and not isinstance(method.approximation, ExpectationPropagation)
     work = Work(
