@@ -12,6 +12,7 @@ import numpy as np
 from .._base.flattening import shapes_of
 from .._components.component import Component
 from .._components.matrices import HoldsMatrices, matrix_sizes
+from .._jax.control import in_any_mode
 from .._jax.trees import Tree
 from .._model.forms import Form
 from .._model.leaves import owners
@@ -55,6 +56,7 @@ def _states_of(part: Part, width: int) -> int:
 
 
 @functools.lru_cache(maxsize=256)
+@in_any_mode
 def _states_of_component(
     tree: jax.tree_util.PyTreeDef, shapes: tuple[object, ...], width: int
 ) -> int:

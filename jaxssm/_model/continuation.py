@@ -138,7 +138,7 @@ def _design(columns: Columns) -> _Design:
                 levels[factor] = tuple(state["categories"])
         for transform, state in columns.coding.transform_state.items():
             learned[transform] = _as_text(state)
-    scope = columns.scope or {}
+    scope: Mapping[str, object] = columns.scope or {}
     return _Design(
         names=columns.names,
         levels=levels,

@@ -141,7 +141,7 @@ def _augment(system: System, cross_cov: Array | None, n: int) -> tuple[Matrices,
             )
         corner = jnp.pad(S, ((0, 0), (0, p), (k, 0)))
         joint = block_diagonal([Q, H]) + corner + corner.mT
-        slope, Q = _regress_on_noise(Q, H, S)
+        slope, Q = _regress_on_noise(Q, H, jnp.asarray(S))
         T += jnp.pad(matmul(system.R, slope), ((0, 0), (0, p), (m, 0)))
     # The disturbance at t draws the observation noise of t + 1.
     next_H = jnp.concatenate([H[1:], H[-1:]])

@@ -21,7 +21,7 @@ YS = np.random.default_rng(0).poisson(np.arange(3, 23, 2), (2, 10)).astype(float
 
 
 def model(variance, family):
-    parts = ssm.Trend(2, (variance, 0)) + ssm.ARIMA(ar=[0.5], ma=[0.2], variance=0.1)
+    parts = ssm.Trend(2, (variance, 0), a1=0) + ssm.ARIMA(ar=[0.5], ma=[0.2], variance=0.1)
     return ssm.Model(parts, family)
 
 

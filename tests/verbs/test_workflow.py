@@ -174,9 +174,9 @@ def test_continuing_by_date():
         ssm.filter(LEVEL, NILE[48:], start=first)
 
 
-def test_a_backtest_is_many_forecasts_from_one_compilation(compilations, specialised):
+def test_a_backtest_is_many_fits_and_forecasts_from_one_program_each(compilations, specialised):
     result = ssm.backtest(Model(Trend()), Y, 5, first=80, every=2, level=0.8)
-    assert len(compilations) == 1
+    assert len(compilations) == 2
     expected = ssm.forecast(ssm.fit(Model(Trend()), Y[:84]).model, Y[:84], 5, level=0.8)
     assert_allclose(result.lower[2], expected.lower, rtol=1e-5)
     assert_allclose(result.actual[-1], [*Y[98:], np.nan, np.nan, np.nan])
