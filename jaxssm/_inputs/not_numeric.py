@@ -17,6 +17,8 @@ _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _LOCAL_NUMBER = re.compile(r"\s*[-+]?(\d+,\d+|\d{1,3}([,.'\s]\d{3})+([.,]\d+)?)\s*")
 # A line of a file that was not split into its fields.
 _SEVERAL_FIELDS = re.compile(r"\d\S*[;\t|]|[;\t|]\s*[-+]?\d|\d,.*,.*\d")
+# What pandas calls a later column under a title. The first may be a saved index.
+_NO_HEADING = re.compile(r"Unnamed: [1-9]")
 
 
 class NotNumericError(TypeError, ValueError):
@@ -68,7 +70,10 @@ def text_error(source: Source, cells: np.ndarray) -> NotNumericError:
     position = (strays or faulty)[0]
     text = texts[position]
     has_numbers = len(strays) < len(texts) or any(map(_is_finite_number, cells.flat))
-    if not strays:
+    if _NO_HEADING.search(source.name):
+        remedy = "The column has no heading, so the table may begin with a title."
+        for_file = "For a file, set skiprows= of pandas.read_csv."
+    elif not strays:
         remedy = "Convert the text to numbers."
         for_file = "For a file, set decimal= or thousands= of pandas.read_csv."
     elif has_numbers:

@@ -130,7 +130,8 @@ def read_with(arranger: Arranger, y: Series, name: str, *, empty: bool) -> tuple
 
 def _read_values(y: Series, name: str, *, empty: bool) -> Tensor:
     """Convert observations to an array (n,) or (n, p). Only with `empty` may n be 0."""
-    values = to_numbers(y, name, _IF_CATEGORIES if is_frame(y) else "")
+    has_several_columns = is_frame(y) and len(y.columns) > 1
+    values = to_numbers(y, name, _IF_CATEGORIES if has_several_columns else "")
     required_axes = values.shape[1:] if empty else values.shape
     if values.ndim in (1, 2) and 0 not in required_axes:
         return values

@@ -42,6 +42,7 @@ def batch_of(frame, each=None, id="id"):
         (csv("y\n1.5\n2.5\n.\n3\n"), r"'y'.*\('\.'\) in row 2.*na_values=\['\.'\]"),
         (pd.Series([1.0, "-", 2], DAYS[:3]), r"\('-'\) in row 1 \(2021-03-02\).*na_values="),
         (csv('y\n"1,5"\n2\n'), r"\('1,5'\) in row 0.*decimal="),
+        (csv("Sales,\ndate,y\n2021-01-01,1\n").iloc[:, 1:], "title.*skiprows="),
         (csv("a;b\n1;2\n3;4\n"), r"\('1;2'\) in row 0.*sep="),
     ],
 )
