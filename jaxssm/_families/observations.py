@@ -7,21 +7,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._base.gaussians import DiagonalNormal, Normal
 from .._base.linalg import outer
-from .._jax.trees import Tensor, replace, rows_of
+from .._jax.trees import replace, rows_of
 from .concavity import is_log_concave, is_smooth
 from .family import Family
 from .gaussian import Gaussian, has_boxcox
 from .quadrature import Cells, Site, Tilted
 
-Spread = TypeVar("Spread", Normal, DiagonalNormal)
+SomeNormal = TypeVar("SomeNormal", Normal, DiagonalNormal)
 
 
 class Observations(eqx.Module):
-    """One family for all series, or one each, with parameters that broadcast against y."""
+    """One family for all series, or one for each, with parameters that broadcast against y.
+
+    Attributes:
+        families: The families, in the order of the series.
+        width: The number of series that each family covers, which is p or 1.
+    """
 
     families: tuple[Family, ...]
     width: int = eqx.field(static=True)
@@ -32,14 +37,14 @@ class Observations(eqx.Module):
         self.families = tuple(f._broadcastable(self.width) for f in families)
 
     @property
-    def gaussian(self) -> np.ndarray:
+    def gaussian(self) -> Bool[np.ndarray, "1 p"]:
         """A row that marks the Gaussian series."""
-        return np.repeat([isinstance(f, Gaussian) for f in self.families], self.width)[None]
+        return self.marks(lambda family: isinstance(family, Gaussian))
 
     @property
-    def concave(self) -> np.ndarray:
+    def concave(self) -> Bool[np.ndarray, "1 p"]:
         """A row that marks the series whose family is log-concave."""
-        return np.repeat(list(map(is_log_concave, self.families)), self.width)[None]
+        return self.marks(is_log_concave)
 
     @property
     def smooth(self) -> bool:
@@ -51,140 +56,182 @@ class Observations(eqx.Module):
         """Whether any series has a Box-Cox transform."""
         return has_boxcox(self.families)
 
+    def marks(self, test: Callable[[Family], bool]) -> Bool[np.ndarray, "1 p"]:
+        """Return a row that marks the series whose family passes a test."""
+        return np.repeat([test(family) for family in self.families], self.width)[None]
+
     def plain(self) -> "Observations":
-        """The families of the transformed data."""
+        """Return the families of the transformed data, which have no Box-Cox power."""
         if not self.transformed:
             return self
-        return replace(
-            self,
-            families=tuple(replace(f, boxcox=None) if has_boxcox(f) else f for f in self.families),
-        )
+        families = tuple(replace(f, boxcox=None) if has_boxcox(f) else f for f in self.families)
+        return replace(self, families=families)
 
     def defines(self, method: str) -> bool:
-        """Whether every family implements an optional method."""
+        """Return whether every family implements an optional method."""
         return all(getattr(type(f), method) is not getattr(Family, method) for f in self.families)
 
     def each(self, function: Callable[..., PyTree], *arrays: Cells) -> PyTree:
-        """`function(family, *columns)` for every family, joined along the series."""
-        results = []
-        for i, family in enumerate(self.families):
-            columns = [x[:, i * self.width : (i + 1) * self.width] for x in arrays]
-            result = function(family, *columns)
-            results.append(jax.tree.map(lambda x: jnp.broadcast_to(x, columns[0].shape), result))  # noqa: B023
+        """Call `function(family, *columns)` for every family, and join the results by series.
+
+        `columns` are the family's own columns of `arrays`, and each result is broadcast to their
+        shape.
+        """
+
+        def of_family(i: int) -> PyTree:
+            columns = [x[:, self._series_of(i)] for x in arrays]
+            result = function(self.families[i], *columns)
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, columns[0].shape), result)
+
+        results = [of_family(i) for i in range(len(self.families))]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *results)
 
+    def _series_of(self, i: int) -> slice:
+        """Return the columns of y that the i-th family covers."""
+        return slice(i * self.width, (i + 1) * self.width)
+
     def at(self, method: str, *arrays: Cells) -> PyTree:
-        """A method of every family, by name."""
+        """Call the method of this name of every family, and join the results by series."""
         return self.each(lambda family, *columns: getattr(family, method)(*columns), *arrays)
 
     def where_seen(self, method: str, y: Cells, *signal: Cells) -> Cells:
-        """A method of (y, signal) on the observed cells of the non-Gaussian series, else 0.
+        """Call a method of (y, signal) on the observed cells of the non-Gaussian series.
 
-        Whatever stands in the other cells reaches neither the result nor its derivatives.
+        The other cells get 0. What stands in them reaches neither the result nor its derivatives.
         """
 
         def masked(family: Family, y: Array, *signal: Array) -> Array:
             if isinstance(family, Gaussian):
                 return jnp.zeros_like(y)
             seen = ~jnp.isnan(y)
-            arguments = [jnp.where(seen, y, 1), *(jnp.where(seen, x, 0) for x in signal)]
-            arguments = arguments[1:] if method == "expected_information" else arguments
-            found = getattr(_within(family, seen), method)(*arguments)
-            return jnp.where(seen, found, 0).astype(y.dtype)
+            arguments = [jnp.where(seen, x, 0) for x in signal]
+            # The expected information is a function of the signal alone.
+            if method != "expected_information":
+                arguments.insert(0, jnp.where(seen, y, 1))
+            values = getattr(_with_ones_elsewhere(family, seen), method)(*arguments)
+            return jnp.where(seen, values, 0).astype(y.dtype)
 
         return self.each(masked, y, *signal)
 
     def tilted(self, y: Cells, site: Site) -> Tilted:
-        """Likewise each site with the true density, which elsewhere changes nothing."""
+        """Return EP's tilted distribution in each observed cell of the non-Gaussian series.
 
-        def masked(family: Family, y: Array, *cells: Array) -> Tilted:
-            same = Tilted(jnp.zeros_like(y), jnp.zeros_like(y), cells[1])
+        In the other cells it is the site's own distribution, so that the site does not change.
+        """
+
+        def masked(
+            family: Family, y: Array, mean: Array, variance: Array, slope: Array, curvature: Array
+        ) -> Tilted:
+            zeros = jnp.zeros_like(y)
+            unchanged = Tilted(gain=zeros, shift=zeros, variance=variance)
             if isinstance(family, Gaussian):
-                return same
+                return unchanged
             # A signal that is known exactly has nothing to learn.
-            seen = ~jnp.isnan(y) & (cells[1] > 0)
-            arguments = (
-                jnp.where(seen, *x) for x in zip((y, *cells), (1, 0, 1, 0, 0), strict=True)
+            learns = ~jnp.isnan(y) & (variance > 0)
+            changed = _with_ones_elsewhere(family, learns)._tilted(
+                y=jnp.where(learns, y, 1),
+                mean=jnp.where(learns, mean, 0),
+                variance=jnp.where(learns, variance, 1),
+                slope=jnp.where(learns, slope, 0),
+                curvature=jnp.where(learns, curvature, 0),
             )
-            found = _within(family, seen)._tilted(*arguments)
-            return jax.tree.map(lambda a, b: jnp.where(seen, a, b).astype(y.dtype), found, same)
+            return jax.tree.map(
+                lambda new, old: jnp.where(learns, new, old).astype(y.dtype), changed, unchanged
+            )
 
-        return self.each(masked, y, *site)
+        return self.each(masked, y, site.mean, site.variance, site.slope, site.curvature)
 
-    def through(self, method: str, signal: Spread, averaged: bool) -> Spread:
-        """A function of the signal: `averaged` over its distribution, or else at its mean."""
-        return self._mapped(lambda f, *x: f._linearised(method, averaged, *x), signal)
+    def through(self, method: str, signal: SomeNormal, averaged: bool) -> SomeNormal:
+        """Return the moments of a method of the signal, such as `"mean"` or `"rate"`.
 
-    def restored(self, mean: Spread) -> Spread:
-        """The moments of E[y | signal], from those under the `plain` families."""
+        With `averaged` they are integrals over the signal, and otherwise the delta method's.
+        """
 
-        def own(family: Family, mean: Cells, variance: Cells) -> tuple[Cells, Cells]:
+        def line(family: Family, mean: Cells, variance: Cells) -> tuple[Cells, Cells]:
+            return family._linearised(method, averaged, mean, variance)
+
+        return self._along_lines(line, signal)
+
+    def restored(self, mean: SomeNormal) -> SomeNormal:
+        """Return the moments of E[y | signal] on the scale of y, from those of transformed data."""
+        if not self.transformed:
+            return mean
+
+        def line(family: Family, mean: Cells, variance: Cells) -> tuple[Cells, Cells]:
             if has_boxcox(family):
                 return family._linearised("mean", True, mean, variance)
             return mean, jnp.ones_like(mean)
 
-        return self._mapped(own, mean) if self.transformed else mean
+        return self._along_lines(line, mean)
 
-    def _mapped(self, function: Callable[..., tuple[Cells, Cells]], signal: Spread) -> Spread:
-        value, slope = self.each(
-            function, signal.mean, jnp.where(signal.undetermined, 0, signal.variance)
-        )
-        factor = outer(slope, slope) if isinstance(signal, Normal) else slope**2
-        return type(signal)(value, signal[1] * factor, signal.undetermined)
+    def _along_lines(
+        self, line: Callable[[Family, Cells, Cells], tuple[Cells, Cells]], normal: SomeNormal
+    ) -> SomeNormal:
+        """Map each cell along the line whose value and slope are `line(family, mean, variance)`."""
+        undetermined = normal.undetermined
+        value, slope = self.each(line, normal.mean, jnp.where(undetermined, 0, normal.variance))
+        if isinstance(normal, Normal):
+            cov = normal.cov * outer(slope, slope)
+            return Normal(mean=value, cov=cov, undetermined=undetermined)
+        variance = normal.variance * slope**2
+        return DiagonalNormal(mean=value, variance=variance, undetermined=undetermined)
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
-        """One observation for each signal, and NaN for a signal that is NaN."""
+        """Draw one observation for each signal, and give NaN for a signal that is NaN."""
         keys = iter(jax.random.split(key, len(self.families)))
-        drawn = self.each(lambda f, x: f.sample(next(keys), x), jnp.nan_to_num(signal))
+        drawn = self.each(lambda family, x: family.sample(next(keys), x), jnp.nan_to_num(signal))
         return jnp.where(jnp.isnan(signal), jnp.nan, drawn.astype(signal.dtype))
 
-    def absent(self, like: Array) -> Bool[Array, "n p"]:
-        """Where a parameter is NaN."""
+    def absent(self, like: Cells) -> Bool[Array, "n p"]:
+        """Return where a parameter is NaN, in the shape of `like`."""
 
-        def any_nan(family: Family, _: Array) -> Array:
-            masks = [jnp.isnan(x) for x in _arrays(family) if x.ndim == 2]
-            return sum(masks, jnp.zeros((), int)) > 0
+        def has_nan(family: Family, _: Array) -> Array:
+            nan = jnp.zeros((), bool)
+            for field in family._input_fields():
+                value = getattr(family, field)
+                # A covariance has three axes, and does not belong to single cells.
+                if isinstance(value, jax.Array | np.ndarray) and value.ndim == 2:
+                    nan |= jnp.isnan(value)
+            return nan
 
-        return self.each(any_nan, like)
+        return self.each(has_nan, like)
 
     def map(self, function: Callable[[Array], Array]) -> "Observations":
-        """The families with `function` of each of their arrays."""
-        return replace(
-            self, families=tuple(f._map_arrays(lambda _, x: function(x)) for f in self.families)
-        )
+        """Return the families with `function(array)` in place of each of their arrays."""
+        families = tuple(f._map_arrays(lambda _, x: function(x)) for f in self.families)
+        return replace(self, families=families)
 
     def in_full(self, n: int | None = None) -> "Observations":
-        """The families with a value in every column of their arrays, and in n rows if given."""
+        """Broadcast the arrays of the families over their series, and over n rows if given."""
 
-        def full(x: Array) -> Array:
-            shape = (n or len(x), *(self.width,) * (x.ndim - 1))
-            return jnp.broadcast_to(x, shape).astype(x.dtype)
+        def broadcast(x: Array) -> Array:
+            rows = n or len(x)
+            series_axes = (self.width,) * (x.ndim - 1)
+            return jnp.broadcast_to(x, (rows, *series_axes)).astype(x.dtype)
 
-        return self.map(full)
+        return self.map(broadcast)
 
     def rows(self, start: Array | np.integer | int, size: int) -> "Observations":
-        """The families over `size` time points from `start`."""
+        """Return the families over `size` time points from `start`."""
         return self.map(lambda x: x if len(x) == 1 else rows_of(x, start, size))
 
-    def noise(self, dtype: np.dtype) -> Array:
-        """H, with a time axis: a diagonal, or matrices. It is 1 for non-Gaussian series."""
-        parts = []
+    def noise(self, dtype: np.dtype) -> Float[Array, "#n p"] | Float[Array, "#n p p"]:
+        """Return H, or only its diagonal if it has no covariances. A non-Gaussian series gets 1."""
+        diagonals = []
         for family in self.families:
             H = jnp.ones((1, 1), dtype)
             if isinstance(family, Gaussian):
                 H = family.variance if family.cov is None else family.cov
-                if H.ndim == 3 and self.width > 1:
-                    return (H + H.mT) / 2
+            if H.ndim == 3 and self.width > 1:
+                # This family covers all series, so there is no other.
+                return (H + H.mT) / 2
             H = H.reshape(len(H), -1)
-            parts.append(jnp.broadcast_to(jnp.where(jnp.isnan(H), 0, H), (len(H), self.width)))
-        n = max(map(len, parts))
-        return jnp.concatenate([jnp.broadcast_to(H, (n, self.width)) for H in parts], axis=1)
+            # A variance may be NaN where y is missing.
+            diagonals.append(jnp.where(jnp.isnan(H), 0, H))
+        shape = (max(len(H) for H in diagonals), self.width)
+        return jnp.concatenate([jnp.broadcast_to(H, shape) for H in diagonals], axis=1)
 
 
-def _within(family: Family, seen: Bool[Array, "n p"]) -> Family:
-    return family._map_arrays(lambda _, value: jnp.where(seen, value, 1))
-
-
-def _arrays(family: Family) -> list[Tensor]:
-    values = (getattr(family, field) for field in family._input_fields())
-    return [x for x in values if isinstance(x, jax.Array | np.ndarray)]
+def _with_ones_elsewhere(family: Family, cells: Bool[Array, "n p"]) -> Family:
+    """Return the family with every parameter at 1, which is always valid, outside these cells."""
+    return family._map_arrays(lambda _, value: jnp.where(cells, value, 1))

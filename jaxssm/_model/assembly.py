@@ -1,4 +1,4 @@
-"""Turn a model without unknowns into the system and families that the engine runs."""
+"""Assemble a model without unknowns into the system and the families that the engine runs."""
 
 import dataclasses
 from typing import Any, NamedTuple, TypeAlias, cast
@@ -27,7 +27,12 @@ from .pieces import Piece, StateNames, assemble_piece, combine_pieces
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """For each component and each of its sets of states, their names as blocks give them."""
+    """Which states and disturbances belong to which component.
+
+    Attributes:
+        names: For each component and each of its sets of states, the names that its block gave.
+        disturbances: The number of each component's disturbances.
+    """
 
     names: tuple[tuple[StateNames, ...], ...]
     disturbances: tuple[int, ...]
@@ -36,12 +41,18 @@ class Layout:
 # The arguments of `StateSpace`, by name.
 Matrices: TypeAlias = dict[str, Any]
 
+# The arrays of a `System` that have a time axis.
+_ARRAYS_OVER_TIME = ("Z", "T", "R", "Q", "W", "H", "c", "d")
+
 
 class Mode(NamedTuple):
     """The centre of the approximating model's signal, and how the search for it ended.
 
     Attributes:
-        sites: Those of expectation propagation, whose means are the `signal`.
+        signal: The posterior mode of the signal, or under EP its mean.
+        iterations: The number of Newton steps, or of EP's passes.
+        status: How the search ended.
+        sites: EP's sites, or None for another approximation.
     """
 
     signal: Cells
@@ -51,7 +62,7 @@ class Mode(NamedTuple):
 
     @property
     def start(self) -> Float[Array, "n p *fields"]:
-        """What another search can start from."""
+        """The array from which another search can start."""
         return self.signal if self.sites is None else stack(self.sites, -1)
 
 
@@ -59,13 +70,15 @@ class AssembledModel(NamedTuple):
     """A model and its data, ready for the engine.
 
     Attributes:
-        measured: The families of the data as they were given.
+        system: The matrices. Entries of Z and d that were not finite are 0.
+        measured: The families of `data`, with any Box-Cox transform.
         data: y as it was given, without a series axis if it had none.
-        y: After any transform, and NaN also where an observation carries no information.
+        y: The data after any transform, and NaN also where an observation carries no information.
         undefined_signal: Where the signal is undefined, because a regressor or intercept is NaN.
         nan_loadings: The entries of Z that are NaN.
+        layout: Which states belong to which component.
         status: What is wrong with the model or the data, if anything.
-        mode: That of a non-Gaussian model, if it has been found already.
+        mode: The mode of a non-Gaussian model, if it has been found already.
         places: For a member of a panel, where its states stand among those of the whole.
     """
 
@@ -82,15 +95,14 @@ class AssembledModel(NamedTuple):
 
     @property
     def observations(self) -> Observations:
-        """The families of `y`."""
+        """The families of `y`, which is transformed already."""
         return self.measured.plain()
 
     @property
     def log_jacobians(self) -> Cells:
         """What the transform of each observation adds to the log-likelihood."""
-        return jnp.where(
-            jnp.isnan(self.y), 0, self.measured.at("_log_jacobian", as_columns(self.data))
-        )
+        terms = self.measured.at("_log_jacobian", as_columns(self.data))
+        return jnp.where(jnp.isnan(self.y), 0, terms)
 
     @property
     def gaussian(self) -> bool:
@@ -99,17 +111,18 @@ class AssembledModel(NamedTuple):
 
     @property
     def single(self) -> bool:
-        """Whether results lose their series axis."""
+        """Whether y came without a series axis, so that results lose theirs."""
         return self.data.ndim == 1
 
     def lengthened(self, steps: int) -> "AssembledModel":
-        """The same over more time points, at which y is missing and whatever varies repeats."""
-        system, n = self.system, len(self.y) + steps
+        """Append time points at which y is missing, and each array repeats its last row."""
+        system = self.system
+        n = len(self.y) + steps
 
         def repeated(x: Array) -> Array:
             return x if len(x) == 1 else extended(x, n)
 
-        changed: Matrices = {name: repeated(getattr(system, name)) for name in "ZTRQWHcd"}
+        changed: Matrices = {name: repeated(getattr(system, name)) for name in _ARRAYS_OVER_TIME}
         if system.unpadded is not None:
             changed["unpadded"] = system.unpadded._replace(steps=system.unpadded.steps + steps)
         return self._replace(
@@ -128,84 +141,121 @@ def _is_floating(x: object) -> bool:
 
 
 def common_precision(model: PyTree, y: Tensor | type[float]) -> np.dtype:
-    """The dtype that JAX's standard promotion gives a model and its data."""
+    """Return the dtype that JAX's standard promotion gives a model and its data."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(y, *filter(_is_floating, jax.tree.leaves(model)))
 
 
 def in_common_precision(model: Tree, y: Tensor) -> tuple[Tree, Array]:
-    """The model and the data in the dtype that JAX's promotion gives them."""
+    """Cast a model and its data to their `common_precision`."""
     dtype = common_precision(model, y)
     model = jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_floating(x) else x, model)
     return model, jnp.asarray(y, dtype)
 
 
-def observations_of(model: Form, p: int) -> Observations:
-    """The families of a model, whichever way it was written."""
+def precision_of(model: Form) -> np.dtype:
+    """Return the dtype that a model has without data."""
+    return common_precision(model, float)
+
+
+def _observations_of(model: Form, p: int) -> Observations:
+    """Return the families of a model. A `StateSpace` that gives H has a Gaussian one."""
     if model.family is not None:
         return Observations(model.family, p)
-    H: Any = model.H
+    H = cast(Array, model.H)
     if H.ndim == 0 and p > 1:
+        # For several series, the only number that can stand for H is 0.
         H = jnp.where(H == 0, H, jnp.nan)
-    given = {"variance": H.reshape(1, -1)} if H.ndim < 2 else {"cov": H, "variance": None}
-    return Observations(replace(Gaussian(), **given), p)
+    if H.ndim < 2:
+        family = replace(Gaussian(), variance=H.reshape(1, -1))
+    else:
+        family = replace(Gaussian(), variance=None, cov=H)
+    return Observations(family, p)
+
+
+def _intercept_of(model: Form, p: int, dtype: np.dtype) -> Float[Array, "#n p"]:
+    """Return d, which only a `StateSpace` can have."""
+    d = getattr(model, "d", None)
+    if d is None:
+        return jnp.zeros((1, p), dtype)
+    d = matrix_over_time("d", d)
+    return jnp.broadcast_to(d, (len(d), p))
 
 
 def pieces_of(model: Form, y: Float[Array, "n p"]) -> tuple[list[Piece], Layout]:
-    """The matrices of each part that has states, and the layout of those."""
+    """Return the matrices of each part that has states, and the layout of those states."""
     count = len(model.components) if isinstance(model, ByComponents) else 1
-    parts = owners(model, y.shape[1])[:count]
-    pieces = [assemble_piece(cast(Stateful, owner.part), owner.series, y) for owner in parts]
-    return pieces, Layout(tuple(x.names for x in pieces), tuple(x.Q.shape[1] for x in pieces))
+    with_states = owners(model, y.shape[1])[:count]
+    pieces = [assemble_piece(cast(Stateful, owner.part), owner.series, y) for owner in with_states]
+    layout = Layout(
+        names=tuple(piece.names for piece in pieces),
+        disturbances=tuple(piece.Q.shape[1] for piece in pieces),
+    )
+    return pieces, layout
 
 
 def assemble(model: Form, y: Tensor) -> AssembledModel:
     """Assemble the system, and check everything that was not known before tracing."""
     model, data = in_common_precision(model, y)
     y = as_columns(data)
-    p, dtype = y.shape[1], y.dtype
-    (pieces, layout), observations = pieces_of(model, y), observations_of(model, p)
-    d = getattr(model, "d", None)
-    d = jnp.zeros((1, p), dtype) if d is None else matrix_over_time("d", d)
-    system = combine_pieces(pieces, observations.noise(dtype), jnp.broadcast_to(d, (len(d), p)))
+    p = y.shape[1]
+    pieces, layout = pieces_of(model, y)
+    observations = _observations_of(model, p)
+    system = combine_pieces(pieces, observations.noise(y.dtype), _intercept_of(model, p, y.dtype))
 
+    # A regressor or an intercept may be NaN where y is missing.
     nan_loadings = ~jnp.isfinite(system.Z)
     undefined_signal = ~jnp.isfinite(system.d) | nan_loadings.any(axis=2)
-    system = system._replace(Z=_finite(system.Z), d=_finite(system.d))
-    faults = jnp.isinf(y) | observations.each(_faulty, y)
-    faults |= ~jnp.isnan(y) & (undefined_signal | observations.absent(y))
+    system = system._replace(Z=_finite_or_zero(system.Z), d=_finite_or_zero(system.d))
+
+    is_impossible = jnp.isinf(y) | observations.each(_is_outside_support, y)
+    lacks_input = ~jnp.isnan(y) & (undefined_signal | observations.absent(y))
     status = first_failure(
         status_if_not(_is_valid(system, observations), Status.INVALID_MODEL),
-        status_if_not(~faults, Status.INVALID_DATA),
+        status_if_not(~(is_impossible | lacks_input), Status.INVALID_DATA),
     )
-    y = jnp.where(observations.each(lambda family, _: family._uninformative(), y), jnp.nan, y)
-    y = observations.at("_transform", y) if observations.transformed else y
+
+    uninformative = observations.each(lambda family, _: family._uninformative(), y)
+    y = jnp.where(uninformative, jnp.nan, y)
     return AssembledModel(
-        system, observations, data, y, undefined_signal, nan_loadings, layout, status
+        system=system,
+        measured=observations,
+        data=data,
+        y=observations.at("_transform", y) if observations.transformed else y,
+        undefined_signal=undefined_signal,
+        nan_loadings=nan_loadings,
+        layout=layout,
+        status=status,
     )
 
 
-def _finite(x: Array) -> Array:
+def _finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
-def _faulty(family: Family, y: Array) -> Array:
-    faults = jnp.zeros(y.shape, bool)
+def _is_outside_support(family: Family, y: Cells) -> Bool[Array, "n p"]:
+    """Return where y has a value that the family cannot produce."""
+    outside = jnp.zeros(y.shape, bool)
     for mask, _ in family._support_violations(y):
-        faults |= mask
-    return faults
+        outside |= mask
+    return outside
 
 
-def _is_valid(system: System, observations: Observations) -> Array:
+def _are_variances(x: Array) -> Bool[Array, ""]:
+    return jnp.all((x >= 0) & (x < jnp.inf))
+
+
+def _is_valid(system: System, observations: Observations) -> Bool[Array, ""]:
+    """Return whether the matrices are finite, and the variances and parameters are in range."""
     system = jax.lax.stop_gradient(system)
-
-    def variances(v: Array) -> Array:
-        return jnp.all((v >= 0) & (v < jnp.inf))
-
     checks = [jnp.all(jnp.isfinite(x)) for x in (system.T, system.R, system.c, system.a1)]
-    independent = system.structure.independent_eta
-    checks.append(variances(diagonal(system.Q)) if independent else is_covariance(system.Q))
-    checks.append(is_covariance(system.H) if system.correlated else variances(system.H))
+    if system.structure.independent_eta:
+        checks.append(_are_variances(diagonal(system.Q)))
+    else:
+        checks.append(is_covariance(system.Q))
+    checks.append(is_covariance(system.H) if system.correlated else _are_variances(system.H))
+
+    # P1 is 0 for the diffuse states, so only the range that holds the others is checked.
     proper = np.flatnonzero(~np.array(system.structure.diffuse, bool))
     if len(proper):
         span = slice(proper[0], proper[-1] + 1)
@@ -214,21 +264,26 @@ def _is_valid(system: System, observations: Observations) -> Array:
     return jnp.all(stack(checks))
 
 
-def without_constant_axes(**timed: Array) -> Matrices:
-    """Matrices with time axes only where they are needed."""
-    return {name: x[0] if len(x) == 1 else x for name, x in timed.items()}
+def without_constant_axes(**matrices: Array) -> Matrices:
+    """Drop the time axis of each matrix that is constant."""
+    return {name: x[0] if len(x) == 1 else x for name, x in matrices.items()}
 
 
-def matrices_of(system: System, nan_loadings: Array | bool = False) -> Matrices:
-    """The arguments of `StateSpace` for a system."""
-    timed = {name: getattr(system, name) for name in "TQRcd"}
-    matrices = without_constant_axes(
-        Z=jnp.where(nan_loadings, jnp.nan, system.Z), H=full_H(system), **timed
+def matrices_of(system: System, nan_loadings: Bool[Array, "#n p m"] | bool = False) -> Matrices:
+    """Return the arguments of `StateSpace` for a system, with NaN for Z's `nan_loadings`."""
+    over_time = without_constant_axes(
+        Z=jnp.where(nan_loadings, jnp.nan, system.Z),
+        H=full_H(system),
+        T=system.T,
+        Q=system.Q,
+        R=system.R,
+        c=system.c,
+        d=system.d,
     )
-    start = {"diffuse": system.structure.diffuse, "_maximised": system.structure.profiled}
-    return {**matrices, "a1": system.a1, "P1": system.P1, **start}
-
-
-def precision_of(model: Form) -> np.dtype:
-    """The dtype that a model has without data."""
-    return common_precision(model, float)
+    initial_state = {
+        "a1": system.a1,
+        "P1": system.P1,
+        "diffuse": system.structure.diffuse,
+        "_maximised": system.structure.profiled,
+    }
+    return over_time | initial_state
