@@ -22,7 +22,9 @@ from .._model.assembly import AssembledModel, Layout, assemble
 from .._model.forms import Form
 from .._model.lengths import SHORT_SERIES, length_class
 
+# The numbers of states that a model can be padded to.
 _STATE_CLASSES = (4, 16, 32, 64)
+# A model is not padded if the covariances of all its time points would hold more numbers.
 _MOST_NUMBERS = 2**23
 
 
@@ -32,7 +34,9 @@ def state_class(n: int, p: int, m: int) -> int | None:
     # On a short series the smallest class would save less time than it takes to compile.
     classes = _STATE_CLASSES[1:] if rows <= SHORT_SERIES else _STATE_CLASSES
     width = next((size for size in classes if size >= m), None)
-    return width if width and rows * (width + p) ** 2 <= _MOST_NUMBERS else None
+    if width is None or rows * (width + p) ** 2 > _MOST_NUMBERS:
+        return None
+    return width
 
 
 @jax.tree_util.register_static
@@ -46,6 +50,7 @@ class Sizes:
         q: The number of diffuse states.
         rows: The padded number of time points.
         width: What each of m, k and q is padded to.
+        layout: That of the real states.
     """
 
     m: int
@@ -89,13 +94,17 @@ def assemble_and_pad(model: Form, y: Array, steps: Array) -> tuple[AssembledMode
         y=extended(assembled.y, sizes.rows, np.nan),
         undefined_signal=over_time(assembled.undefined_signal),
         nan_loadings=over_time(_widened(assembled.nan_loadings, p, sizes.width)),
-        layout=Layout((), ()),
+        layout=Layout(names=(), disturbances=()),
     )
     return padded, sizes
 
 
 def _padded_system(system: System, sizes: Sizes, steps: Array) -> System:
-    """Pad a system. What often varies in time is made to, so the class need not tell that apart."""
+    """Pad a system to its size class.
+
+    Z, H, c and d always get a row for each time point, so that a model in which they vary shares
+    its program with one in which they do not.
+    """
     m = sizes.width
     over_time = functools.partial(_over_time, rows=sizes.rows)
 
@@ -143,7 +152,7 @@ def _unknown_structure(m: int) -> Structure:
 
 
 def _over_time(x: Array, rows: int) -> Array:
-    """Repeat the last row of an array until it has so many."""
+    """Repeat the last row of an array until it has this many rows."""
     if len(x) == 1:
         return jnp.broadcast_to(x, (rows, *x.shape[1:]))
     return jnp.asarray(extended(x, rows))
@@ -168,7 +177,7 @@ def _with_variances(observations: Observations) -> Observations:
 
 
 def without_padding(result: Tree, sizes: Sizes, n: int, window: int) -> Tree:
-    """Trim the result of a general program by its declared axes, and put it on the device."""
+    """Trim the result for a padded model by its declared axes, and put it on the device."""
     lengths = {"n": n, "n+1": n + 1, "window": window}
     kept = sizes.real_entries() | {name: np.arange(size) for name, size in lengths.items()}
 

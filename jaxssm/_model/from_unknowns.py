@@ -41,6 +41,7 @@ class Scales(NamedTuple):
     """What the coordinates take from the data.
 
     Attributes:
+        guesses: The default start and the typical size of each parameter.
         powers: Lets variances follow an estimated Box-Cox power, if there is one.
         levels: For each intercept that follows its slopes, the typical level of the states.
     """
@@ -69,8 +70,8 @@ class FromUnknowns(Parameterization):
 
     def parameters(self) -> list[ParameterInfo]:
         table = self._table()
-        means = {leaf.position for leaf in leaves(self.template, self.width) if leaf.field == "a1"}
-        in_means = {i for x in table.placements if x.position in means for i in x.parameters}
+        a1_leaves = {x.position for x in leaves(self.template, self.width) if x.field == "a1"}
+        in_a1 = {i for x in table.placements if x.position in a1_leaves for i in x.parameters}
         powers = series_by_power(self.template, table, self.width)
         return [
             ParameterInfo(
@@ -78,7 +79,7 @@ class FromUnknowns(Parameterization):
                 parameter.kind,
                 parameter.shape,
                 *natural_bounds(parameter),
-                sets_first_state=i in in_means,
+                sets_first_state=i in in_a1,
                 power_of=tuple(powers.get(i, ())),
             )
             for i, (name, parameter) in enumerate(zip(self.names, table.parameters, strict=True))
@@ -96,26 +97,30 @@ class FromUnknowns(Parameterization):
         return common_precision(self.template, y)
 
     def calibrate(self, y: Float[Array, "n p"]) -> tuple[Scales, SearchSpace]:
-        y, init = stop_gradient((y, self.init))
+        y = stop_gradient(y)
+        init = stop_gradient(self.init)
         model = stop_gradient(self._with_inputs(self.template, len(y)))
         table = find_parameters(model, self.width)
         powers = measure_powers(model, table, y, init)
+        # The data are measured after their transform, with each unknown power at its start.
         starts = {} if powers is None else powers.starts
-        scale = measure_data(table.assign(model, [starts.get(i) for i in range(len(init))]), y)
+        with_powers = table.assign(model, [starts.get(i) for i in range(len(init))])
+        scale = measure_data(with_powers, y)
 
         scales = self.scales
         if scales is None:
             guesses = [parameter.guess(scale) for parameter in table.parameters]
             intercepts = self._intercepts(model, table)
             levels = tuple(intercept.typical_level(scale) for intercept in intercepts)
-            scales = Scales(guesses, powers, levels)
+            scales = Scales(guesses=guesses, powers=powers, levels=levels)
         return scales, replace(self, scales=scales)._space(table, scale, y)
 
     def _space(
         self, table: ParameterTable, scale: DataScale, y: Float[Array, "n p"]
     ) -> SearchSpace:
+        """Describe the coordinates to the search: their starts, kinds and typical steps."""
         maps = self._maps(table)
-        counts = [each.size for each in maps]
+        counts = [map_.size for map_ in maps]
 
         def by_coordinate(flags: Sequence[bool]) -> np.ndarray:
             return np.repeat(np.array(flags, bool), counts)
@@ -126,7 +131,7 @@ class FromUnknowns(Parameterization):
         rates = [jnp.broadcast_to(jnp.ravel(x.rate).astype(y.dtype), (x.size,)) for x in maps]
         return SearchSpace(
             candidates=self._candidates(table, scale, guessed),
-            kinds=np.concatenate([np.zeros(0, int), *(each.kinds for each in maps)]),
+            kinds=np.concatenate([np.zeros(0, int), *(map_.kinds for map_ in maps)]),
             rates=_concatenated(rates, y.dtype),
             variances=by_coordinate(is_variance),
             frozen=by_coordinate(self.pooled),
@@ -144,7 +149,7 @@ class FromUnknowns(Parameterization):
         has_variants = variants.max(axis=0) > 0
 
         def coordinates(values: Sequence[Tensor]) -> Array:
-            parts = [each.coordinates(value) for each, value in zip(maps, values, strict=True)]
+            parts = [map_.coordinates(value) for map_, value in zip(maps, values, strict=True)]
             return _concatenated(parts, scale.spread.dtype)
 
         def candidate(variant: Int[Tensor, " parameters"]) -> Array:
@@ -153,18 +158,21 @@ class FromUnknowns(Parameterization):
                 start, unit = self.scales.guesses[i]
                 if has_variants[i]:
                     start, _ = parameter.guess(scale._replace(variant=variant[i]))
-                given = self.init[i]
-                values.append(
-                    map_and_start(parameter, (start, unit))[1] if given is None else given
-                )
+                value = self.init[i]
+                if value is None:
+                    _, value = map_and_start(parameter, (start, unit))
+                values.append(value)
             if self.scales.levels:
                 # A start that the user gave is that of the intercept itself.
                 offsets = self._offsets(table, _mapped(maps, coordinates(values)))
                 for i, offset in offsets.items():
-                    values[i] = values[i] if guessed[i] else values[i] - offset
+                    if not guessed[i]:
+                        values[i] = values[i] - offset
             return coordinates(values)
 
-        return jax.vmap(candidate)(variants) if len(variants) > 1 else candidate(variants[0])[None]
+        if len(variants) == 1:
+            return candidate(variants[0])[None]
+        return jax.vmap(candidate)(variants)
 
     def _maps(self, table: ParameterTable) -> list[Map]:
         """Return the map of each parameter in the template's table."""
@@ -220,7 +228,7 @@ class FromUnknowns(Parameterization):
     def boundary(self, x: Float[Array, " size"], values: Sequence[Array]) -> Boundary:
         maps = self._maps(self._table())
         triples = zip(maps, _split(maps, x), values, strict=True)
-        parts = [each.boundary(own, value) for each, own, value in triples]
+        parts = [map_.boundary(coordinates, value) for map_, coordinates, value in triples]
         return Boundary(
             fixed=_concatenated([part.fixed for part in parts], bool),
             flagged=_concatenated([part.flagged for part in parts], bool),
@@ -248,12 +256,14 @@ class FromUnknowns(Parameterization):
 
 def _split(maps: Sequence[Map], x: Float[Array, " size"]) -> list[Array]:
     """Cut the coordinates into those of each map."""
-    ends = np.cumsum([each.size for each in maps], dtype=int)
-    return [x[end - each.size : end] for each, end in zip(maps, ends, strict=True)]
+    ends = np.cumsum([map_.size for map_ in maps], dtype=int)
+    return [x[end - map_.size : end] for map_, end in zip(maps, ends, strict=True)]
 
 
 def _mapped(maps: Sequence[Map], x: Float[Array, " size"]) -> list[Array]:
-    return [each.value(own) for each, own in zip(maps, _split(maps, x), strict=True)]
+    """Return the value that each map gives to its own coordinates."""
+    pairs = zip(maps, _split(maps, x), strict=True)
+    return [map_.value(coordinates) for map_, coordinates in pairs]
 
 
 def _concatenated(vectors: Sequence[Array], dtype: DTypeLike) -> Array:
@@ -276,8 +286,9 @@ class _Structure(NamedTuple):
 
 
 def _structure_of(unknowns: FromUnknowns) -> _Structure:
-    leaves, tree = jax.tree.flatten(unknowns.template)
-    return _trace_structure(tree, shapes_of(leaves), unknowns.width)
+    """Return the structure of a template, which is traced once for each set of shapes."""
+    arrays, tree = jax.tree.flatten(unknowns.template)
+    return _trace_structure(tree, shapes_of(arrays), unknowns.width)
 
 
 @functools.lru_cache(maxsize=256)
@@ -289,7 +300,9 @@ def _trace_structure(
         table = find_parameters(template, p)
         ones = [np.ones(parameter.shape, np.float32) for parameter in table.parameters]
         return _Structure(
-            table.fillings(ones), sum(x.size for x in ones), default_searches(table.parameters)
+            fillings=table.fillings(ones),
+            numbers=sum(x.size for x in ones),
+            searches=default_searches(table.parameters),
         )
 
     return with_ones(eqx.filter_eval_shape(trace, jax.tree.unflatten(tree, shapes)))

@@ -16,6 +16,8 @@ from ..leaves import owners
 
 # The mean of a normal's square, over its geometric mean.
 _NORMAL_RATIO = 3.562
+# Changes within this many rounding errors of the signal count as none.
+_ROUNDINGS = 64
 
 
 def measure_signal(
@@ -41,10 +43,10 @@ def measure_signal(
 
     # Changes that are all rounding error say nothing, so the next best scale stands in.
     variance = mean(centred**2, seen)
-    rounding = (64 * jnp.finfo(signal.dtype).eps) ** 2 * (centre**2 + variance)
+    rounding = (_ROUNDINGS * jnp.finfo(signal.dtype).eps) ** 2 * (centre**2 + variance)
     for fallback in (variance, centre**2, 1):
         spread = jnp.where(spread > rounding, spread, fallback)
-    return DataScale(centred, seen, centre, spread)
+    return DataScale(signal=centred, seen=seen, centre=centre, spread=spread)
 
 
 def measure_data(model: Form, y: Float[Array, "n p"]) -> DataScale:
@@ -56,7 +58,8 @@ def measure_data(model: Form, y: Float[Array, "n p"]) -> DataScale:
     signal = observations.where_seen("initial_signal", y)
     signal = jnp.where(observations.gaussian, observations.at("_transform", y), signal)
     seen = jnp.isfinite(y) & jnp.isfinite(signal)
-    return _with_initial_estimates(measure_signal(signal, seen, ~observations.concave[0]), model)
+    scale = measure_signal(signal, seen, heavy=~observations.concave[0])
+    return _with_initial_estimates(scale, model)
 
 
 def _neutral_families(model: Form, p: int) -> Observations:
@@ -68,7 +71,8 @@ def _neutral_families(model: Form, p: int) -> Observations:
         return family._with_unknowns_at_one()
 
     families = model.family or Gaussian(1.0)
-    return Observations(jax.tree.map(neutral, families, is_leaf=lambda f: isinstance(f, Family)), p)
+    families = jax.tree.map(neutral, families, is_leaf=lambda f: isinstance(f, Family))
+    return Observations(families, p)
 
 
 def _with_initial_estimates(scale: DataScale, model: Form) -> DataScale:

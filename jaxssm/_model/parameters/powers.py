@@ -41,6 +41,7 @@ class PowerReference(NamedTuple):
 
 
 def _unknown_powers(model: Form, table: ParameterTable, p: int) -> list[tuple[Leaf, Placement]]:
+    """Return each leaf that holds an unknown power, with the parameters that fill it."""
     placements = {placement.position: placement for placement in table.placements}
     return [
         (leaf, placements[leaf.position])
@@ -76,20 +77,53 @@ def measure_powers(
     for i, series in by_power.items():
         parameter = table.parameters[i]
         _, start = map_and_start(parameter, parameter.guess(measure_signal(y, seen)))
-        if (given := init[i]) is not None:
+        given = init[i]
+        if given is not None:
             start = jnp.broadcast_to(given, start.shape).astype(start.dtype)
         starts[i] = _possible_power(parameter, start, untransformable[np.array(series)])
     logs = jnp.sum(jnp.log(jnp.where(y > 0, y, 1)), axis=0)
     mean_log = safe_divide(logs, jnp.sum(seen, axis=0).astype(y.dtype))
-    return PowerReference(starts, mean_log, untransformable)
+    return PowerReference(starts=starts, mean_log=mean_log, untransformable=untransformable)
 
 
 def _possible_power(parameter: Parameter, power: Array, untransformable: Array) -> Array:
     """Hold the power at 1 for the series that no other can take."""
     affine = parameter.unknown.affine
     one = 1.0 if affine is None else affine.parameter_for(1.0)
-    has_one_each = power.shape == untransformable.shape
-    return jnp.where(untransformable if has_one_each else untransformable.any(), one, power)
+    if power.shape != untransformable.shape:
+        # The series share this power.
+        untransformable = untransformable.any()
+    return jnp.where(untransformable, one, power)
+
+
+def _log_growth(
+    model: Form, table: ParameterTable, reference: PowerReference, powers: Powers
+) -> Float[Array, " p"]:
+    """Return the log of the factor by which each transformed series has grown since the start."""
+    change = jnp.zeros_like(reference.mean_log)
+    for leaf, placement in _unknown_powers(model, table, len(change)):
+        current = placement.fill(*(powers[i] for i in placement.parameters))
+        at_start = placement.fill(*(reference.starts[i] for i in placement.parameters))
+        difference = jnp.reshape(cast(Array, current) - cast(Array, at_start), -1)
+        change = change.at[np.array(leaf.owner.series)].set(difference.astype(change.dtype))
+    return change * reference.mean_log
+
+
+def _follows_powers(parameter: Parameter) -> bool:
+    """Return whether a parameter is a variance or a loading that has no bounds."""
+    bounds = [getattr(parameter.unknown, side, None) for side in ("lower", "upper")]
+    has_bound = any(bound is not None for bound in bounds)
+    return parameter.kind in ("variance", "covariance", "loadings") and not has_bound
+
+
+def _rescaled(parameter: Parameter, value: Array, log_growth: Float[Array, " series"]) -> Array:
+    """Scale a variance or a loading with the series of its part."""
+    has_row_per_series = value.shape[:1] == log_growth.shape
+    factor = jnp.exp(log_growth if has_row_per_series else jnp.mean(log_growth))
+    if parameter.kind == "covariance" and has_row_per_series:
+        return value * outer(factor, factor)
+    exponent = 1 if parameter.kind == "loadings" else 2
+    return value * leading(factor, value.ndim) ** exponent
 
 
 def following_powers(
@@ -104,31 +138,19 @@ def following_powers(
     A parameter that is pooled or has bounds stays as it is, since those are in its own units.
     """
     p = len(reference.mean_log)
-    powers = {
-        i: _possible_power(table.parameters[i], values[i], reference.untransformable[np.array(own)])
-        for i, own in series_by_power(model, table, p).items()
-    }
-    change = jnp.zeros_like(reference.mean_log)
-    for leaf, placement in _unknown_powers(model, table, p):
-        now = placement.fill(*(powers[i] for i in placement.parameters))
-        first = placement.fill(*(reference.starts[i] for i in placement.parameters))
-        difference = jnp.reshape(cast(Array, now) - cast(Array, first), -1)
-        change = change.at[np.array(leaf.owner.series)].set(difference.astype(change.dtype))
-    log_growth = change * reference.mean_log
+    powers = {}
+    for i, series in series_by_power(model, table, p).items():
+        untransformable = reference.untransformable[np.array(series)]
+        powers[i] = _possible_power(table.parameters[i], values[i], untransformable)
+    log_growth = _log_growth(model, table, reference, powers)
     series_of = {owner.name: np.array(owner.series) for owner in owners(model, p)}
 
-    def rescaled(parameter: Parameter, value: Array) -> Array:
-        bounds = [getattr(parameter.unknown, side, None) for side in ("lower", "upper")]
-        has_bound = any(bound is not None for bound in bounds)
-        if has_bound or parameter.kind not in ("variance", "covariance", "loadings"):
-            return value
-        own = log_growth[series_of[parameter.part]]
-        factor = jnp.exp(own if value.shape[:1] == own.shape else jnp.mean(own))
-        if parameter.kind == "covariance" and factor.ndim:
-            return value * outer(factor, factor)
-        return value * leading(factor, value.ndim) ** (1 if parameter.kind == "loadings" else 2)
+    def following(i: int) -> Array:
+        if i in powers:
+            return powers[i]
+        parameter = table.parameters[i]
+        if pooled[i] or not _follows_powers(parameter):
+            return values[i]
+        return _rescaled(parameter, values[i], log_growth[series_of[parameter.part]])
 
-    return [
-        powers.get(i, value) if i in powers or pooled[i] else rescaled(table.parameters[i], value)
-        for i, value in enumerate(values)
-    ]
+    return [following(i) for i in range(len(values))]
