@@ -1,6 +1,9 @@
 """The Box-Cox transform z = (y^power - 1) / power, its inverse, and the moments of y.
 
 The power 1 only shifts y, so it takes any value. Every other power needs y above 0.
+
+Measured from a baseline g, the transform is z - z(g) = g^power z(y / g). That keeps the digits of
+any y of the size of g. The baseline 1 gives z itself.
 """
 
 import jax.numpy as jnp
@@ -27,7 +30,35 @@ def _is_small(x: Array) -> Array:
     return abs(x) < epsilon(x) ** 0.25
 
 
-def transformed(y: Cells, power: Array) -> Cells:
+def _scaled(z: Cells, factor: Array) -> Cells:
+    """Multiply z by a positive factor, whose derivative a missing or infinite z must not spoil."""
+    finite = jnp.isfinite(z)
+    return jnp.where(finite, jnp.where(finite, z, 0) * factor, z)
+
+
+def transformed(y: Cells, power: Array, baseline: Array) -> Cells:
+    """Return the transform of y, measured from the baseline."""
+    return _scaled(_transformed(y / baseline, power), baseline**power)
+
+
+def restored(z: Cells, power: Array, baseline: Array) -> Cells:
+    """Return y from its transform, which is measured from the baseline."""
+    return baseline * _restored(_scaled(z, baseline**-power), power)
+
+
+def moments(mean: Cells, variance: Cells, power: Array, baseline: Array) -> tuple[Cells, Cells]:
+    """Return the mean and the variance of y, if its transform from the baseline is normal."""
+    factor = baseline**-power
+    y_mean, y_variance = _moments(_scaled(mean, factor), safe_sqrt(variance) * factor, power)
+    return baseline * y_mean, baseline**2 * y_variance
+
+
+def log_jacobian(y: Cells, power: Array) -> Cells:
+    """Return log(dz / dy), and 0 where y is missing."""
+    return (power - 1) * _safe_log(y)
+
+
+def _transformed(y: Cells, power: Array) -> Cells:
     """Return z, computed as log(y) expm1(x) / x with x = power log(y)."""
     log_y = _safe_log(y)
     x = power * log_y
@@ -37,12 +68,7 @@ def transformed(y: Cells, power: Array) -> Cells:
     return jnp.where(y > 0, log_y * ratio, y - 1)
 
 
-def log_jacobian(y: Cells, power: Array) -> Cells:
-    """Return log(dz / dy), and 0 where y is missing."""
-    return (power - 1) * _safe_log(y)
-
-
-def restored(z: Cells, power: Array) -> Cells:
+def _restored(z: Cells, power: Array) -> Cells:
     """Return y, computed as exp(log1p(x) / power) with x = power z.
 
     A z beyond the range of the transform gives 0, or infinity if the power is negative.
@@ -61,11 +87,11 @@ def restored(z: Cells, power: Array) -> Cells:
     return jnp.where(jnp.isnan(x), jnp.nan, y)
 
 
-def moments(mean: Cells, variance: Cells, power: Array) -> tuple[Cells, Cells]:
+def _moments(mean: Cells, std: Cells, power: Array) -> tuple[Cells, Cells]:
     """Return the mean and the variance of y for a normal z, by the trapezoid rule."""
     infinite = jnp.isinf(mean)
     centre = jnp.where(infinite, 0, mean)
-    centre, std, power = jnp.broadcast_arrays(centre, safe_sqrt(variance), power)
+    centre, std, power = jnp.broadcast_arrays(centre, std, power)
 
     # Centre the nodes where y times the normal density peaks, which is the root of a quadratic.
     base = 1 + power * centre
@@ -76,8 +102,8 @@ def moments(mean: Cells, variance: Cells, power: Array) -> tuple[Cells, Cells]:
     weights = jnp.exp(-(nodes**2) / 2)
     weights /= jnp.sum(weights, axis=0, keepdims=True)
 
-    y = restored(centre[None] + std[None] * nodes, power[None])
+    y = _restored(centre[None] + std[None] * nodes, power[None])
     y_mean = jnp.sum(weights * y, axis=0)
     y_variance = jnp.sum(weights * (y - y_mean[None]) ** 2, axis=0)
     y_variance = jnp.where(jnp.isinf(y_mean), jnp.inf, y_variance)
-    return jnp.where(infinite, restored(mean, power), y_mean), y_variance
+    return jnp.where(infinite, _restored(mean, power), y_mean), y_variance

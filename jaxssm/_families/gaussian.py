@@ -49,6 +49,8 @@ class Gaussian(Family):
     variance: Param = eqx.field(default=None)
     cov: Converted[Value, Array | None] = eqx.field(default=None)
     boxcox: Converted[Value, Array | None] = eqx.field(default=None)
+    # Assembly sets this to the y from which the transform is measured. None stands for 1.
+    _baseline: Array | None = eqx.field(default=None, kw_only=True, repr=False)
     log_concave: ClassVar[bool | None] = True
 
     def __post_init__(self) -> None:
@@ -96,7 +98,7 @@ class Gaussian(Family):
         """Return the signal, or with `boxcox` the mean of y that it implies."""
         if self.boxcox is None:
             return signal
-        mean, _ = boxcox.moments(signal, self._noise_variance(signal), self.boxcox)
+        mean, _ = self._moments_of_y(signal, self._noise_variance(signal))
         return mean
 
     def rate(self, signal: Cells) -> Cells:
@@ -107,7 +109,7 @@ class Gaussian(Family):
         """Return the variance of each series given its signal."""
         if self.boxcox is None:
             return self._noise_variance(signal)
-        _, variance = boxcox.moments(signal, self._noise_variance(signal), self.boxcox)
+        _, variance = self._moments_of_y(signal, self._noise_variance(signal))
         return variance
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
@@ -130,11 +132,20 @@ class Gaussian(Family):
         variance = self.variance if self.cov is None else jnp.diagonal(self.cov, axis1=-2, axis2=-1)
         return jnp.broadcast_to(variance, signal.shape)
 
+    def _power_and_baseline(self) -> tuple[Array, Array]:
+        """Return the last two arguments of the functions in `boxcox`."""
+        power = jnp.asarray(self.boxcox)
+        return power, jnp.ones_like(power) if self._baseline is None else self._baseline
+
+    def _moments_of_y(self, mean: Cells, variance: Cells) -> tuple[Cells, Cells]:
+        """Return the mean and the variance of y, if its transform is normal with these."""
+        return boxcox.moments(mean, variance, *self._power_and_baseline())
+
     def _transform(self, y: Cells) -> Cells:
-        return y if self.boxcox is None else boxcox.transformed(y, self.boxcox)
+        return y if self.boxcox is None else boxcox.transformed(y, *self._power_and_baseline())
 
     def _inverse_transform(self, z: Cells) -> Cells:
-        return z if self.boxcox is None else boxcox.restored(z, self.boxcox)
+        return z if self.boxcox is None else boxcox.restored(z, *self._power_and_baseline())
 
     def _log_jacobian(self, y: Cells) -> Cells:
         return jnp.zeros_like(y) if self.boxcox is None else boxcox.log_jacobian(y, self.boxcox)
@@ -149,11 +160,12 @@ class Gaussian(Family):
         if self.boxcox is None or method not in ("rate", "mean"):
             return super()._linearised(method, False, mean, variance)
         if method == "mean":
-            value, _ = boxcox.moments(mean, variance + self._noise_variance(mean), self.boxcox)
+            value, _ = self._moments_of_y(mean, variance + self._noise_variance(mean))
             _, slope = averaged(self.mean, mean, variance, _OUTER_NODES)
             return value, slope
-        value, rate_variance = boxcox.moments(mean, variance, self.boxcox)
-        return value, safe_sqrt(safe_divide(rate_variance, variance))
+        value, rate_variance = self._moments_of_y(mean, variance)
+        # The ratio of the variances themselves could overflow.
+        return value, safe_divide(safe_sqrt(rate_variance), safe_sqrt(variance))
 
     def _support_violations(self, y: Tensor) -> Violations:
         if self.boxcox is None:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._base.gaussians import DiagonalNormal, Normal
-from .._base.linalg import outer
 from .._jax.trees import replace, rows_of
 from .concavity import is_log_concave, is_smooth
 from .family import Family
@@ -64,8 +63,22 @@ class Observations(eqx.Module):
         """Return the families of the transformed data, which have no Box-Cox power."""
         if not self.transformed:
             return self
-        families = tuple(replace(f, boxcox=None) if has_boxcox(f) else f for f in self.families)
+        families = tuple(
+            replace(f, boxcox=None, _baseline=None) if has_boxcox(f) else f for f in self.families
+        )
         return replace(self, families=families)
+
+    def measured_from(self, baselines: Float[Array, " p"] | None) -> "Observations":
+        """Return the families with each Box-Cox transform measured from its series' baseline.
+
+        None gives the usual transform, which is measured from 1.
+        """
+        families = list(self.families)
+        for i, family in enumerate(families):
+            if has_boxcox(family):
+                columns = None if baselines is None else baselines[None, self._series_of(i)]
+                families[i] = replace(family, _baseline=columns)
+        return replace(self, families=tuple(families))
 
     def defines(self, method: str) -> bool:
         """Return whether every family implements an optional method."""
@@ -170,10 +183,11 @@ class Observations(eqx.Module):
         """Map each cell along the line whose value and slope are `line(family, mean, variance)`."""
         undetermined = normal.undetermined
         value, slope = self.each(line, normal.mean, jnp.where(undetermined, 0, normal.variance))
+        # The square of a slope can overflow where the variance that it gives does not.
         if isinstance(normal, Normal):
-            cov = normal.cov * outer(slope, slope)
+            cov = slope[:, :, None] * normal.cov * slope[:, None, :]
             return Normal(mean=value, cov=cov, undetermined=undetermined)
-        variance = normal.variance * slope**2
+        variance = slope * normal.variance * slope
         return DiagonalNormal(mean=value, variance=variance, undetermined=undetermined)
 
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:

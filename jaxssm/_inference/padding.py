@@ -19,6 +19,7 @@ from .._families.gaussian import Gaussian
 from .._families.observations import Observations
 from .._jax.trees import Tree, extended, replace
 from .._model.assembly import AssembledModel, Layout, assemble
+from .._model.baselines import Baseline
 from .._model.forms import Form
 from .._model.lengths import SHORT_SERIES, length_class
 
@@ -89,12 +90,13 @@ def assemble_and_pad(model: Form, y: Array, steps: Array) -> tuple[AssembledMode
     over_time = functools.partial(_over_time, rows=sizes.rows)
     padded = assembled._replace(
         system=_padded_system(assembled.system, sizes, steps),
-        measured=_with_variances(assembled.measured).in_full().map(over_time),
+        measured=_padded_families(assembled.measured, sizes.rows),
         data=extended(assembled.data, sizes.rows, np.nan),
         y=extended(assembled.y, sizes.rows, np.nan),
         undefined_signal=over_time(assembled.undefined_signal),
         nan_loadings=over_time(_widened(assembled.nan_loadings, p, sizes.width)),
         layout=Layout(names=(), disturbances=()),
+        baseline=_padded_baseline(assembled.baseline, sizes),
     )
     return padded, sizes
 
@@ -139,6 +141,12 @@ def _padded_system(system: System, sizes: Sizes, steps: Array) -> System:
     )
 
 
+def _padded_baseline(baseline: Baseline | None, sizes: Sizes) -> Baseline | None:
+    if baseline is None:
+        return None
+    return baseline._replace(levels=_widened(baseline.levels, sizes.width, len(baseline.values)))
+
+
 @functools.cache
 def _unknown_structure(m: int) -> Structure:
     """Return a structure that assumes nothing, and so holds for any system of m states."""
@@ -165,15 +173,25 @@ def _widened(x: Array, *last_axes: int) -> Array:
     return lax.pad(x, np.zeros((), x.dtype), widths)
 
 
-def _with_variances(observations: Observations) -> Observations:
-    """Write the covariance of a single series as its variance, so that both share a class."""
+def _padded_families(observations: Observations, rows: int) -> Observations:
+    """Give the parameters a value in every cell, so that the class need not know their shapes."""
 
-    def rewritten(family: Family) -> Family:
+    def with_variance(family: Family) -> Family:
+        """Write the covariance of a single series as its variance, so that both share a class."""
         if isinstance(family, Gaussian) and family.cov is not None and observations.width == 1:
             return replace(family, variance=family.cov[..., 0], cov=None)
         return family
 
-    return replace(observations, families=tuple(map(rewritten, observations.families)))
+    def with_given_power(padded: Family, given: Family) -> Family:
+        """Keep the shape of a constant power, which tells what baselines it can have."""
+        if isinstance(given, Gaussian) and given.boxcox is not None and len(given.boxcox) == 1:
+            return replace(padded, boxcox=given.boxcox, _baseline=given._baseline)
+        return padded
+
+    in_full = replace(observations, families=tuple(map(with_variance, observations.families)))
+    in_full = in_full.in_full().map(functools.partial(_over_time, rows=rows))
+    families = map(with_given_power, in_full.families, observations.families)
+    return replace(observations, families=tuple(families))
 
 
 def without_padding(result: Tree, sizes: Sizes, n: int, window: int) -> Tree:
@@ -193,11 +211,12 @@ def without_padding(result: Tree, sizes: Sizes, n: int, window: int) -> Tree:
 def with_padding(record: Tree, sizes: Sizes) -> Tree:
     """Pad the arrays of a record with zeros by their declared axes, none of which is time."""
     real = sizes.real_entries()
+    lengths = dict.fromkeys(real, sizes.width) | {"columns": sizes.width + 1}
 
     def pad(x: Array, axes: AxisNames) -> np.ndarray:
-        shape = [sizes.width + 1 if name == "columns" else sizes.width for name in axes]
-        whole = np.zeros(shape, x.dtype)
-        whole[np.ix_(*(real[name] for name in axes))] = x
+        sized = list(zip(axes, x.shape, strict=True))
+        whole = np.zeros([lengths.get(name, size) for name, size in sized], x.dtype)
+        whole[np.ix_(*(real.get(name, np.arange(size)) for name, size in sized))] = x
         return whole
 
     return map_with_axes(pad, record)

@@ -1,6 +1,7 @@
 """Assemble a model without unknowns into the system and the families that the engine runs."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
@@ -19,6 +20,7 @@ from .._inputs.matrices import matrix_over_time
 from .._inputs.series import as_columns
 from .._jax.trees import Tensor, Tree, extended, replace, stack
 from .._kalman.smoother import full_H
+from .baselines import Baseline, candidate_levels, find_baseline, precision_status
 from .forms import ByComponents, Form
 from .leaves import Stateful, owners
 from .pieces import Piece, StateNames, assemble_piece, combine_pieces
@@ -80,6 +82,8 @@ class AssembledModel(NamedTuple):
         status: What is wrong with the model or the data, if anything.
         mode: The mode of a non-Gaussian model, if it has been found already.
         places: For a member of a panel, where its states stand among those of the whole.
+        baseline: Where Box-Cox transforms are measured from, or None for the usual scale. `y`, the
+            states and the signals are all measured from it.
     """
 
     system: System
@@ -92,6 +96,7 @@ class AssembledModel(NamedTuple):
     status: Int[Array, ""]
     mode: Mode | None = None
     places: Int[Array, " m"] | None = None
+    baseline: Baseline | None = None
 
     @property
     def observations(self) -> Observations:
@@ -113,6 +118,51 @@ class AssembledModel(NamedTuple):
     def single(self) -> bool:
         """Whether y came without a series axis, so that results lose theirs."""
         return self.data.ndim == 1
+
+    def usual_states(self, states: Float[Array, "*rows m"]) -> Float[Array, "*rows m"]:
+        """Shift states, or their means, back to the usual Box-Cox scale that users see."""
+        if self.baseline is None:
+            return states
+        return states + jnp.broadcast_to(self.baseline.state_shift, states.shape)
+
+    def usual_signals(self, signals: Float[Array, "*rows p"]) -> Float[Array, "*rows p"]:
+        """Shift signals, or their means, back to the usual Box-Cox scale."""
+        if self.baseline is None:
+            return signals
+        return signals + jnp.broadcast_to(self.baseline.shifts, signals.shape)
+
+    def measured_from(self, baseline: Baseline | None) -> "AssembledModel":
+        """Return the same model with another baseline, or with None on the usual scale.
+
+        The change of variables is exact for any Z and T. What the levels do not hold goes into
+        the intercepts, which also keeps the derivatives in Z and T right.
+        """
+        if baseline is None and not self.measured.transformed:
+            return self
+        system = self.system
+        c = system.c
+        d = system.d
+        if self.baseline is not None:
+            c -= self.baseline.state_intercept(system.T)
+            d -= self.baseline.signal_intercept(system.Z)
+        values = intercept = None
+        if baseline is not None:
+            values = baseline.values
+            intercept = baseline.signal_intercept(system.Z)
+            c += baseline.state_intercept(system.T)
+            d += intercept
+
+        measured = self.measured.measured_from(values)
+        data = jnp.where(jnp.isnan(self.y), jnp.nan, as_columns(self.data))
+        # Whether digits are lost depends on the baseline, so an earlier verdict does not count.
+        status = jnp.where(self.status == Status.PRECISION_LOST.value, 0, self.status)
+        return self._replace(
+            system=system._replace(c=c, d=d),
+            measured=measured,
+            y=measured.at("_transform", data),
+            status=first_failure(status, precision_status(measured, data, intercept)),
+            baseline=baseline,
+        )
 
     def lengthened(self, steps: int) -> "AssembledModel":
         """Append time points at which y is missing, and each array repeats its last row."""
@@ -182,9 +232,14 @@ def _intercept_of(model: Form, p: int, dtype: np.dtype) -> Float[Array, "#n p"]:
     return jnp.broadcast_to(d, (len(d), p))
 
 
+def _parts_with_states(model: Form) -> Sequence[object]:
+    """Return a model's components, or the model itself if it is given by its matrices."""
+    return model.components if isinstance(model, ByComponents) else (model,)
+
+
 def pieces_of(model: Form, y: Float[Array, "n p"]) -> tuple[list[Piece], Layout]:
     """Return the matrices of each part that has states, and the layout of those states."""
-    count = len(model.components) if isinstance(model, ByComponents) else 1
+    count = len(_parts_with_states(model))
     with_states = owners(model, y.shape[1])[:count]
     pieces = [assemble_piece(cast(Stateful, owner.part), owner.series, y) for owner in with_states]
     layout = Layout(
@@ -194,8 +249,11 @@ def pieces_of(model: Form, y: Float[Array, "n p"]) -> tuple[list[Piece], Layout]
     return pieces, layout
 
 
-def assemble(model: Form, y: Tensor) -> AssembledModel:
-    """Assemble the system, and check everything that was not known before tracing."""
+def assemble(model: Form, y: Tensor, *, with_baseline: bool = True) -> AssembledModel:
+    """Assemble the system, and check everything that was not known before tracing.
+
+    Without `with_baseline`, a Box-Cox transform stays on the usual scale.
+    """
     model, data = in_common_precision(model, y)
     y = as_columns(data)
     p = y.shape[1]
@@ -216,17 +274,37 @@ def assemble(model: Form, y: Tensor) -> AssembledModel:
     )
 
     uninformative = observations.each(lambda family, _: family._uninformative(), y)
-    y = jnp.where(uninformative, jnp.nan, y)
-    return AssembledModel(
+    assembled = AssembledModel(
         system=system,
         measured=observations,
         data=data,
-        y=observations.at("_transform", y) if observations.transformed else y,
+        y=jnp.where(uninformative, jnp.nan, y),
         undefined_signal=undefined_signal,
         nan_loadings=nan_loadings,
         layout=layout,
         status=status,
     )
+    if observations.transformed and with_baseline:
+        return _from_own_baseline(assembled, model, pieces)
+    # This applies the transform, if there is one.
+    return assembled.measured_from(None)
+
+
+def _from_own_baseline(
+    assembled: AssembledModel, model: Form, pieces: Sequence[Piece]
+) -> AssembledModel:
+    """Transform y, measured from a baseline near the data wherever the model has a level."""
+    # A single series may be a panel member, which must not shift the states that it shares.
+    is_single = assembled.y.shape[1] == 1
+    excluded = [is_single and getattr(x, "common", False) for x in _parts_with_states(model)]
+    candidates = candidate_levels(pieces, excluded)
+    if candidates.size == 0 or assembled.y.size == 0:
+        return assembled.measured_from(None)
+    system = assembled.system
+    baseline = find_baseline(system, candidates, assembled.measured, assembled.y)
+    # The mean of a diffuse state changes no result, but one far from the data would cost digits.
+    a1 = jnp.where(baseline.state_shift == 0, system.a1, 0)
+    return assembled._replace(system=system._replace(a1=a1)).measured_from(baseline)
 
 
 def _finite_or_zero(x: Array) -> Array:

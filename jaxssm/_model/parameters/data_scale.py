@@ -11,6 +11,7 @@ from ..._families.gaussian import Gaussian
 from ..._families.observations import Observations
 from ..._jax.trees import replace, stop_gradient
 from ..._unknowns.roles import DataScale
+from ..baselines import measured_from_data
 from ..forms import Form
 from ..leaves import owners
 
@@ -55,10 +56,16 @@ def measure_data(model: Form, y: Float[Array, "n p"]) -> DataScale:
     The model may have unknowns, but none may be a Box-Cox power.
     """
     observations = stop_gradient(_neutral_families(model, y.shape[1]))
+    shifts = None
+    if observations.transformed:
+        # Far from y = 1, the usual transform would have lost the changes that are measured here.
+        observations, shifts = measured_from_data(observations, y)
     signal = observations.where_seen("initial_signal", y)
     signal = jnp.where(observations.gaussian, observations.at("_transform", y), signal)
     seen = jnp.isfinite(y) & jnp.isfinite(signal)
     scale = measure_signal(signal, seen, heavy=~observations.concave[0])
+    if shifts is not None:
+        scale = scale._replace(centre=scale.centre + shifts)
     return _with_initial_estimates(scale, model)
 
 
