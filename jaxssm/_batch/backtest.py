@@ -30,7 +30,7 @@ from .._model.binding import BoundModel, bind
 from .._model.from_unknowns import FromUnknowns
 from .._model.models import AnyModel
 from .._model.patches import with_future
-from .._verbs.forecast import ahead
+from .._verbs.forecast import forecast_window
 from .._verbs.options import read_method
 from .._verbs.prediction import as_prediction, read_request
 from .._verbs.result_labels import ResultLabels
@@ -39,7 +39,7 @@ from .chunks import Schedule, make_schedule, map_series
 from .per_series import Forecasting, OneSeries, forecast_series
 from .pooling import fit_pooled
 from .runner import BatchProblem, engine_for_batch, fit_each
-from .scoring import OriginForecast, key_of_origin, origin_forecast, read_origins, scored
+from .scoring import OriginForecast, key_of_origin, make_backtest, origin_forecast, read_origins
 
 
 def backtest(
@@ -85,7 +85,7 @@ def backtest(
         rows = _in_one_pass(bound, objective, origins, asked)
         if rows is None:
             rows = _origin_by_origin(objective, origins, asked)
-    return scored(rows, origins, bound.y, period, asked, ResultLabels(data=bound.labels))
+    return make_backtest(rows, origins, bound.y, period, asked, ResultLabels(data=bound.labels))
 
 
 def _in_one_pass(
@@ -160,8 +160,9 @@ def _by_plain_calls(
         status = np.asarray(estimates.optimum.status)
     origin = cast(Array, objective.length)
     work = Work("forecast", *with_future(model, objective.y, {}, 0, steps), request.method)
+    window = Window(start=origin, size=steps)
     forecast, _ = run(
-        work, ahead, Window(origin, steps), request, level, key_of_origin(key, origin), None
+        work, forecast_window, window, request, level, key_of_origin(key, origin), None
     )
     return origin_forecast(jax.device_get(forecast), status)
 

@@ -1,9 +1,8 @@
-"""The result of `fit_many`, and the verbs for a whole batch."""
+"""Define `Fits`, the result of `fit_many`, with the verbs for a whole batch."""
 
 import dataclasses
 import functools
 import operator
-from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import TypeVar
 
@@ -34,18 +33,18 @@ from .._model.assembly import Layout
 from .._model.models import AnyModel
 from .._model.naming import name_states, states_named
 from .._model.parameterization import Parameterization
-from .._verbs.display.figures import Drawing, Subplot, draw
+from .._verbs.display.figures import draw
 from .._verbs.display.frames import data_frame
-from .._verbs.display.marks import Histogram
-from .._verbs.display.summaries import Summary, TextTable, format_number
+from .._verbs.display.summaries import Summary, TextTable
 from .._verbs.options import Covariances, read_covariances, read_method
-from .._verbs.prediction import Prediction, described, read_request
+from .._verbs.prediction import Prediction, prediction_labels, read_request
 from .._verbs.result import warn_of_weights
 from .._verbs.result_labels import BatchLabels, ResultLabels
 from .._verbs.smooth import SmoothResult
 from .backtest import backtest_batch
 from .backtest_result import Backtest
 from .chunks import Schedule, map_series
+from .overview import histograms, quartile_table, status_table
 from .per_series import (
     Forecasting,
     fitted_model,
@@ -57,10 +56,10 @@ from .per_series import (
 from .pooling import borrowed_curvature
 from .reading import Batch, Each
 from .runner import BatchProblem, engine_for_batch
-from .scoring import batch_origins, scored
+from .scoring import batch_origins, make_backtest
 from .series_inputs import model_of_series, read_horizons
 
-Weighted = TypeVar("Weighted", Prediction, SmoothResult)
+BatchResult = TypeVar("BatchResult", Prediction, SmoothResult)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -94,7 +93,7 @@ class Fits:
 
     @property
     def status(self) -> np.ndarray:
-        """Integers that compare equal to members of `Status`."""
+        """How each search ended, as integers that compare equal to the values of `Status`."""
         return np.asarray(self._optimum.status)
 
     @property
@@ -104,7 +103,7 @@ class Fits:
 
     @property
     def iterations(self) -> np.ndarray:
-        """The number of steps that each took."""
+        """The number of steps that each search took."""
         return np.asarray(self._optimum.steps)
 
     @property
@@ -114,13 +113,15 @@ class Fits:
 
     @property
     def aic(self) -> np.ndarray:
-        """As in `Fit`. Pooled parameters count in full for every series."""
-        return np.asarray(self._optimum.criteria()[0])
+        """The AIC of each fit. Pooled parameters count in full for every series."""
+        aic, _ = self._optimum.criteria()
+        return np.asarray(aic)
 
     @property
     def bic(self) -> np.ndarray:
-        """Likewise."""
-        return np.asarray(self._optimum.criteria()[1])
+        """The BIC of each fit. Pooled parameters count in full for every series."""
+        _, bic = self._optimum.criteria()
+        return np.asarray(bic)
 
     @property
     def std_errors(self) -> PyTree:
@@ -129,14 +130,17 @@ class Fits:
 
     @property
     def flags(self) -> list[dict[str, str]]:
-        """`Fit.flags` for each series."""
-        each = (jax.tree.map(operator.itemgetter(i), self._uncertainty) for i in range(len(self)))
-        return [flags_of(self._unknowns.names, found) for found in each]
+        """For each series, the parameters that are on a `"boundary"` or `"unidentified"`."""
+        names = self._unknowns.names
+        return [
+            flags_of(names, jax.tree.map(operator.itemgetter(i), self._uncertainty))
+            for i in range(len(self))
+        ]
 
     @functools.cached_property
     def model(self) -> AnyModel:
         """All fitted models as one, for `jax.vmap`. Inputs have the longest series' length."""
-        return self._map(fitted_model, own=(self._optimum.values,))
+        return self._map(fitted_model, per_series=(self._optimum.values,))
 
     @functools.cached_property
     def _engine(self) -> Engine:
@@ -144,20 +148,21 @@ class Fits:
 
     @functools.cached_property
     def _borrowed_curvature(self) -> np.ndarray | None:
+        """What the other series add to the Hessian of each, if any parameter is pooled."""
         if not any(self._unknowns.pooled):
             return None
         return borrowed_curvature(self._problem, self._engine, self._optimum, self._schedule)
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
-        own = self._optimum, self._borrowed_curvature
-        return self._map(uncertainty_of_series, self._engine, own=own)
+        per_series = self._optimum, self._borrowed_curvature
+        return self._map(uncertainty_of_series, self._engine, per_series=per_series)
 
-    def _map(self, function: Callable[..., PyTree], *shared: PyTree, own: PyTree) -> PyTree:
-        """Call `function(objective, *shared, series, *own)` for each series."""
+    def _map(self, function: Callable[..., PyTree], *shared: PyTree, per_series: PyTree) -> PyTree:
+        """Call `function(objective, *shared, series, *per_series)` for each series."""
         problem = self._problem
         return map_series(
-            function, (problem.objective, *shared), (problem.series, *own), self._schedule
+            function, (problem.objective, *shared), (problem.series, *per_series), self._schedule
         )
 
     @property
@@ -231,14 +236,16 @@ class Fits:
             information=information,
         )
         horizons, patches = read_horizons(template, batch, self._p, steps, future, each)
-        asked = Forecasting(steps, request, read_level(level), key)
+        asked = Forecasting(steps=steps, request=request, level=read_level(level), key=key)
         if parameter_key is None:
-            result = self._map(forecast_series, asked, own=(self._optimum.values, patches))
+            result = self._map(forecast_series, asked, per_series=(self._optimum.values, patches))
         else:
-            mixing = Mixing(request, parameter_key, simulated=key is not None)
-            own = self._optimum, self._uncertainty.spread, patches
-            result = self._map(mixture_forecast_of_series, self._engine, asked, mixing, own=own)
-        labels = described(self._labels(horizons), template, request)
+            mixing = Mixing(request=request, key=parameter_key, simulated=key is not None)
+            per_series = self._optimum, self._uncertainty.spread, patches
+            result = self._map(
+                mixture_forecast_of_series, self._engine, asked, mixing, per_series=per_series
+            )
+        labels = prediction_labels(self._labels(horizons), template, request)
         return self._finish(result, labels, request.method.draws)
 
     def backtest(
@@ -253,9 +260,10 @@ class Fits:
         key: PRNGKeyArray | None = None,
         information: str = "observed",
     ) -> Backtest:
-        """`jaxssm.backtest` for every series. The result has a leading batch axis.
+        """Backtest every series, as `jaxssm.backtest` does.
 
-        The batch is fitted anew at each origin, with the options that these fits had.
+        The batch is fitted anew at each origin, with the options that these fits had. The result
+        has a leading batch axis.
 
         Args:
             steps: The horizon.
@@ -266,11 +274,12 @@ class Fits:
         request, key = read_request(
             self._source, None, draws=draws, key=key, information=information
         )
-        asked = Forecasting(to_count(steps, "steps", 1), request, read_level(level), key)
+        steps = to_count(steps, "steps", 1)
+        asked = Forecasting(steps=steps, request=request, level=read_level(level), key=key)
         origins = batch_origins(self._batch.lengths, first, every)
         period = to_count(period, "period", 1)
-        found = backtest_batch(self._problem, origins, asked, self._schedule)
-        return scored(found, origins, self._batch.values, period, asked, self._labels())
+        forecasts = backtest_batch(self._problem, origins, asked, self._schedule)
+        return make_backtest(forecasts, origins, self._batch.values, period, asked, self._labels())
 
     def smooth(
         self,
@@ -289,10 +298,11 @@ class Fits:
             self._source, draws=draws, key=key, antithetic=antithetic, information=information
         )
         shared = method, key, read_covariances(covariances)
-        result, layout = self._map(smooth_series, *shared, own=(self._optimum.values,))
+        result, layout = self._map(smooth_series, *shared, per_series=(self._optimum.values,))
         return self._finish(result, self._labels_with_states(layout), method.draws)
 
     def _labels_with_states(self, layout: Layout) -> ResultLabels:
+        """Label the rows of each series, and name the states."""
         labels = self._labels()
         return labels.replace(model=name_states(self._source, layout, labels.data))
 
@@ -307,12 +317,11 @@ class Fits:
         rows = BatchLabels(ids=self.ids, headings=batch.columns, indexes=indexes)
         return ResultLabels(data=data, batch=rows)
 
-    def _finish(self, result: Weighted, labels: ResultLabels, draws: int) -> Weighted:
+    def _finish(self, result: BatchResult, labels: ResultLabels, draws: int) -> BatchResult:
+        """Label a result, and give each series that could not be fitted the status of its fit."""
         warn_of_weights(result.ess, draws)
-        failed = np.isnan(self.loglik)
-        return replace(result, status=np.where(failed, self.status, result.status))._labelled(
-            labels
-        )
+        status = np.where(np.isnan(self.loglik), self.status, result.status)
+        return replace(result, status=status)._labelled(labels)
 
     def _by_entry(self) -> dict[str, np.ndarray]:
         """Return each estimated number by its name, with a value for each series."""
@@ -324,40 +333,40 @@ class Fits:
             for name, index in distinct_entries(parameter, series)
         }
 
+    def _converged_estimates(self) -> dict[str, np.ndarray]:
+        """Return each estimated number by its name, over the series that converged."""
+        return {name: values[self.converged] for name, values in self._by_entry().items()}
+
     def to_frame(self) -> Frame:
-        """One row a series: its id, status, log-likelihood, criteria and estimates."""
-        status = [Status(int(x)).name for x in self.status]
-        head: dict[str, Collection[object]] = {
-            self._batch.columns[0]: list(self.ids),
-            "status": status,
+        """Return a row for each series, with its id, status, likelihood, criteria and estimates."""
+        id_heading, _ = self._batch.columns
+        columns: dict[str, Collection[object]] = {
+            id_heading: list(self.ids),
+            "status": [Status(int(status)).name for status in self.status],
+            "converged": self.converged,
+            "loglik": self.loglik,
+            "aic": self.aic,
+            "bic": self.bic,
         }
-        numbers = {name: getattr(self, name) for name in ("converged", "loglik", "aic", "bic")}
-        return data_frame({**head, **numbers, **self._by_entry()})
+        return data_frame({**columns, **self._by_entry()})
 
     def plot(self) -> Figure:
-        """A histogram of each parameter over the series that converged."""
-        panels = [
-            Subplot([Histogram(values[self.converged])], name, "series")
-            for name, values in list(self._by_entry().items())[:12]
-        ]
-        return draw(Drawing([panels[i : i + 3] for i in range(0, len(panels), 3)], sharex=False))
+        """Plot a histogram of each parameter over the series that converged."""
+        return draw(histograms(self._converged_estimates()))
 
     def summary(self) -> Summary:
-        """The statuses, and the quartiles of each parameter over the series that converged."""
-        counts = Counter(Status(int(status)).name for status in self.status).most_common()
-        quartiles = [
-            (name, *map(format_number, np.quantile(values[self.converged], [0.25, 0.5, 0.75])))
-            for name, values in self._by_entry().items()
-            if self.converged.any()
-        ]
+        """Tabulate the statuses, and each parameter's quartiles over the series that converged."""
         tables = [
-            TextTable(("status", "series"), [(name, str(count)) for name, count in counts]),
+            status_table(self.status),
             TextTable(("calendar", "series", "rows filled in"), calendar_rows(self._batch.labels)),
-            TextTable(("parameter", "25%", "median", "75%"), quartiles),
+            quartile_table(self._converged_estimates()),
         ]
-        y = self._batch.values.reshape(*self._batch.values.shape[:2], self._p)
-        stuck = untransformed(self._unknowns, y).any(axis=1).sum()
-        notes = [UNTRANSFORMED.format(f"{stuck} of the series")] * bool(stuck)
+        count, n, *_ = self._batch.values.shape
+        y = self._batch.values.reshape(count, n, self._p)
+        untransformed_count = untransformed(self._unknowns, y).any(axis=1).sum()
+        notes = []
+        if untransformed_count:
+            notes.append(UNTRANSFORMED.format(f"{untransformed_count} of the series"))
         return Summary(repr(self._source), tables, notes)
 
     def __repr__(self) -> str:
@@ -365,4 +374,5 @@ class Fits:
 
 
 def _estimates(unknowns: Parameterization, optimum: Optimum) -> Estimates:
+    """Derive from the optimum of one series all that its `Fit` shows."""
     return Estimates.of(optimum, unknowns.fillings(optimum.values))

@@ -25,7 +25,7 @@ from .._model.assembly import Layout, assemble, in_common_precision
 from .._model.forms import Form
 from .._model.parameters.space import SearchSpace
 from .._model.patches import Patch, with_future
-from .._verbs.forecast import ahead
+from .._verbs.forecast import forecast_window
 from .._verbs.options import Covariances
 from .._verbs.prediction import Prediction
 from .._verbs.smooth import SmoothResult, smoothed
@@ -134,7 +134,8 @@ def forecast_series(
     model = fitted_model(shared, series, values)
     longer = assemble(*with_future(model, y, future or {}, origin, asked.steps))
     window = Window(origin, asked.steps)
-    return replace(ahead(longer, window, asked.request, asked.level, asked.key), _y=y)
+    forecast = forecast_window(longer, window, asked.request, asked.level, asked.key)
+    return replace(forecast, _y=y)
 
 
 def mixture_forecast_of_series(

@@ -1,4 +1,4 @@
-"""The origins of a backtest, and its forecasts beside what came to pass."""
+"""Choose the origins of a backtest, and set its forecasts beside what was then observed."""
 
 import math
 import operator
@@ -30,31 +30,36 @@ class OriginForecast(NamedTuple):
     status: Tensor
 
 
-def origin_forecast(found: Prediction, status: ArrayLike) -> OriginForecast:
-    """A forecast, after a fit that ended with this status."""
-    xp = namespace(found)
-    ess, status = (
-        xp.zeros(()) if found.ess is None else found.ess,
-        xp.where(status == 0, found.status, status),
+def origin_forecast(forecast: Prediction, fit_status: ArrayLike) -> OriginForecast:
+    """Keep what a backtest needs of a forecast. A failure of the fit before it takes precedence."""
+    xp = namespace(forecast)
+    return OriginForecast(
+        mean=forecast.mean,
+        median=forecast.median,
+        lower=forecast.lower,
+        upper=forecast.upper,
+        ess=xp.zeros(()) if forecast.ess is None else forecast.ess,
+        status=xp.where(fit_status == 0, forecast.status, fit_status),
     )
-    return OriginForecast(found.mean, found.median, found.lower, found.upper, ess, status)
 
 
 def key_of_origin(key: Key, origin: Array) -> Key:
-    """The key of one origin."""
+    """Derive the key of one origin from that of the backtest, if it has one."""
     return None if key is None else jax.random.fold_in(key, origin)
 
 
-def _is_negative(first: int | None) -> bool:
+def _counts_from_end(first: int | None) -> bool:
     return isinstance(first, int | np.integer) and operator.index(first) < 0
 
 
 def read_origins(n: int, first: int | None, every: int) -> Int[np.ndarray, " origins"]:
-    """How many of n time points each forecast sees."""
+    """Check `first` and `every`, and return how many of n time points each forecast sees."""
     if first is None:
         start = max(n // 2, 1)
+    elif _counts_from_end(first):
+        start = n + first
     else:
-        start = n + first if _is_negative(first) else to_count(first, "first", 1)
+        start = to_count(first, "first", 1)
     if not 0 < start < n:
         raise ValueError(
             f"first must be less than the {n} time points of y in size, but is {first}."
@@ -63,45 +68,77 @@ def read_origins(n: int, first: int | None, every: int) -> Int[np.ndarray, " ori
 
 
 def batch_origins(
-    lengths: np.ndarray, first: int | None, every: int
+    lengths: Int[np.ndarray, " batch"], first: int | None, every: int
 ) -> Int[np.ndarray, "batch origins"]:
-    """Those of each series of a batch. Where a series has no such origin, there is 0."""
-    first = -max(math.ceil(np.median(lengths) / 2), 1) if first is None else first
-    longest = read_origins(int(lengths.max()), first, every)
-    origins = longest[None] + (lengths - lengths.max())[:, None] * _is_negative(first)
-    return np.where((origins > 0) & (origins < lengths[:, None]), origins, 0).astype(np.int32)
+    """Return the origins of each series of a batch, with 0 where a series has no such origin."""
+    if first is None:
+        first = -max(math.ceil(np.median(lengths) / 2), 1)
+    longest = int(lengths.max())
+    origins = read_origins(longest, first, every)[None]
+    if _counts_from_end(first):
+        origins = origins - (longest - lengths)[:, None]
+    exists = (origins > 0) & (origins < lengths[:, None])
+    return np.where(exists, origins, 0).astype(np.int32)
 
 
-def scored(
-    found: OriginForecast,
+def make_backtest(
+    forecasts: OriginForecast,
     origins: np.ndarray,
     y: Tensor,
     period: int,
     asked: Forecasting,
     labels: ResultLabels,
 ) -> Backtest:
-    """The result. In a batch, `origins` and y have a leading axis for it."""
-    steps, request, level, _ = asked
-    run, time = origins > 0, origins.ndim - 1
-    mean, median, lower, upper, ess = (
-        np.where(leading(run, np.ndim(x)), x, np.nan) for x in found[:-1]
-    )
-    status = np.where(run, found.status, Status.NOT_RUN).astype(np.int32)
-    warn_of_failures(status[run], "origins")
-    warn_of_weights(ess[status == 0], request.method.draws)
+    """Make the result of a backtest, and warn of the origins that failed.
 
-    def at(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        own = x[leading(np.arange(len(x)), rows.ndim), rows] if time else x[rows]
-        return np.where(leading(run, own.ndim), own, np.nan)
+    In a batch, `forecasts`, `origins` and y have a leading axis over its series.
+    """
+    exists = origins > 0
+    status = np.where(exists, forecasts.status, Status.NOT_RUN).astype(np.int32)
+    warn_of_failures(status[exists], "origins")
+    warn_of_weights(_nan_unless(exists, forecasts.ess)[status == 0], asked.request.method.draws)
 
-    def padded(x: np.ndarray, before: int, after: int) -> np.ndarray:
-        widths = [(before, after) if axis == time else (0, 0) for axis in range(x.ndim)]
-        return np.pad(x, widths, constant_values=np.nan)
-
+    mean = _nan_unless(exists, forecasts.mean)
     y = np.asarray(y, mean.dtype)
-    actual = at(padded(y, 0, steps), origins[..., None] + np.arange(steps))
-    errors = abs(padded(y, 0, period) - padded(y, period, 0))
-    total, count = (at(np.nancumsum(x, time), origins - 1) for x in (errors, ~np.isnan(errors)))
-    scale = (np.where(total > 0, total, np.nan) / np.maximum(count, 1)).astype(mean.dtype)
-    labels = labels.replace(level=np.asarray(level))
-    return Backtest(origins, mean, lower, upper, actual, status, median, scale, _labels=labels)
+    time_axis = origins.ndim - 1
+    horizons = origins[..., None] + np.arange(asked.steps)
+    actual = _take_rows(_pad_with_nan(y, time_axis, after=asked.steps), horizons, time_axis)
+    return Backtest(
+        origins=origins,
+        mean=mean,
+        lower=_nan_unless(exists, forecasts.lower),
+        upper=_nan_unless(exists, forecasts.upper),
+        actual=_nan_unless(exists, actual),
+        status=status,
+        median=_nan_unless(exists, forecasts.median),
+        scale=_nan_unless(exists, _naive_error(y, origins, period)),
+        _labels=labels.replace(level=np.asarray(asked.level)),
+    )
+
+
+def _naive_error(y: np.ndarray, origins: np.ndarray, period: int) -> np.ndarray:
+    """Return the mean absolute change over `period` steps before each origin, or NaN for none."""
+    time_axis = origins.ndim - 1
+    lagged = _pad_with_nan(y, time_axis, before=period)
+    errors = abs(_pad_with_nan(y, time_axis, after=period) - lagged)
+    total = _take_rows(np.nancumsum(errors, time_axis), origins - 1, time_axis)
+    count = _take_rows(np.cumsum(~np.isnan(errors), time_axis), origins - 1, time_axis)
+    return (np.where(total > 0, total, np.nan) / np.maximum(count, 1)).astype(y.dtype)
+
+
+def _nan_unless(exists: np.ndarray, x: Tensor) -> np.ndarray:
+    """Put NaN at the origins that do not exist. They are the leading axes of x."""
+    return np.where(leading(exists, np.ndim(x)), x, np.nan)
+
+
+def _take_rows(x: np.ndarray, rows: np.ndarray, time_axis: int) -> np.ndarray:
+    """Index the time axis of x. In a batch, each series has rows of its own."""
+    if time_axis == 0:
+        return x[rows]
+    return x[leading(np.arange(len(x)), rows.ndim), rows]
+
+
+def _pad_with_nan(x: np.ndarray, axis: int, before: int = 0, after: int = 0) -> np.ndarray:
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = (before, after)
+    return np.pad(x, widths, constant_values=np.nan)

@@ -1,4 +1,4 @@
-"""The result of a fit."""
+"""Define `Fit`, the result of `fit`, with its forecasts, standard errors and summary."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ from .._verbs.display.figures import draw
 from .._verbs.display.frames import frame_of_rows
 from .._verbs.display.summaries import Summary
 from .._verbs.filter import filter
-from .._verbs.forecast import forecast_bound, read_horizon
+from .._verbs.forecast import Horizon, forecast_bound, read_horizon
 from .._verbs.impulse_responses import impulse_responses, variance_decomposition
 from .._verbs.predict import predict
 from .._verbs.prediction import Prediction, read_request
@@ -67,9 +67,9 @@ class Fit(Result):
         model: The model with its estimates in place, ready for any verb.
         params: The estimates on their natural scale, by name. For a `build` function, its
             argument.
-        loglik: The log-likelihood there, without any penalty.
+        loglik: The log-likelihood at the estimates, without any penalty.
         converged: Whether the search ended at an optimum.
-        status: How it ended.
+        status: How the search ended.
         aic: -2 loglik + 2 k. Here k counts the estimated numbers, and the diffuse states that
             the data determine. Compare only models with the same diffuse states, apart from
             profiled coefficients.
@@ -119,7 +119,7 @@ class Fit(Result):
         information: str = "observed",
         throw: bool = True,
     ) -> Prediction:
-        """`jaxssm.forecast`, with the fit's model and data.
+        """Forecast as `jaxssm.forecast` does, with the fit's model and data.
 
         Args:
             steps: How many time points.
@@ -140,18 +140,32 @@ class Fit(Result):
             information=information,
         )
         horizon = read_horizon(bound, steps, future)
-        plain = forecast_bound(bound, horizon, request, read_level(level), key, throw=throw)
-        if parameter_key is None:
-            return plain
+        forecast = forecast_bound(bound, horizon, request, read_level(level), key, throw=throw)
+        if parameter_key is not None:
+            mixing = Mixing(request=request, key=parameter_key, simulated=key is not None)
+            forecast = self._with_parameter_uncertainty(forecast, horizon, mixing, throw)
+        return forecast
 
-        work = search_work("forecast", self._objective, read_search_options(self._objective))
+    def _with_parameter_uncertainty(
+        self, plain: Prediction, horizon: Horizon, mixing: Mixing, throw: bool
+    ) -> Prediction:
+        """Give the forecast at the estimates the spread and intervals of a mixture over them."""
+        objective = self._objective
+        work = search_work("forecast", objective, read_search_options(objective))
         engine = choose_execution(work._replace(evaluations=0, paddable=False)).engine
-        mixing = Mixing(request, parameter_key, simulated=key is not None)
+        spread = self._uncertainty().spread
+        # Labels and a `Status` are static, so each new value of them would be compiled for.
         unlabelled = replace(plain, _labels=ResultLabels(), status=np.int32(0), _y=None)
-        estimates = self._objective, engine, self._optimum, self._uncertainty().spread
         with waiting("forecast"):
             mixed = run_specialised(
-                mixture_forecast, *estimates, unlabelled, horizon.patches, mixing
+                mixture_forecast,
+                objective,
+                engine,
+                self._optimum,
+                spread,
+                unlabelled,
+                horizon.patches,
+                mixing,
             )
         status = first_failure(cast(Array, plain.status), cast(Array, mixed.status))
         return replace(
@@ -164,6 +178,7 @@ class Fit(Result):
 
     @property
     def _data(self) -> Data:
+        """The data that were fitted, with their labels."""
         if np.ndim(self.loglik):
             raise ValueError(
                 "This is a batch of fits. Take one with jax.tree.map(lambda x: x[i], fit)."
@@ -180,6 +195,7 @@ class Fit(Result):
         return uncertainty
 
     def _estimate_rows(self) -> list[EstimateRow]:
+        """List the estimates one number at a time, with their errors and flags."""
         parameters = self._objective.unknowns.parameters()
         series = self._data.labels.series
         return estimate_rows(parameters, series, self._optimum.values, self._uncertainty())
@@ -199,30 +215,35 @@ class Fit(Result):
         return flags_of(self._objective.unknowns.names, self._uncertainty())
 
     def conf_int(self, level: Level = 0.95) -> PyTree:
-        """Like `params`, with the lower and upper ends of an interval in place of each array.
+        """Return `params` with the lower and upper ends of an interval in place of each array.
 
         It is a normal interval on the log scale of a parameter with one bound, and on the logit
         scale of one with two. An estimate whose standard error is infinite gets its whole range.
         With a list of levels, each end has a last axis for them.
         """
         unknowns = self._objective.unknowns
-        arguments = self._optimum.values, self._uncertainty().errors, read_level(level)
-        ends = run_specialised(intervals, unknowns, *arguments, self.loglik.ndim, optimise=False)
+        values = self._optimum.values
+        errors = self._uncertainty().errors
+        batch_axes = self.loglik.ndim
+        ends = run_specialised(
+            intervals, unknowns, values, errors, read_level(level), batch_axes, optimise=False
+        )
         return unknowns.to_params(ends)
 
     def cov_params(self) -> Float[Array, "*batch k k"]:
-        """The covariance of the estimates, in the order of the rows of `to_frame`.
+        """Return the covariance of the estimates, in the order of the rows of `to_frame`.
 
         An estimate whose standard error is infinite has NaN for its covariances.
         """
         unknowns = self._objective.unknowns
+        # All fits of a batch have the same parameters, so the first can describe them.
         for _ in range(self.loglik.ndim):
             unknowns = jax.tree.map(lambda x: x[0] if is_array(x) else x, unknowns)
         rows = positions_of_entries(unknowns.parameters())
         return run_specialised(covariance, self._uncertainty(), rows, optimise=False)
 
     def summary(self, *, diagnostics: bool | None = None) -> Summary:
-        """A table of the estimates and regression coefficients, for a terminal or a notebook.
+        """Tabulate the estimates and regression coefficients, for a terminal or a notebook.
 
         Args:
             diagnostics: Add the tests of `diagnose`. By default only for Gaussian models, since
@@ -243,7 +264,8 @@ class Fit(Result):
         summary += power_notes(objective.unknowns, bound)
         if isinstance(method.approximation, Laplace) and not method.draws:
             summary += laplace_check(bound, bool(method.marginal), float(self.loglik))
-        if components := fixed_effects(self.model):
+        components = fixed_effects(self.model)
+        if components:
             rows = coefficient_rows(
                 objective, optimum.values, self._uncertainty(), bound, components
             )
@@ -255,11 +277,11 @@ class Fit(Result):
         return summary
 
     def to_frame(self) -> Frame:
-        """The estimates, their standard errors and their flags, as a pandas data frame."""
+        """Return the estimates, their standard errors and their flags, as a pandas data frame."""
         return frame_of_rows(self._estimate_rows(), ["parameter", "estimate", "std_error", "flag"])
 
     def plot(self, *, level: Level | None = None, forecast: Prediction | None = None) -> Figure:
-        """The data with the smoothed mean and its band, and a `forecast` result if given."""
+        """Plot the data with the smoothed mean and its band, and a `forecast` result if given."""
         level = read_level(0.95 if level is None else level)
         bound = bind(self.model, self._data)
         mean = smooth_bound(bound, Method(approximation_for(self.model)), None, "marginal").mean
@@ -271,6 +293,6 @@ class Fit(Result):
         if is_traced(self) or self.loglik.ndim:
             return f"Fit(loglik={self.loglik})"
         pairs = zip(self._objective.unknowns.names, self._optimum.values, strict=True)
-        shown = (f"{name}={describe_array(x)}" for name, x in pairs)
-        head = f"status={self.status}, loglik={float(self.loglik):.6f}"
-        return f"Fit({', '.join([head, *shown])})"
+        entries = [f"status={self.status}", f"loglik={float(self.loglik):.6f}"]
+        entries += [f"{name}={describe_array(value)}" for name, value in pairs]
+        return f"Fit({', '.join(entries)})"

@@ -9,11 +9,11 @@ from .._inputs.series import Data
 from .._model.models import AnyModel
 
 Options = ParamSpec("Options")
-Found = TypeVar("Found")
+Returned = TypeVar("Returned")
 
 
 class Fitted(Protocol):
-    """A model with its data."""
+    """What has a model and the data that it was fitted to."""
 
     @property
     def model(self) -> AnyModel: ...
@@ -23,17 +23,18 @@ class Fitted(Protocol):
 
 
 def on_fit(
-    verb: Callable[Concatenate[AnyModel, Series, Options], Found],
-) -> Callable[Concatenate[Fitted, Options], Found]:
-    """The verb, with the fit's model and data for its first two arguments."""
+    verb: Callable[Concatenate[AnyModel, Series, Options], Returned],
+) -> Callable[Concatenate[Fitted, Options], Returned]:
+    """Return a method that calls the verb with the fit's model and data as its first arguments."""
 
-    def method(self: Fitted, /, *arguments: Options.args, **options: Options.kwargs) -> Found:
+    def method(self: Fitted, /, *arguments: Options.args, **options: Options.kwargs) -> Returned:
         return verb(self.model, cast(Series, self._data), *arguments, **options)
 
+    # `help` and the manual show the verb's own arguments, with `self` for the model and the data.
     signature = inspect.signature(verb)
-    model, _, *rest = signature.parameters.values()
-    first = model.replace(name="self", annotation=model.empty)
-    vars(method)["__signature__"] = signature.replace(parameters=[first, *rest])
+    model, _, *others = signature.parameters.values()
+    self_parameter = model.replace(name="self", annotation=model.empty)
+    vars(method)["__signature__"] = signature.replace(parameters=[self_parameter, *others])
     method.__name__ = method.__qualname__ = verb.__name__
-    method.__doc__ = f"`jaxssm.{verb.__name__}`, with the fit's model and data."
+    method.__doc__ = f"Call `jaxssm.{verb.__name__}` with the fit's model and data."
     return method

@@ -21,7 +21,7 @@ from .._jax.control import map_rows, scan
 from .._jax.trees import Key, Tensor, leading, replace, stop_gradient
 from .._model.assembly import assemble
 from .._model.patches import Patch, with_future
-from .._verbs.forecast import ahead
+from .._verbs.forecast import forecast_window
 from .._verbs.options import read_key
 from .._verbs.prediction import Prediction
 from .objective import Objective
@@ -94,11 +94,12 @@ def mixture_forecast(
         levels = 1 - 2 * ranks / _QUANTILES
         model, y = with_future(objective.model_at(x), objective.y, future or {}, origin, steps)
         key = jax.random.fold_in(forecast_key, number) if mixing.simulated else None
-        own = ahead(assemble(model, y), Window(origin, steps), request, levels, key)
+        window = Window(start=origin, size=steps)
+        at_draw = forecast_window(assemble(model, y), window, request, levels, key)
         return _OneForecast(
-            quantiles=jnp.concatenate([own.lower, own.upper], axis=-1),
-            squares=own.std**2 + jnp.nan_to_num(own.mean - plain.mean) ** 2,
-            valid=jnp.asarray(own.status == 0),
+            quantiles=jnp.concatenate([at_draw.lower, at_draw.upper], axis=-1),
+            squares=at_draw.std**2 + jnp.nan_to_num(at_draw.mean - plain.mean) ** 2,
+            valid=jnp.asarray(at_draw.status == 0),
         )
 
     forecasts = map_rows(forecast_at, (draws.x, draws.uniforms, jnp.arange(DRAWS)))

@@ -1,8 +1,8 @@
-"""The prediction for each time point of a window."""
+"""Predict each time point of a window, from the smoother or from a pass of the filter."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.gaussians import DiagonalNormal
 from .._base.linalg import matmul, safe_sqrt
@@ -12,7 +12,7 @@ from .._jax.trees import Key, Tensor
 from .._kalman import smoother
 from .._kalman.segmented import smooth_variances
 from .._model.assembly import AssembledModel
-from .drawn import from_draws, normal_interval, transformed_interval, unbounded
+from .drawn import from_draws, mask_undetermined, normal_interval, transformed_interval
 from .footprint import is_large
 from .importance import Chunk, Sampler
 from .one_step import OneStep
@@ -20,7 +20,7 @@ from .posterior import Window
 from .requests import Band, Request
 
 
-def band(
+def from_posterior(
     assembled: AssembledModel,
     request: Request,
     window: Window,
@@ -29,62 +29,77 @@ def band(
     *,
     ahead: bool,
 ) -> Band:
-    """Predict within a window. With `ahead`, no observation lies in it or after it."""
-    method, system = request.method, assembled.system
-    at, mode = method.approximation.gaussian_model(assembled)
-    (Z, d, undefined_signal), states = request.loadings(assembled), request.chosen(assembled)
+    """Predict within a window, given all the data.
+
+    `ahead` says that no observation lies in the window or after it, which saves the backward pass.
+    """
+    method = request.method
+    system = assembled.system
+    approximating, mode = method.approximation.gaussian_model(assembled)
+    Z, d, undefined_signal = request.loadings(assembled)
+    states = request.state_mask(assembled)
+
     if ahead:
-        inside = jnp.arange(len(at.y))[:, None] >= window.start
-        seen_as = at.system
+        in_window = jnp.arange(len(approximating.y))[:, None] >= window.start
+        filtered_system = approximating.system
         if states is not None:
-            Z_then = jnp.where(inside[..., None], Z, system.Z)
-            seen_as = seen_as._replace(Z=Z_then, d=jnp.where(inside, d, system.d))
-        factors = at._replace(system=seen_as).filtered(keep=method.draws > 0)
-        signal, status = smoother.signal_at_gaps(seen_as, factors)
+            # The data see the whole signal, and the window sees the requested part of it.
+            filtered_system = filtered_system._replace(
+                Z=jnp.where(in_window[..., None], Z, system.Z), d=jnp.where(in_window, d, system.d)
+            )
+        factors = approximating._replace(system=filtered_system).filtered(keep=method.draws > 0)
+        signal, status = smoother.signal_at_gaps(filtered_system, factors)
     elif is_large(assembled) and not method.draws:
         group = jnp.ones((1, len(system.a1)), bool) if states is None else states[0]
-        each = smooth_variances(at.system, at.y, group)
-        signal, status = each.signal(Z, d, undefined_signal), each.status
+        variances = smooth_variances(approximating.system, approximating.y, group)
+        signal = variances.signal(Z, d, undefined_signal)
+        status = variances.status
     else:
-        factors = at.filtered()
-        smoothed = smoother.smooth(at.system, factors, covariances=not method.draws)
-        signal, status = smoother.signal(smoothed, Z).diagonal, smoothed.status
+        factors = approximating.filtered()
+        smoothed = smoother.smooth(approximating.system, factors, covariances=not method.draws)
+        signal = smoother.signal(smoothed, Z).diagonal
         signal = signal._replace(mean=signal.mean + d)
+        status = smoothed.status
+
     signal = window.cut(signal._replace(undetermined=signal.undetermined | undefined_signal))
-    observations, status = assembled.measured.rows(*window), first_failure(mode.status, status)
+    observations = assembled.measured.rows(window.start, window.size)
+    status = first_failure(mode.status, status)
     if not method.draws or key is None:
-        found = from_normal(signal, observations, request, level, key, window.real(system))
-        return found._replace(status=status)
-    key, other = jax.random.split(key)
-    sampler = Sampler(assembled, at, key, method.draws, method.antithetic, factors)
+        band = from_normal(signal, observations, request, level, key, window.real(system))
+        return band._replace(status=status)
 
-    def signals(chunk: Chunk) -> Array:
+    def signal_deviations(chunk: Chunk) -> Array:
         paths = window.cut(chunk.deviations)
-        whole = states is None
-        return chunk.spread(paths.signal if whole else matmul(window.cut(Z), paths.state))
+        return chunk.spread(paths.signal if states is None else matmul(window.cut(Z), paths.state))
 
-    deviations, log_weights = sampler.collect(signals)
+    signal_key, band_key = jax.random.split(key)
+    sampler = Sampler(
+        assembled, approximating, signal_key, method.draws, method.antithetic, factors
+    )
+    deviations, log_weights = sampler.collect(signal_deviations)
     draws = signal.mean[None] + deviations
-    result = from_draws(draws, log_weights, observations, request, level, other)
-    return unbounded(result, signal, observations, request)._replace(status=status)
+    band = from_draws(draws, log_weights, observations, request, level, band_key)
+    return mask_undetermined(band, signal, observations, request)._replace(status=status)
 
 
 def from_filter(
     assembled: AssembledModel,
-    steps: OneStep,
+    one_step: OneStep,
     request: Request,
     window: Window,
     level: Tensor,
     key: Key,
 ) -> Band:
-    """Predict within a window, each time point from the data before it, after a forward pass."""
-    signal, (Z, _, undefined_signal) = steps.signal.diagonal, request.loadings(assembled)
-    if request.states is not None and steps.exact is not None:
-        signal = steps.exact.part(Z).diagonal
+    """Predict each time point of a window from the data before it, after a forward pass."""
+    signal = one_step.signal.diagonal
+    Z, _, undefined_signal = request.loadings(assembled)
+    if request.states is not None and one_step.exact is not None:
+        signal = one_step.exact.part(Z).diagonal
         signal = signal._replace(undetermined=signal.undetermined | undefined_signal)
-    observations, real = assembled.measured.rows(*window), window.real(assembled.system)
-    found = from_normal(window.cut(signal), observations, request, level, key, real)
-    return found._replace(status=steps.status)
+    observations = assembled.measured.rows(window.start, window.size)
+    real_rows = window.real(assembled.system)
+    band = from_normal(window.cut(signal), observations, request, level, key, real_rows)
+    return band._replace(status=one_step.status)
 
 
 def from_normal(
@@ -93,33 +108,55 @@ def from_normal(
     request: Request,
     level: Tensor,
     key: Key,
-    real: Array | None = None,
+    real_rows: Array | None = None,
 ) -> Band:
-    """The prediction when the signal is normal, exactly or approximately.
+    """Predict from a signal that is normal, exactly or approximately.
 
-    The rows from `real` on are padding, which must not change the random numbers of the others.
+    If `real_rows` is given, the rows from there on are padding.
     """
-    ok, none = jnp.int32(0), jnp.zeros((), signal.mean.dtype)
-    gaussian, target = observations.gaussian.all(), request.target
+    dtype = signal.mean.dtype
+    gaussian = observations.gaussian.all()
+    target = request.target
     if target == "observation" and not gaussian and key is not None:
-        key, other = jax.random.split(key)
-        z = jax.random.normal(key, (request.simulations // 2, *signal.mean.shape), none.dtype)
-        if real is not None:
-            rows = real * jnp.arange(len(z))[:, None] + jnp.arange(z.shape[1])[None]
-            z = z.reshape(-1, z.shape[2]).at[rows].get(mode="clip")
-        draws = signal.mean[None] + safe_sqrt(signal.variance)[None] * jnp.concatenate([z, -z])
-        result = from_draws(
-            draws, jnp.zeros(len(draws), none.dtype), observations, request, level, other
-        )
-        return unbounded(result, signal, observations, request)
+        signal_key, band_key = jax.random.split(key)
+        draws = _antithetic_draws(signal, request.simulations, signal_key, real_rows)
+        log_weights = jnp.zeros(len(draws), dtype)
+        band = from_draws(draws, log_weights, observations, request, level, band_key)
+        return mask_undetermined(band, signal, observations, request)
+
     if target == "observation":
         # A Gaussian observation is a signal with more variance, on the scale of y.
         noise = observations.plain().at("conditional_variance", signal.mean)
-        signal, target = signal._replace(variance=signal.variance + noise), "rate"
-    shown = signal.masked()
-    ends, median = normal_interval(*shown, level), shown[0]
+        signal = signal._replace(variance=signal.variance + noise)
+        target = "rate"
+    mean, std = signal.masked()
+    lower, upper = normal_interval(mean, std, level)
+    median = mean
     if target != "signal" and (observations.transformed or not gaussian):
-        shown = observations.through(target, signal, request.method.approximation.averages).masked()
-        ends = transformed_interval(observations, target, ends)
+        averaged = request.method.approximation.averages
+        mean, std = observations.through(target, signal, averaged).masked()
+        lower, upper = transformed_interval(observations, target, (lower, upper))
         median = jnp.where(signal.undetermined, jnp.nan, observations.at(target, signal.mean))
-    return Band(*shown, *ends, median, none, ok)
+    return Band(
+        mean=mean,
+        std=std,
+        lower=lower,
+        upper=upper,
+        median=median,
+        ess=jnp.zeros((), dtype),
+        status=jnp.int32(0),
+    )
+
+
+def _antithetic_draws(
+    signal: DiagonalNormal, count: int, key: PRNGKeyArray, real_rows: Array | None
+) -> Float[Array, "draws n p"]:
+    """Draw signals that are independent over time, in pairs around their mean."""
+    pairs = count // 2
+    n, p = signal.mean.shape
+    z = jax.random.normal(key, (pairs, n, p), signal.mean.dtype)
+    if real_rows is not None:
+        # The real rows get the random numbers that they would get without padding.
+        rows = real_rows * jnp.arange(pairs)[:, None] + jnp.arange(n)[None]
+        z = z.reshape(-1, p).at[rows].get(mode="clip")
+    return signal.mean[None] + safe_sqrt(signal.variance)[None] * jnp.concatenate([z, -z])

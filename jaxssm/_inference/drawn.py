@@ -1,9 +1,11 @@
-"""Predictions from draws of the signal."""
+"""Compute moments and intervals from draws of the signal, and intervals from normal moments."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax.scipy import special
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.gaussians import DiagonalNormal
 from .._families.observations import Observations
@@ -20,94 +22,136 @@ def from_draws(
     level: Tensor,
     key: PRNGKeyArray,
 ) -> Band:
-    """The moments and quantiles of the target. For a running total the draws must be paths."""
-    weights, target = jax.nn.softmax(log_weights), request.target
+    """Return the moments and quantiles of the target, from weighted draws of the signal.
 
-    def summed(x: Array) -> Array:
+    For a running total, each draw must be a whole path.
+    """
+    weights = jax.nn.softmax(log_weights)
+
+    def accumulated(x: Array) -> Array:
         return jnp.cumsum(x, axis=-2) if request.cumulative else x
 
-    def average(x: Array) -> Array:
-        return jnp.sum(jnp.where(weights[:, None, None] > 0, weights[:, None, None] * x, 0), axis=0)
+    def weighted_mean(x: Array) -> Array:
+        # A draw without weight may be infinite.
+        by_draw = weights[:, None, None]
+        return jnp.sum(jnp.where(by_draw > 0, by_draw * x, 0), axis=0)
 
-    def each(method: str) -> Array:
-        return jax.vmap(lambda x: observations.at(method, x))(signals)
+    def at_signals(method: str) -> Array:
+        return jax.vmap(lambda signal: observations.at(method, signal))(signals)
 
-    values = summed(signals if target == "signal" else each("rate" if target == "rate" else "mean"))
-    mean = average(values)
-    variance = average((values - mean[None]) ** 2)
-    # Systematic resampling turns weighted draws into equally weighted ones.
-    key, other = jax.random.split(key)
-    marks = (jnp.arange(len(weights)) + jax.random.uniform(key)) / len(weights)
-    chosen = jnp.minimum(
-        jnp.searchsorted(jnp.cumsum(weights), marks.astype(weights.dtype)), len(marks) - 1
-    )
-    if target == "observation":
-        values = jax.vmap(observations.sample)(jax.random.split(other, len(marks)), signals[chosen])
-        # Under a transform, the moments given each signal would be an integral each.
-        values, known = (
-            summed(values),
-            observations.defines("mean") and not observations.transformed,
-        )
-        if not known:
-            mean = jnp.mean(values, axis=0)
-        if known and observations.defines("conditional_variance"):
-            variance += summed(average(each("conditional_variance")))
-        else:
-            variance = jnp.var(values, axis=0)
+    if request.target == "signal":
+        values = accumulated(signals)
     else:
-        values = values[chosen]
-    # Order statistics, so the ends are values that can occur.
-    rank = jnp.floor(len(marks) * (1 - level) / 2).astype(jnp.int32)
-    ordered = jnp.sort(jnp.moveaxis(values, 0, -1), axis=-1, stable=False)
-    ends = ordered[..., rank], ordered[..., len(marks) - 1 - rank]
-    median = ordered[..., (len(marks) - 1) // 2]
+        values = accumulated(at_signals(_family_method(request)))
+    mean = weighted_mean(values)
+    variance = weighted_mean((values - mean[None]) ** 2)
+
+    resampling_key, noise_key = jax.random.split(key)
+    resampled = _resample(weights, resampling_key)
+    if request.target == "observation":
+        keys = jax.random.split(noise_key, len(weights))
+        sample = accumulated(jax.vmap(observations.sample)(keys, signals[resampled]))
+        # Under a transform, the moments given each signal would be an integral each.
+        has_mean = observations.defines("mean") and not observations.transformed
+        if not has_mean:
+            mean = jnp.mean(sample, axis=0)
+        if has_mean and observations.defines("conditional_variance"):
+            variance += accumulated(weighted_mean(at_signals("conditional_variance")))
+        else:
+            variance = jnp.var(sample, axis=0)
+    else:
+        sample = values[resampled]
+
+    # The quantiles are order statistics, so they are values that can occur.
+    count = len(sample)
+    rank = jnp.floor(count * (1 - level) / 2).astype(jnp.int32)
+    ordered = jnp.sort(jnp.moveaxis(sample, 0, -1), axis=-1, stable=False)
     return Band(
-        mean, jnp.sqrt(variance), *ends, median, effective_sample_size(log_weights), jnp.int32(0)
+        mean=mean,
+        std=jnp.sqrt(variance),
+        lower=ordered[..., rank],
+        upper=ordered[..., count - 1 - rank],
+        median=ordered[..., (count - 1) // 2],
+        ess=effective_sample_size(log_weights),
+        status=jnp.int32(0),
     )
 
 
-def unbounded(
-    result: Band, signal: DiagonalNormal, observations: Observations, request: Request
+def _family_method(request: Request) -> str:
+    """Name the method of the families that takes a signal to the target, or to its mean."""
+    return "rate" if request.target == "rate" else "mean"
+
+
+def _resample(weights: Float[Array, " draws"], key: PRNGKeyArray) -> Int[Array, " draws"]:
+    """Choose equally weighted draws from weighted ones, by systematic resampling."""
+    count = len(weights)
+    shares = (jnp.arange(count) + jax.random.uniform(key)) / count
+    positions = jnp.searchsorted(jnp.cumsum(weights), shares.astype(weights.dtype))
+    return jnp.minimum(positions, count - 1)
+
+
+def mask_undetermined(
+    band: Band, signal: DiagonalNormal, observations: Observations, request: Request
 ) -> Band:
-    """The result, with the whole range of the target where the signal is undetermined."""
-    far, target = jnp.full_like(signal.mean, jnp.inf), request.target
-    ends = -far, far
-    if target != "signal":
-        ends = transformed_interval(observations, "rate" if target == "rate" else "mean", ends)
+    """Replace the numbers that draws give where the data do not determine the signal.
+
+    There the mean and the median are NaN, and the interval is the whole range of the target. Where
+    the target needs a parameter of the family that is NaN, everything is NaN.
+    """
+    infinity = jnp.full_like(signal.mean, jnp.inf)
+    lowest = -infinity
+    highest = infinity
+    if request.target != "signal":
+        method = _family_method(request)
+        lowest, highest = transformed_interval(observations, method, (lowest, highest))
         # A mean that does not move with the signal says nothing of the support.
-        moves = ends[0] < ends[1]
-        ends = jnp.where(moves, ends[0], -far), jnp.where(moves, ends[1], far)
-    lost = zip((far * jnp.nan, far, *ends, far * jnp.nan), result.arrays, strict=True)
-    absent = observations.absent(far) & (target in ("mean", "observation"))
-    flags = [absent, signal.undetermined]
+        moves = lowest < highest
+        lowest = jnp.where(moves, lowest, -infinity)
+        highest = jnp.where(moves, highest, infinity)
+
+    undefined = observations.absent(infinity) & (request.target in ("mean", "observation"))
+    undetermined = signal.undetermined
     if request.cumulative:
-        flags = [jnp.cumsum(x, axis=0) > 0 for x in flags]
+        undefined = jnp.cumsum(undefined, axis=0) > 0
+        undetermined = jnp.cumsum(undetermined, axis=0) > 0
 
-    def shown(whole: Array, found: Array) -> Array:
-        gone, open_, whole = (leading(x, found.ndim) for x in (*flags, whole))
-        return jnp.where(gone, jnp.nan, jnp.where(open_, whole, found))
+    def masked(drawn: Array, if_undetermined: Array) -> Array:
+        rank = drawn.ndim
+        defined = jnp.where(leading(undetermined, rank), leading(if_undetermined, rank), drawn)
+        return jnp.where(leading(undefined, rank), jnp.nan, defined)
 
-    return Band._make((*(shown(*pair) for pair in lost), result.ess, result.status))
+    nan = infinity * jnp.nan
+    return band._replace(
+        mean=masked(band.mean, nan),
+        std=masked(band.std, infinity),
+        lower=masked(band.lower, lowest),
+        upper=masked(band.upper, highest),
+        median=masked(band.median, nan),
+    )
 
 
 def normal_interval(mean: Array, std: Array, level: Tensor) -> tuple[Array, Array]:
-    """A central interval, which is unbounded where the standard deviation is infinite.
+    """Return the ends of a central interval, which is unbounded where `std` is infinite.
 
-    Its ends have the axes of `mean`, then that of `level` if it has one.
+    They have the axes of `mean`, and then that of `level` if it has one.
     """
     z = special.ndtri((1 + jnp.asarray(level, mean.dtype)) / 2)
     shape = mean.shape + z.shape
-    mean, std = leading(mean, len(shape)), leading(std, len(shape))
-    half = jnp.broadcast_to(z, shape) * std
+    mean = leading(mean, len(shape))
+    std = leading(std, len(shape))
+    half_width = jnp.broadcast_to(z, shape) * std
     centre = jnp.where(jnp.isinf(std), 0, mean)
-    return centre - half, centre + half
+    return centre - half_width, centre + half_width
 
 
 def transformed_interval(
     observations: Observations, method: str, ends: tuple[Ends, Ends]
 ) -> tuple[Array, Array]:
-    """The ends of an interval for the signal, through a monotone method of the families."""
-    if ends[0].ndim > 2:
-        return jax.vmap(lambda each: transformed_interval(observations, method, each), -1, -1)(ends)
-    a, b = (observations.at(method, end) for end in ends)
-    return jnp.minimum(a, b), jnp.maximum(a, b)
+    """Pass the ends of an interval for the signal through a monotone method of the families."""
+    lower, upper = ends
+    if lower.ndim > 2:
+        at_one_level = functools.partial(transformed_interval, observations, method)
+        return jax.vmap(at_one_level, in_axes=-1, out_axes=-1)(ends)
+    at_lower = observations.at(method, lower)
+    at_upper = observations.at(method, upper)
+    return jnp.minimum(at_lower, at_upper), jnp.maximum(at_lower, at_upper)

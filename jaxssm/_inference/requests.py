@@ -1,4 +1,4 @@
-"""What is asked of a prediction, and what answers it."""
+"""Define what is asked of a prediction, and the record that answers it."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -23,9 +23,12 @@ class Request(eqx.Module):
     """What to predict.
 
     Attributes:
-        states: Marks those that make up the signal, unless all do.
-        cumulative: Whether it is the running total.
-        simulations: How many normal signals stand in for importance draws, where any are needed.
+        target: One of `TARGETS`.
+        method: The approximation, and the number of importance draws.
+        states: A mask of the states that make up the signal, or None if all of them do.
+        cumulative: Whether to predict the running total.
+        simulations: How many normal signals are drawn where a prediction must be simulated and
+            the method has no importance draws.
     """
 
     target: str = eqx.field(static=True)
@@ -34,33 +37,34 @@ class Request(eqx.Module):
     cumulative: bool = eqx.field(static=True, default=False)
     simulations: int = eqx.field(static=True, default=DEFAULT_DRAWS)
 
-    def chosen(self, assembled: AssembledModel) -> Bool[Tensor, "1 1 m"] | None:
-        """`states`, to broadcast against Z."""
+    def state_mask(self, assembled: AssembledModel) -> Bool[Tensor, "1 1 m"] | None:
+        """Return `states` in a shape that broadcasts against the Z of a model or a member."""
         if self.states is None:
             return None
-        own = (
-            self.states if assembled.places is None else jnp.asarray(self.states)[assembled.places]
-        )
-        return own[None, None]
+        if assembled.places is None:
+            return self.states[None, None]
+        return jnp.asarray(self.states)[assembled.places][None, None]
 
     def loadings(self, assembled: AssembledModel) -> tuple[Array, Array, Bool[Array, "#n p"]]:
-        """The Z and d of the signal that is asked for, and where it is undefined."""
-        system, states = assembled.system, self.chosen(assembled)
-        if states is None:
+        """Return the Z and d of the requested signal, and a mask of where it is undefined."""
+        system = assembled.system
+        mask = self.state_mask(assembled)
+        if mask is None:
             return system.Z, system.d, assembled.undefined_signal
-        return (
-            jnp.where(states, system.Z, 0),
-            0 * system.d,
-            jnp.any(assembled.nan_loadings & states, axis=2),
-        )
+        undefined_signal = jnp.any(assembled.nan_loadings & mask, axis=2)
+        return jnp.where(mask, system.Z, 0), 0 * system.d, undefined_signal
 
     def padded(self, sizes: Sizes) -> "Request":
-        """The same for the model's size class."""
+        """Return the request for a model that is padded to these sizes."""
         return with_padding(self, sizes)
 
 
 class Band(NamedTuple):
-    """A prediction within a window."""
+    """The moments and the interval of a prediction, at each time point of a window.
+
+    Attributes:
+        ess: The effective sample size, which is 0 if nothing was drawn.
+    """
 
     mean: Cells
     std: Cells
@@ -71,6 +75,7 @@ class Band(NamedTuple):
     status: Int[Array, ""]
 
     @property
-    def arrays(self) -> tuple[Array, ...]:
-        """Those that are shaped like y."""
-        return self[:5]
+    def statistics(self) -> dict[str, Array]:
+        """The fields that have a value for each cell of y, by name."""
+        names = ("mean", "std", "lower", "upper", "median")
+        return {name: getattr(self, name) for name in names}

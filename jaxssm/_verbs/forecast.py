@@ -1,4 +1,4 @@
-"""`forecast`."""
+"""Define `forecast`, which predicts the time points that follow the data."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, cast
@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 from jaxtyping import PRNGKeyArray
 
 from .._base.extras import Index
-from .._inference.bands import band, from_filter
+from .._inference.bands import from_filter, from_posterior
 from .._inference.execution import run
 from .._inference.footprint import reserve_gains
 from .._inference.one_step import Resumption, resumed
@@ -27,7 +27,7 @@ from .._model.naming import select_states
 from .._model.patches import Patch, with_future
 from .._model.reader import Reader
 from .filter import FilterResult, bind_after, resumption
-from .prediction import Prediction, as_prediction, described, read_request
+from .prediction import Prediction, as_prediction, prediction_labels, read_request
 from .result import finish
 from .result_labels import ResultLabels
 
@@ -71,6 +71,15 @@ def forecast(
         information: `"observed"` or `"expected"`, for the approximating model.
         start: A result of `filter` that y continues. Then y may be empty.
         throw: When called eagerly, raise on a bad status instead of returning it.
+
+    Returns:
+        The mean, median, standard deviation and interval at each of the time points.
+
+    Example:
+        ```python
+        model = ssm.Model(ssm.Trend(variance=1469.0), ssm.Gaussian(15099.0))
+        print(ssm.forecast(model, ssm.datasets.nile()["flow"], 3).upper)
+        ```
     """
     bound = bind_after(model, y, start, empty=True)
     request, key = read_request(
@@ -83,13 +92,18 @@ def forecast(
         antithetic=antithetic,
         information=information,
     )
-    return forecast_bound(
-        bound, read_horizon(bound, steps, future), request, read_level(level), key, start, throw
-    )
+    horizon = read_horizon(bound, steps, future)
+    return forecast_bound(bound, horizon, request, read_level(level), key, start, throw)
 
 
 class Horizon(NamedTuple):
-    """The time points after the data: how many, their labels, and the inputs over them."""
+    """The time points after the data.
+
+    Attributes:
+        steps: How many there are.
+        times: Their labels.
+        patches: The values of the model's inputs over them.
+    """
 
     steps: int
     times: Index | range
@@ -97,34 +111,38 @@ class Horizon(NamedTuple):
 
 
 def read_horizon(bound: BoundModel, steps: int, future: Table | None) -> Horizon:
-    """A checked horizon."""
-    steps, labels = to_count(steps, "steps", 1), bound.labels
-    index = horizon_labels(labels, len(bound.y), steps)
+    """Check `steps` and `future`, and label the time points that follow the data."""
+    steps = to_count(steps, "steps", 1)
+    labels = bound.labels
+    times = horizon_labels(labels, len(bound.y), steps)
     reader = Reader(bound.source, bound.p, labels.series, "future", complete=True)
-    return Horizon(steps, index, reader.read(future, steps, wanted_times(labels, index)))
+    patches = reader.read(future, steps, wanted_times(labels, times))
+    return Horizon(steps=steps, times=times, patches=patches)
 
 
 def forecast_bound(
     bound: BoundModel,
-    later: Horizon,
+    horizon: Horizon,
     request: Request,
     level: Tensor,
     key: Key,
     start: FilterResult | None = None,
     throw: bool = True,
 ) -> Prediction:
-    """`forecast`, once its arguments have been read."""
-    n, after = len(bound.y), resumption(start, request.method)
-    longer, y = with_future(bound.model, bound.y, later.patches, n, later.steps)
-    separable = key is None and after is None
-    work = Work("forecast", longer, y, request.method, separable=separable)
-    result, _ = run(work, ahead, Window(n, later.steps), request, level, key, after)
-    result = replace(result, _y=bound.y)
-    labels = ResultLabels(data=bound.labels, horizon=later.times)
-    return finish(result, described(labels, bound.model, request), throw, request.method.draws)
+    """Forecast a bound model, once the arguments of `forecast` have been read."""
+    n = len(bound.y)
+    resume_from = resumption(start, request.method)
+    model, y = with_future(bound.model, bound.y, horizon.patches, n, horizon.steps)
+    separable = key is None and resume_from is None
+    work = Work("forecast", model, y, request.method, separable=separable)
+    window = Window(start=n, size=horizon.steps)
+    result, _ = run(work, forecast_window, window, request, level, key, resume_from)
+    labels = ResultLabels(data=bound.labels, horizon=horizon.times)
+    labels = prediction_labels(labels, bound.model, request)
+    return finish(replace(result, _y=bound.y), labels, throw, request.method.draws)
 
 
-def ahead(
+def forecast_window(
     assembled: AssembledModel,
     window: Window,
     request: Request,
@@ -132,20 +150,20 @@ def ahead(
     key: Key,
     start: Resumption | None = None,
 ) -> Prediction:
-    """The forecast for a window, in and after which y is missing."""
+    """Forecast a window in and after which y is missing. This runs within a compiled program."""
     reserve_gains(assembled)
     if start is not None:
-        steps = resumed(assembled, request.method, start)
+        one_step = resumed(assembled, request.method, start)
         if request.cumulative:
-            origin = cast(Filtered, steps.exact).origin(window.start)
-            found = from_origin(assembled, origin, request, window, level, key)._replace(
-                status=steps.status
-            )
+            origin = cast(Filtered, one_step.exact).origin(window.start)
+            band = from_origin(assembled, origin, request, window, level, key)
+            band = band._replace(status=one_step.status)
         else:
-            found = from_filter(assembled, steps, request, window, level, key)
+            band = from_filter(assembled, one_step, request, window, level, key)
     elif request.cumulative and not request.method.draws:
         origin, status = origin_of(assembled, request, window)
-        found = from_origin(assembled, origin, request, window, level, key)._replace(status=status)
+        band = from_origin(assembled, origin, request, window, level, key)
+        band = band._replace(status=status)
     else:
-        found = band(assembled, request, window, level, key, ahead=True)
-    return as_prediction(found, request, level, assembled.data)
+        band = from_posterior(assembled, request, window, level, key, ahead=True)
+    return as_prediction(band, request, level, assembled.data)

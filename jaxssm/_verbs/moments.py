@@ -1,9 +1,8 @@
-"""The moments that most results are made of."""
+"""Define `Moments`, the means and covariances over time that most results are made of."""
 
 from typing import Annotated, TypeAlias
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -26,7 +25,10 @@ LikeY: TypeAlias = Float[Array, "n p"] | Float[Array, " n"]
 
 
 class Link(eqx.Module):
-    """The signal behind a mean, through which its intervals stay within the support."""
+    """The moments of the signal behind E[y | signal], and the families that map one to the other.
+
+    An interval for the signal, passed through the families, stays within the support of y.
+    """
 
     families: Annotated[tuple[Family, ...], EveryArray(("n", "p"))]
     mean: Float[Array, "n p"]
@@ -43,14 +45,15 @@ class WithMoments(Result):
     """A result that can give intervals for what it holds."""
 
     def to_frame(self, *, level: Level | None = None) -> Frame:
-        """The result as a pandas data frame, with the index and names of the data.
+        """Return the result as a pandas data frame, with the index and names of the data.
 
         Args:
             level: Add the ends of intervals with this coverage, or with each of a list.
         """
         if level is None:
             return super().to_frame()
-        return self._labelled(self._labels.replace(level=np.asarray(read_level(level)))).to_frame()
+        labels = self._labels.replace(level=np.asarray(read_level(level)))
+        return self._labelled(labels).to_frame()
 
 
 class Moments(WithMoments):
@@ -59,9 +62,10 @@ class Moments(WithMoments):
     What the data do not determine has mean NaN and infinite variance.
 
     Attributes:
-        mean: (n, i), or (n,) for a single series.
-        cov: (n, i, i), or (n,) for a single series. None unless covariances were kept.
-        std: Like `mean`.
+        mean: The means, of shape (n, i), or (n,) for a single series.
+        cov: The covariances, of shape (n, i, i), or (n,) for a single series. It is None unless
+            covariances were kept.
+        std: The standard deviations, shaped like `mean`.
     """
 
     mean: LikeY
@@ -70,7 +74,7 @@ class Moments(WithMoments):
     _link: Link | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def interval(self, level: Level = 0.95) -> tuple[Array, Array]:
-        """The lower and upper ends of a central normal interval.
+        """Return the lower and upper ends of a central normal interval.
 
         With a list of levels, each has a last axis for them. For the mean of a non-Gaussian
         series it is the signal's interval, transformed.
@@ -81,20 +85,25 @@ class Moments(WithMoments):
 
     def _fields(self, rank: int) -> Fields:
         fields: dict[str, Tensor | None] = {"mean": self.mean, "std": self.std}
-        if (level := self._labels.level) is not None:
+        level = self._labels.level
+        if level is not None:
             lower, upper = self.interval(level)
             fields |= by_level(level, lower=lower, upper=upper)
         return columns_by_name(fields, self._labels.columns, rank)
 
     def _fields_as(self, name: str, rank: int) -> Fields:
-        """Its columns as a field of a larger result, over the series."""
-        return {
-            (f"{name}[{key[0]}]", key[1]) if isinstance(key, tuple) else (name, key): x
-            for key, x in self._fields(rank).items()
-        }
+        """Return the columns as they appear in the frame of a larger result, under `name`."""
+        fields: Fields = {}
+        for heading, column in self._fields(rank).items():
+            if isinstance(heading, tuple):
+                series, statistic = heading
+                fields[f"{name}[{series}]", statistic] = column
+            else:
+                fields[name, heading] = column
+        return fields
 
     def _curves(self, level: Tensor) -> list[tuple[np.ndarray, ...]]:
-        """For each column, the mean and the ends of its intervals."""
+        """Return the mean and the ends of the intervals, for each column."""
         if self.std is None:
             return by_series(self.mean)
         lower, upper = self.interval(level)
@@ -109,40 +118,53 @@ class Moments(WithMoments):
 
 @jit
 def _interval(mean: Array, std: Array, link: Link | None, level: Tensor) -> tuple[Array, Array]:
+    """Return the ends of a normal interval, or with a link those of the signal's, transformed."""
     if link is None:
         return normal_interval(mean, std, level)
 
-    def ends(link: Link) -> tuple[Array, Array]:
-        if link.mean.ndim > 2:
-            return eqx.filter_vmap(ends)(link)
-        return transformed_interval(
-            link.observations, "mean", normal_interval(link.mean, link.std, level)
-        )
+    def ends_through(link: Link) -> tuple[Array, Array]:
+        is_batch = link.mean.ndim > 2
+        if is_batch:
+            return eqx.filter_vmap(ends_through)(link)
+        signal_ends = normal_interval(link.mean, link.std, level)
+        return transformed_interval(link.observations, "mean", signal_ends)
 
-    return jax.tree.map(lambda x: x.reshape(mean.shape + level.shape), ends(link))
+    lower, upper = ends_through(link)
+    shape = mean.shape + level.shape
+    return lower.reshape(shape), upper.reshape(shape)
 
 
 def moments(normal: Normal, single: bool = False, covariances: bool = True) -> Moments:
-    """Public moments. With `single`, they lose their axis of length 1."""
-    (mean, std), cov = normal.diagonal.masked(), normal.masked()[1]
+    """Make the public moments of a normal. With `single`, they lose their axes of length 1."""
+    mean, std = normal.diagonal.masked()
+    _, cov = normal.masked()
     if single:
-        mean, cov, std = mean[..., 0], cov[..., 0, 0], std[..., 0]
-    return Moments(mean, cov, std) if covariances else Moments(mean, None, None)
+        mean = mean[..., 0]
+        cov = cov[..., 0, 0]
+        std = std[..., 0]
+    if not covariances:
+        return Moments(mean=mean, cov=None, std=None)
+    return Moments(mean=mean, cov=cov, std=std)
 
 
 def marginal_moments(marginal: DiagonalNormal, single: bool = False) -> Moments:
-    """`moments`, without covariances."""
-    mean, std = (x[..., 0] if single else x for x in marginal.masked())
-    return Moments(mean, None, std)
+    """Make public moments that have standard deviations but no covariances."""
+    mean, std = marginal.masked()
+    if single:
+        mean = mean[..., 0]
+        std = std[..., 0]
+    return Moments(mean=mean, cov=None, std=std)
 
 
 def linked(mean: Moments, signal: Normal | DiagonalNormal, observations: Observations) -> Moments:
-    """The moments of E[y | signal], tied to the signal's."""
-    if (observations.gaussian.all() and not observations.transformed) or mean.std is None:
+    """Give the moments of E[y | signal] the `Link` that their intervals need, if they need one."""
+    is_signal = observations.gaussian.all() and not observations.transformed
+    if is_signal or mean.std is None:
         return mean
-    cells = observations.in_full(len(signal.mean))
-    shown = DiagonalNormal(signal.mean, signal.variance, signal.undetermined).masked()
-    return replace(mean, _link=Link(cells.families, *shown))
+    families = observations.in_full(len(signal.mean)).families
+    diagonal = signal.diagonal if isinstance(signal, Normal) else signal
+    signal_mean, signal_std = diagonal.masked()
+    return replace(mean, _link=Link(families=families, mean=signal_mean, std=signal_std))
 
 
 # Moments whose columns are the states, or the disturbances, in place of the series.

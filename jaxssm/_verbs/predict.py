@@ -1,4 +1,4 @@
-"""`predict`."""
+"""Define `predict`, which predicts the time points within the sample."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._base.gaussians import DiagonalNormal
 from .._base.status import Status, first_failure
 from .._inference.approximations import ExpectationPropagation
-from .._inference.bands import band, from_filter, from_normal
+from .._inference.bands import from_filter, from_normal, from_posterior
 from .._inference.execution import run
 from .._inference.footprint import reserve_covariances
 from .._inference.one_step import forward_steps, predicted_signal
@@ -25,9 +25,12 @@ from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.models import AnyModel
 from .._model.naming import select_states
-from .prediction import Prediction, as_prediction, described, read_request
+from .prediction import Prediction, as_prediction, prediction_labels, read_request
 from .result import finish
 from .result_labels import ResultLabels
+
+# Intervals from draws hold about this many arrays of their size at once.
+_COPIES_OF_DRAWS = 4
 
 
 def predict(
@@ -51,6 +54,15 @@ def predict(
         y: `(n,)` or `(n, p)`, with NaN where it is missing.
         filtered: Predict each time point from the data before it, instead of from all.
         target: As in `forecast`, like the remaining arguments.
+
+    Returns:
+        The mean, median, standard deviation and interval at each time point of y.
+
+    Example:
+        ```python
+        model = ssm.Model(ssm.Trend(variance=1469.0), ssm.Gaussian(15099.0))
+        print(ssm.predict(model, ssm.datasets.nile()["flow"], filtered=True).mean)
+        ```
     """
     bound = bind(model, y)
     request, key = read_request(
@@ -76,49 +88,62 @@ def predict(
         separable=key is None and not needs_whole_filter,
     )
     result, _ = run(work, _predict, request, read_level(level), key, bool(filtered))
-    labels = ResultLabels(data=bound.labels)
-    return finish(result, described(labels, model, request), throw, request.method.draws)
+    labels = prediction_labels(ResultLabels(data=bound.labels), model, request)
+    return finish(result, labels, throw, method.draws)
 
 
 def _predict(
     assembled: AssembledModel, request: Request, level: Tensor, key: Key, filtered: bool
 ) -> Prediction:
-    y, everything = assembled.data, Window(0, len(assembled.y))
-    simple = filtered and assembled.gaussian and request.states is None
-    if request.method.draws or (filtered and not simple):
+    """Predict every time point in the cheapest way that the model and the request allow."""
+    y = assembled.data
+    method = request.method
+    window = Window(start=0, size=len(assembled.y))
+    needs_only_signal = filtered and assembled.gaussian and request.states is None
+    if method.draws or (filtered and not needs_only_signal):
         reserve_covariances(assembled, "Predicting", "Use smooth(..., covariances='marginal').")
     if not filtered:
         remedy = "Use fewer draws, or smooth, whose memory does not grow with them."
-        reserve(4 * request.method.draws * y.size, assembled.y.dtype, "These intervals", remedy)
-        found = band(assembled, request, everything, level, key, ahead=False)
-    elif simple:
+        numbers = _COPIES_OF_DRAWS * method.draws * y.size
+        reserve(numbers, assembled.y.dtype, "These intervals", remedy)
+        band = from_posterior(assembled, request, window, level, key, ahead=False)
+    elif needs_only_signal:
         signal, status = predicted_signal(assembled)
-        found = from_normal(signal, assembled.measured, request, level, None)
-        found = found._replace(status=status)
-    elif request.method.is_recursive:
-        found = from_filter(
-            assembled, forward_steps(assembled, request.method), request, everything, level, key
-        )
+        band = from_normal(signal, assembled.measured, request, level, None)
+        band = band._replace(status=status)
+    elif method.is_recursive:
+        one_step = forward_steps(assembled, method)
+        band = from_filter(assembled, one_step, request, window, level, key)
     else:
-        found = _from_each_past(assembled, request, level, key)
-    return as_prediction(found, request, level, y)
+        band = _from_each_past(assembled, request, level, key)
+    return as_prediction(band, request, level, y)
 
 
 def _from_each_past(assembled: AssembledModel, request: Request, level: Tensor, key: Key) -> Band:
-    """One-step predictions of a non-Gaussian model. A past without a mode predicts nothing."""
+    """Predict each time point of a non-Gaussian model from a new approximation to its past.
 
-    def one(t: Array) -> Band:
-        now = None if key is None else jax.random.fold_in(key, t)
-        return band(before(assembled, t), request, Window(t, 1), level, now, ahead=True)
+    A past that has no mode is no failure, but leaves that prediction undetermined.
+    """
 
-    each = map_times(one, len(assembled.y), assembled.system.steps)
-    lost, zero = each.status == Status.NO_MODE.value, jnp.zeros_like(assembled.y)
-    nothing = DiagonalNormal(zero, zero, jnp.ones(zero.shape, bool))
+    def predict_at(t: Array) -> Band:
+        key_at_t = None if key is None else jax.random.fold_in(key, t)
+        window = Window(start=t, size=1)
+        return from_posterior(before(assembled, t), request, window, level, key_at_t, ahead=True)
+
+    by_time = map_times(predict_at, len(assembled.y), assembled.system.steps)
+    no_mode = by_time.status == Status.NO_MODE.value
+
+    zeros = jnp.zeros_like(assembled.y)
+    no_signal = DiagonalNormal(mean=zeros, variance=zeros, undetermined=jnp.ones(zeros.shape, bool))
+    # The mean has the range of an observation, and needs no simulation.
     target = "mean" if request.target == "observation" else request.target
-    unknown = from_normal(nothing, assembled.measured, replace(request, target=target), level, None)
-    shown = (
-        jnp.where(leading(lost, a.ndim), a, b[:, 0])
-        for a, b in zip(unknown.arrays, each.arrays, strict=True)
+    undetermined = from_normal(
+        no_signal, assembled.measured, replace(request, target=target), level, None
     )
-    status = first_failure(assembled.status, jnp.max(jnp.where(lost, 0, each.status)))
-    return Band._make((*shown, jnp.where(lost, request.method.draws, each.ess), status))
+    statistics = {
+        name: jnp.where(leading(no_mode, x.ndim), x, by_time.statistics[name][:, 0])
+        for name, x in undetermined.statistics.items()
+    }
+    status = first_failure(assembled.status, jnp.max(jnp.where(no_mode, 0, by_time.status)))
+    ess = jnp.where(no_mode, request.method.draws, by_time.ess)
+    return Band(**statistics, ess=ess, status=status)

@@ -1,4 +1,4 @@
-"""The result of `forecast` and `predict`."""
+"""Define the result of `forecast` and `predict`, and read the arguments that they share."""
 
 from typing import TypeAlias
 
@@ -38,14 +38,14 @@ class Prediction(Result):
     """Predictions with pointwise intervals, each shaped like the rows of y that they are for.
 
     Attributes:
-        mean: NaN where the data do not determine it.
-        std: Infinite there.
+        mean: The mean, which is NaN where the data do not determine it.
+        std: The standard deviation, which is infinite there.
         lower: The lower end of the interval, with a last axis if there are several levels.
-        upper: The upper end.
-        level: The coverage of each.
+        upper: The upper end, shaped like `lower`.
+        level: The coverage of each interval.
         ess: The effective sample size, if draws were used.
         status: How the computation ended.
-        median: Like `mean`, from which it differs if the distribution is skewed.
+        median: The median, which differs from `mean` if the distribution is skewed.
     """
 
     mean: Predicted
@@ -60,11 +60,13 @@ class Prediction(Result):
 
     @property
     def _level(self) -> np.ndarray:
-        """`level`, without the axis that a batch gives it."""
-        several = self.lower.ndim - self.mean.ndim
-        return np.asarray(np.asarray(self.level)[(0,) * (self.level.ndim - several)])
+        """The coverage of the intervals, without the axes that a batch gives to `level`."""
+        level_axes = self.lower.ndim - self.mean.ndim
+        batch_axes = self.level.ndim - level_axes
+        return np.asarray(np.asarray(self.level)[(0,) * batch_axes])
 
     def _ends(self) -> dict[str, Tensor]:
+        """Return the ends of each interval, under the names of their columns."""
         return by_level(self._level, lower=self.lower, upper=self.upper)
 
     def _fields(self, rank: int) -> Fields:
@@ -73,30 +75,29 @@ class Prediction(Result):
         return columns_by_name(fields, self._labels.series_names, rank)
 
     def _curves(self) -> list[tuple[np.ndarray, ...]]:
+        """Return the mean and the ends of the intervals, for each series."""
         return by_series(self.mean, *self._ends().values())
 
     def _level_drawn(self, asked: Tensor) -> Tensor:
         return self._level
 
     def _drawing(self, level: Tensor) -> Drawing:
-        labels, target = self._labels, self._labels.target
-        like_y = target in ("mean", "observation") and not labels.cumulative
-        y, what = (
-            self._y if like_y and len(self._y) else None,
-            "running total" if labels.cumulative else target,
-        )
-        label = f"{'predicted' if labels.horizon is None else 'forecast'} {what}"
-        return self._bands(labels.series_names, y, self._curves(), label, level)
+        labels = self._labels
+        is_like_y = labels.target in ("mean", "observation") and not labels.cumulative
+        y = self._y if is_like_y and len(self._y) else None
+        adjective = "predicted" if labels.horizon is None else "forecast"
+        noun = "running total" if labels.cumulative else labels.target
+        return self._bands(labels.series_names, y, self._curves(), f"{adjective} {noun}", level)
 
     def _added_to(self, drawing: Drawing) -> Drawing:
-        """A drawing with one panel a series, continued by this forecast."""
+        """Add this forecast to a drawing that has one subplot for each series."""
         if self._labels.cumulative:
             raise ValueError("A running total does not continue the data. Use its own plot().")
-        x, level = axis_values(self._times(len(self.mean))), self._level
-        rows = [
-            [panel._replace(marks=[*panel.marks, Ribbon(x, band, "forecast", level, ORANGE)])]
-            for (panel,), band in zip(drawing.rows, self._curves(), strict=True)
-        ]
+        x = axis_values(self._times(len(self.mean)))
+        rows = []
+        for (subplot,), curves in zip(drawing.rows, self._curves(), strict=True):
+            ribbon = Ribbon(x, curves, "forecast", self._level, ORANGE)
+            rows.append([subplot._replace(marks=[*subplot.marks, ribbon])])
         return drawing._replace(rows=rows)
 
 
@@ -111,12 +112,12 @@ def read_request(
     antithetic: bool = True,
     information: str = "observed",
 ) -> tuple[Request, Key]:
-    """What is to be predicted, and the key if that needs one."""
+    """Check the options of a prediction. Return its request, and a key only if it needs one."""
     choose("target", target, TARGETS)
     if draws is None:
         needs_draws = key is not None and isinstance(approximation_for(model), Laplace)
         draws = DEFAULT_DRAWS if needs_draws else 0
-    method, used = read_method(
+    method, needed_key = read_method(
         model, draws=draws, key=key, antithetic=antithetic, information=information
     )
     if target == "observation" and not is_gaussian(model):
@@ -125,21 +126,32 @@ def read_request(
                 "Intervals for non-Gaussian observations are simulated, and need a key. Pass "
                 "key=jax.random.key(0), or target='mean' for a result without simulation."
             )
-        used = read_key(key, "Simulating observations")
+        needed_key = read_key(key, "Simulating observations")
     elif cumulative and target != "signal" and (has_boxcox(model.family) or not is_gaussian(model)):
-        used = jax.random.key(0) if key is None else read_key(key, "Simulating totals")
-    return Request(target, method, states, bool(cumulative)), used
+        needed_key = jax.random.key(0) if key is None else read_key(key, "Simulating totals")
+    request = Request(target=target, method=method, states=states, cumulative=bool(cumulative))
+    return request, needed_key
 
 
-def described(labels: ResultLabels, model: Form, request: Request) -> ResultLabels:
-    """The labels of a prediction."""
+def prediction_labels(labels: ResultLabels, model: Form, request: Request) -> ResultLabels:
+    """Add to the labels of a result what it predicts."""
     skewed = has_boxcox(model.family) and request.target != "signal"
     return labels.replace(target=request.target, cumulative=request.cumulative, skewed=skewed)
 
 
-def as_prediction(found: Band, request: Request, level: Tensor, y: Array) -> Prediction:
-    """The public result, without labels."""
-    arrays = nan_on_failure(found.arrays, found.status)
-    mean, std, lower, upper, median = (x[:, 0] if y.ndim == 1 else x for x in arrays)
-    ess, level = found.ess if request.method.draws else None, jnp.asarray(level, mean.dtype)
-    return Prediction(mean, std, lower, upper, level, ess, found.status, y, median)
+def as_prediction(band: Band, request: Request, level: Tensor, y: Array) -> Prediction:
+    """Make the public result from a band. It has a series axis only if y does, and no labels."""
+    statistics = nan_on_failure(band.statistics, band.status)
+    if y.ndim == 1:
+        statistics = {name: x[:, 0] for name, x in statistics.items()}
+    return Prediction(
+        mean=statistics["mean"],
+        std=statistics["std"],
+        lower=statistics["lower"],
+        upper=statistics["upper"],
+        level=jnp.asarray(level, band.mean.dtype),
+        ess=band.ess if request.method.draws else None,
+        status=band.status,
+        _y=y,
+        median=statistics["median"],
+    )
