@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._base.gaussians import DiagonalNormal, Normal
 from .._base.linalg import diagonal, is_covariance
 from .._base.status import Status, first_failure, status_if_not
 from .._base.system import System
@@ -42,6 +43,8 @@ class Layout:
 
 # The arguments of `StateSpace`, by name.
 Matrices: TypeAlias = dict[str, Any]
+
+Located = TypeVar("Located", Array, Normal, DiagonalNormal)
 
 # The arrays of a `System` that have a time axis.
 _ARRAYS_OVER_TIME = ("Z", "T", "R", "Q", "W", "H", "c", "d")
@@ -119,17 +122,13 @@ class AssembledModel(NamedTuple):
         """Whether y came without a series axis, so that results lose theirs."""
         return self.data.ndim == 1
 
-    def usual_states(self, states: Float[Array, "*rows m"]) -> Float[Array, "*rows m"]:
-        """Shift states, or their means, back to the usual Box-Cox scale that users see."""
-        if self.baseline is None:
-            return states
-        return states + jnp.broadcast_to(self.baseline.state_shift, states.shape)
+    def usual_states(self, states: Located) -> Located:
+        """Shift states, or their distribution, back to the usual Box-Cox scale that users see."""
+        return states if self.baseline is None else _shifted(states, self.baseline.state_shift)
 
-    def usual_signals(self, signals: Float[Array, "*rows p"]) -> Float[Array, "*rows p"]:
-        """Shift signals, or their means, back to the usual Box-Cox scale."""
-        if self.baseline is None:
-            return signals
-        return signals + jnp.broadcast_to(self.baseline.shifts, signals.shape)
+    def usual_signals(self, signals: Located) -> Located:
+        """Shift signals, or their distribution, back to the usual Box-Cox scale."""
+        return signals if self.baseline is None else _shifted(signals, self.baseline.shifts)
 
     def measured_from(self, baseline: Baseline | None) -> "AssembledModel":
         """Return the same model with another baseline, or with None on the usual scale.
@@ -184,6 +183,13 @@ class AssembledModel(NamedTuple):
             nan_loadings=repeated(self.nan_loadings),
             mode=None,
         )
+
+
+def _shifted(x: Located, shift: Float[Array, " i"]) -> Located:
+    """Add a vector along the last axis of an array, or of a distribution's mean."""
+    if isinstance(x, Normal | DiagonalNormal):
+        return x._replace(mean=_shifted(x.mean, shift))
+    return x + jnp.broadcast_to(shift, x.shape)
 
 
 def _is_floating(x: object) -> bool:

@@ -224,7 +224,7 @@ def _examine(
 
 
 def precision_status(
-    observations: Observations, y: Cells, intercept: Cells | None
+    observations: Observations, y: Cells, intercept: Float[Array, "#n p"] | None
 ) -> Int[Array, ""]:
     """Return whether the transforms keep enough digits of y, and their variances fit the dtype.
 
@@ -235,18 +235,16 @@ def precision_status(
     """
     tolerance = min(_COARSEST_ERROR, epsilon(y) ** 0.25)
     largest_exponent = _EXPONENT_SHARE * float(np.log(jnp.finfo(y.dtype).max))
-    added = jnp.zeros_like(y) if intercept is None else jnp.where(jnp.isnan(y), 0, abs(intercept))
 
-    def is_precise(family: Family, typical: Cells, added: Cells) -> Array:
+    def is_lost(family: Family, typical: Cells, added: Cells) -> Array:
         if not isinstance(family, Gaussian) or family.boxcox is None:
-            return jnp.ones((), bool)
-        # A relative change in y moves z by that much of this unit.
+            return jnp.zeros((), bool)
+        # A small relative change in y moves z by that share of the unit y^power.
         log_unit = family.boxcox * jnp.log(typical)
-        rounding = epsilon(y) * (abs(family._transform(typical)) + added)
-        is_lost = (rounding > tolerance * jnp.exp(log_unit)) | (abs(log_unit) > largest_exponent)
-        return ~jnp.any(is_lost, axis=0, keepdims=True)
+        rounding = epsilon(y) * (abs(family._transform(typical)) + abs(added))
+        return (rounding > tolerance * jnp.exp(log_unit)) | (abs(log_unit) > largest_exponent)
 
-    typical = _baseline_values(y)[None] / _FRACTION
-    precise = observations.each(is_precise, typical, added.max(axis=0, keepdims=True, initial=0))
-    has_data = jnp.any(abs(y) > 0, axis=0, keepdims=True)
-    return status_if_not(precise | ~has_data, Status.PRECISION_LOST)
+    typical = jnp.broadcast_to(_baseline_values(y) / _FRACTION, y.shape)
+    added = jnp.zeros_like(y) if intercept is None else jnp.broadcast_to(intercept, y.shape)
+    lost = observations.each(is_lost, typical, added) & (abs(y) > 0)
+    return status_if_not(~lost, Status.PRECISION_LOST)

@@ -75,6 +75,8 @@ def approximate(
 
 def _approximate(assembled: AssembledModel, method: Method) -> ApproximateResult:
     """Return the approximating model and its signal, without labels."""
+    # The result holds the matrices and the data themselves, so they must be on the usual scale.
+    assembled = assembled.measured_from(None)
     gaussian, mode = method.approximation.gaussian_model(assembled)
     system = gaussian.system
     smoothed = smoother.smooth(system, gaussian.filtered(keep=False), covariances=False)

@@ -1,5 +1,7 @@
 """Make the covariance H of the observations diagonal, in the two ways of Helske (2017)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,7 @@ from .._base.linalg import (
     sandwich,
     symmetric,
 )
+from .._base.status import Status, StatusError
 from .._base.system import System
 from .._inference.approximations import Exact, Method
 from .._inference.execution import run
@@ -26,6 +29,7 @@ from .._inputs.arrays import to_leaf
 from .._inputs.checks import check_finite, check_variance
 from .._inputs.kinds import Numbers, Series
 from .._inputs.matrices import matrix_over_time
+from .._jax.trees import concrete
 from .._kalman.problem import prepare
 from .._kalman.smoother import full_H
 from .._model.assembly import AssembledModel, Matrices, matrices_of, without_constant_axes
@@ -70,7 +74,9 @@ def diagonalize(
         cross_cov = to_leaf(cross_cov, "cross_cov")
         check_finite(cross_cov, "cross_cov")
     work = Work("diagonalize", bound.model, bound.y, Method(Exact()), paddable=False)
-    (matrices, data, joint), layout = run(work, _diagonalize, method, cross_cov)
+    (matrices, data, joint, status), layout = run(work, _diagonalize, method, cross_cov)
+    if concrete(status) == Status.PRECISION_LOST:
+        raise StatusError(Status.PRECISION_LOST)
     check_variance(joint, "The joint covariance that cross_cov gives with Q and H")
     labels = labels_of(bound, layout)
     state_names = labels.model.states
@@ -79,10 +85,22 @@ def diagonalize(
     return from_matrices(matrices, state_names=state_names), data
 
 
-def _diagonalize(
-    assembled: AssembledModel, method: str, cross_cov: Array | None
-) -> tuple[Matrices, Array, Array | None]:
-    """Return the new matrices and data, and with `cross_cov` the covariance of all the noise."""
+class _Diagonalized(NamedTuple):
+    """What the compiled program of `diagonalize` returns.
+
+    Attributes:
+        joint: With `cross_cov`, the covariance of all the noise.
+    """
+
+    matrices: Matrices
+    data: Array
+    joint: Array | None
+    status: Array
+
+
+def _diagonalize(assembled: AssembledModel, method: str, cross_cov: Array | None) -> _Diagonalized:
+    """Return the new matrices and data, which are on the usual scale of a Box-Cox transform."""
+    assembled = assembled.measured_from(None)
     if method == "ldl":
         matrices, data = _decorrelate(assembled.system, assembled.y)
         joint = None
@@ -91,7 +109,8 @@ def _diagonalize(
         matrices, joint = _augment(assembled.system, cross_cov, len(data))
     # A model has no status, so a failure shows as NaN in its initial state.
     matrices["a1"] *= jnp.where(assembled.status == 0, 1, jnp.nan)
-    return matrices, data.reshape(assembled.data.shape), joint
+    data = data.reshape(assembled.data.shape)
+    return _Diagonalized(matrices=matrices, data=data, joint=joint, status=assembled.status)
 
 
 def _decorrelate(system: System, y: Float[Array, "n p"]) -> tuple[Matrices, Float[Array, "n p"]]:

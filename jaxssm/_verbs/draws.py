@@ -174,8 +174,8 @@ def with_observations(
         restored = assembled.measured.rows(*window).at("_inverse_transform", observation)
         observation = jnp.where(jnp.isnan(y), restored, window.cut(as_columns(assembled.data)))
     return Draw(
-        state=paths.state,
-        signal=paths.signal,
+        state=assembled.usual_states(paths.state),
+        signal=assembled.usual_signals(paths.signal),
         state_noise=paths.state_noise,
         observation_noise=noise,
         observation=observation,

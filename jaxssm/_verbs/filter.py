@@ -25,6 +25,7 @@ from .._inputs.time.continuing import labels_after
 from .._jax.trees import Key, Tensor, replace
 from .._kalman.filtering import Checkpoint, Filtered
 from .._model.assembly import AssembledModel
+from .._model.baselines import Baseline
 from .._model.binding import BoundModel, bind
 from .._model.continuation import check_same_states, define_states
 from .._model.models import AnyModel
@@ -71,6 +72,7 @@ class FilterResult(WithMoments):
     status: Status | Array
     _y: LikeY = eqx.field(repr=False)
     _checkpoint: Checkpoint | None = eqx.field(repr=False)
+    _baseline: Baseline | None = eqx.field(default=None, kw_only=True, repr=False)
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -136,7 +138,10 @@ def _filter(
     assembled: AssembledModel, method: Method, key: Key, start: Resumption | None
 ) -> FilterResult:
     """Return the filtered moments of an assembled model, without labels."""
-    steps = one_step(assembled, method, key) if start is None else resumed(assembled, method, start)
+    if start is None:
+        steps = one_step(assembled, method, key)
+    else:
+        assembled, steps = resumed(assembled, method, start)
     y = assembled.data
     single = assembled.single
     kalman = steps.exact
@@ -152,9 +157,9 @@ def _filter(
         diffuse_variance = kalman.Finf.reshape(y.shape)
     mean = moments(assembled.measured.restored(steps.mean), single)
     result = FilterResult(
-        predicted=moments(steps.predicted),
-        filtered=moments(steps.filtered),
-        signal=moments(steps.signal, single),
+        predicted=moments(assembled.usual_states(steps.predicted)),
+        filtered=moments(assembled.usual_states(steps.filtered)),
+        signal=moments(assembled.usual_signals(steps.signal), single),
         mean=linked(mean, steps.signal, assembled.measured),
         innovation=nan_where_missing(moments(steps.innovation(assembled.y), single)),
         sequential=sequential,
@@ -165,6 +170,7 @@ def _filter(
         status=steps.status,
         _y=y,
         _checkpoint=None if kalman is None else kalman.checkpoint,
+        _baseline=assembled.baseline,
     )
     result = nan_on_failure(result, steps.status)
     impossible = steps.status == Status.IMPOSSIBLE_DATA.value
@@ -187,7 +193,7 @@ def resumption(start: FilterResult | None, method: Method) -> Resumption | None:
     status = start.status
     if not isinstance(status, jax.Array):
         status = jax.device_put(int(status))
-    return Resumption(checkpoint=start._checkpoint, status=status)
+    return Resumption(checkpoint=start._checkpoint, status=status, baseline=start._baseline)
 
 
 def bind_after(

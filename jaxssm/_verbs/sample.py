@@ -234,8 +234,8 @@ def _given_each_gaussian_past(
     epsilon = as_draws(noise.epsilon)
     to_scale_of_y = functools.partial(assembled.measured.at, "_inverse_transform")
     draws = Draw(
-        state=jnp.where(undetermined[None], jnp.nan, state),
-        signal=signal,
+        state=jnp.where(undetermined[None], jnp.nan, assembled.usual_states(state)),
+        signal=assembled.usual_signals(signal),
         state_noise=as_draws(noise.eta),
         observation_noise=epsilon,
         observation=jax.vmap(to_scale_of_y)(signal + epsilon),

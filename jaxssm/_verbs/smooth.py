@@ -210,13 +210,13 @@ def _smooth_in_full(
     """Return the means with their full covariance matrices, or else the means alone."""
     given_data = posterior(assembled, method, key, covariances=covariances)
     single = assembled.single
-    state = given_data.state
+    state = assembled.usual_states(given_data.state)
     units = jnp.sqrt(given_data.smoothed.problem.spread)
     mean = moments(assembled.measured.restored(given_data.mean), single, covariances)
     loadings = _loadings(assembled, state.mean, given_data.smoothed.drift[..., 0], units)
     result = SmoothResult(
         state=moments(state, False, covariances),
-        signal=moments(given_data.signal, single, covariances),
+        signal=moments(assembled.usual_signals(given_data.signal), single, covariances),
         mean=linked(mean, given_data.signal, assembled.measured),
         state_noise=moments(given_data.state_noise, False, covariances),
         observation_noise=moments(observation_noise(assembled, given_data), single, covariances),
@@ -270,15 +270,16 @@ def _smooth_variances_only(assembled: AssembledModel, method: Method) -> SmoothR
 
     status = first_failure(mode.status, given_data.status)
     units = jnp.sqrt(given_data.problem.spread)
-    loadings = _loadings(assembled, given_data.state.mean, given_data.drift, units)
+    state = assembled.usual_states(given_data.state)
+    loadings = _loadings(assembled, state.mean, given_data.drift, units)
     group_variances = GroupVariances(
-        variance=given_data.state.variance[:, None], groups=groups, cov=given_data.parts
+        variance=state.variance[:, None], groups=groups, cov=given_data.parts
     )
     single = assembled.single
     mean_of_y = marginal_moments(assembled.measured.restored(mean), single)
     result = SmoothResult(
-        state=marginal_moments(given_data.state),
-        signal=marginal_moments(signal, single),
+        state=marginal_moments(state),
+        signal=marginal_moments(assembled.usual_signals(signal), single),
         mean=linked(mean_of_y, signal, assembled.measured),
         state_noise=marginal_moments(given_data.state_noise),
         observation_noise=marginal_moments(noise, single),
