@@ -20,6 +20,7 @@ from .._fitting.fit_result import Fit
 from .._fitting.mixture import Mixing, read_uncertainty
 from .._fitting.optimum import Optimum
 from .._fitting.summary import UNTRANSFORMED, calendar_rows, untransformed
+from .._fitting.unestimated import unestimated_series
 from .._inference.engines import Engine
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
@@ -31,13 +32,14 @@ from .._jax.trees import replace
 from .._model.alignment import with_sorted_index
 from .._model.assembly import Layout
 from .._model.models import AnyModel
-from .._model.naming import name_states, states_named
+from .._model.naming import ModelLabels, name_states, states_named
 from .._model.parameterization import Parameterization
 from .._verbs.display.figures import draw
 from .._verbs.display.frames import data_frame
 from .._verbs.display.summaries import Summary, TextTable
 from .._verbs.options import Covariances, read_covariances, read_method
-from .._verbs.prediction import Prediction, prediction_labels, read_request
+from .._verbs.partial_signal import warn_of_missing_level
+from .._verbs.prediction import Prediction, checked_forecast, prediction_labels, read_request
 from .._verbs.result import warn_of_weights
 from .._verbs.result_labels import BatchLabels, ResultLabels
 from .._verbs.smooth import SmoothResult
@@ -221,9 +223,10 @@ class Fits:
         inputs = self._problem.series.inputs
         template = model_of_series(self._source, batch, inputs, 0, batch.values.shape[1])
         states = None
+        names = ModelLabels()
         if components is not None:
-            labels = self._labels_with_states(self._problem.shapes().layout)
-            states = states_named(labels.model, components)
+            names = self._labels_with_states(self._problem.shapes().layout).model
+            states = states_named(names, components)
         draws, parameter_key = read_uncertainty(parameter_uncertainty, draws, key)
         request, key = read_request(
             template,
@@ -235,6 +238,7 @@ class Fits:
             antithetic=antithetic,
             information=information,
         )
+        warn_of_missing_level(template, names, request)
         horizons, patches = read_horizons(template, batch, self._p, steps, future, each)
         asked = Forecasting(steps=steps, request=request, level=read_level(level), key=key)
         if parameter_key is None:
@@ -246,7 +250,8 @@ class Fits:
                 mixture_forecast_of_series, self._engine, asked, mixing, per_series=per_series
             )
         labels = prediction_labels(self._labels(horizons), template, request)
-        return self._finish(result, labels, request.method.draws)
+        unestimated = unestimated_series(template, self._unknowns, self._optimum, batch.values)
+        return checked_forecast(self._finish(result, labels, request.method.draws), unestimated)
 
     def backtest(
         self,

@@ -32,7 +32,7 @@ from .._verbs.filter import filter
 from .._verbs.forecast import Horizon, forecast_bound, read_horizon
 from .._verbs.impulse_responses import impulse_responses, variance_decomposition
 from .._verbs.predict import predict
-from .._verbs.prediction import Prediction, read_request
+from .._verbs.prediction import Prediction, checked_forecast, read_request
 from .._verbs.residuals import hat_values, residuals
 from .._verbs.result import Result
 from .._verbs.result_labels import ResultLabels
@@ -51,6 +51,7 @@ from .objective import Objective
 from .optimum import Optimum
 from .summary import coefficient_table, overview, parameter_table, power_notes, time_table
 from .uncertainty import uncertainty_of
+from .unestimated import unestimated_series
 
 
 class Fit(Result):
@@ -144,7 +145,9 @@ class Fit(Result):
         if parameter_key is not None:
             mixing = Mixing(request=request, key=parameter_key, simulated=key is not None)
             forecast = self._with_parameter_uncertainty(forecast, horizon, mixing, throw)
-        return forecast
+        unknowns = self._objective.unknowns
+        unestimated = unestimated_series(self.model, unknowns, self._optimum, bound.y)
+        return checked_forecast(forecast, unestimated)
 
     def _with_parameter_uncertainty(
         self, plain: Prediction, horizon: Horizon, mixing: Mixing, throw: bool
@@ -155,7 +158,9 @@ class Fit(Result):
         engine = choose_execution(work._replace(evaluations=0, paddable=False)).engine
         spread = self._uncertainty().spread
         # Labels and a `Status` are static, so each new value of them would be compiled for.
-        unlabelled = replace(plain, _labels=ResultLabels(), status=np.int32(0), _y=None)
+        unlabelled = replace(
+            plain, _labels=ResultLabels(), status=np.int32(0), _y=None, _context=None
+        )
         with waiting("forecast"):
             mixed = run_specialised(
                 mixture_forecast,

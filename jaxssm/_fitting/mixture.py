@@ -14,12 +14,14 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.status import Status, first_failure, status_if_not
+from .._families.gaussian import has_boxcox
 from .._inference.engines import Engine
 from .._inference.posterior import Window
 from .._inference.requests import Request
 from .._jax.control import map_rows, scan
 from .._jax.trees import Key, Tensor, leading, replace, stop_gradient
 from .._model.assembly import assemble
+from .._model.forms import is_gaussian
 from .._model.patches import Patch, with_future
 from .._verbs.forecast import forecast_window
 from .._verbs.options import read_key
@@ -29,6 +31,8 @@ from .optimum import Optimum
 from .parameter_draws import DRAWS, sample_parameters
 
 _QUANTILES = 32
+# In `_winsorised`, this share of the weight keeps its own squared error.
+_KEPT_SHARE = 0.975
 
 
 def read_uncertainty(wanted: bool, draws: int | None, key: Key) -> tuple[int | None, Key]:
@@ -107,7 +111,11 @@ def mixture_forecast(
     weights /= jnp.sum(weights)
     lower, upper = _interval(forecasts.quantiles, weights, plain)
     by_draw = leading(weights, forecasts.squares.ndim)
-    std = jnp.sqrt(jnp.sum(jnp.where(by_draw == 0, 0, by_draw * forecasts.squares), axis=0))
+    squares = forecasts.squares
+    model = objective.unknowns.example(len(objective.y))
+    if request.target != "signal" and (has_boxcox(model.family) or not is_gaussian(model)):
+        squares = _winsorised(squares, weights)
+    std = jnp.sqrt(jnp.sum(jnp.where(by_draw == 0, 0, by_draw * squares), axis=0))
 
     # Data that are fitted exactly leave no doubt, and what they do not determine stays open.
     stays_plain = (optimum.status == Status.EXACT_FIT.value) | jnp.isnan(plain.median)
@@ -125,6 +133,19 @@ def mixture_forecast(
         lower=final(plain.lower, lower),
         upper=final(plain.upper, upper),
     )
+
+
+def _winsorised(squares: Array, weights: Float[Array, " draws"]) -> Array:
+    """Cap the squared errors of the draws, along the first axis, at a high quantile of theirs.
+
+    Through an inverse link they grow like the exponential of a variance, which is faster than the
+    likelihood falls. Their expectation is then infinite, as for a log-t distribution, and their
+    average is whatever the most extreme draw gives, however small its weight.
+    """
+    squares = jnp.where(jnp.isnan(squares), jnp.inf, squares)
+    share = jnp.asarray(_KEPT_SHARE, weights.dtype)
+    cap = weighted_quantile(jnp.moveaxis(squares, 0, -1), weights, share)
+    return jnp.minimum(squares, cap[None])
 
 
 def _interval(quantiles: Array, weights: Array, plain: Prediction) -> tuple[Array, Array]:

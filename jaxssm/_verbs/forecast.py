@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._base.extras import Index
@@ -27,7 +28,9 @@ from .._model.naming import select_states
 from .._model.patches import Patch, with_future
 from .._model.reader import Reader
 from .filter import FilterResult, bind_after, resumption
-from .prediction import Prediction, as_prediction, prediction_labels, read_request
+from .forecast_context import ForecastContext, context_from_families, rates_before
+from .partial_signal import check_components
+from .prediction import Prediction, as_prediction, checked_forecast, prediction_labels, read_request
 from .result import finish
 from .result_labels import ResultLabels
 
@@ -61,7 +64,9 @@ def forecast(
             (E[y | signal]) or `"observation"`.
         level: The coverage of the intervals. With a list, `lower` and `upper` get a last axis
             for the levels.
-        components: Build the signal from only these components or named states.
+        components: Build the signal from only these components or named states. Under a link or
+            a Box-Cox power other than the logarithm, a part without the level needs the target
+            `"signal"`.
         cumulative: Predict the running total over the horizon. One that is not normal is
             simulated, with `key` or else with a fixed one.
         draws: How many importance draws a non-Gaussian model gets. By default none, except
@@ -73,7 +78,8 @@ def forecast(
         throw: When called eagerly, raise on a bad status instead of returning it.
 
     Returns:
-        The mean, median, standard deviation and interval at each of the time points.
+        The mean, median, standard deviation and interval at each of the time points. If they are
+        absurd beside the data, `.doubtful` is True and an eager call warns.
 
     Example:
         ```python
@@ -93,7 +99,8 @@ def forecast(
         information=information,
     )
     horizon = read_horizon(bound, steps, future)
-    return forecast_bound(bound, horizon, request, read_level(level), key, start, throw)
+    result = forecast_bound(bound, horizon, request, read_level(level), key, start, throw)
+    return checked_forecast(result, unestimated=np.zeros(bound.p, bool))
 
 
 class Horizon(NamedTuple):
@@ -129,7 +136,11 @@ def forecast_bound(
     start: FilterResult | None = None,
     throw: bool = True,
 ) -> Prediction:
-    """Forecast a bound model, once the arguments of `forecast` have been read."""
+    """Forecast a bound model, once the arguments of `forecast` have been read.
+
+    The caller passes the result to `checked_forecast`, once its numbers are final.
+    """
+    check_components(bound, request)
     n = len(bound.y)
     resume_from = resumption(start, request.method)
     model, y = with_future(bound.model, bound.y, horizon.patches, n, horizon.steps)
@@ -137,6 +148,9 @@ def forecast_bound(
     work = Work("forecast", model, y, request.method, separable=separable)
     window = Window(start=n, size=horizon.steps)
     result, _ = run(work, forecast_window, window, request, level, key, resume_from)
+    if start is not None:
+        context = cast(ForecastContext, result._context)
+        result = replace(result, _context=context._replace(earlier_rates=rates_before(start)))
     labels = ResultLabels(data=bound.labels, horizon=horizon.times)
     labels = prediction_labels(labels, bound.model, request)
     return finish(replace(result, _y=bound.y), labels, throw, request.method.draws)
@@ -166,4 +180,5 @@ def forecast_window(
         band = band._replace(status=status)
     else:
         band = from_posterior(assembled, request, window, level, key, ahead=True)
-    return as_prediction(band, request, level, assembled.data)
+    context = context_from_families(assembled, window, request, band)
+    return replace(as_prediction(band, request, level, assembled.data), _context=context)

@@ -25,6 +25,7 @@ from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.models import AnyModel
 from .._model.naming import select_states
+from .partial_signal import check_components
 from .prediction import Prediction, as_prediction, prediction_labels, read_request
 from .result import finish
 from .result_labels import ResultLabels
@@ -74,6 +75,7 @@ def predict(
         antithetic=antithetic,
         information=information,
     )
+    check_components(bound, request)
     method = request.method
     # Only the plain one-step signal can be filtered for each member of a panel.
     needs_whole_filter = filtered and (

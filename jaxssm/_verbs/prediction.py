@@ -1,24 +1,27 @@
 """Define the result of `forecast` and `predict`, and read the arguments that they share."""
 
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.failures import nan_on_failure
 from .._base.labels import choose
 from .._base.status import Status
+from .._families.counts import Binomial, NegativeBinomial, Poisson
 from .._families.gaussian import has_boxcox
 from .._inference.approximations import Laplace, approximation_for
 from .._inference.requests import DEFAULT_DRAWS, TARGETS, Band, Request
-from .._jax.trees import Key, Tensor
-from .._model.forms import Form, is_gaussian
+from .._jax.trees import Key, Tensor, is_traced, namespace, replace
+from .._model.forms import Form, families_of, is_gaussian
 from .display.figures import Drawing, axis_values, by_series
 from .display.frames import Fields, by_level, columns_by_name
 from .display.marks import ORANGE, Ribbon
+from .doubts import Doubt, ForecastValues, find_doubts, warn_of_doubts
+from .forecast_context import ForecastContext
 from .moments import LikeY
 from .options import read_key, read_method
 from .result import Result
@@ -57,6 +60,47 @@ class Prediction(Result):
     status: Status | Array
     _y: LikeY = eqx.field(repr=False)
     median: Predicted
+    # Only a forecast has this.
+    _context: ForecastContext | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    @property
+    def doubtful(self) -> bool | Tensor:
+        """Whether a forecast is absurd beside its data, or is NaN although its status is OK.
+
+        There is one flag for each series, so its shape is that of `mean` without the time axis. An
+        eager call warns of the series that it marks. Under `jit` or `vmap`, check it yourself.
+        """
+        flags = self._doubts() != Doubt.NONE.value
+        if not self._has_series_axis:
+            flags = flags[..., 0]
+        return flags if flags.ndim or is_traced(flags) else bool(flags)
+
+    @property
+    def _has_series_axis(self) -> bool:
+        batch_axes = np.ndim(self.status)
+        return self.mean.ndim - batch_axes == 2
+
+    def _doubts(self) -> Int[Tensor, "*batch p"]:
+        """Return the value of the `Doubt` about each series of a forecast."""
+        if self._context is None:
+            raise AttributeError("Only a forecast has .doubtful, and this is a result of predict.")
+        xp = namespace(self)
+
+        def with_series_axis(x: Tensor) -> Tensor:
+            return xp.asarray(x) if self._has_series_axis else xp.asarray(x)[..., None]
+
+        extreme = xp.maximum(abs(xp.asarray(self.lower)), abs(xp.asarray(self.upper)))
+        if extreme.ndim > self.mean.ndim:
+            extreme = extreme.max(axis=-1)
+        values = ForecastValues(
+            mean=with_series_axis(self.mean),
+            median=with_series_axis(self.median),
+            std=with_series_axis(self.std),
+            extreme=with_series_axis(extreme),
+            y=with_series_axis(xp.asarray(self._y, self.mean.dtype)),
+            ok=xp.asarray(self.status == Status.OK.value),
+        )
+        return find_doubts(values, jax.tree.map(xp.asarray, self._context), self._labels)
 
     @property
     def _level(self) -> np.ndarray:
@@ -136,7 +180,24 @@ def read_request(
 def prediction_labels(labels: ResultLabels, model: Form, request: Request) -> ResultLabels:
     """Add to the labels of a result what it predicts."""
     skewed = has_boxcox(model.family) and request.target != "signal"
-    return labels.replace(target=request.target, cumulative=request.cumulative, skewed=skewed)
+    families = families_of(model) or (None,)
+    return labels.replace(
+        target=request.target,
+        cumulative=request.cumulative,
+        skewed=skewed,
+        partial=request.states is not None and not np.all(request.states),
+        counts=tuple(isinstance(x, Poisson | NegativeBinomial | Binomial) for x in families),
+        log_counts=tuple(isinstance(x, Poisson | NegativeBinomial) for x in families),
+    )
+
+
+def checked_forecast(forecast: Prediction, unestimated: Bool[Tensor, "*batch p"]) -> Prediction:
+    """Complete the context of a labelled forecast, and warn if it is doubtful and not traced."""
+    context = cast(ForecastContext, forecast._context)._replace(unestimated=unestimated)
+    forecast = replace(forecast, _context=context)
+    if not is_traced(forecast):
+        warn_of_doubts(np.asarray(forecast._doubts()), forecast._labels)
+    return forecast
 
 
 def as_prediction(band: Band, request: Request, level: Tensor, y: Array) -> Prediction:

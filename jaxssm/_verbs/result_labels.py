@@ -42,6 +42,9 @@ class ResultLabels(StaticRecord):
         target: What a prediction is of, such as "observation".
         cumulative: Whether a prediction is of a running total.
         skewed: Whether the median of a prediction is worth showing beside its mean.
+        partial: Whether a prediction is built from only some of the states.
+        counts: For each family of a prediction, whether its observations are counts.
+        log_counts: For each family, whether they are counts with a log link.
     """
 
     data: DataLabels = dataclasses.field(default_factory=DataLabels)
@@ -53,6 +56,9 @@ class ResultLabels(StaticRecord):
     target: str = ""
     cumulative: bool = False
     skewed: bool = False
+    partial: bool = False
+    counts: tuple[bool, ...] = (False,)
+    log_counts: tuple[bool, ...] = (False,)
 
     @property
     def series_names(self) -> tuple[str, ...]:
