@@ -97,7 +97,9 @@ def _can_have_baseline(family: Family) -> bool:
 def _has_one_power(observations: Observations) -> bool:
     """Return whether one number is the power of all series, so that equal g give equal shifts."""
     family, *others = observations.families
-    return not others and np.size(getattr(family, "boxcox", None)) == 1
+    if others or not isinstance(family, Gaussian):
+        return False
+    return family.boxcox is not None and family.boxcox.size == 1
 
 
 def _shifts(observations: Observations, values: Float[Array, " p"]) -> Float[Array, " p"]:
