@@ -32,7 +32,7 @@ from .._jax.trees import replace
 from .._model.alignment import with_sorted_index
 from .._model.assembly import Layout
 from .._model.models import AnyModel
-from .._model.naming import ModelLabels, name_states, states_named
+from .._model.naming import ModelLabels, name_states, states_named, trace_states, warn_of_unloaded
 from .._model.parameterization import Parameterization
 from .._verbs.display.figures import draw
 from .._verbs.display.frames import data_frame
@@ -227,6 +227,9 @@ class Fits:
         if components is not None:
             names = self._labels_with_states(self._problem.shapes().layout).model
             states = states_named(names, components)
+            longest = self._problem.longest
+            _, loaded = trace_states(longest.unknowns.example(len(longest.y)), longest.y)
+            warn_of_unloaded(names, components, loaded)
         draws, parameter_key = read_uncertainty(parameter_uncertainty, draws, key)
         request, key = read_request(
             template,

@@ -14,7 +14,7 @@ from .._inputs.checks import read_level
 from .._jax import cache
 from .._jax.executables import prefetch
 from .._model.assembly import AssembledModel
-from .._verbs.forecast import ahead
+from .._verbs.forecast import forecast_window
 from .._verbs.smooth import smoothed
 from .._verbs.standardising import checks
 
@@ -40,5 +40,5 @@ def prefetch_usual_verbs(padded: AssembledModel, sizes: Sizes) -> None:
         prefetch(function, padded, *padded_arguments(arguments, sizes), optimise=optimise)
 
     start(2, checks, method, None)
-    start(1, ahead, Window(0, 1), request, read_level(0.95), None, None)
+    start(1, forecast_window, Window(0, 1), request, read_level(0.95), None, None)
     start(1, smoothed, method, None, True)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._base.notices import warn
-from .._jax.trees import Tensor, namespace
+from .._jax.trees import Tensor, module_of
 from .forecast_context import ForecastContext
 from .result_labels import ResultLabels
 
@@ -94,10 +94,31 @@ class ForecastValues(NamedTuple):
 def find_doubts(
     forecast: ForecastValues, context: ForecastContext, labels: ResultLabels
 ) -> Int[Tensor, "*batch p"]:
-    """Return the value of the `Doubt` about each series."""
-    xp = namespace(forecast, context)
+    """Return the value of the `Doubt` about each series.
+
+    The arrays must be all NumPy's, or else all JAX's.
+    """
     rates = _past_rates(forecast.y, context)
-    yardstick = _yardstick(rates, forecast.mean.shape[-2], context, labels)
+    if module_of(rates) is np:
+        # Growth only lengthens the yardstick, so most forecasts pass without the cost of it.
+        no_growth = np.ones_like(forecast.mean)
+        doubts = _classify(forecast, rates, no_growth, context, labels)
+        if not doubts.any():
+            return doubts
+    growth = _growth(rates, steps=forecast.mean.shape[-2])
+    return _classify(forecast, rates, growth, context, labels)
+
+
+def _classify(
+    forecast: ForecastValues,
+    rates: Float[Tensor, "*batch rows p"],
+    growth: Float[Tensor, "*batch window p"],
+    context: ForecastContext,
+    labels: ResultLabels,
+) -> Int[Tensor, "*batch p"]:
+    """Compare a forecast with data that may grow by these factors, and choose the causes."""
+    xp = module_of(growth)
+    yardstick = _yardstick(rates, growth, context, labels)
 
     def exceeds(values: Tensor, limit: int) -> Tensor:
         # The yardstick may be infinite, and NaN must count as too large.
@@ -139,21 +160,20 @@ def _past_rates(y: Tensor, context: ForecastContext) -> Float[Tensor, "*batch ro
         rates = y / context.past_exposure[..., : y.shape[-2], :]
     if context.earlier_rates is None:
         return rates
-    return namespace(rates, context).concatenate([context.earlier_rates, rates], axis=-2)
+    return module_of(rates).concatenate([context.earlier_rates, rates], axis=-2)
 
 
 def _yardstick(
     rates: Float[Tensor, "*batch rows p"],
-    steps: int,
+    growth: Float[Tensor, "*batch window p"],
     context: ForecastContext,
     labels: ResultLabels,
 ) -> Float[Tensor, "*batch window p"]:
     """Return the size that the data suggest for the target at each step, or infinity for none."""
-    xp = namespace(rates, context)
+    xp = module_of(growth)
     dtype = rates.dtype
     observed = xp.isfinite(rates)
-    sizes = xp.where(observed, abs(rates), 0)
-    largest = sizes.max(axis=-2, keepdims=True, initial=0)
+    largest = xp.where(observed, abs(rates), 0).max(axis=-2, keepdims=True, initial=0)
     count = observed.sum(axis=-2, keepdims=True)
 
     # Counts have a unit of their own: a single one is never absurd.
@@ -163,7 +183,7 @@ def _yardstick(
         most_exposure = xp.nan_to_num(context.past_exposure).max(axis=-2, keepdims=True)
     largest = xp.fmax(largest, one_count / most_exposure)
 
-    yardstick = largest * _growth(sizes, observed, steps)
+    yardstick = largest * growth
     earlier_rows = 0 if context.earlier_rates is None else context.earlier_rates.shape[-2]
     if labels.data.offset > earlier_rows:
         yardstick = xp.where(count < _FEWEST_TELLING, _SLACK_FOR_FEW * yardstick, yardstick)
@@ -176,16 +196,16 @@ def _yardstick(
     return xp.where(has_size, yardstick, np.inf)
 
 
-def _growth(
-    sizes: Float[Tensor, "*batch rows p"], observed: Bool[Tensor, "*batch rows p"], steps: int
-) -> Float[Tensor, "*batch window p"]:
+def _growth(rates: Float[Tensor, "*batch rows p"], steps: int) -> Float[Tensor, "*batch window p"]:
     """Return by how much a series may have grown at each step of the horizon.
 
     Any series may grow in proportion to a horizon that is longer than its data. One that rose from
     each period of its data to the next may also go on at the slowest of those rates.
     """
-    xp = namespace(sizes)
-    dtype = sizes.dtype
+    xp = module_of(rates)
+    dtype = rates.dtype
+    observed = xp.isfinite(rates)
+    sizes = abs(rates)
     n = sizes.shape[-2]
     rows = np.arange(n, dtype=np.int32).reshape((1,) * (sizes.ndim - 2) + (n, 1))
     first = xp.where(observed, rows, n).min(axis=-2, keepdims=True, initial=n)
