@@ -1,12 +1,13 @@
-"""`forecast`."""
+"""Define `forecast`, which predicts the time points that follow the data."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._base.extras import Index
-from .._inference.bands import band, from_filter
+from .._inference.bands import from_filter, from_posterior
 from .._inference.execution import run
 from .._inference.footprint import reserve_gains
 from .._inference.one_step import Resumption, resumed
@@ -27,7 +28,9 @@ from .._model.naming import select_states
 from .._model.patches import Patch, with_future
 from .._model.reader import Reader
 from .filter import FilterResult, bind_after, resumption
-from .prediction import Prediction, as_prediction, described, read_request
+from .forecast_context import ForecastContext, context_from_families, rates_before
+from .partial_signal import check_components
+from .prediction import Prediction, as_prediction, checked_forecast, prediction_labels, read_request
 from .result import finish
 from .result_labels import ResultLabels
 
@@ -61,7 +64,9 @@ def forecast(
             (E[y | signal]) or `"observation"`.
         level: The coverage of the intervals. With a list, `lower` and `upper` get a last axis
             for the levels.
-        components: Build the signal from only these components or named states.
+        components: Build the signal from only these components or named states. Under a link or
+            a Box-Cox power other than the logarithm, a part without the level needs the target
+            `"signal"`.
         cumulative: Predict the running total over the horizon. One that is not normal is
             simulated, with `key` or else with a fixed one.
         draws: How many importance draws a non-Gaussian model gets. By default none, except
@@ -71,6 +76,16 @@ def forecast(
         information: `"observed"` or `"expected"`, for the approximating model.
         start: A result of `filter` that y continues. Then y may be empty.
         throw: When called eagerly, raise on a bad status instead of returning it.
+
+    Returns:
+        The mean, median, standard deviation and interval at each of the time points. If they are
+        absurd beside the data, `.doubtful` is True and an eager call warns.
+
+    Example:
+        ```python
+        model = ssm.Model(ssm.Trend(variance=1469.0), ssm.Gaussian(15099.0))
+        print(ssm.forecast(model, ssm.datasets.nile()["flow"], 3).upper)
+        ```
     """
     bound = bind_after(model, y, start, empty=True)
     request, key = read_request(
@@ -83,13 +98,19 @@ def forecast(
         antithetic=antithetic,
         information=information,
     )
-    return forecast_bound(
-        bound, read_horizon(bound, steps, future), request, read_level(level), key, start, throw
-    )
+    horizon = read_horizon(bound, steps, future)
+    result = forecast_bound(bound, horizon, request, read_level(level), key, start, throw)
+    return checked_forecast(result, unestimated=np.zeros(bound.p, bool))
 
 
 class Horizon(NamedTuple):
-    """The time points after the data: how many, their labels, and the inputs over them."""
+    """The time points after the data.
+
+    Attributes:
+        steps: How many there are.
+        times: Their labels.
+        patches: The values of the model's inputs over them.
+    """
 
     steps: int
     times: Index | range
@@ -97,34 +118,45 @@ class Horizon(NamedTuple):
 
 
 def read_horizon(bound: BoundModel, steps: int, future: Table | None) -> Horizon:
-    """A checked horizon."""
-    steps, labels = to_count(steps, "steps", 1), bound.labels
-    index = horizon_labels(labels, len(bound.y), steps)
+    """Check `steps` and `future`, and label the time points that follow the data."""
+    steps = to_count(steps, "steps", 1)
+    labels = bound.labels
+    times = horizon_labels(labels, len(bound.y), steps)
     reader = Reader(bound.source, bound.p, labels.series, "future", complete=True)
-    return Horizon(steps, index, reader.read(future, steps, wanted_times(labels, index)))
+    patches = reader.read(future, steps, wanted_times(labels, times))
+    return Horizon(steps=steps, times=times, patches=patches)
 
 
 def forecast_bound(
     bound: BoundModel,
-    later: Horizon,
+    horizon: Horizon,
     request: Request,
     level: Tensor,
     key: Key,
     start: FilterResult | None = None,
     throw: bool = True,
 ) -> Prediction:
-    """`forecast`, once its arguments have been read."""
-    n, after = len(bound.y), resumption(start, request.method)
-    longer, y = with_future(bound.model, bound.y, later.patches, n, later.steps)
-    separable = key is None and after is None
-    work = Work("forecast", longer, y, request.method, separable=separable)
-    result, _ = run(work, ahead, Window(n, later.steps), request, level, key, after)
-    result = replace(result, _y=bound.y)
-    labels = ResultLabels(data=bound.labels, horizon=later.times)
-    return finish(result, described(labels, bound.model, request), throw, request.method.draws)
+    """Forecast a bound model, once the arguments of `forecast` have been read.
+
+    The caller passes the result to `checked_forecast`, once its numbers are final.
+    """
+    check_components(bound, request)
+    n = len(bound.y)
+    resume_from = resumption(start, request.method)
+    model, y = with_future(bound.model, bound.y, horizon.patches, n, horizon.steps)
+    separable = key is None and resume_from is None
+    work = Work("forecast", model, y, request.method, separable=separable)
+    window = Window(start=n, size=horizon.steps)
+    result, _ = run(work, forecast_window, window, request, level, key, resume_from)
+    if start is not None:
+        context = cast(ForecastContext, result._context)
+        result = replace(result, _context=context._replace(earlier_rates=rates_before(start)))
+    labels = ResultLabels(data=bound.labels, horizon=horizon.times)
+    labels = prediction_labels(labels, bound.model, request)
+    return finish(replace(result, _y=bound.y), labels, throw, request.method.draws)
 
 
-def ahead(
+def forecast_window(
     assembled: AssembledModel,
     window: Window,
     request: Request,
@@ -132,20 +164,21 @@ def ahead(
     key: Key,
     start: Resumption | None = None,
 ) -> Prediction:
-    """The forecast for a window, in and after which y is missing."""
+    """Forecast a window in and after which y is missing. This runs within a compiled program."""
     reserve_gains(assembled)
     if start is not None:
-        steps = resumed(assembled, request.method, start)
+        one_step = resumed(assembled, request.method, start)
         if request.cumulative:
-            origin = cast(Filtered, steps.exact).origin(window.start)
-            found = from_origin(assembled, origin, request, window, level, key)._replace(
-                status=steps.status
-            )
+            origin = cast(Filtered, one_step.exact).origin(window.start)
+            band = from_origin(assembled, origin, request, window, level, key)
+            band = band._replace(status=one_step.status)
         else:
-            found = from_filter(assembled, steps, request, window, level, key)
+            band = from_filter(assembled, one_step, request, window, level, key)
     elif request.cumulative and not request.method.draws:
         origin, status = origin_of(assembled, request, window)
-        found = from_origin(assembled, origin, request, window, level, key)._replace(status=status)
+        band = from_origin(assembled, origin, request, window, level, key)
+        band = band._replace(status=status)
     else:
-        found = band(assembled, request, window, level, key, ahead=True)
-    return as_prediction(found, request, level, assembled.data)
+        band = from_posterior(assembled, request, window, level, key, ahead=True)
+    context = context_from_families(assembled, window, request, band)
+    return replace(as_prediction(band, request, level, assembled.data), _context=context)
