@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 9
     NOT_RUN = 10
     EP_NOT_CONVERGED = 11
+    PRECISION_LOST = 12
 
     @property
     def message(self) -> str:
@@ -88,6 +89,11 @@ _MESSAGES = {
         "Expectation propagation did not converge: the posterior may have several modes, or be "
         "nearly improper. Give diffuse states a proper prior (P1= or prior_cov=), use float64, or "
         "for a log-concave family use approximation='laplace'."
+    ),
+    Status.PRECISION_LOST: (
+        "The Box-Cox transform cannot hold y in these units: y**boxcox is so far from 1 that "
+        "rounding destroys the data, or that their variance is out of the dtype's range. Rescale "
+        "y so that its typical value is near 1."
     ),
 }
 

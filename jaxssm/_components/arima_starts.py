@@ -175,7 +175,9 @@ def _regression_estimates(
     process: Process, known: Float[Array, " all"], scale: DataScale
 ) -> Float[Array, "p 2 all"]:
     """Return the centred and uncentred regressions' estimates, made stationary and invertible."""
-    x = ((scale.signal + scale.centre[None]) / jnp.sqrt(scale.spread)[None]).T
+    # Differences remove the centre, and adding one that is far from the data would cost digits.
+    signal = scale.signal if process.differences else scale.signal + scale.centre[None]
+    x = (signal / jnp.sqrt(scale.spread)[None]).T
     x = jnp.where(scale.seen.T, x, jnp.nan)[:, :_MOST_ROWS]
     for lag in process.differences:
         x -= _lagged(x, [lag], fill=np.nan)[:, 0]

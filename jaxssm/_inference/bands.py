@@ -92,9 +92,10 @@ def from_filter(
 ) -> Band:
     """Predict each time point of a window from the data before it, after a forward pass."""
     signal = one_step.signal.diagonal
-    Z, _, undefined_signal = request.loadings(assembled)
+    Z, d, undefined_signal = request.loadings(assembled)
     if request.states is not None and one_step.exact is not None:
         signal = one_step.exact.part(Z).diagonal
+        signal = signal._replace(mean=signal.mean + d)
         signal = signal._replace(undetermined=signal.undetermined | undefined_signal)
     observations = assembled.measured.rows(window.start, window.size)
     real_rows = window.real(assembled.system)

@@ -19,6 +19,7 @@ from .._kalman.errors import one_step_signal
 from .._kalman.filtering import Checkpoint, Filtered
 from .._kalman.smoother import full_H
 from .._model.assembly import AssembledModel
+from .._model.baselines import Baseline
 from .approximations import Method
 from .footprint import reserve_covariances
 from .padding import Sizes, with_padding
@@ -125,10 +126,11 @@ def one_step(assembled: AssembledModel, method: Method, key: Key) -> OneStep:
 
 
 class Resumption(NamedTuple):
-    """Where an earlier run of the filter ended, and its status."""
+    """Where an earlier run of the filter ended, its status, and its Box-Cox baseline."""
 
     checkpoint: Checkpoint
     status: Int[Array, ""]
+    baseline: Baseline | None = None
 
     def check_states(self, m: int, q: int) -> None:
         """Raise unless the earlier run had m states, q of them diffuse."""
@@ -141,8 +143,22 @@ class Resumption(NamedTuple):
         return with_padding(self, sizes)
 
 
-def resumed(assembled: AssembledModel, method: Method, start: Resumption) -> OneStep:
-    """Run the forward pass from where an earlier run ended."""
+def resumed(
+    assembled: AssembledModel, method: Method, start: Resumption
+) -> tuple[AssembledModel, OneStep]:
+    """Run the forward pass from where an earlier run ended, measured from that run's baseline.
+
+    The model is returned too, since the moments are on its scale and not on that of `assembled`.
+    """
     start.check_states(*assembled.system.selection.shape)
-    steps = forward_steps(assembled, method, start.checkpoint)
-    return steps._replace(status=first_failure(start.status.astype(jnp.int32), steps.status))
+    checkpoint = start.checkpoint
+    baseline = None
+    if start.baseline is not None:
+        # The power may have changed, and with it the shift that a baseline stands for.
+        baseline = start.baseline.for_families(assembled.measured)
+        A = checkpoint.state.A.at[:, -1].add(start.baseline.state_change_to(baseline))
+        checkpoint = checkpoint._replace(state=checkpoint.state._replace(A=A))
+    assembled = assembled.measured_from(baseline)
+    steps = forward_steps(assembled, method, checkpoint)
+    status = first_failure(start.status.astype(jnp.int32), steps.status)
+    return assembled, steps._replace(status=status)

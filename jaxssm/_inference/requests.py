@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._families.quadrature import Cells
-from .._jax.trees import Tensor
+from .._jax.trees import Tensor, leading
 from .._model.assembly import AssembledModel
 from .approximations import Method
 from .padding import Sizes, with_padding
+from .posterior import Window
 
 # One end of an interval in each cell of y, with a last axis if there are several levels.
 Ends: TypeAlias = Float[Array, "n p *levels"]
@@ -52,7 +53,27 @@ class Request(eqx.Module):
         if mask is None:
             return system.Z, system.d, assembled.undefined_signal
         undefined_signal = jnp.any(assembled.nan_loadings & mask, axis=2)
-        return jnp.where(mask, system.Z, 0), 0 * system.d, undefined_signal
+        Z = jnp.where(mask, system.Z, 0)
+        if assembled.baseline is None or self.target == "signal":
+            return Z, 0 * system.d, undefined_signal
+        # The families take a signal that is measured from the baseline, even without the level.
+        return Z, assembled.baseline.signal_intercept(Z), undefined_signal
+
+    def on_usual_scale(self, band: "Band", assembled: AssembledModel, window: Window) -> "Band":
+        """Shift a prediction of the signal back from its baseline to the usual Box-Cox scale."""
+        baseline = assembled.baseline
+        if baseline is None or self.target != "signal":
+            return band
+        if self.states is None:
+            shift = baseline.shifts[None]
+        else:
+            Z, _, _ = self.loadings(assembled)
+            shift = jnp.sum(Z * baseline.state_shift[None, None], axis=2)
+        shift = window.cut(shift)
+        if self.cumulative:
+            shift = jnp.cumsum(shift, axis=0)
+        shifted = {name: x + leading(shift, x.ndim) for name, x in band.statistics.items()}
+        return band._replace(**shifted | {"std": band.std})
 
     def padded(self, sizes: Sizes) -> "Request":
         """Return the request for a model that is padded to these sizes."""

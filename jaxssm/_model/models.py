@@ -174,7 +174,7 @@ def from_matrices(matrices: Matrices, **fields: object) -> StateSpace:
 
 @jit
 def _matrices(model: Form, y: Tensor) -> tuple[Matrices, Layout]:
-    assembled = assemble(model, y)
+    assembled = assemble(model, y, with_baseline=False)
     return matrices_of(assembled.system, assembled.nan_loadings), assembled.layout
 
 

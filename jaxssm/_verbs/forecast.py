@@ -167,7 +167,7 @@ def forecast_window(
     """Forecast a window in and after which y is missing. This runs within a compiled program."""
     reserve_gains(assembled)
     if start is not None:
-        one_step = resumed(assembled, request.method, start)
+        assembled, one_step = resumed(assembled, request.method, start)
         if request.cumulative:
             origin = cast(Filtered, one_step.exact).origin(window.start)
             band = from_origin(assembled, origin, request, window, level, key)
@@ -181,4 +181,5 @@ def forecast_window(
     else:
         band = from_posterior(assembled, request, window, level, key, ahead=True)
     context = context_from_families(assembled, window, request, band)
+    band = request.on_usual_scale(band, assembled, window)
     return replace(as_prediction(band, request, level, assembled.data), _context=context)

@@ -118,6 +118,7 @@ def _predict(
         band = from_filter(assembled, one_step, request, window, level, key)
     else:
         band = _from_each_past(assembled, request, level, key)
+    band = request.on_usual_scale(band, assembled, window)
     return as_prediction(band, request, level, y)
 
 
