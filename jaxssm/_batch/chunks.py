@@ -31,6 +31,12 @@ from .._jax.waiting import is_watched
 _AXIS = "series"
 _CHUNK_ON_A_CPU = 16
 _LARGEST_VECTORISED_CHUNK = 512
+# A vectorised chunk may take this share of a device's memory.
+_MEMORY_SHARE = 0.5
+# Threads may run ahead of the chunk that is awaited by this many chunks each.
+_CHUNKS_AHEAD = 64
+# A progress bar that nobody asked for appears after this long.
+_BAR_DELAY_SECONDS = 2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,7 +57,7 @@ class Schedule:
 
 
 def is_accelerator(mesh: Mesh | None) -> bool:
-    """Return whether a batch on this mesh, or else on the default device, runs on no CPU."""
+    """Return whether this mesh, or without one the default device, is a GPU or a TPU."""
     device = jax.devices()[0] if mesh is None else mesh.devices.flat[0]
     return device.platform != "cpu"
 
@@ -76,7 +82,8 @@ def make_schedule(
         per_device = to_count(chunk_size, "chunk_size", 1)
     elif vectorised:
         needed = 2 ** math.ceil(math.log2(math.ceil(total / devices)))
-        room = max(min(capacity() / 2 / bytes_per_series(), _LARGEST_VECTORISED_CHUNK), 1)
+        affordable = _MEMORY_SHARE * capacity() / bytes_per_series()
+        room = max(min(affordable, _LARGEST_VECTORISED_CHUNK), 1)
         per_device = min(needed, 2 ** math.floor(math.log2(room)))
     else:
         per_device = _CHUNK_ON_A_CPU
@@ -88,15 +95,16 @@ def make_schedule(
 def in_chunks(
     function: Callable[..., Tree],
     shared: tuple[PyTree, ...],
-    own: tuple[PyTree, ...],
+    per_series: tuple[PyTree, ...],
     schedule: Schedule,
 ) -> Generator[tuple[slice, Tree], None, None]:
-    """Call `function(*shared, *own)` for each series, where `own` has a leading axis for them.
+    """Call `function(*shared, *per_series)` for each series, and yield the results by chunks.
 
-    This yields the rows of each chunk and its results as NumPy arrays, in order. The last chunk is
-    filled up with copies of its last series, so that all have one shape.
+    The arrays of `per_series` have a leading axis over the series. Each chunk gives its rows of the
+    batch and its results as NumPy arrays, in order. The last chunk is filled up with copies of its
+    last series, so that all have one shape.
     """
-    total = len(jax.tree.leaves(own)[0])
+    total = len(jax.tree.leaves(per_series)[0])
     size = schedule.chunk_size
     mesh = schedule.mesh
     shared = _place(shared, mesh, PartitionSpec())
@@ -105,12 +113,13 @@ def in_chunks(
     def run(start: int) -> tuple[slice, Tree]:
         rows = np.minimum(np.arange(start, start + size), total - 1)
         with jax.set_mesh(mesh):
-            chunk = _place(jax.tree.map(lambda x: x[rows], own), mesh, PartitionSpec(_AXIS))
+            on_host = jax.tree.map(lambda x: x[rows], per_series)
+            chunk = _place(on_host, mesh, PartitionSpec(_AXIS))
             results = run_specialised(run_chunk, function, shared, chunk, schedule.vectorised, mesh)
         count = min(size, total - start)
         return slice(start, start + count), jax.tree.map(lambda x: np.array(x)[:count], results)
 
-    workers = 1 if mesh is not None or schedule.vectorised else _cores()
+    workers = 1 if mesh is not None or schedule.vectorised else _count_cores()
     with _progress(total, schedule.progress) as update:
         for rows, results in _in_order(run, range(0, total, size), workers):
             update(rows.stop - rows.start)
@@ -120,13 +129,13 @@ def in_chunks(
 def map_series(
     function: Callable[..., Tree],
     shared: tuple[PyTree, ...],
-    own: tuple[PyTree, ...],
+    per_series: tuple[PyTree, ...],
     schedule: Schedule,
 ) -> Tree:
     """Collect the results of `in_chunks` for a whole batch."""
-    total = len(jax.tree.leaves(own)[0])
+    total = len(jax.tree.leaves(per_series)[0])
     whole = None
-    for rows, part in in_chunks(function, shared, own, schedule):
+    for rows, part in in_chunks(function, shared, per_series, schedule):
         whole = store(whole, rows, part, total)
     return cast(Tree, whole)
 
@@ -142,8 +151,8 @@ def run_chunk(
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def on_one_device(arrays: PyTree, chunk: PyTree) -> Tree:
-        def of_series(own: tuple[PyTree, ...]) -> Tree:
-            return function(*eqx.combine(arrays, rest), *own)
+        def of_series(arguments: tuple[PyTree, ...]) -> Tree:
+            return function(*eqx.combine(arrays, rest), *arguments)
 
         results = jax.vmap(of_series)(chunk) if vectorised else map_rows(of_series, chunk)
         return results if mesh is None else jax.lax.all_gather(results, _AXIS, tiled=True)
@@ -159,14 +168,16 @@ def run_chunk(
 
 
 def _flat_mesh(mesh: Mesh | None) -> Mesh | None:
-    """The devices of a mesh along one axis."""
-    if mesh is not None and not isinstance(mesh, Mesh):
+    """Check the user's mesh, and return one that has the same devices along a single axis."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-    return None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
+    return Mesh(mesh.devices.reshape(-1), (_AXIS,))
 
 
 def _place(tree: Tree, mesh: Mesh | None, spec: PartitionSpec) -> Tree:
-    """Host arrays, which every process holds whole, on a mesh."""
+    """Put host arrays on a mesh. Every process must hold the whole of each array."""
     if mesh is None:
         return tree
 
@@ -174,9 +185,9 @@ def _place(tree: Tree, mesh: Mesh | None, spec: PartitionSpec) -> Tree:
         if not eqx.is_array(x):
             return x
         if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
-            return jax.random.wrap_key_data(
-                place(jax.random.key_data(x)), impl=jax.random.key_impl(x)
-            )
+            bits = place(jax.random.key_data(x))
+            return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(x))
+        # Passing through NumPy would make a weak type strong, and so change the precision.
         if getattr(x, "weak_type", False):
             return x
         host = np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))
@@ -185,56 +196,77 @@ def _place(tree: Tree, mesh: Mesh | None, spec: PartitionSpec) -> Tree:
     return jax.tree.map(place, tree)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _count_cores() -> int:
+    """Count the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @contextlib.contextmanager
 def _progress(total: int, show: bool | None) -> Iterator[Callable[[int], object]]:
-    """A bar on a terminal, after the first two seconds."""
-    if not (is_watched() if show is None else show and sys.stderr is not None):
+    """Give a function to call with each number of finished series, which shows the progress.
+
+    If `show` is None, the progress appears only on a terminal or in a notebook.
+    """
+    is_shown = is_watched() if show is None else show and sys.stderr is not None
+    if not is_shown:
         yield lambda _: None
         return
     try:
         from tqdm.auto import tqdm
     except ImportError:
-        done = [0]
-
-        def count(more: int) -> None:
-            done[0] += more
-            print(f"\r{done[0]}/{total} series", end="\n" * (done[0] == total), file=sys.stderr)
-
-        yield count
+        yield _text_counter(total)
         return
-    with tqdm(total=total, unit="series", delay=0 if show else 2) as bar:
+    with tqdm(total=total, unit="series", delay=0 if show else _BAR_DELAY_SECONDS) as bar:
         yield bar.update
 
 
+def _text_counter(total: int) -> Callable[[int], None]:
+    """Return a stand-in for tqdm's bar, which rewrites one line of text."""
+    done = 0
+
+    def update(finished: int) -> None:
+        nonlocal done
+        done += finished
+        print(f"\r{done}/{total} series", end="\n" if done == total else "", file=sys.stderr)
+
+    return update
+
+
 def _in_order(run: Callable[[int], Tree], starts: range, workers: int) -> Iterator[Tree]:
+    """Yield `run(start)` for each start in order, while threads work on the later ones."""
     # The first chunk runs alone, so that the program is compiled once.
     yield run(starts[0])
     if workers == 1:
         yield from map(run, starts[1:])
         return
-    pool, waiting = futures.ThreadPoolExecutor(workers), deque[futures.Future]()
+    pool = futures.ThreadPoolExecutor(workers)
+    pending: deque[futures.Future[Tree]] = deque()
     try:
         for start in starts[1:]:
-            waiting.append(pool.submit(run, start))
-            if len(waiting) > 64 * workers:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+            pending.append(pool.submit(run, start))
+            if len(pending) > _CHUNKS_AHEAD * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
 def store(whole: Tree | None, rows: slice, part: Tree, total: int) -> Tree:
-    """Write a chunk's results among all. Rows not yet written are NaN or 0."""
+    """Write a chunk's results into those of the whole batch, and return the latter.
+
+    Pass None for `whole` with the first chunk. Rows that are not yet written hold NaN or 0.
+    """
+
+    def blank(x: np.ndarray) -> np.ndarray:
+        return np.full((total, *x.shape[1:]), np.nan if x.dtype.kind == "f" else 0, x.dtype)
+
+    def write(target: np.ndarray, values: np.ndarray) -> None:
+        target[rows] = values
+
     if whole is None:
-
-        def blank(x: np.ndarray) -> np.ndarray:
-            return np.full((total, *x.shape[1:]), np.nan if x.dtype.kind == "f" else 0, x.dtype)
-
         whole = jax.tree.map(blank, part)
-    jax.tree.map(lambda every, some: every.__setitem__(rows, some), whole, part)
+    jax.tree.map(write, whole, part)
     return whole

@@ -1,6 +1,6 @@
-"""The checks and alignment that come before any compiled program sees a model and its data."""
+"""Check a model against its data and align the two, before a compiled program sees them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -19,13 +19,13 @@ from .validation import check_model, check_values, refuse_unknowns, warn_of_prec
 
 
 class BoundModel(NamedTuple):
-    """A model and its data.
+    """A model and its data, checked and aligned.
 
     Attributes:
-        model: Lined up with y, and without labels, so that they never cause a compilation.
-        y: Without a series axis if it came without one.
-        labels: Those of y.
-        source: The model lined up with y, with its column names.
+        model: The aligned model without its labels, so that new labels never cause a compilation.
+        y: The values of the data. They have a series axis only if they came with one.
+        labels: The index and the column names of y.
+        source: The aligned model with its labels, from which results take their names.
     """
 
     model: Form
@@ -42,7 +42,14 @@ class BoundModel(NamedTuple):
 def bind(
     model: Form, y: Series | Data, *, unknowns: bool = False, empty: bool = False
 ) -> BoundModel:
-    """Check a model against its data. Unless `unknowns`, refuse a model that has any."""
+    """Read the data, check the model against them, and align its inputs with their rows.
+
+    Args:
+        model: The model as the user wrote it.
+        y: The data, as the user passed them or as they were read earlier.
+        unknowns: Whether the model may have unknown parameters.
+        empty: Whether y may have no rows.
+    """
     check_model(model)
     values, labels = without_filled_gaps(model, read_data(y, empty=empty))
     warn_of_precision((model, values))
@@ -51,22 +58,29 @@ def bind(
         refuse_unknowns(model, p, labels.series)
     source = align(model, len(values), p, labels)
     check_values(source, values, labels)
-    return BoundModel(strip(source, p, labels.series), values, labels, source)
+    stripped = strip(source, p, labels.series)
+    return BoundModel(model=stripped, y=values, labels=labels, source=source)
 
 
 def strip(model: SomeForm, p: int, names: Names) -> SomeForm:
-    """The model as compiled programs take it: no labels, and no static numbers."""
+    """Return the model as compiled programs take it, without labels or Python floats.
 
-    def bare(owner: Owner) -> Part:
-        part, fields = owner.part, dict[str, Any](_labels=Labels())
-        if getattr(part, "series", None) is not None:
-            fields["series"] = owner.series
-        if isinstance(part, HoldsMatrices):
-            fields["state_names"] = None
-            fields["_pattern"] = sparsity_pattern(vars(part)["T"])
-        return replace(part, **fields)
-
-    stripped = with_parts(model, [bare(owner) for owner in owners(model, p, names)])
+    Either would be static, so a change in one would compile the program again.
+    """
+    stripped = with_parts(model, [_without_labels(owner) for owner in owners(model, p, names)])
     if any(type(x) is float for x in jax.tree.leaves(stripped)):
         return jax.tree.map(lambda x: to_leaf(x, "") if type(x) is float else x, stripped)
     return stripped
+
+
+def _without_labels(owner: Owner) -> Part:
+    """Return a part that chooses its series by position, and holds no other names or indexes."""
+    part = owner.part
+    fields: dict[str, object] = {"_labels": Labels()}
+    if getattr(part, "series", None) is not None:
+        fields["series"] = owner.series
+    if isinstance(part, HoldsMatrices):
+        fields["state_names"] = None
+        # Within a program T is traced, so this is the last chance to see its zeros.
+        fields["_pattern"] = sparsity_pattern(vars(part)["T"])
+    return replace(part, **fields)

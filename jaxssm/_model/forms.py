@@ -1,4 +1,8 @@
-"""The fields of the two forms of a model, which is all that binding and resolving see of it."""
+"""Declare the fields of the two forms of a model: by components, and by matrices.
+
+Binding and assembly need only these fields. The public classes in `models.py` add constructors,
+and methods that depend on binding and assembly in turn.
+"""
 
 from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
@@ -19,7 +23,7 @@ from .._unknowns.roles import Role
 
 
 class ByComponents(Restorable):
-    """The abstract base of `Model`."""
+    """The abstract base of `Model`, which documents these fields."""
 
     components: tuple[Component, ...]
     family: Family | tuple[Family, ...]
@@ -27,7 +31,12 @@ class ByComponents(Restorable):
 
 
 class ByMatrices(HoldsMatrices):
-    """The abstract base of `StateSpace`."""
+    """The abstract base of `StateSpace`, which documents the public fields.
+
+    Attributes:
+        _maximised: The positions of the diffuse states that the likelihood is maximised over.
+            They come from a `Regression` with `profile=True`, through `Model.state_space`.
+    """
 
     Z: Param
     T: Param
@@ -50,7 +59,8 @@ class ByMatrices(HoldsMatrices):
     approximation: str | None = eqx.field(static=True, default=None)
     _maximised: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
-    # Assembly treats this as a single component that is common to all series.
+    # Assembly treats such a model as one component that is common to all series. So the rest of
+    # this class answers what assembly asks of a `Component`.
     _variance_by_state = False
 
     def _state_set_count(self, width: int) -> int:

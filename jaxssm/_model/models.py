@@ -1,7 +1,7 @@
-"""The two ways to write a model: by components, and by matrices."""
+"""The public model classes: `Model`, written by components, and `StateSpace`, by matrices."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 from .._base.labels import Labels, choose
 from .._components.component import Component, Sum, to_covariance, warn_of_unused_prior
@@ -26,11 +26,11 @@ class Model(ByComponents):
 
     Args:
         components: Components joined by `+`.
-        family: The distribution of the observations, or a list with one a series. By
-            default, Gaussian with an unknown variance.
+        family: The distribution of the observations, or a list with one for each series. By
+            default, it is Gaussian with an unknown variance.
         approximation: How every verb approximates a model that is not Gaussian: `"laplace"`, or
-            `"ep"` for expectation propagation, which is more accurate. By default the first,
-            unless a family is not log-concave.
+            `"ep"` for expectation propagation, which is more accurate. The default is Laplace's
+            method, unless a family is not log-concave.
     """
 
     def __init__(
@@ -39,41 +39,31 @@ class Model(ByComponents):
         family: Family | Sequence[Family] | None = None,
         approximation: str | None = None,
     ) -> None:
-        listed = components if isinstance(components, list | tuple) else [components]
-        parts: list[Any] = [
-            c for item in listed for c in (item.components if isinstance(item, Sum) else [item])
-        ]
-        if not parts or not all(isinstance(part, Component) for part in parts):
-            raise TypeError(
-                f"components must be components joined by +, such as Trend() + Seasonal(12), "
-                f"but is {components!r}."
-            )
-        given = [part.name for part in parts if part.name is not None]
-        for name in given:
-            if given.count(name) > 1:
-                raise ValueError(f"Two components have the name {name!r}. Rename one.")
-        self.components = _drop_intercepts(parts)
-        self.family = to_family(Gaussian() if family is None else family)
+        self.components = _drop_intercepts(_to_components(components))
+        self.family = _to_family(Gaussian() if family is None else family)
         self.approximation = _to_approximation(approximation)
 
     def state_space(self, y: Series) -> "StateSpace":
-        """The same model by its matrices, for data shaped like `y`."""
+        """Return the same model written by its matrices, for data shaped like `y`."""
         return state_space(self, y)
 
     def with_params(self, params: Mapping[str, Numbers], y: Series | None = None) -> Self:
-        """The model with values for its unknowns, named as in `Fit.params`.
+        """Return the model with values for its unknowns, which are named as in `Fit.params`.
 
         Args:
             params: Numbers, lists or arrays. Unknowns that are not named stay unknown.
-            y: The data, or anything with their columns. Needed if `series=` uses names.
+            y: The data, or anything with their columns. It is needed if `series=` uses names.
         """
         return with_params(self, params, y)
 
     def __repr__(self) -> str:
         components = "\n    + ".join(map(repr, self.components))
         family = list(self.family) if isinstance(self.family, tuple) else self.family
-        how = f"    approximation={self.approximation!r},\n" * (self.approximation is not None)
-        return f"Model(\n    {components},\n    family={family!r},\n{how})"
+        arguments = [components, f"family={family!r}"]
+        if self.approximation is not None:
+            arguments.append(f"approximation={self.approximation!r}")
+        lines = "".join(f"    {argument},\n" for argument in arguments)
+        return f"Model(\n{lines})"
 
 
 class StateSpace(ByMatrices):
@@ -95,13 +85,13 @@ class StateSpace(ByMatrices):
         a1: (m,) mean of the first state. By default, 0. For a diffuse state, only `simulate`
             uses it.
         P1: (m, m) covariance of the first state, or `"stationary"`. By default, 0.
-        diffuse: A bool, or one a state. By default all are diffuse if `P1` is left out, and
-            none if it is given.
+        diffuse: Whether the states start diffuse: a bool, or one for each state. By default, all
+            do if `P1` is left out, and none does if it is given.
         c: (m,) state intercept.
         d: (p,) signal intercept.
-        family: The distribution of the observations, or a list with one a series.
+        family: The distribution of the observations, or a list with one for each series.
         state_names: One name for each state.
-        approximation: As in `Model`.
+        approximation: `"laplace"` or `"ep"`, for a model that is not Gaussian. See `Model`.
     """
 
     def __post_init__(self) -> None:
@@ -109,21 +99,25 @@ class StateSpace(ByMatrices):
             raise ValueError(
                 "StateSpace needs exactly one of H (for Gaussian observations) and family."
             )
-        self._set(a1=to_mean(self.a1), P1=to_covariance(self.P1))
-        self._set(family=None if self.family is None else to_family(self.family))
-        _to_approximation(self.approximation)
+        self._set(
+            a1=to_mean(self.a1),
+            P1=to_covariance(self.P1),
+            family=None if self.family is None else _to_family(self.family),
+            approximation=_to_approximation(self.approximation),
+        )
         read_matrices(self, "ZTQRHcd")
         m = matrix_sizes(self)["m"]
-        for field, value in (
-            ("diffuse", to_diffuse(self.diffuse)),
-            ("state_names", to_names(self.state_names)),
-        ):
+        # Equinox applies the fields' converters only after this method.
+        by_state = {"diffuse": to_diffuse(self.diffuse), "state_names": to_names(self.state_names)}
+        for field, value in by_state.items():
             if isinstance(value, tuple) and len(value) != m:
                 raise ValueError(f"{field} has {len(value)} entries, but T has {m} states.")
 
     def __check_init__(self) -> None:
-        # A full P1 beside one flag a state is the general form, in which any flags may be set.
-        if not (isinstance(self.diffuse, tuple) and hasattr(self.P1, "dtype")):
+        """Warn of a P1 that has no effect. Equinox calls this after construction."""
+        # A known P1 with a flag for each state is the general form, in which all may be set.
+        is_general_form = isinstance(self.diffuse, tuple) and hasattr(self.P1, "dtype")
+        if not is_general_form:
             warn_of_unused_prior("P1", self.P1, self.diffuse)
 
     state_space = Model.state_space
@@ -133,17 +127,33 @@ class StateSpace(ByMatrices):
 AnyModel = Model | StateSpace
 
 
-def to_family(family: Family | Sequence[Family]) -> Family | tuple[Family, ...]:
-    """A checked `family`."""
+def _to_components(components: Component | Sum | Sequence[Component]) -> list[Component]:
+    """Flatten sums and lists of components, and check that their names are distinct."""
+    terms = components if isinstance(components, list | tuple) else [components]
+    parts: list[Component] = []
+    for term in terms:
+        parts += term.components if isinstance(term, Sum) else [term]
+    if not parts or not all(isinstance(part, Component) for part in parts):
+        raise TypeError(
+            f"components must be components joined by +, such as Trend() + Seasonal(12), "
+            f"but is {components!r}."
+        )
+    names = [part.name for part in parts if part.name is not None]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"Two components have the name {name!r}. Rename one.")
+    return parts
+
+
+def _to_family(family: Family | Sequence[Family]) -> Family | tuple[Family, ...]:
+    """Check `family`, and convert a list with one for each series to a tuple."""
     if isinstance(family, Family):
         return family
-    if not (
-        isinstance(family, list | tuple) and family and all(isinstance(f, Family) for f in family)
-    ):
-        raise TypeError(
-            f"family must be a family such as Poisson(), or a list of them, but is {family!r}."
-        )
-    return tuple(family)
+    if isinstance(family, list | tuple) and family and all(isinstance(f, Family) for f in family):
+        return tuple(family)
+    raise TypeError(
+        f"family must be a family such as Poisson(), or a list of them, but is {family!r}."
+    )
 
 
 def _to_approximation(name: str | None) -> str | None:
@@ -152,24 +162,35 @@ def _to_approximation(name: str | None) -> str | None:
     return name
 
 
-def _drop_intercepts(parts: list[Component]) -> tuple[Component, ...]:
-    """Take the intercept from each formula whose series already have a diffuse level."""
-    levels = [p.series for p in parts if p._has_level() and not isinstance(p, Regression)]
+def _drop_intercepts(parts: Sequence[Component]) -> tuple[Component, ...]:
+    """Remove the intercept from each formula whose series already have a diffuse level.
+
+    The data could not tell the two apart. The level may be an earlier formula's intercept.
+    """
+    # The series of each component that has a level. None stands for all series.
+    levels = [x.series for x in parts if x._has_level() and not isinstance(x, Regression)]
+    components = list(parts)
     for i, part in enumerate(parts):
-        if isinstance(part, Regression) and part._has_level():
-            covered = {s for series in levels for s in series or ()}
-            if None in levels or (part.series and set(part.series) <= covered):
-                parts[i] = part._without_intercept()
-            else:
-                levels.append(part.series)
-    return tuple(parts)
+        if not (isinstance(part, Regression) and part._has_level()):
+            continue
+        covered = {series for chosen in levels for series in chosen or ()}
+        if None in levels or (part.series and set(part.series) <= covered):
+            components[i] = part._without_intercept()
+        else:
+            levels.append(part.series)
+    return tuple(components)
 
 
 def from_matrices(matrices: Matrices, **fields: object) -> StateSpace:
-    """A `StateSpace` from matrices that need no more checks."""
-    empty = object.__new__(StateSpace)
-    defaults = dict.fromkeys(("family", "state_names", "approximation", "_pattern"))
-    return replace(empty, **{**defaults, "_labels": Labels(), **matrices, **fields})
+    """Make a `StateSpace` from assembled matrices, without running its constructor's checks."""
+    defaults = {
+        "family": None,
+        "state_names": None,
+        "approximation": None,
+        "_pattern": None,
+        "_labels": Labels(),
+    }
+    return replace(object.__new__(StateSpace), **(defaults | matrices | fields))
 
 
 @jit
@@ -179,13 +200,12 @@ def _matrices(model: Form, y: Tensor) -> tuple[Matrices, Layout]:
 
 
 def state_space(model: AnyModel, y: Series) -> StateSpace:
-    """`Model.state_space`."""
+    """Assemble a model for data shaped like y, and return its matrices as a `StateSpace`."""
     bound = bind(model, y)
     matrices, layout = _matrices(bound.model, bound.y)
     names = name_states(bound.source, layout, bound.labels).states
-    plain = is_gaussian(model) and not has_boxcox(model.family)
-    family = {} if plain else {"H": None, "family": bound.model.family}
-    written = from_matrices(
-        matrices, state_names=names, approximation=model.approximation, **family
-    )
-    return with_sorted_index(written, bound.p, bound.labels)
+    by_matrices = from_matrices(matrices, state_names=names, approximation=model.approximation)
+    # The matrix H describes only Gaussian observations that are not transformed.
+    if not is_gaussian(model) or has_boxcox(model.family):
+        by_matrices = replace(by_matrices, H=None, family=bound.model.family)
+    return with_sorted_index(by_matrices, bound.p, bound.labels)

@@ -24,27 +24,33 @@ def read_method(
     information: str = "observed",
     marginal: bool | None = False,
 ) -> tuple[Method, Key]:
-    """Return the method, and the key if it needs one. Gaussian models are exact without draws."""
+    """Return how to compute a posterior or a likelihood, and the key if that takes draws.
+
+    A Gaussian model is exact, so its method has no draws whatever `draws` is.
+    """
     choose("information", information, ("observed", "expected"))
     draws = to_count(draws, "draws")
     marginal = None if marginal is None else bool(marginal)
     approximation = approximation_for(model, expected=information == "expected")
     if not draws or isinstance(approximation, Exact):
         return Method(approximation, marginal=marginal), None
-    method = Method(approximation, draws, bool(antithetic), marginal)
+    method = Method(approximation, draws=draws, antithetic=bool(antithetic), marginal=marginal)
     return method, read_key(key, f"draws={draws}")
 
 
 def read_key(key: Key, purpose: str) -> PRNGKeyArray:
-    """A checked random key."""
+    """Return `key` if it is a typed or a raw JAX key. If not, say that `purpose` needs one."""
     dtype = getattr(key, "dtype", float)
-    if key is None or not (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
+    has_key_dtype = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32
+    if key is None or not has_key_dtype:
         raise ValueError(f"{purpose} needs a random key. Pass key=jax.random.key(0).")
     return key
 
 
 def read_covariances(covariances: Covariances) -> Covariances:
-    """A checked `covariances`."""
-    if isinstance(covariances, str) and covariances != "marginal":
+    """Convert the option `covariances` to a Python bool, unless it is "marginal"."""
+    if not isinstance(covariances, str):
+        return bool(covariances)
+    if covariances != "marginal":
         raise ValueError(f"covariances must be True, False or 'marginal', but is {covariances!r}.")
-    return "marginal" if isinstance(covariances, str) else bool(covariances)
+    return "marginal"
