@@ -13,7 +13,18 @@ from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
 from .._inputs.kinds import Numbers
 from .._jax.trees import Tensor, concrete, namespace
-from .._unknowns.free import Free, PartlyFree, PerSeries, StoredValue, Unknown, Value, to_parameter
+from .._unknowns.free import (
+    Free,
+    FreeCovariance,
+    PartlyFree,
+    PerSeries,
+    StoredValue,
+    Unknown,
+    Value,
+    known_entries,
+    to_flag,
+    to_parameter,
+)
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import DataScale, Kind, Role, given_shape, variance_guess
 from .arima_starts import Polynomial, Process, count_starts, starting_coefficients
@@ -73,6 +84,7 @@ class ARIMA(WithVariance):
     stationary: bool = eqx.field(static=True, default=True)
 
     def __post_init__(self) -> None:
+        self._convert_keywords()
         self._record_series_labels(self.variance, *(getattr(self, field) for field in _POLYNOMIALS))
         given = {field: _to_coefficients(getattr(self, field), field) for field in _POLYNOMIALS}
         default_order = (_length(given["ar"]), 0, _length(given["ma"]))
@@ -80,6 +92,7 @@ class ARIMA(WithVariance):
         self._set(
             order=_to_order(self.order, "order", 3) or default_order,
             seasonal_order=_to_order(self.seasonal_order, "seasonal_order", 4),
+            stationary=to_flag(self.stationary, "ARIMA's stationary"),
         )
         seasonal = self._seasonal()
         if (seasonal.P or seasonal.D or seasonal.Q) and seasonal.period < 2:
@@ -99,7 +112,7 @@ class ARIMA(WithVariance):
                 f"ARIMA's {field} has {_length(value)} coefficients, but its order asks for "
                 f"{count}. Change one of them."
             )
-        check_finite(value, f"ARIMA's {field}")
+        check_finite(known_entries(value), f"ARIMA's {field}")
         if field.endswith("ar") and self.stationary and self.diffuse is not True:
             _check_stationary(value, field)
         if isinstance(value, PartlyFree):
@@ -278,6 +291,8 @@ def _to_coefficients(value: Value, field: str) -> StoredValue | None:
         return None
     name = f"ARIMA's {field}"
     coefficients = to_parameter(value, name)
+    if isinstance(coefficients, FreeCovariance):
+        raise ValueError(f"{name} is not a variance, so it cannot be FreeCovariance(). Use Free().")
     if getattr(coefficients, "ndim", None) == 0:
         return to_leaf([cast(Numbers, value)], name)
     return coefficients

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -24,7 +24,7 @@ from .._unknowns.free import (
 )
 from .._unknowns.part import Converted, Part
 from .._unknowns.roles import DataScale, InitialEstimates, Role, given_shape, pooled, variance_guess
-from .keywords import Flags, SeriesChoice, to_diffuse, to_mean, to_series
+from .keywords import Flags, SeriesChoice, to_common, to_diffuse, to_mean, to_series
 
 # Unless a subclass knows better, an unknown variance starts at this fraction of the data's spread.
 _VARIANCE_SHARE = 0.1
@@ -118,7 +118,7 @@ class Component(Part):
     series: Converted[SeriesChoice, tuple[int | str, ...] | None] = eqx.field(
         static=True, default=None, kw_only=True, converter=to_series
     )
-    common: bool = eqx.field(static=True, default=False, kw_only=True)
+    common: bool = eqx.field(static=True, default=False, kw_only=True, converter=to_common)
     a1: Value = eqx.field(default=None, kw_only=True, converter=to_mean)
     P1: Prior = eqx.field(default=None, kw_only=True, converter=to_covariance)
     diffuse: Converted[Flags, bool | tuple[bool, ...] | None] = eqx.field(
@@ -132,8 +132,10 @@ class Component(Part):
     _is_multivariate: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
-        """Warn of arguments that have no effect. Equinox calls this after construction."""
+        """Check the name, and warn of arguments without effect. Equinox calls this last."""
         title = type(self).__name__
+        if not isinstance(self.name, Hashable):
+            raise TypeError(f"{title}'s name must be one string, but is {self.name!r}.")
         prior_field = "P1" if self._prior_covariance() is self.P1 else "prior_cov"
         warn_of_unused_prior(f"{title}'s {prior_field}", self._prior_covariance(), self.diffuse)
         if not self.common:
@@ -162,6 +164,14 @@ class Component(Part):
     def __radd__(self, other: int) -> "Component":
         # The built-in `sum` starts from 0.
         return self if other == 0 else NotImplemented
+
+    def _convert_keywords(self) -> None:
+        """Convert the keywords that a `__post_init__` reads. Equinox does so only after it."""
+        self._set(
+            common=to_common(self.common),
+            P1=to_covariance(self.P1),
+            diffuse=to_diffuse(self.diffuse),
+        )
 
     def _state_set_count(self, width: int) -> int:
         """Return how many sets of states the component has when it loads on `width` series."""

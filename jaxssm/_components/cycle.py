@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.linalg import matmul
 from .._inputs.checks import check
-from .._unknowns.free import Unknown, is_unknown, to_parameter
+from .._unknowns.free import Unknown, is_unknown, known_entries, to_parameter
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Role, StartCounts, pooled, variance_guess
 from .component import Block
@@ -49,11 +49,12 @@ class Cycle(WithVariance):
 
     def __post_init__(self) -> None:
         self._record_series_labels(self.period, self.damping, self.variance)
-        period = to_parameter(self.period, "Cycle's period")
-        check(period, "Cycle's period", lambda x: (x >= 2) & (x < np.inf), "at least 2")
+        name = "Cycle's period"
+        period = to_parameter(self.period, name)
+        check(known_entries(period, 2), name, lambda x: (x >= 2) & (x < np.inf), "at least 2")
         damping, is_damped = read_damping(self.damping, type(self).__name__)
         self._set(
-            period=per_series_if_vector(period),
+            period=per_series_if_vector(period, name),
             damping=damping,
             variance=self._read_variance(self.variance),
             _damped=is_damped,

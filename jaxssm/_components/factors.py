@@ -10,7 +10,17 @@ from jaxtyping import ArrayLike
 from .._inputs.arrays import to_count
 from .._inputs.checks import check_finite
 from .._jax.trees import Tensor
-from .._unknowns.free import Free, PartlyFree, StoredValue, Unknown, Value, is_unknown, to_parameter
+from .._unknowns.free import (
+    Free,
+    PartlyFree,
+    StoredValue,
+    Unknown,
+    Value,
+    is_unknown,
+    known_entries,
+    to_flag,
+    to_parameter,
+)
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Kind, Role, given_shape
 from .component import Block, Component
@@ -47,6 +57,7 @@ class Factors(Component):
     _is_multivariate: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        self._convert_keywords()
         self._record_series_labels(self.loadings)
         count = to_count(self.count, "Factors' count", 1)
         order = to_count(self.order, "Factors' order", 1)
@@ -54,7 +65,7 @@ class Factors(Component):
             count=count,
             order=order,
             loadings=_read_loadings(self.loadings, count),
-            stationary=bool(self.stationary),
+            stationary=to_flag(self.stationary, "Factors' stationary"),
             common=False,
         )
         if self.stationary:
@@ -147,7 +158,7 @@ def _read_loadings(value: Value, count: int) -> StoredValue:
     takes_any_shape = isinstance(loadings, Free) and not shape
     if not (is_matrix or is_single_column or takes_any_shape):
         raise ValueError(f"{name} have shape {shape}, but need (p, {count}): a row a series.")
-    check_finite(loadings, name)
+    check_finite(known_entries(loadings), name)
     return loadings
 
 

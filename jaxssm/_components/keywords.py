@@ -1,4 +1,4 @@
-"""Convert and check `series`, `a1` and `diffuse`, which every component takes as keywords."""
+"""Convert and check `series`, `common`, `a1` and `diffuse`, which every component takes."""
 
 from collections.abc import Sequence
 from typing import TypeAlias, cast
@@ -8,7 +8,7 @@ import numpy as np
 
 from .._inputs.arrays import to_count
 from .._inputs.checks import check_finite
-from .._unknowns.free import StoredValue, Value, to_parameter
+from .._unknowns.free import StoredValue, Value, known_entries, to_flag, to_parameter
 
 # The series that a component loads on, by position or name. None means all of them.
 SeriesChoice: TypeAlias = int | str | Sequence[int | str] | None
@@ -31,12 +31,17 @@ def to_series(series: SeriesChoice) -> tuple[int | str, ...] | None:
     return chosen
 
 
+def to_common(common: bool) -> bool:
+    """Convert `common` to a Python bool."""
+    return to_flag(common, "common")
+
+
 def to_mean(a1: Value) -> StoredValue | None:
     """Convert `a1`, the mean of the first state, to a finite array or an unknown."""
     if a1 is None:
         return None
     mean = to_parameter(a1, "a1")
-    check_finite(mean, "a1")
+    check_finite(known_entries(mean), "a1")
     return mean
 
 

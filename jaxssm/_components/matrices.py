@@ -21,6 +21,7 @@ from .._unknowns.free import (
     StoredValue,
     Value,
     is_unknown,
+    known_entries,
     to_parameter,
     to_variance,
 )
@@ -96,9 +97,14 @@ def _to_matrix(given: Value, field: str) -> StoredValue:
     """Convert one matrix, and check its values and its number of axes."""
     value = to_variance(given, field) if field in COVARIANCES else to_parameter(given, field)
     if field in ("Z", "d"):
-        check(value, field, lambda x: ~np.isinf(x), "finite (or NaN where y is missing)")
+        check(
+            known_entries(value),
+            field,
+            lambda x: ~np.isinf(x),
+            "finite (or NaN where y is missing)",
+        )
     else:
-        check_finite(value, field)
+        check_finite(known_entries(value), field)
     constant_rank = len(AXES[field])
     highest_rank = constant_rank if is_unknown(value) else constant_rank + 1
     if len(given_shape(value)) > highest_rank:
@@ -114,6 +120,8 @@ def to_names(names: str | Sequence[str] | None) -> tuple[str, ...] | None:
     """Convert `state_names` to a tuple of strings."""
     if names is None:
         return None
+    if not np.iterable(names):
+        raise TypeError(f"state_names must be a list with a name for each state, but is {names!r}.")
     return (names,) if isinstance(names, str) else tuple(map(str, names))
 
 

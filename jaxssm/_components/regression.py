@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._base.extras import Foreign
 from .._base.labels import Labels, choose
 from .._base.linalg import safe_divide
 from .._base.notices import warn
-from .._inputs.arrays import to_leaf
+from .._inputs.arrays import is_frame, to_leaf
 from .._inputs.columns import Columns
 from .._inputs.kinds import Regressors, Table
 from .._inputs.regressors import is_listed, read_design
@@ -25,11 +26,12 @@ from .._unknowns.free import (
     Unknown,
     Value,
     is_unknown_or_nonzero,
+    to_flag,
     to_variance,
 )
 from .._unknowns.roles import DataScale, Role, given_shape, pooled
 from .component import Block, Prior, to_covariance
-from .keywords import Flags, SeriesChoice, to_diffuse, to_mean, to_series
+from .keywords import Flags, SeriesChoice, to_common, to_diffuse, to_mean, to_series
 from .variances import WithVariance
 
 # The name that a formula gives to its constant column.
@@ -92,13 +94,13 @@ class Regression(WithVariance):
         self._set(
             name=name,
             series=to_series(series),
-            common=common,
+            common=to_common(common),
             diffuse=to_diffuse(diffuse),
             a1=to_mean(a1),
             P1=to_covariance(P1),
         )
         self.prior_cov = None if prior_cov is None else to_variance(prior_cov, "prior_cov")
-        self.profile = bool(profile)
+        self.profile = to_flag(profile, "Regression's profile")
         any_diffuse = self._prior_covariance() is None if diffuse is None else np.any(diffuse)
         if profile and not any_diffuse:
             raise ValueError(
@@ -152,10 +154,7 @@ class Regression(WithVariance):
         columns = self._labels["columns"]
         column_count = len(columns[0].names)
         if column_count == 1:
-            raise ValueError(
-                "Regression's formula has only an intercept, and another component already has "
-                "a diffuse level. Remove one of them."
-            )
+            raise ValueError(_why_only_an_intercept(columns[0]))
         designs = tuple(to_leaf(np.asarray(x)[:, 1:], "x") for x in self._designs())
         variance = self.variance
         indexes = self._labels["variances"]
@@ -173,7 +172,7 @@ class Regression(WithVariance):
             self,
             x=PerSeries(designs) if isinstance(self.x, PerSeries) else designs[0],
             variance=variance,
-            _labels=Labels(columns=remaining_columns, variances=indexes),
+            _labels=self._labels.updated(columns=remaining_columns, variances=indexes),
         )
 
     def _input_fields(self) -> Container[str]:
@@ -276,6 +275,8 @@ def _read_regressors(
     """Return one design matrix, or one for each series if an argument is a list, and the labels."""
     xs: Sequence[Regressors]
     tables: Sequence[PyTree]
+    _refuse_empty(x, "x")
+    _refuse_empty(data, "data")
     if is_listed(x):
         xs = x
         tables = data if isinstance(data, list | tuple) else [data] * len(x)
@@ -289,6 +290,29 @@ def _read_regressors(
         raise ValueError(f"Regression has {len(xs)} entries in x, but {len(tables)} in data.")
     designs, columns = zip(*map(read_design, xs, tables), strict=True)
     return PerSeries(designs), columns
+
+
+def _refuse_empty(value: object, name: str) -> None:
+    """Raise for a list without entries, or an array without rows. A frame still has its columns."""
+    is_empty_list = isinstance(value, list | tuple) and not value
+    has_no_rows = not is_frame(value) and getattr(value, "shape", ())[:1] == (0,)
+    if is_empty_list or has_no_rows:
+        raise ValueError(f"Regression's {name} is empty. It needs a row for each time point.")
+
+
+def _why_only_an_intercept(columns: Columns) -> str:
+    """Return the error message for a formula that has no column left beside another level."""
+    terms = [str(term) for term in cast(Foreign, columns.coding).formula if str(term) != "1"]
+    if not terms:
+        return (
+            "Regression's formula has only an intercept, and another component already has "
+            "a diffuse level. Remove one of them."
+        )
+    return (
+        f"Regression's formula gives no column for {', '.join(terms)}, because a factor has only "
+        "one level in these data. Make it a pandas Categorical that lists all its levels, or give "
+        "the formula the rows that have the others too."
+    )
 
 
 def _has_intercept(columns: Columns) -> bool:

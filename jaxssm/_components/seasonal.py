@@ -110,6 +110,10 @@ def _to_period(value: float) -> float:
         raise TypeError(
             "Seasonal's period must be a plain number. To estimate a period, use Cycle."
         ) from error
+    except ValueError as error:
+        raise ValueError(
+            f"Seasonal's period must be a number of time points, such as 12, but is {value!r}."
+        ) from error
     if not 2 <= period < math.inf:
         raise ValueError(f"Seasonal's period must be at least 2, but is {period:g}.")
     return period

@@ -49,6 +49,7 @@ class VAR(WithVariance):
     _is_multivariate: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        self._convert_keywords()
         self._record_series_labels(self.coefficients, self.variance)
         if self.common:
             raise ValueError("A VAR has a state for each series. For common ones, use Factors.")

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._base.linalg import gram, matmul, regress
 from .._inputs.checks import check_finite
 from .._jax.trees import Tensor, concrete, namespace, stack
-from .._unknowns.free import Free, PartlyFree, StoredValue, Value, to_parameter
+from .._unknowns.free import Free, PartlyFree, StoredValue, Value, known_entries, to_parameter
 from .._unknowns.partials import companion, is_stable
 from .._unknowns.roles import given_shape
 from .component import Component, Stationary
@@ -47,7 +47,7 @@ def read_coefficients(
     if not takes_any_shape and shape not in _allowed_shapes(order, k):
         wanted = f"({order}, {size or 'p'}, {size or 'p'})"
         raise ValueError(f"{name} have shape {shape}, but need {wanted}: one matrix for each lag.")
-    check_finite(coefficients, name)
+    check_finite(known_entries(coefficients), name)
     known = concrete(coefficients)
     if stationary and known is not None and not is_stable(known.reshape(order, k, k)):
         raise ValueError(f"{name} are not stationary. Difference the series, or pass diffuse=True.")

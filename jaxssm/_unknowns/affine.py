@@ -69,7 +69,10 @@ class Scalable(Restorable):
         return self._transform(factor=_read_operand(number))
 
     def __truediv__(self, number: Numbers) -> Self:
-        return self._transform(factor=1 / _read_operand(number))
+        divisor = _read_operand(number)
+        if isinstance(divisor, float) and divisor == 0:
+            raise ValueError("An unknown cannot be divided by 0.")
+        return self._transform(factor=1 / divisor)
 
     def __add__(self, number: Numbers) -> Self:
         return self._transform(term=_read_operand(number))

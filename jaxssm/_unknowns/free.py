@@ -49,7 +49,7 @@ class Free(Scalable):
         shared: bool = False,
     ) -> None:
         self.name = _to_name(name)
-        self.shared = bool(shared)
+        self.shared = to_flag(shared, "Free's shared")
         self.affine = None
         self.start = None if start is None else to_leaf(start, "Free's start")
         self.lower = _to_bound(lower, "Free's lower", unbounded=-np.inf)
@@ -186,6 +186,23 @@ def is_unknown_or_nonzero(value: object) -> bool:
     return is_unknown(value) or (known is not None and bool(known.any()))
 
 
+def known_entries(value: StoredValue, placeholder: float = 0.0) -> StoredValue:
+    """Return a partly unknown array with `placeholder` for each unknown, so it can be checked.
+
+    Any other value is returned as it is.
+    """
+    known = concrete(value.values) if isinstance(value, PartlyFree) else None
+    return value if known is None else np.where(cast(PartlyFree, value).mask, placeholder, known)
+
+
+def to_flag(value: object, name: str) -> bool:
+    """Convert a switch to a Python bool. Text is refused, because "False" would count as true."""
+    is_scalar = isinstance(value, int | float) or getattr(value, "shape", None) == ()
+    if value is not None and (isinstance(value, str) or not is_scalar):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def to_parameter(value: Value, name: str) -> StoredValue:
     """Convert an argument to an array or an unknown. Error messages call it `name`."""
     if is_unknown(value) or isinstance(value, PerSeries):
@@ -202,16 +219,18 @@ def to_parameter(value: Value, name: str) -> StoredValue:
 def _from_list(nested: PyTree, name: str) -> Tensor | PartlyFree:
     """Convert a nested list to an array, or to a `PartlyFree` if it holds unknowns."""
     entries, _ = jax.tree.flatten_with_path(nested, is_leaf=is_unknown)
-    unknowns = {tuple(key.idx for key in path): x for path, x in entries if is_unknown(x)}
+    unknowns = {path: x for path, x in entries if is_unknown(x)}
     if not unknowns:
         return to_leaf(nested, name)
+    if not all(isinstance(key, jax.tree_util.SequenceKey) for path in unknowns for key in path):
+        raise TypeError(f"{name} can hold only numbers, Free() and lists of those.")
     if not all(isinstance(x, Free) for x in unknowns.values()):
         raise TypeError(f"{name} can hold Free() entries, but FreeCovariance() must be all of it.")
     zeroed = jax.tree.map(lambda x: 0.0 if is_unknown(x) else x, nested, is_leaf=is_unknown)
     return PartlyFree(
         values=to_leaf(zeroed, name),
         unknowns=cast(tuple[Free, ...], tuple(unknowns.values())),
-        places=tuple(unknowns),
+        places=tuple(tuple(key.idx for key in path) for path in unknowns),
     )
 
 
