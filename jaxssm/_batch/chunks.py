@@ -79,7 +79,9 @@ def make_schedule(
     devices = 1 if mesh is None else mesh.size
     vectorised = is_accelerator(mesh)
     if chunk_size is not None:
-        per_device = to_count(chunk_size, "chunk_size", 1)
+        # The last chunk is filled up, so one far larger than the batch would only waste work.
+        most = max(total, _LARGEST_VECTORISED_CHUNK)
+        per_device = min(to_count(chunk_size, "chunk_size", 1), most)
     elif vectorised:
         needed = 2 ** math.ceil(math.log2(math.ceil(total / devices)))
         affordable = _MEMORY_SHARE * capacity() / bytes_per_series()

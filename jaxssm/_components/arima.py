@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._base.limits import MOST_ORDER, check_limit
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
 from .._inputs.kinds import Numbers
@@ -28,7 +29,7 @@ from .._unknowns.free import (
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import DataScale, Kind, Role, given_shape, variance_guess
 from .arima_starts import Polynomial, Process, count_starts, starting_coefficients
-from .component import Block
+from .component import Block, BlockSizes
 from .variances import WithVariance
 
 # The fields that hold coefficients, in the order of `Process.polynomials`.
@@ -82,6 +83,7 @@ class ARIMA(WithVariance):
     seasonal_ma: Param = eqx.field(default=None)
     variance: Param = eqx.field(default=None)
     stationary: bool = eqx.field(static=True, default=True)
+    _sized_by: ClassVar[str] = "order and seasonal_order"
 
     def __post_init__(self) -> None:
         self._convert_keywords()
@@ -97,12 +99,16 @@ class ARIMA(WithVariance):
         seasonal = self._seasonal()
         if (seasonal.P or seasonal.D or seasonal.Q) and seasonal.period < 2:
             raise ValueError("ARIMA's seasonal_order (P, D, Q, s) needs a period s of at least 2.")
+        self._check_state_count(self._block_sizes(1).states)
         self._set(**{field: self._read_polynomial(field, value) for field, value in given.items()})
         self._set(variance=self._read_variance(self.variance))
 
     def _read_polynomial(self, field: str, value: StoredValue | None) -> StoredValue | None:
         """Check coefficients against the order, and return what to store: None for order 0."""
         count = self._count(field)
+        if value is None or isinstance(value, Free):
+            subject = f"The number of estimated coefficients in ARIMA's {field}"
+            check_limit(count, MOST_ORDER, subject, "Use a lower order or seasonal_order.")
         if value is None:
             return Free() if count > 0 else None
         if isinstance(value, Free) and count > 0:
@@ -187,6 +193,16 @@ class ARIMA(WithVariance):
         stationary = (np.arange(m) >= first_arma) & self.stationary
         return Block(
             Z=Z, T=T, R=R, pattern=pattern, variance=self.variance, stationary=stationary.tolist()
+        )
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        p, d, q = self.order
+        P, D, Q, period = self._seasonal()
+        arma_count = max(p + P * period, q + Q * period + 1)
+        return BlockSizes(
+            states=d + D * period + arma_count,
+            disturbances=1,
+            stationary=arma_count if self.stationary else 0,
         )
 
     def _has_level(self) -> bool:

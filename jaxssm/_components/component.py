@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._base.limits import MOST_STATES, check_limit
 from .._base.notices import warn
 from .._jax.trees import concrete
 from .._unknowns.free import (
@@ -64,6 +65,14 @@ class Block:
     stationary: bool | Sequence[bool] = False
     state_names: Sequence[str | int] | None = None
     pattern: np.ndarray | None = None
+
+
+class BlockSizes(NamedTuple):
+    """How many states and disturbances a block has, and how many states it marks as stationary."""
+
+    states: int
+    disturbances: int
+    stationary: int = 0
 
 
 class Stationary(eqx.Module):
@@ -130,6 +139,8 @@ class Component(Part):
     # Whether `block` describes all the component's series at once, as for `VAR` and `Factors`.
     # Its disturbances must then enter its first states.
     _is_multivariate: ClassVar[bool] = False
+    # The arguments that set the number of states, for messages.
+    _sized_by: ClassVar[str] = "matrix T"
 
     def __check_init__(self) -> None:
         """Check the name, and warn of arguments without effect. Equinox calls this last."""
@@ -186,9 +197,18 @@ class Component(Part):
         """Return the number of series that a joint component's parameters imply, if they do."""
         return None
 
-    def _state_count(self, width: int) -> int:
-        """Return the number of states in one set. Override this if it depends on `width`."""
-        return state_count(self)
+    def _block_sizes(self, width: int) -> BlockSizes:
+        """Return the sizes of the block, for a component that loads on `width` series.
+
+        By default `block` is traced, which allocates its constant matrices. So a built-in
+        component that can have many states counts them from its arguments instead.
+        """
+        return _trace_sizes(self)
+
+    def _check_state_count(self, count: int) -> None:
+        """Raise if the arguments ask for more states than any filter takes."""
+        subject = f"The number of states of {type(self).__name__}"
+        check_limit(count, MOST_STATES, subject, f"It is set by its {self._sized_by}.")
 
     def _initial_estimates(self, scale: DataScale) -> InitialEstimates | None:
         """Return rough estimates from a joint component's series, once before a fit.
@@ -226,7 +246,7 @@ class Component(Part):
             return self._parameter_role(
                 field, entry, unknown, width if self._is_multivariate else copies
             )
-        shape = getattr(unknown, "shape", None) or (self._state_count(width),)
+        shape = getattr(unknown, "shape", None) or (block_sizes(self, width).states,)
         if field == "P1":
             return Role(
                 field, "variance", variance_guess(1.0, copies, 1), shape=shape[:1], copies=copies
@@ -290,25 +310,25 @@ def for_series(component: Component, i: Array | int, count: int) -> Component:
     return jax.tree.map(select, component, is_leaf=lambda x: isinstance(x, PerSeries))
 
 
+def block_sizes(component: Component, width: int = 1) -> BlockSizes:
+    """Return the sizes of one set of a component's states, without computing its matrices."""
+    # A user's subclass may replace the `block` that a built-in component's count describes.
+    has_built_in_block = type(component).block.__module__.startswith("jaxssm.")
+    return component._block_sizes(width) if has_built_in_block else _trace_sizes(component)
+
+
 def state_count(component: Component) -> int:
     """Return the number of states in one set, without computing the matrices."""
-    return _outline(component).state_count
+    return block_sizes(component).states
 
 
 def has_stationary_states(component: Component) -> bool:
     """Return whether `block` marks any state as stationary, without computing the matrices."""
-    return _outline(component).has_stationary_states
+    return block_sizes(component).stationary > 0
 
 
-class _BlockStructure(NamedTuple):
-    """Facts about a block that do not depend on the values of its parameters."""
-
-    state_count: int
-    has_stationary_states: bool
-
-
-def _outline(component: Component) -> _BlockStructure:
-    """Trace `block` for the first series, with zeros in place of unknowns, to see its structure."""
+def _trace_sizes(component: Component) -> BlockSizes:
+    """Trace `block` for the first series, with zeros in place of unknowns, to see its sizes."""
 
     def is_placeholder(node: object) -> bool:
         return is_unknown(node) or isinstance(node, PerSeries)
@@ -318,11 +338,19 @@ def _outline(component: Component) -> _BlockStructure:
             return value.values[0]
         return jnp.zeros(given_shape(value)) if is_unknown(value) else value
 
-    def structure(component: Component) -> _BlockStructure:
+    def count_columns(matrix: Value) -> int:
+        return np.shape(matrix)[-1] if np.ndim(matrix) > 0 else 1
+
+    def sizes(component: Component) -> BlockSizes:
         block = jax.tree.map(to_array, component, is_leaf=is_placeholder).block()
-        return _BlockStructure(
-            state_count=np.shape(block.T)[-1] if np.ndim(block.T) > 0 else 1,
-            has_stationary_states=bool(np.any(block.stationary)),
+        m = count_columns(block.T)
+        # A vector R is one column.
+        k = count_columns(block.R) if np.ndim(block.R) > 1 else 1
+        flags = block.stationary if np.ndim(block.stationary) else [block.stationary] * m
+        return BlockSizes(
+            states=m,
+            disturbances=m if block.R is None else k,
+            stationary=int(np.count_nonzero(flags)),
         )
 
-    return eqx.filter_eval_shape(structure, component)
+    return eqx.filter_eval_shape(sizes, component)

@@ -23,7 +23,7 @@ from .._unknowns.free import (
 )
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Kind, Role, given_shape
-from .component import Block, Component
+from .component import Block, BlockSizes, Component
 from .factor_starts import FactorStarts, factor_starts
 from .var_states import lag_names, read_coefficients, starts_stationary, transition
 
@@ -55,12 +55,14 @@ class Factors(Component):
     stationary: bool = eqx.field(static=True, default=True)
     coefficients: Param = eqx.field(default=None)
     _is_multivariate: ClassVar[bool] = True
+    _sized_by: ClassVar[str] = "count times its order"
 
     def __post_init__(self) -> None:
         self._convert_keywords()
         self._record_series_labels(self.loadings)
         count = to_count(self.count, "Factors' count", 1)
         order = to_count(self.order, "Factors' order", 1)
+        self._check_state_count(count * order)
         self._set(
             count=count,
             order=order,
@@ -100,6 +102,10 @@ class Factors(Component):
             stationary=self.stationary,
             state_names=lag_names([f".{i + 1}" for i in range(k)], self.order),
         )
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        m = self.count * self.order
+        return BlockSizes(states=m, disturbances=self.count, stationary=m if self.stationary else 0)
 
     def _implied_width(self) -> int | None:
         shape = given_shape(self.loadings)

@@ -30,7 +30,7 @@ from .._unknowns.free import (
     to_variance,
 )
 from .._unknowns.roles import DataScale, Role, given_shape, pooled
-from .component import Block, Prior, to_covariance
+from .component import Block, BlockSizes, Prior, to_covariance
 from .keywords import Flags, SeriesChoice, to_common, to_diffuse, to_mean, to_series
 from .variances import WithVariance
 
@@ -73,6 +73,7 @@ class Regression(WithVariance):
     prior_cov: StoredValue | None
     profile: bool = eqx.field(static=True, default=False, kw_only=True)
     _variance_by_state: ClassVar[bool] = True
+    _sized_by: ClassVar[str] = "number of columns in x"
 
     def __init__(
         self,
@@ -127,6 +128,10 @@ class Regression(WithVariance):
         k = x.shape[-1]
         Z = x[:, None] if x.ndim == 2 else x
         return Block(Z=Z, T=np.eye(k), variance=self.variance, state_names=range(k))
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        k = self._column_count()
+        return BlockSizes(states=k, disturbances=k)
 
     def _designs(self) -> tuple[Tensor, ...]:
         """Return the design matrix of each series, or the one that they share.

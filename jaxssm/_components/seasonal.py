@@ -1,18 +1,20 @@
 """Seasonal patterns, in dummy or trigonometric form."""
 
 import math
+import reprlib
 from collections.abc import Sequence
-from typing import cast
+from typing import ClassVar, cast
 
 import equinox as eqx
 import numpy as np
 
 from .._base.labels import choose
+from .._base.limits import MOST_STATES, check_limit
 from .._inputs.arrays import to_count
 from .._unknowns.free import Unknown
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import Role, variance_guess
-from .component import Block
+from .component import Block, BlockSizes
 from .variances import WithVariance
 
 # The variance of a dummy seasonal starts at this fraction of the data's spread.
@@ -40,6 +42,7 @@ class Seasonal(WithVariance):
     harmonics: Converted[int | Sequence[int] | None, tuple[int, ...] | None] = eqx.field(
         static=True, default=None
     )
+    _sized_by: ClassVar[str] = "period, unless harmonics= keeps only a few waves"
 
     def __post_init__(self) -> None:
         self._record_series_labels(self.variance)
@@ -59,6 +62,7 @@ class Seasonal(WithVariance):
         )
         if self.harmonics is not None:
             self._set(harmonics=_to_harmonics(self.harmonics, period))
+        self._check_state_count(self._block_sizes(1).states)
 
     def block(self) -> Block:
         """Return the system matrices for one series."""
@@ -90,6 +94,16 @@ class Seasonal(WithVariance):
         if 2 * harmonics[-1] == self.period:
             m -= 1
         return Block(Z=Z[:m], T=T[:m, :m], variance=self.variance, state_names=names[:m])
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        if self.harmonics is None:
+            count = highest = int(self.period // 2)
+        else:
+            count = len(self.harmonics)
+            highest = self.harmonics[-1]
+        # With all harmonics this is the period less 1, as in the dummy form.
+        m = 2 * count - 1 if 2 * highest == self.period else 2 * count
+        return BlockSizes(states=m, disturbances=1 if self.kind == "dummy" else m)
 
     def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         fraction = _VARIANCE_SHARE
@@ -124,12 +138,13 @@ def _to_harmonics(value: int | Sequence[int], period: float) -> tuple[int, ...]:
     name = "Seasonal's harmonics"
     if np.ndim(value) == 0:
         count = to_count(cast(int, value), name, 1)
+        check_limit(count, MOST_STATES // 2, name, "Each harmonic has two states.")
         harmonics = list(range(1, count + 1))
     else:
         harmonics = sorted(to_count(j, name, 1) for j in cast(Sequence[int], value))
     if not harmonics or len(set(harmonics)) < len(harmonics) or harmonics[-1] > period / 2:
         raise ValueError(
             f"{name} must be distinct, and from 1 to {int(period // 2)} (half the period), but "
-            f"are {harmonics}."
+            f"are {reprlib.repr(harmonics)}."
         )
     return tuple(harmonics)

@@ -1,7 +1,7 @@
 """Stochastic polynomial trends: the local level, the local linear trend, and higher degrees."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.extras import Frame
+from .._base.limits import MOST_ORDER, check_limit
 from .._inputs.arrays import is_frame, to_count
 from .._inputs.tables import with_date_index
 from .._jax.trees import Tensor, is_traced
 from .._unknowns.free import Unknown, Value, is_unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role, StartCounts, variance_guess
-from .component import Block
+from .component import Block, BlockSizes
 from .damping import damping_role, read_damping
 from .variances import WithVariance
 
@@ -56,10 +57,12 @@ class Trend(WithVariance):
     degree: int = eqx.field(static=True, default=1)
     variance: Param = eqx.field(default=None)
     damping: Param = eqx.field(default=None)
+    _sized_by: ClassVar[str] = "degree"
 
     def __post_init__(self) -> None:
         self._record_series_labels(self.variance, self.damping)
         degree = to_count(self.degree, "Trend's degree", 1)
+        check_limit(degree, MOST_ORDER, "Trend's degree", "A level and a slope have degree 2.")
         variances = self._read_variances(_variance_of_each_state(self.variance, degree))
         damping, is_damped = read_damping(
             1 if self.damping is None else self.damping, type(self).__name__
@@ -88,6 +91,10 @@ class Trend(WithVariance):
             stationary=is_damped.tolist(),
             state_names=[_state_name(i) for i in range(m)],
         )
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        stationary = 0 if self.damping is None else 1
+        return BlockSizes(states=self.degree, disturbances=self.degree, stationary=stationary)
 
     def _has_level(self) -> bool:
         level_is_damped = self.degree == 1 and self.damping is not None

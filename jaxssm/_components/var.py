@@ -12,7 +12,7 @@ from .._inputs.arrays import to_count
 from .._unknowns.free import FreeCovariance, PartlyFree, Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Kind, Role
-from .component import Block
+from .component import Block, BlockSizes
 from .var_states import (
     lag_names,
     read_coefficients,
@@ -47,6 +47,7 @@ class VAR(WithVariance):
     variance: Param = eqx.field(default=None)
     _variance_by_state: ClassVar[bool] = True
     _is_multivariate: ClassVar[bool] = True
+    _sized_by: ClassVar[str] = "order times the number of series"
 
     def __post_init__(self) -> None:
         self._convert_keywords()
@@ -82,13 +83,16 @@ class VAR(WithVariance):
     def _implied_width(self) -> int | None:
         return variable_count(self.coefficients)
 
-    def _state_count(self, width: int) -> int:
-        return self.order * width
+    def _block_sizes(self, width: int) -> BlockSizes:
+        k = variable_count(self.coefficients) or width
+        return BlockSizes(states=self.order * k, disturbances=k, stationary=self.order * k)
 
     def _constant_sizes(self, width: int) -> tuple[int, ...]:
         return self._state_set_count(width), width
 
     def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
+        # The constructor does not know the number of series, and a fit soon allocates by it.
+        self._check_state_count(self.order * width)
         if field == "variance":
             return Role(field, "variance", self._guess_variances, shape=(width,))
         shape = unknown.shape if isinstance(unknown, PartlyFree) else (self.order, width, width)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.limits import MOST_ORDER, check_limit
 from .._base.linalg import gram, matmul, regress
 from .._inputs.checks import check_finite
 from .._jax.trees import Tensor, concrete, namespace, stack
@@ -41,6 +42,8 @@ def read_coefficients(
     coefficients = Free() if value is None else to_parameter(value, name)
     if not isinstance(coefficients, Free | PartlyFree) and not hasattr(coefficients, "dtype"):
         raise ValueError(f"{name} must be numbers or Free(), but are {coefficients!r}.")
+    if isinstance(coefficients, Free):
+        check_limit(order, MOST_ORDER, f"{title}'s order", "Estimate fewer lags.")
     k = size or variable_count(coefficients) or 1
     shape = given_shape(coefficients)
     takes_any_shape = isinstance(coefficients, Free) and not shape

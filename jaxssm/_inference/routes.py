@@ -16,21 +16,21 @@ import jax
 from jaxtyping import PyTree
 
 from .._base.labels import choose
-from .._inputs.series import as_columns
 from .._jax.meshes import explicit_mesh
 from .._jax.tracing import is_eager
 from .._jax.trees import Tensor, is_traced
 from .._model.forms import Form
+from .._model.sizes import ModelSizes, measure
 from .approximations import Method
 from .costs import (
     DISPATCH_SECONDS,
     UNOPTIMISED_SLOWDOWN,
-    count_states,
     general_seconds,
     is_worth_optimising,
     specialised_seconds,
 )
-from .engines import Engine, Panel, Sequential, choose_engine
+from .engines import Differenced, Engine, Panel, Sequential, choose_engine
+from .footprint import Storage, check_footprint
 from .padding import state_class
 from .repetitions import COMPILE_SECONDS, has_paid, record_call, signature_of
 
@@ -86,6 +86,7 @@ class Work(NamedTuple):
         final_data: As in `choose_engine`.
         watched: Whether the user asked to see the progress of a search.
         arguments: All else that its program depends on, by which repeated calls are recognised.
+        storage: What it stores, by which a call that cannot fit in memory is refused.
     """
 
     verb: str
@@ -99,6 +100,7 @@ class Work(NamedTuple):
     final_data: bool = True
     watched: bool = False
     arguments: PyTree = None
+    storage: Storage = Storage()
 
     @property
     def passes(self) -> float:
@@ -126,8 +128,19 @@ class Execution(NamedTuple):
 
 
 def choose_execution(work: Work) -> Execution:
-    """Choose how a call runs, and log the choice."""
-    execution = _choose(work)
+    """Choose how a call runs, and log the choice. Raise `MemoryError` if it is too large to run."""
+    engine = choose_engine(
+        work.model,
+        work.y,
+        separable=work.separable and not work.method.draws,
+        final_data=work.final_data,
+    )
+    sizes = measure(work.model, work.y)
+    if isinstance(engine, Panel):
+        check_footprint(work.verb, measure(work.model, work.y, by_member=True), work.storage)
+    elif _needs_filter(work, engine):
+        check_footprint(work.verb, sizes, work.storage)
+    execution = _choose(work, engine, sizes)
     _logger.debug(
         "%s takes the %s route with the %s engine%s, because %s",
         work.verb,
@@ -139,19 +152,22 @@ def choose_execution(work: Work) -> Execution:
     return execution
 
 
-def _choose(work: Work) -> Execution:
-    engine = choose_engine(
-        work.model,
-        work.y,
-        separable=work.separable and not work.method.draws,
-        final_data=work.final_data,
-    )
+def _needs_filter(work: Work, engine: Engine) -> bool:
+    """Return whether a call assembles the system, as all do but a likelihood by differences."""
+    if not isinstance(engine, Differenced) or work.storage.filter != "likelihood":
+        return True
+    # A batch has yet to look at its data. Under a transformation, the filter is compiled too.
+    return bool(work.method.marginal) or (work.final_data and not engine.checked)
+
+
+def _choose(work: Work, engine: Engine, sizes: ModelSizes) -> Execution:
     inputs = work.verb, work.model, work.y, work.method, work.arguments
     if not is_eager() or is_traced(inputs) or explicit_mesh(inputs, True) is not None:
         return Execution("it is inside a JAX transformation or a mesh", engine)
 
-    n, p = as_columns(work.y).shape
-    m = count_states(work.model, p)
+    n = sizes.n
+    p = sizes.p
+    m = sizes.m
     seconds = work.passes * specialised_seconds(n, p, engine.step_size(m, p))
     is_search = work.evaluations > 0
     is_long = is_search and (work.watched or seconds > _LONG_SECONDS)

@@ -62,6 +62,7 @@ class ByMatrices(HoldsMatrices):
     # Assembly treats such a model as one component that is common to all series. So the rest of
     # this class answers what assembly asks of a `Component`.
     _variance_by_state = False
+    _sized_by = "matrix T"
 
     def _state_set_count(self, width: int) -> int:
         return 1

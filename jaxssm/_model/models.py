@@ -19,6 +19,7 @@ from .binding import bind
 from .forms import ByComponents, ByMatrices, Form, is_gaussian
 from .naming import name_states
 from .parameters.assignment import with_params
+from .sizes import check_states, measure
 
 
 class Model(ByComponents):
@@ -202,6 +203,7 @@ def _matrices(model: Form, y: Tensor) -> tuple[Matrices, Layout]:
 def state_space(model: AnyModel, y: Series) -> StateSpace:
     """Assemble a model for data shaped like y, and return its matrices as a `StateSpace`."""
     bound = bind(model, y)
+    check_states(measure(bound.model, bound.y), "state_space")
     matrices, layout = _matrices(bound.model, bound.y)
     names = name_states(bound.source, layout, bound.labels).states
     by_matrices = from_matrices(matrices, state_names=names, approximation=model.approximation)

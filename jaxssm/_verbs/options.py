@@ -7,12 +7,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._base.labels import choose
+from .._base.limits import MOST_DRAWS, MOST_STEPS, MOST_TIME_POINTS, check_limit
 from .._inference.approximations import Exact, Method, approximation_for
-from .._inputs.arrays import to_count
+from .._inputs.arrays import default_float, to_count
+from .._jax.memory import reserve
 from .._jax.trees import Key
 from .._model.forms import Form
 
 Covariances: TypeAlias = bool | Literal["marginal"]
+
+# For each time point and series, a forecast or a simulation returns at least so many numbers.
+_NUMBERS_PER_CELL = 5
 
 
 def read_method(
@@ -34,8 +39,38 @@ def read_method(
     approximation = approximation_for(model, expected=information == "expected")
     if not draws or isinstance(approximation, Exact):
         return Method(approximation, marginal=marginal), None
-    method = Method(approximation, draws=draws, antithetic=bool(antithetic), marginal=marginal)
+    method = Method(
+        approximation, read_draws(draws), antithetic=bool(antithetic), marginal=marginal
+    )
     return method, read_key(key, f"draws={draws}")
+
+
+def read_draws(draws: int) -> int:
+    """Check a number of draws that will be made, and return it as a Python integer."""
+    count = to_count(draws, "draws", 1)
+    check_limit(count, MOST_DRAWS, "draws", "Take fewer draws.")
+    return count
+
+
+def read_steps(steps: int, forecasts: int = 0, *, least: int = 1) -> int:
+    """Check a horizon, and that the results of so many forecasts of one series fit in memory.
+
+    This comes before `choose_execution`, because the data are lengthened by the horizon first.
+    """
+    count = to_count(steps, "steps", least)
+    remedy = "Use fewer steps."
+    check_limit(count, MOST_STEPS, "steps", remedy)
+    reserve(_NUMBERS_PER_CELL * count * forecasts, default_float(), f"steps={count}", remedy)
+    return count
+
+
+def read_length(n: int, series: int) -> int:
+    """Check the length of so many simulated series, before the blank data for them are made."""
+    count = to_count(n, "n", 1)
+    check_limit(count, MOST_TIME_POINTS, "n", "Simulate fewer time points.")
+    call = f"Simulating n={count} time points of {series} series"
+    reserve(_NUMBERS_PER_CELL * count * series, default_float(), call, "Lower n or series.")
+    return count
 
 
 def read_key(key: Key, purpose: str) -> PRNGKeyArray:
