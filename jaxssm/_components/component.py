@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .._base.limits import MOST_STATES, check_limit
 from .._base.notices import warn
@@ -338,7 +338,7 @@ def _trace_sizes(component: Component) -> BlockSizes:
             return value.values[0]
         return jnp.zeros(given_shape(value)) if is_unknown(value) else value
 
-    def count_columns(matrix: Value) -> int:
+    def count_columns(matrix: PyTree) -> int:
         return np.shape(matrix)[-1] if np.ndim(matrix) > 0 else 1
 
     def sizes(component: Component) -> BlockSizes:

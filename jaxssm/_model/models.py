@@ -1,7 +1,7 @@
 """The public model classes: `Model`, written by components, and `StateSpace`, by matrices."""
 
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Self, cast
 
 from .._base.labels import Labels, choose
 from .._components.component import Component, Sum, to_covariance, warn_of_unused_prior
@@ -133,7 +133,7 @@ def _to_components(components: Component | Sum | Sequence[Component]) -> list[Co
     terms = components if isinstance(components, list | tuple) else [components]
     parts: list[Component] = []
     for term in terms:
-        parts += term.components if isinstance(term, Sum) else [term]
+        parts += term.components if isinstance(term, Sum) else [cast(Component, term)]
     if not parts or not all(isinstance(part, Component) for part in parts):
         raise TypeError(
             f"components must be components joined by +, such as Trend() + Seasonal(12), "
