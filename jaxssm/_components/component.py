@@ -201,7 +201,7 @@ class Component(Part):
         """Return the sizes of the block, for a component that loads on `width` series.
 
         By default `block` is traced, which allocates its constant matrices. So a built-in
-        component that can have many states counts them from its arguments instead.
+        component counts from its arguments instead.
         """
         return _trace_sizes(self)
 

@@ -7,7 +7,7 @@ import equinox as eqx
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
-from .component import Block, Component
+from .component import Block, BlockSizes, Component
 from .matrices import HoldsMatrices, matrix_block, matrix_sizes, read_matrices, to_names
 from .matrix_roles import matrix_role
 
@@ -48,6 +48,10 @@ class Custom(HoldsMatrices, Component):
     def block(self) -> Block:
         """Return the system matrices."""
         return matrix_block(self)
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        sizes = matrix_sizes(self)
+        return BlockSizes(states=sizes["m"], disturbances=sizes["k"])
 
     def _state_set_count(self, width: int) -> int:
         return 1 if self.common or matrix_sizes(self)["p"] > 1 else width

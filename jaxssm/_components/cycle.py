@@ -12,7 +12,7 @@ from .._inputs.checks import check
 from .._unknowns.free import Unknown, is_unknown, known_entries, to_parameter
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Role, StartCounts, pooled, variance_guess
-from .component import Block
+from .component import Block, BlockSizes
 from .damping import damping_role, per_series_if_vector, read_damping
 from .variances import WithVariance
 
@@ -72,6 +72,9 @@ class Cycle(WithVariance):
             stationary=self._damped,
             state_names=[".cos", ".sin"],
         )
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        return BlockSizes(states=2, disturbances=2, stationary=2 if self._damped else 0)
 
     def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         if is_unknown(self.period):

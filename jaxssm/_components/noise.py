@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from .._unknowns.part import Param
-from .component import Block
+from .component import Block, BlockSizes
 from .variances import WithVariance
 
 
@@ -24,3 +24,6 @@ class Noise(WithVariance):
     def block(self) -> Block:
         """Return the system matrices for one series."""
         return Block(Z=np.ones((1, 1)), T=np.zeros((1, 1)), variance=self.variance, stationary=True)
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        return BlockSizes(states=1, disturbances=1, stationary=1)

@@ -48,14 +48,11 @@ def check_footprint(verb: str, sizes: ModelSizes, storage: Storage) -> None:
     p = sizes.p
     m = sizes.m
     check_states(sizes, verb)
-    if storage.filter != "nothing":
-        remedy = (
-            "Use fewer states, a shorter y or fewer steps, or filter the series in pieces with "
-            "filter(..., start=)."
-        )
-        sizes.reserve(n * p * (m + 3 * (sizes.diffuse + 1)), verb, remedy)
     if storage.filter == "covariances":
         sizes.reserve(_count_covariances(n, p, m, sizes.diffuse), verb, storage.remedy)
+    if storage.filter != "nothing":
+        remedy = "Use fewer states, series or time points. Those of y count, and any steps ahead."
+        sizes.reserve(n * p * (m + 3 * (sizes.diffuse + 1)), verb, remedy)
     if storage.paths:
         remedy = (
             "Take fewer draws or a smaller n, or pass keep= to sample to store only what you need "
@@ -63,9 +60,7 @@ def check_footprint(verb: str, sizes: ModelSizes, storage: Storage) -> None:
         )
         sizes.reserve(storage.paths * n * (m + sizes.k + 3 * p), verb, remedy)
     if storage.signals:
-        remedy = (
-            "Its intervals are simulated. Use fewer draws or steps, or target='mean' with draws=0."
-        )
+        remedy = "Its intervals are simulated, so use fewer draws or predict fewer steps."
         sizes.reserve(_ARRAYS_PER_SIGNAL * storage.signals * p, verb, remedy)
     if storage.responses:
         sizes.reserve(storage.responses * sizes.k * (m + p), verb, "Use fewer steps.")

@@ -104,6 +104,8 @@ def _sizes_of_part(part: Stateful, width: int) -> BlockSizes:
     if isinstance(part, ByMatrices):
         sizes = matrix_sizes(part)
         return BlockSizes(states=sizes["m"], disturbances=sizes["k"])
+    if type(part).__module__.startswith("jaxssm."):
+        return block_sizes(part, width)
     leaves, tree = jax.tree.flatten(part)
     return _sizes_of_component(tree, shapes_of(leaves), width)
 
@@ -112,7 +114,7 @@ def _sizes_of_part(part: Stateful, width: int) -> BlockSizes:
 def _sizes_of_component(
     tree: jax.tree_util.PyTreeDef, shapes: tuple[object, ...], width: int
 ) -> BlockSizes:
-    """Return the sizes of a component's block from its structure, which spares tracing it again."""
+    """Return the sizes of a user's component by its structure, so that it is traced only once."""
     zeros = [
         np.zeros(x.shape, x.dtype) if isinstance(x, jax.ShapeDtypeStruct) else x for x in shapes
     ]
