@@ -118,4 +118,6 @@ def _sizes_of_component(
     zeros = [
         np.zeros(x.shape, x.dtype) if isinstance(x, jax.ShapeDtypeStruct) else x for x in shapes
     ]
-    return block_sizes(jax.tree.unflatten(tree, zeros), width)
+    # The zeros are float32, whatever the precision of the block's constants.
+    with jax.numpy_dtype_promotion("standard"):
+        return block_sizes(jax.tree.unflatten(tree, zeros), width)
