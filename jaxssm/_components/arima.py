@@ -2,22 +2,34 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._base.limits import MOST_ORDER, check_limit
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
 from .._inputs.kinds import Numbers
 from .._jax.trees import Tensor, concrete, namespace
-from .._unknowns.free import Free, PartlyFree, PerSeries, StoredValue, Unknown, Value, to_parameter
+from .._unknowns.free import (
+    Free,
+    FreeCovariance,
+    PartlyFree,
+    PerSeries,
+    StoredValue,
+    Unknown,
+    Value,
+    known_entries,
+    to_flag,
+    to_parameter,
+)
 from .._unknowns.part import Converted, Param
 from .._unknowns.roles import DataScale, Kind, Role, given_shape, variance_guess
 from .arima_starts import Polynomial, Process, count_starts, starting_coefficients
-from .component import Block
+from .component import Block, BlockSizes
 from .variances import WithVariance
 
 # The fields that hold coefficients, in the order of `Process.polynomials`.
@@ -71,8 +83,10 @@ class ARIMA(WithVariance):
     seasonal_ma: Param = eqx.field(default=None)
     variance: Param = eqx.field(default=None)
     stationary: bool = eqx.field(static=True, default=True)
+    _sized_by: ClassVar[str] = "order and seasonal_order"
 
     def __post_init__(self) -> None:
+        self._convert_keywords()
         self._record_series_labels(self.variance, *(getattr(self, field) for field in _POLYNOMIALS))
         given = {field: _to_coefficients(getattr(self, field), field) for field in _POLYNOMIALS}
         default_order = (_length(given["ar"]), 0, _length(given["ma"]))
@@ -80,16 +94,21 @@ class ARIMA(WithVariance):
         self._set(
             order=_to_order(self.order, "order", 3) or default_order,
             seasonal_order=_to_order(self.seasonal_order, "seasonal_order", 4),
+            stationary=to_flag(self.stationary, "ARIMA's stationary"),
         )
         seasonal = self._seasonal()
         if (seasonal.P or seasonal.D or seasonal.Q) and seasonal.period < 2:
             raise ValueError("ARIMA's seasonal_order (P, D, Q, s) needs a period s of at least 2.")
+        self._check_state_count(self._block_sizes(1).states)
         self._set(**{field: self._read_polynomial(field, value) for field, value in given.items()})
         self._set(variance=self._read_variance(self.variance))
 
     def _read_polynomial(self, field: str, value: StoredValue | None) -> StoredValue | None:
         """Check coefficients against the order, and return what to store: None for order 0."""
         count = self._count(field)
+        if value is None or isinstance(value, Free):
+            subject = f"The number of estimated coefficients in ARIMA's {field}"
+            check_limit(count, MOST_ORDER, subject, "Use a lower order or seasonal_order.")
         if value is None:
             return Free() if count > 0 else None
         if isinstance(value, Free) and count > 0:
@@ -99,7 +118,7 @@ class ARIMA(WithVariance):
                 f"ARIMA's {field} has {_length(value)} coefficients, but its order asks for "
                 f"{count}. Change one of them."
             )
-        check_finite(value, f"ARIMA's {field}")
+        check_finite(known_entries(value), f"ARIMA's {field}")
         if field.endswith("ar") and self.stationary and self.diffuse is not True:
             _check_stationary(value, field)
         if isinstance(value, PartlyFree):
@@ -177,6 +196,16 @@ class ARIMA(WithVariance):
         stationary = (np.arange(m) >= first_arma) & self.stationary
         return Block(
             Z=Z, T=T, R=R, pattern=pattern, variance=self.variance, stationary=stationary.tolist()
+        )
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        p, d, q = self.order
+        P, D, Q, period = self._seasonal()
+        arma_count = max(p + P * period, q + Q * period + 1)
+        return BlockSizes(
+            states=d + D * period + arma_count,
+            disturbances=1,
+            stationary=arma_count if self.stationary else 0,
         )
 
     def _has_level(self) -> bool:
@@ -282,6 +311,8 @@ def _to_coefficients(value: Value, field: str) -> StoredValue | None:
         return None
     name = f"ARIMA's {field}"
     coefficients = to_parameter(value, name)
+    if isinstance(coefficients, FreeCovariance):
+        raise ValueError(f"{name} is not a variance, so it cannot be FreeCovariance(). Use Free().")
     if getattr(coefficients, "ndim", None) == 0:
         return to_leaf([cast(Numbers, value)], name)
     return coefficients

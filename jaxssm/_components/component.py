@@ -2,15 +2,16 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
+from .._base.limits import MOST_STATES, check_limit
 from .._base.notices import warn
 from .._jax.trees import concrete
 from .._unknowns.free import (
@@ -24,7 +25,7 @@ from .._unknowns.free import (
 )
 from .._unknowns.part import Converted, Part
 from .._unknowns.roles import DataScale, InitialEstimates, Role, given_shape, pooled, variance_guess
-from .keywords import Flags, SeriesChoice, to_diffuse, to_mean, to_series
+from .keywords import Flags, SeriesChoice, to_common, to_diffuse, to_mean, to_series
 
 # Unless a subclass knows better, an unknown variance starts at this fraction of the data's spread.
 _VARIANCE_SHARE = 0.1
@@ -64,6 +65,14 @@ class Block:
     stationary: bool | Sequence[bool] = False
     state_names: Sequence[str | int] | None = None
     pattern: np.ndarray | None = None
+
+
+class BlockSizes(NamedTuple):
+    """How many states and disturbances a block has, and how many states it marks as stationary."""
+
+    states: int
+    disturbances: int
+    stationary: int = 0
 
 
 class Stationary(eqx.Module):
@@ -118,7 +127,7 @@ class Component(Part):
     series: Converted[SeriesChoice, tuple[int | str, ...] | None] = eqx.field(
         static=True, default=None, kw_only=True, converter=to_series
     )
-    common: bool = eqx.field(static=True, default=False, kw_only=True)
+    common: bool = eqx.field(static=True, default=False, kw_only=True, converter=to_common)
     a1: Value = eqx.field(default=None, kw_only=True, converter=to_mean)
     P1: Prior = eqx.field(default=None, kw_only=True, converter=to_covariance)
     diffuse: Converted[Flags, bool | tuple[bool, ...] | None] = eqx.field(
@@ -130,10 +139,14 @@ class Component(Part):
     # Whether `block` describes all the component's series at once, as for `VAR` and `Factors`.
     # Its disturbances must then enter its first states.
     _is_multivariate: ClassVar[bool] = False
+    # The arguments that set the number of states, for messages.
+    _sized_by: ClassVar[str] = "matrix T"
 
     def __check_init__(self) -> None:
-        """Warn of arguments that have no effect. Equinox calls this after construction."""
+        """Check the name, and warn of arguments without effect. Equinox calls this last."""
         title = type(self).__name__
+        if not isinstance(self.name, Hashable):
+            raise TypeError(f"{title}'s name must be one string, but is {self.name!r}.")
         prior_field = "P1" if self._prior_covariance() is self.P1 else "prior_cov"
         warn_of_unused_prior(f"{title}'s {prior_field}", self._prior_covariance(), self.diffuse)
         if not self.common:
@@ -163,6 +176,14 @@ class Component(Part):
         # The built-in `sum` starts from 0.
         return self if other == 0 else NotImplemented
 
+    def _convert_keywords(self) -> None:
+        """Convert the keywords that a `__post_init__` reads. Equinox does so only after it."""
+        self._set(
+            common=to_common(self.common),
+            P1=to_covariance(self.P1),
+            diffuse=to_diffuse(self.diffuse),
+        )
+
     def _state_set_count(self, width: int) -> int:
         """Return how many sets of states the component has when it loads on `width` series."""
         if self._implied_width() not in (None, width):
@@ -176,9 +197,18 @@ class Component(Part):
         """Return the number of series that a joint component's parameters imply, if they do."""
         return None
 
-    def _state_count(self, width: int) -> int:
-        """Return the number of states in one set. Override this if it depends on `width`."""
-        return state_count(self)
+    def _block_sizes(self, width: int) -> BlockSizes:
+        """Return the sizes of the block, for a component that loads on `width` series.
+
+        By default `block` is traced, which allocates its constant matrices. So a built-in
+        component counts from its arguments instead.
+        """
+        return _trace_sizes(self)
+
+    def _check_state_count(self, count: int) -> None:
+        """Raise if the arguments ask for more states than any filter takes."""
+        subject = f"The number of states of {type(self).__name__}"
+        check_limit(count, MOST_STATES, subject, f"It is set by its {self._sized_by}.")
 
     def _initial_estimates(self, scale: DataScale) -> InitialEstimates | None:
         """Return rough estimates from a joint component's series, once before a fit.
@@ -216,7 +246,7 @@ class Component(Part):
             return self._parameter_role(
                 field, entry, unknown, width if self._is_multivariate else copies
             )
-        shape = getattr(unknown, "shape", None) or (self._state_count(width),)
+        shape = getattr(unknown, "shape", None) or (block_sizes(self, width).states,)
         if field == "P1":
             return Role(
                 field, "variance", variance_guess(1.0, copies, 1), shape=shape[:1], copies=copies
@@ -280,25 +310,25 @@ def for_series(component: Component, i: Array | int, count: int) -> Component:
     return jax.tree.map(select, component, is_leaf=lambda x: isinstance(x, PerSeries))
 
 
+def block_sizes(component: Component, width: int = 1) -> BlockSizes:
+    """Return the sizes of one set of a component's states, without computing its matrices."""
+    # A user's subclass may replace the `block` that a built-in component's count describes.
+    has_built_in_block = type(component).block.__module__.startswith("jaxssm.")
+    return component._block_sizes(width) if has_built_in_block else _trace_sizes(component)
+
+
 def state_count(component: Component) -> int:
     """Return the number of states in one set, without computing the matrices."""
-    return _outline(component).state_count
+    return block_sizes(component).states
 
 
 def has_stationary_states(component: Component) -> bool:
     """Return whether `block` marks any state as stationary, without computing the matrices."""
-    return _outline(component).has_stationary_states
+    return block_sizes(component).stationary > 0
 
 
-class _BlockStructure(NamedTuple):
-    """Facts about a block that do not depend on the values of its parameters."""
-
-    state_count: int
-    has_stationary_states: bool
-
-
-def _outline(component: Component) -> _BlockStructure:
-    """Trace `block` for the first series, with zeros in place of unknowns, to see its structure."""
+def _trace_sizes(component: Component) -> BlockSizes:
+    """Trace `block` for the first series, with zeros in place of unknowns, to see its sizes."""
 
     def is_placeholder(node: object) -> bool:
         return is_unknown(node) or isinstance(node, PerSeries)
@@ -308,11 +338,19 @@ def _outline(component: Component) -> _BlockStructure:
             return value.values[0]
         return jnp.zeros(given_shape(value)) if is_unknown(value) else value
 
-    def structure(component: Component) -> _BlockStructure:
+    def count_columns(matrix: PyTree) -> int:
+        return np.shape(matrix)[-1] if np.ndim(matrix) > 0 else 1
+
+    def sizes(component: Component) -> BlockSizes:
         block = jax.tree.map(to_array, component, is_leaf=is_placeholder).block()
-        return _BlockStructure(
-            state_count=np.shape(block.T)[-1] if np.ndim(block.T) > 0 else 1,
-            has_stationary_states=bool(np.any(block.stationary)),
+        m = count_columns(block.T)
+        # A vector R is one column.
+        k = count_columns(block.R) if np.ndim(block.R) > 1 else 1
+        flags = block.stationary if np.ndim(block.stationary) else [block.stationary] * m
+        return BlockSizes(
+            states=m,
+            disturbances=m if block.R is None else k,
+            stationary=int(np.count_nonzero(flags)),
         )
 
-    return eqx.filter_eval_shape(structure, component)
+    return eqx.filter_eval_shape(sizes, component)

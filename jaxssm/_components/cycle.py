@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.linalg import matmul
 from .._inputs.checks import check
-from .._unknowns.free import Unknown, is_unknown, to_parameter
+from .._unknowns.free import Unknown, is_unknown, known_entries, to_parameter
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Role, StartCounts, pooled, variance_guess
-from .component import Block
+from .component import Block, BlockSizes
 from .damping import damping_role, per_series_if_vector, read_damping
 from .variances import WithVariance
 
@@ -49,11 +49,12 @@ class Cycle(WithVariance):
 
     def __post_init__(self) -> None:
         self._record_series_labels(self.period, self.damping, self.variance)
-        period = to_parameter(self.period, "Cycle's period")
-        check(period, "Cycle's period", lambda x: (x >= 2) & (x < np.inf), "at least 2")
+        name = "Cycle's period"
+        period = to_parameter(self.period, name)
+        check(known_entries(period, 2), name, lambda x: (x >= 2) & (x < np.inf), "at least 2")
         damping, is_damped = read_damping(self.damping, type(self).__name__)
         self._set(
-            period=per_series_if_vector(period),
+            period=per_series_if_vector(period, name),
             damping=damping,
             variance=self._read_variance(self.variance),
             _damped=is_damped,
@@ -71,6 +72,9 @@ class Cycle(WithVariance):
             stationary=self._damped,
             state_names=[".cos", ".sin"],
         )
+
+    def _block_sizes(self, width: int) -> BlockSizes:
+        return BlockSizes(states=2, disturbances=2, stationary=2 if self._damped else 0)
 
     def _parameter_role(self, field: str, entry: int | None, unknown: Unknown, copies: int) -> Role:
         if is_unknown(self.period):
