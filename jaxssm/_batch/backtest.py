@@ -14,6 +14,7 @@ from .._fitting.objective import Objective
 from .._fitting.optimum import SearchOptions
 from .._inference.approximations import ExpectationPropagation
 from .._inference.execution import run
+from .._inference.footprint import prediction_storage
 from .._inference.one_step import forward_steps
 from .._inference.origins import from_origin
 from .._inference.posterior import Window
@@ -31,7 +32,7 @@ from .._model.from_unknowns import FromUnknowns
 from .._model.models import AnyModel
 from .._model.patches import with_future
 from .._verbs.forecast import forecast_window
-from .._verbs.options import read_method
+from .._verbs.options import read_method, read_steps
 from .._verbs.prediction import as_prediction, read_request
 from .._verbs.result_labels import ResultLabels
 from .backtest_result import Backtest
@@ -74,8 +75,8 @@ def backtest(
     if is_traced((model, y)):
         raise TypeError("backtest cannot be traced. Under jit or vmap, use fit and forecast.")
     bound = bind(model, y, unknowns=True)
-    steps = to_count(steps, "steps", 1)
     origins = read_origins(len(bound.y), first, every)
+    steps = read_steps(steps, len(origins) * bound.p)
     period = to_count(period, "period", 1)
     request, key = read_request(model, None, draws=draws, key=key, information=information)
     asked = Forecasting(steps, request, read_level(level), key)
@@ -96,7 +97,8 @@ def _in_one_pass(
     is_ep = isinstance(method.approximation, ExpectationPropagation)
     if objective.unknowns.names or not is_ep or method.draws:
         return None
-    work = Work("backtest", bound.model, bound.y, method, paddable=False)
+    storage = prediction_storage(asked.request, asked.key, asked.steps)
+    work = Work("backtest", bound.model, bound.y, method, paddable=False, storage=storage)
     rows, _ = run(work, _from_filtered_origins, origins, asked)
     # After a failure, only each origin alone can tell whether it came before that.
     return None if np.any(rows.status) else rows
@@ -135,6 +137,7 @@ def _origin_by_origin(
         evaluations=0,
         final_data=False,
         arguments=(problem, asked),
+        storage=prediction_storage(asked.request, asked.key, asked.steps),
     )
     if not choose_execution(work).padded:
         schedule = make_schedule(len(origins), problem.bytes_per_series)

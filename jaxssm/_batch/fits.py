@@ -17,11 +17,12 @@ from .._fitting.estimates import distinct_entries, flags_of
 from .._fitting.estimation import Estimates
 from .._fitting.fit import make_fit
 from .._fitting.fit_result import Fit
-from .._fitting.mixture import Mixing, read_uncertainty
+from .._fitting.mixture import Mixing, check_mixture_fits, read_uncertainty
 from .._fitting.optimum import Optimum
 from .._fitting.summary import UNTRANSFORMED, calendar_rows, untransformed
 from .._fitting.unestimated import unestimated_series
 from .._inference.engines import Engine
+from .._inference.footprint import prediction_storage
 from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.data_labels import DataLabels
@@ -37,12 +38,12 @@ from .._model.parameterization import Parameterization
 from .._verbs.display.figures import draw
 from .._verbs.display.frames import data_frame
 from .._verbs.display.summaries import Summary, TextTable
-from .._verbs.options import Covariances, read_covariances, read_method
+from .._verbs.options import Covariances, read_covariances, read_method, read_steps
 from .._verbs.partial_signal import warn_of_missing_level
 from .._verbs.prediction import Prediction, checked_forecast, prediction_labels, read_request
 from .._verbs.result import warn_of_weights
 from .._verbs.result_labels import BatchLabels, ResultLabels
-from .._verbs.smooth import SmoothResult
+from .._verbs.smooth import SmoothResult, smoothing_storage
 from .backtest import backtest_batch
 from .backtest_result import Backtest
 from .chunks import Schedule, map_series
@@ -218,7 +219,7 @@ class Fits:
             parameter_uncertainty: As in `Fit.forecast`. Pooled parameters are taken as known.
             target: As in `jaxssm.forecast`, like the remaining arguments.
         """
-        steps = to_count(steps, "steps", 1)
+        steps = read_steps(steps, len(self) * self._p)
         batch = self._batch
         inputs = self._problem.series.inputs
         template = model_of_series(self._source, batch, inputs, 0, batch.values.shape[1])
@@ -242,6 +243,9 @@ class Fits:
             information=information,
         )
         warn_of_missing_level(template, names, request)
+        self._problem.check_memory("forecast", prediction_storage(request, key, steps), steps)
+        if parameter_key is not None:
+            check_mixture_fits(steps, self._p)
         horizons, patches = read_horizons(template, batch, self._p, steps, future, each)
         asked = Forecasting(steps=steps, request=request, level=read_level(level), key=key)
         if parameter_key is None:
@@ -282,9 +286,10 @@ class Fits:
         request, key = read_request(
             self._source, None, draws=draws, key=key, information=information
         )
-        steps = to_count(steps, "steps", 1)
-        asked = Forecasting(steps=steps, request=request, level=read_level(level), key=key)
         origins = batch_origins(self._batch.lengths, first, every)
+        steps = read_steps(steps, origins.size * self._p)
+        self._problem.check_memory("backtest", prediction_storage(request, key, steps), steps)
+        asked = Forecasting(steps=steps, request=request, level=read_level(level), key=key)
         period = to_count(period, "period", 1)
         forecasts = backtest_batch(self._problem, origins, asked, self._schedule)
         return make_backtest(forecasts, origins, self._batch.values, period, asked, self._labels())
@@ -305,7 +310,9 @@ class Fits:
         method, key = read_method(
             self._source, draws=draws, key=key, antithetic=antithetic, information=information
         )
-        shared = method, key, read_covariances(covariances)
+        covariances = read_covariances(covariances)
+        self._problem.check_memory("smooth", smoothing_storage(method, covariances))
+        shared = method, key, covariances
         result, layout = self._map(smooth_series, *shared, per_series=(self._optimum.values,))
         return self._finish(result, self._labels_with_states(layout), method.draws)
 

@@ -14,10 +14,11 @@ from .._fitting.estimation import search_work
 from .._fitting.objective import Objective
 from .._fitting.optimum import Optimum, SearchOptions
 from .._inference.engines import Differenced, Engine, Sequential
-from .._inference.footprint import peak_bytes
+from .._inference.footprint import Storage, check_footprint, peak_bytes
 from .._inference.routes import Execution, choose_execution
 from .._jax.control import in_any_mode
 from .._model.assembly import AssembledModel, assemble
+from .._model.sizes import measure
 from .chunks import Schedule, in_chunks, map_series, store
 from .per_series import OneSeries, can_be_differenced, fit_series, objective_for
 
@@ -49,6 +50,12 @@ class BatchProblem(NamedTuple):
         objective = self.longest
         example = objective.unknowns.example(len(objective.y))
         return eqx.filter_eval_shape(in_any_mode(assemble), example, objective.y)
+
+    def check_memory(self, verb: str, storage: Storage, steps: int = 0) -> None:
+        """Raise `MemoryError` if a verb cannot run on one series with this many steps after it."""
+        objective = self.longest
+        sizes = measure(objective.unknowns.example(len(objective.y)), objective.y)
+        check_footprint(verb, sizes._replace(n=sizes.n + steps), storage)
 
     def bytes_per_series(self) -> int:
         """Estimate the memory that one fit takes, or anything that is derived from it."""

@@ -28,6 +28,7 @@ from .._model.parameters.assignment import check_params, check_unknowns
 from .._model.parameters.table import find_parameters
 from .._model.parameters.unused import start_warnings
 from .._model.validation import check_model, warn_of_precision
+from .feasibility import check_search_memory, read_starts
 from .objective import Objective, Penalty
 from .optimum import SearchOptions
 from .search.optimizers import Optimizer, check_optimizer
@@ -151,12 +152,14 @@ def read_search_options(
     """Check the arguments that say how to search."""
     if optimizer is not None:
         check_optimizer(optimizer)
+    check_search_memory(objective.unknowns)
+    most_steps = min(to_count(max_steps, "max_steps"), np.iinfo(np.int32).max)
     usual = objective.unknowns.default_searches()
-    count = usual if starts is None else to_count(starts, "starts", 1)
+    count = usual if starts is None else read_starts(starts)
     return SearchOptions(
         starts=count,
         chosen=min(usual, count),
         try_boundaries=starts != 1,
-        max_steps=np.asarray(to_count(max_steps, "max_steps"), np.int32),
+        max_steps=np.asarray(most_steps, np.int32),
         optimizer=optimizer,
     )

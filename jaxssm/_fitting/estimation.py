@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._inference.approximations import Method
 from .._inference.engines import Engine
+from .._inference.footprint import Storage
 from .._inference.routes import Execution, Work
 from .._jax.control import map_rows
 from .._jax.programs import run_specialised
@@ -58,6 +59,7 @@ def search_work(verb: str, objective: Objective, options: SearchOptions) -> Work
         separable=True,
         final_data=unknowns.has_fixed_inputs,
         arguments=(objective, options),
+        storage=Storage(filter="likelihood"),
     )
 
 

@@ -21,6 +21,7 @@ from .._verbs.result import warn_of_weights
 from .._verbs.result_labels import ResultLabels
 from .arguments import bind_to_fit, make_objective, read_search_options
 from .estimation import Estimates, run_search, search_work
+from .feasibility import refuse_too_few_observations
 from .fit_result import Fit
 from .objective import Objective, Penalty
 from .optimum import USABLE
@@ -86,6 +87,8 @@ def fit(
     options = read_search_options(objective, starts, max_steps, optimizer)
 
     work = search_work("fit", objective, options)._replace(watched=bool(progress))
+    if throw:
+        refuse_too_few_observations(objective, work.model)
     with waiting("fit", progress):
         estimates = run_search(objective, options, choose_execution(work))
 

@@ -46,7 +46,7 @@ from .curvature import Uncertainty
 from .estimates import EstimateRow, estimate_rows, flags_of, positions_of_entries
 from .estimation import search_work
 from .methods import on_fit
-from .mixture import Mixing, mixture_forecast, read_uncertainty
+from .mixture import Mixing, check_mixture_fits, mixture_forecast, read_uncertainty
 from .objective import Objective
 from .optimum import Optimum
 from .summary import coefficient_table, overview, parameter_table, power_notes, time_table
@@ -130,6 +130,8 @@ class Fit(Result):
         """
         bound = bind(self.model, self._data)
         draws, parameter_key = read_uncertainty(parameter_uncertainty, draws, key)
+        if parameter_key is not None:
+            check_mixture_fits(steps, bound.p)
         request, key = read_request(
             self.model,
             select_states(bound, components),

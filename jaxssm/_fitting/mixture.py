@@ -18,13 +18,15 @@ from .._families.gaussian import has_boxcox
 from .._inference.engines import Engine
 from .._inference.posterior import Window
 from .._inference.requests import Request
+from .._inputs.arrays import default_float
 from .._jax.control import map_rows, scan
+from .._jax.memory import reserve
 from .._jax.trees import Key, Tensor, leading, replace, stop_gradient
 from .._model.assembly import assemble
 from .._model.forms import is_gaussian
 from .._model.patches import Patch, with_future
 from .._verbs.forecast import forecast_window
-from .._verbs.options import read_key
+from .._verbs.options import read_key, read_steps
 from .._verbs.prediction import Prediction
 from .objective import Objective
 from .optimum import Optimum
@@ -40,6 +42,13 @@ def read_uncertainty(wanted: bool, draws: int | None, key: Key) -> tuple[int | N
     if not wanted:
         return draws, None
     return draws or 0, read_key(key, "parameter_uncertainty=True")
+
+
+def check_mixture_fits(steps: int, p: int) -> None:
+    """Raise `MemoryError` if the quantiles of all the parameter draws' forecasts cannot fit."""
+    what = f"steps={steps} with parameter_uncertainty=True"
+    numbers = DRAWS * _QUANTILES * read_steps(steps) * p
+    reserve(numbers, default_float(), what, "Use fewer steps.")
 
 
 class Mixing(NamedTuple):

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -38,7 +37,7 @@ class SearchOptions:
     chosen: int
     try_boundaries: bool
     max_steps: Tensor
-    optimizer: Optimizer | None = eqx.field(static=True)
+    optimizer: Optimizer | None = dataclasses.field(metadata={"static": True})
 
 
 class Optimum(NamedTuple):

@@ -14,7 +14,6 @@ from .._jax.trees import Key, Tensor, module_of
 from .._kalman.likelihood import Likelihood, marginal_correction
 from .._model.assembly import AssembledModel
 from .approximations import Method, ModeStart, likelihood_at_mode
-from .footprint import reserve_gains
 from .importance import Sampler, effective_sample_size
 
 
@@ -76,7 +75,6 @@ def evaluate(
         start: Where the search for the mode begins.
         steps: The real length of a series that was padded for a batch.
     """
-    reserve_gains(assembled)
     n = len(assembled.y)
     if steps is None:
         steps = assembled.system.steps

@@ -2,7 +2,6 @@
 
 from typing import Literal, NamedTuple
 
-from .._jax.memory import reserve
 from .._jax.trees import Key
 from .._model.assembly import AssembledModel
 from .._model.sizes import ModelSizes, check_states
@@ -87,17 +86,3 @@ def peak_bytes(assembled: AssembledModel, draws: int) -> int:
     n, p = assembled.y.shape
     m = len(assembled.system.a1)
     return (_covariances(assembled) + 2 * draws * n * (m + p)) * assembled.y.dtype.itemsize
-
-
-def reserve_covariances(assembled: AssembledModel, what: str, remedy: str) -> None:
-    """Raise `MemoryError` if a covariance for every time point cannot fit."""
-    reserve(_covariances(assembled), assembled.y.dtype, what, remedy)
-
-
-def reserve_gains(assembled: AssembledModel) -> None:
-    """Raise `MemoryError` if the series is too long for even the likelihood."""
-    n, p = assembled.y.shape
-    m = len(assembled.system.a1)
-    columns = sum(assembled.system.structure.diffuse) + 1
-    remedy = "Use fewer states, or filter the series in pieces with filter(..., start=)."
-    reserve(n * p * (m + 3 * columns), assembled.y.dtype, "This model and series", remedy)

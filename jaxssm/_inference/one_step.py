@@ -21,7 +21,6 @@ from .._kalman.smoother import full_H
 from .._model.assembly import AssembledModel
 from .._model.baselines import Baseline
 from .approximations import Method
-from .footprint import reserve_covariances
 from .padding import Sizes, with_padding
 from .posterior import Window, before, posterior
 
@@ -119,7 +118,6 @@ def weighted_steps(extended: AssembledModel, method: Method, key: PRNGKeyArray |
 
 def one_step(assembled: AssembledModel, method: Method, key: Key) -> OneStep:
     """The one-step-ahead moments of any model."""
-    reserve_covariances(assembled, "Filtering", "Filter the series in pieces with start=.")
     if method.is_recursive:
         return forward_steps(assembled, method)
     return weighted_steps(assembled.lengthened(1), method, key)

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -20,13 +21,24 @@ def capacity() -> float:
     if statistics and "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        physical: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, OSError, ValueError):
         return math.inf
+    physical = min(physical, _process_limit())
     try:
         return min(physical, int(_CGROUP_LIMIT.read_text()))
     except (OSError, ValueError):  # There is no such file, or it says "max".
         return physical
+
+
+def _process_limit() -> float:
+    """Return the bytes that `ulimit` lets this process allocate."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS)]
+    return min((x for x in limits if x != resource.RLIM_INFINITY), default=math.inf)
 
 
 def reserve(numbers: int, dtype: np.dtype, what: str, remedy: str) -> None:

@@ -47,7 +47,7 @@ class FromFunction(Parameterization):
 
     build: Build
     init: PyTree
-    labels: DataLabels = eqx.field(static=True)
+    labels: DataLabels = dataclasses.field(metadata={"static": True})
 
     has_fixed_inputs = False
 

@@ -26,6 +26,7 @@ from .continuation import StateDefinition
 from .forms import Form
 from .leaves import Owner, component_names, owners
 from .pieces import StateNames
+from .sizes import check_states, measure
 
 # In `signal_groups`, a regression with more columns than this is a single group.
 _MOST_SEPARATE_COLUMNS = 8
@@ -198,6 +199,7 @@ def select_states(
     """Return a mask of the named states of a model that has not run yet. None stands for all."""
     if names is None:
         return None
+    check_states(measure(bound.model, bound.y), "choosing components")
     layout, loaded = trace_states(bound.model, bound.y)
     labels = name_states(bound.source, layout, bound.labels)
     warn_of_unloaded(labels, names, loaded)

@@ -13,6 +13,7 @@ from .._components.regression import Regression
 from .._inference.approximations import ExpectationPropagation, Method
 from .._inference.arima_residuals import arima_residuals
 from .._inference.execution import run
+from .._inference.footprint import Storage
 from .._inference.routes import Work
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
@@ -129,8 +130,15 @@ def _run_checks(bound: BoundModel, method: Method, key: Key) -> tuple[Checks, La
 
     filters = 1 if method.is_recursive else len(bound.y)
     separable = key is None and not isinstance(method.approximation, ExpectationPropagation)
+    storage = Storage(filter="gains" if is_gaussian(bound.model) else "covariances")
     work = Work(
-        "diagnose", bound.model, bound.y, method, posteriors=1 + filters, separable=separable
+        "diagnose",
+        bound.model,
+        bound.y,
+        method,
+        posteriors=1 + filters,
+        separable=separable,
+        storage=storage,
     )
     return run(work, checks, method, key)
 

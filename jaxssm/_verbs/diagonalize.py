@@ -24,6 +24,7 @@ from .._base.status import Status, StatusError
 from .._base.system import System
 from .._inference.approximations import Exact, Method
 from .._inference.execution import run
+from .._inference.footprint import Storage
 from .._inference.routes import Work
 from .._inputs.arrays import to_leaf
 from .._inputs.checks import check_finite, check_variance
@@ -73,7 +74,10 @@ def diagonalize(
             raise ValueError("cross_cov needs method='augment'.")
         cross_cov = to_leaf(cross_cov, "cross_cov")
         check_finite(cross_cov, "cross_cov")
-    work = Work("diagonalize", bound.model, bound.y, Method(Exact()), paddable=False)
+    storage = Storage(filter="nothing")
+    work = Work(
+        "diagonalize", bound.model, bound.y, Method(Exact()), paddable=False, storage=storage
+    )
     (matrices, data, joint, status), layout = run(work, _diagonalize, method, cross_cov)
     if concrete(status) == Status.PRECISION_LOST:
         raise StatusError(Status.PRECISION_LOST)

@@ -14,7 +14,6 @@ from .._base.status import Status
 from .._inference.importance import effective_sample_size
 from .._inference.posterior import Window
 from .._inputs.series import as_columns, time_labels
-from .._jax.memory import reserve
 from .._jax.trees import Tensor, Tree
 from .._kalman.simulation import Paths
 from .._model.assembly import AssembledModel
@@ -145,14 +144,6 @@ def _weights_subplot(log_weights: np.ndarray) -> Subplot:
         title=f"effective sample size {ess:.0f} of {len(weights)}",
         from_zero=True,
     )
-
-
-def reserve_draws(assembled: AssembledModel, draws: int) -> None:
-    """Raise if this many whole draws would not fit in memory."""
-    n, p = assembled.y.shape
-    _, m, k = assembled.system.R.shape
-    remedy = "Take fewer draws, or pass keep= to sample to store only what you need of each."
-    reserve(draws * n * (m + k + 3 * p), assembled.y.dtype, f"Storing {draws} draws", remedy)
 
 
 def with_observations(

@@ -15,6 +15,7 @@ from .._base.status import Status
 from .._inference.approximations import Method, approximation_for
 from .._inference.evaluation import evaluate
 from .._inference.execution import run
+from .._inference.footprint import Storage
 from .._inference.one_step import Resumption, one_step, resumed
 from .._inference.routes import Work
 from .._inputs.arrays import is_frame
@@ -127,7 +128,8 @@ def filter(
         model, draws=draws, key=key, antithetic=antithetic, information=information
     )
     posteriors = 1 if method.is_recursive else len(bound.y)
-    work = Work("filter", bound.model, bound.y, method, posteriors)
+    storage = Storage(filter="covariances", remedy="Filter the series in pieces with start=.")
+    work = Work("filter", bound.model, bound.y, method, posteriors, storage=storage)
     result, layout = run(work, _filter, method, key, resumption(start, method))
     labels = labels_of(bound, layout)
     labels = labels.replace(model=labels.model.replace(definitions=define_states(bound)))

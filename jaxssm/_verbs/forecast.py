@@ -9,13 +9,12 @@ from jaxtyping import PRNGKeyArray
 from .._base.extras import Index
 from .._inference.bands import from_filter, from_posterior
 from .._inference.execution import run
-from .._inference.footprint import reserve_gains
+from .._inference.footprint import prediction_storage
 from .._inference.one_step import Resumption, resumed
 from .._inference.origins import from_origin, origin_of
 from .._inference.posterior import Window
 from .._inference.requests import Request
 from .._inference.routes import Work
-from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series, Table
 from .._inputs.series import horizon_labels, wanted_times
@@ -29,6 +28,7 @@ from .._model.patches import Patch, with_future
 from .._model.reader import Reader
 from .filter import FilterResult, bind_after, resumption
 from .forecast_context import ForecastContext, context_from_families, rates_before
+from .options import read_steps
 from .partial_signal import check_components
 from .prediction import Prediction, as_prediction, checked_forecast, prediction_labels, read_request
 from .result import finish
@@ -119,7 +119,7 @@ class Horizon(NamedTuple):
 
 def read_horizon(bound: BoundModel, steps: int, future: Table | None) -> Horizon:
     """Check `steps` and `future`, and label the time points that follow the data."""
-    steps = to_count(steps, "steps", 1)
+    steps = read_steps(steps, bound.p)
     labels = bound.labels
     times = horizon_labels(labels, len(bound.y), steps)
     reader = Reader(bound.source, bound.p, labels.series, "future", complete=True)
@@ -145,7 +145,8 @@ def forecast_bound(
     resume_from = resumption(start, request.method)
     model, y = with_future(bound.model, bound.y, horizon.patches, n, horizon.steps)
     separable = key is None and resume_from is None
-    work = Work("forecast", model, y, request.method, separable=separable)
+    storage = prediction_storage(request, key, horizon.steps)
+    work = Work("forecast", model, y, request.method, separable=separable, storage=storage)
     window = Window(start=n, size=horizon.steps)
     result, _ = run(work, forecast_window, window, request, level, key, resume_from)
     if start is not None:
@@ -165,7 +166,6 @@ def forecast_window(
     start: Resumption | None = None,
 ) -> Prediction:
     """Forecast a window in and after which y is missing. This runs within a compiled program."""
-    reserve_gains(assembled)
     if start is not None:
         assembled, one_step = resumed(assembled, request.method, start)
         if request.cumulative:

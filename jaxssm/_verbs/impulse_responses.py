@@ -12,8 +12,8 @@ from .._base.linalg import diagonal, matmul, safe_divide, square_root
 from .._base.status import Status
 from .._inference.approximations import Exact, Method
 from .._inference.execution import run
+from .._inference.footprint import Storage
 from .._inference.routes import Work
-from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
 from .._jax.control import scan
 from .._jax.loops import at_time
@@ -24,6 +24,7 @@ from .._model.models import AnyModel
 from .display.figures import Drawing, Subplot
 from .display.frames import data_frame
 from .display.marks import Curve, Layers, Rule
+from .options import read_steps
 from .result import Result, finish
 from .result_labels import labels_of
 
@@ -161,9 +162,9 @@ def impulse_responses(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound = bind(model, y)
-    steps = to_count(steps, "steps")
+    steps = read_steps(steps, least=0)
     row = _read_row(at, len(bound.y))
-    work = _work("impulse_responses", bound)
+    work = _work("impulse_responses", bound, steps)
     result, layout = run(work, _responses, steps, row, bool(orthogonal), bool(cumulative))
     return finish(result, labels_of(bound, layout), throw)
 
@@ -183,14 +184,15 @@ def variance_decomposition(
         throw: When called eagerly, raise on a bad status instead of returning it.
     """
     bound = bind(model, y)
-    steps = to_count(steps, "steps", 1)
+    steps = read_steps(steps)
     row = _read_row(at, len(bound.y))
-    result, layout = run(_work("variance_decomposition", bound), _decomposition, steps, row)
+    result, layout = run(_work("variance_decomposition", bound, steps), _decomposition, steps, row)
     return finish(result, labels_of(bound, layout), throw)
 
 
-def _work(verb: str, bound: BoundModel) -> Work:
-    return Work(verb, bound.model, bound.y, Method(Exact()), paddable=False)
+def _work(verb: str, bound: BoundModel, steps: int) -> Work:
+    storage = Storage(filter="nothing", responses=steps)
+    return Work(verb, bound.model, bound.y, Method(Exact()), paddable=False, storage=storage)
 
 
 def _read_row(at: int, n: int) -> int:

@@ -4,6 +4,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.status import check_status
 from .._inference.execution import run_loglik
+from .._inference.footprint import Storage
 from .._inference.routes import Work
 from .._inputs.kinds import Series
 from .._model.binding import bind
@@ -55,7 +56,15 @@ def loglik(
         information=information,
         marginal=bool(marginal),
     )
-    work = Work("loglik", bound.model, bound.y, method, posteriors=_FILTER_SHARE, separable=True)
+    work = Work(
+        "loglik",
+        bound.model,
+        bound.y,
+        method,
+        posteriors=_FILTER_SHARE,
+        separable=True,
+        storage=Storage(filter="likelihood"),
+    )
     result = run_loglik(work, key)
     if throw:
         check_status(result.status, throw)

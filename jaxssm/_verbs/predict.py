@@ -11,7 +11,7 @@ from .._base.status import Status, first_failure
 from .._inference.approximations import ExpectationPropagation
 from .._inference.bands import from_filter, from_normal, from_posterior
 from .._inference.execution import run
-from .._inference.footprint import reserve_covariances
+from .._inference.footprint import Storage, prediction_storage
 from .._inference.one_step import forward_steps, predicted_signal
 from .._inference.posterior import Window, before
 from .._inference.requests import Band, Request
@@ -19,19 +19,16 @@ from .._inference.routes import Work
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series
 from .._jax.loops import map_times
-from .._jax.memory import reserve
 from .._jax.trees import Key, Tensor, leading, replace
 from .._model.assembly import AssembledModel
 from .._model.binding import bind
+from .._model.forms import is_gaussian
 from .._model.models import AnyModel
 from .._model.naming import select_states
 from .partial_signal import check_components
 from .prediction import Prediction, as_prediction, prediction_labels, read_request
 from .result import finish
 from .result_labels import ResultLabels
-
-# Intervals from draws hold about this many arrays of their size at once.
-_COPIES_OF_DRAWS = 4
 
 
 def predict(
@@ -88,10 +85,23 @@ def predict(
         method,
         posteriors=len(bound.y) if filtered and not method.is_recursive else 1,
         separable=key is None and not needs_whole_filter,
+        storage=_storage(request, key, len(bound.y), bool(filtered), is_gaussian(model)),
     )
     result, _ = run(work, _predict, request, read_level(level), key, bool(filtered))
     labels = prediction_labels(ResultLabels(data=bound.labels), model, request)
     return finish(result, labels, throw, method.draws)
+
+
+def _storage(request: Request, key: Key, n: int, filtered: bool, gaussian: bool) -> Storage:
+    """Return what predicting n time points stores."""
+    method = request.method
+    is_one_at_a_time = filtered and not method.is_recursive
+    storage = prediction_storage(request, key, 1 if is_one_at_a_time else n)
+    needs_only_signal = gaussian and request.states is None
+    if method.draws or (filtered and not needs_only_signal):
+        remedy = "Use smooth(..., covariances='marginal')."
+        return storage._replace(filter="covariances", remedy=remedy)
+    return storage
 
 
 def _predict(
@@ -102,12 +112,7 @@ def _predict(
     method = request.method
     window = Window(start=0, size=len(assembled.y))
     needs_only_signal = filtered and assembled.gaussian and request.states is None
-    if method.draws or (filtered and not needs_only_signal):
-        reserve_covariances(assembled, "Predicting", "Use smooth(..., covariances='marginal').")
     if not filtered:
-        remedy = "Use fewer draws, or smooth, whose memory does not grow with them."
-        numbers = _COPIES_OF_DRAWS * method.draws * y.size
-        reserve(numbers, assembled.y.dtype, "These intervals", remedy)
         band = from_posterior(assembled, request, window, level, key, ahead=False)
     elif needs_only_signal:
         signal, status = predicted_signal(assembled)

@@ -12,7 +12,7 @@ from .._base.notices import warn
 from .._base.status import check_status
 from .._inference.approximations import ExpectationPropagation, Method
 from .._inference.execution import run
-from .._inference.footprint import reserve_covariances
+from .._inference.footprint import Storage
 from .._inference.posterior import posterior
 from .._inference.routes import Work
 from .._inputs.kinds import Series
@@ -103,6 +103,7 @@ def residuals(
         method,
         posteriors=len(bound.y) if is_one_step and not method.is_recursive else 1,
         separable=checked_key is None and way in SERIES_BY_SERIES and not needs_whole_filter,
+        storage=_storage(kind, way, is_gaussian(model)),
     )
     result, _ = run(work, _residuals, kind, way, method, checked_key)
     check_status(result.status, throw)
@@ -124,6 +125,17 @@ def _warn_of_unused(kind: str, way: str, draws: int) -> None:
         )
 
 
+def _storage(kind: str, way: str, gaussian: bool) -> Storage:
+    """Return what residuals store. Some kinds need only the variance of each series."""
+    if kind in ("recursive", "quantile"):
+        variances_suffice = gaussian and (kind == "quantile" or way in SERIES_BY_SERIES)
+    else:
+        variances_suffice = kind in ("observation", "state") and way == "marginal"
+    if variances_suffice:
+        return Storage()
+    return Storage(filter="covariances", remedy="Use smooth(..., covariances=False).")
+
+
 def _residuals(
     assembled: AssembledModel, kind: str, way: str, method: Method, key: Key
 ) -> _BySeries | _ByDisturbance:
@@ -135,7 +147,6 @@ def _residuals(
         result = statistics.state if kind == "state" else statistics.observation
         status = statistics.status
     else:
-        reserve_covariances(assembled, "Residuals", "Use smooth(..., covariances=False).")
         auxiliary = kind in ("observation", "state")
         given_data = posterior(assembled, method.without_draws() if auxiliary else method, key)
         if auxiliary:
@@ -165,7 +176,8 @@ def hat_values(
     """
     bound = bind(model, y)
     method, _ = read_method(model, information=information)
-    work = Work("hat_values", bound.model, bound.y, method, separable=True)
+    storage = Storage(filter="covariances")
+    work = Work("hat_values", bound.model, bound.y, method, separable=True, storage=storage)
     result, _ = run(work, _hat_values, method)
     check_status(result.status, throw)
     return result.values
@@ -173,7 +185,6 @@ def hat_values(
 
 def _hat_values(assembled: AssembledModel, method: Method) -> _BySeries:
     """Return the diagonal of I - H D, where D is the variance of the smoothing error u."""
-    reserve_covariances(assembled, "Hat values", "Use fewer states or a shorter series.")
     given_data = posterior(assembled, method, None)
     leverage = 1 - diagonal(matmul(full_H(given_data.at.system), given_data.smoothed.D))
     leverage = jnp.where(jnp.isnan(assembled.y), jnp.nan, leverage).reshape(assembled.data.shape)

@@ -15,7 +15,7 @@ from .._base.linalg import matmul, square_root
 from .._base.status import Status, first_failure
 from .._inference.approximations import Exact, Method
 from .._inference.execution import run
-from .._inference.footprint import reserve_covariances
+from .._inference.footprint import Storage
 from .._inference.importance import Chunk, Sampler
 from .._inference.one_step import forward_steps
 from .._inference.posterior import Window, before
@@ -36,11 +36,10 @@ from .draws import (
     Draws,
     Keep,
     as_result,
-    reserve_draws,
     shaped_like_y,
     with_observations,
 )
-from .options import read_key, read_method
+from .options import read_draws, read_key, read_length, read_method
 from .result import finish
 from .result_labels import labels_of
 from .unset_states import warn_of_unset_states
@@ -86,8 +85,9 @@ def sample(
     bound = bind(model, y)
     key = read_key(key, "sample")
     without_draws, _ = read_method(model, information=information)
-    method = Method(without_draws.approximation, to_count(draws, "draws", 1), bool(antithetic))
-    work = Work("sample", bound.model, bound.y, method, paddable=False)
+    method = Method(without_draws.approximation, read_draws(draws), bool(antithetic))
+    storage = Storage(filter="covariances", paths=method.draws if keep is None or filtered else 0)
+    work = Work("sample", bound.model, bound.y, method, paddable=False, storage=storage)
     result, layout = run(work, _sample, method, key, bool(filtered), keep)
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
@@ -117,13 +117,14 @@ def simulate(
     """
     check_model(model)
     p = implied_width(model, n) if series is None else to_count(series, "series", 1)
-    n = to_count(n, "n", 1)
+    n = read_length(n, p)
     shape = (n,) if series is None and p == 1 else (n, p)
     # Data that are all missing stand in for y. As float32, they leave the precision to the model.
     bound = bind(model, np.full(shape, np.nan, np.float32))
-    draws = to_count(draws, "draws", 1)
+    draws = read_draws(draws)
     bound = bound._replace(y=bound.y.astype(precision_of(bound.model)))
-    work = Work("simulate", bound.model, bound.y, Method(Exact()), paddable=False)
+    storage = Storage(filter="nothing", paths=draws)
+    work = Work("simulate", bound.model, bound.y, Method(Exact()), paddable=False, storage=storage)
     (result, diffuse), layout = run(work, _simulate, draws, read_key(key, "simulate"))
     labels = labels_of(bound, layout)
     result = finish(result, labels, throw)
@@ -135,9 +136,6 @@ def _sample(
     assembled: AssembledModel, method: Method, key: PRNGKeyArray, filtered: bool, keep: Keep | None
 ) -> Draws:
     """Return draws for an assembled model, without labels."""
-    reserve_covariances(assembled, "Sampling", "Use fewer states or a shorter series.")
-    if keep is None or filtered:
-        reserve_draws(assembled, method.draws)
 
     def to_store(draw: Draw) -> PyTree:
         draw = shaped_like_y(draw, assembled.single)
@@ -249,7 +247,6 @@ def _simulate(
 ) -> tuple[Draws, tuple[bool, ...]]:
     """Return unlabelled draws from the prior of a model, and which of its states are diffuse."""
     n = len(assembled.y)
-    reserve_draws(assembled, draws)
     noise = draw_noise(assembled.system, n, key, jnp.arange(draws), n)
     keys = jax.random.split(jax.random.fold_in(key, SEPARATE_STREAM), draws)
 

@@ -13,7 +13,7 @@ from .._base.gaussians import DiagonalNormal
 from .._base.status import Status, first_failure
 from .._inference.approximations import Method
 from .._inference.execution import execute
-from .._inference.footprint import is_large, reserve_covariances, reserve_gains
+from .._inference.footprint import Storage, is_large
 from .._inference.posterior import observation_noise, posterior
 from .._inference.routes import Work, choose_execution
 from .._inputs.kinds import Series
@@ -177,6 +177,7 @@ def smooth_bound(
         method,
         separable=covariances is not True,
         arguments=(key, covariances),
+        storage=smoothing_storage(method, covariances),
     )
     execution = choose_execution(work)
     if covariances == "marginal" and execution.padded:
@@ -188,16 +189,20 @@ def smooth_bound(
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
+def smoothing_storage(method: Method, covariances: Covariances) -> Storage:
+    """Return what `smoothed` stores. Without draws, it can find variances without covariances."""
+    if not covariances or (covariances == "marginal" and not method.draws):
+        return Storage()
+    remedy = "Pass covariances='marginal' and no draws, or covariances=False for the means."
+    return Storage(filter="covariances", remedy=remedy)
+
+
 def smoothed(
     assembled: AssembledModel, method: Method, key: Key, covariances: Covariances
 ) -> SmoothResult:
     """Return the smoothed moments of an assembled model, without labels."""
-    reserve_gains(assembled)
     if covariances == "marginal" and is_large(assembled) and not method.draws:
         return _smooth_variances_only(assembled, method)
-    if covariances:
-        remedy = "Pass covariances='marginal' and no draws, or covariances=False for the means."
-        reserve_covariances(assembled, "Smoothing", remedy)
     result = _smooth_in_full(assembled, method, key, bool(covariances))
     if covariances == "marginal":
         return _without_covariances(result, assembled.layout)
