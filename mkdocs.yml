@@ -18,6 +18,7 @@ nav:
   - Large models: large-models.md
   - Embedding: embedding.md
   - Compilation: compilation.md
+  - Limits: limits.md
   - Method: method.md
   - Accuracy and speed: performance.md
   - From KFAS and statsmodels: translation.md

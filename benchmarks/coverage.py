@@ -10,8 +10,9 @@ from jaxssm import ARIMA, Free, Model, Seasonal, Trend
 
 from . import report
 
-LEVEL, TREND = Model(Trend()), Model(Trend(2))
-SEASONAL = Model(Trend(2, (Free(), 0)) + Seasonal(12, kind="trigonometric"))
+LEVEL = Model(Trend())
+TREND = Model(Trend(2, a1=0))
+SEASONAL = Model(Trend(2, (Free(), 0), a1=0) + Seasonal(12, kind="trigonometric"))
 AR = Model(ARIMA((1, 0, 0)) + ssm.Regression({"mean": 1}), ssm.Gaussian(0))
 # The model, and its parameters besides a noise of variance 1.
 CASES = {

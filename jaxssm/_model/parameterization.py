@@ -10,7 +10,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,9 +56,9 @@ class Parameterization(abc.ABC):
         scales: What gives the coordinates their units. `calibrate` finds it.
     """
 
-    width: int = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
-    pooled: tuple[bool, ...] = eqx.field(static=True)
+    width: int = dataclasses.field(metadata={"static": True})
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    pooled: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     inputs: dict[int, Patch] | None
     scales: PyTree
 

@@ -23,7 +23,12 @@ from .parameters.table import find_parameters
 def check_model(model: object) -> None:
     """Raise a TypeError for anything that is not a model."""
     if not isinstance(model, Form):
-        hint = "Use its .model." if hasattr(model, "model") else "Wrap components in Model(...)."
+        if hasattr(model, "ids"):
+            hint = "Take the fit of one series, fits[i], and use its .model."
+        elif hasattr(model, "model"):
+            hint = "Use its .model."
+        else:
+            hint = "Wrap components in Model(...)."
         raise TypeError(f"model must be a Model or StateSpace, not {type(model).__name__}. {hint}")
 
 

@@ -22,6 +22,8 @@ from .result import Result
 
 # Arrays with a row for each time point. A single series has no axis of its own.
 LikeY: TypeAlias = Float[Array, "n p"] | Float[Array, " n"]
+# The arrays of a result from `vmap` or from a batch, which have further axes in front.
+_Batched: TypeAlias = Float[Array, "..."]
 
 
 class Link(eqx.Module):
@@ -68,9 +70,9 @@ class Moments(WithMoments):
         std: The standard deviations, shaped like `mean`.
     """
 
-    mean: LikeY
-    cov: Float[Array, "n p p"] | Float[Array, " n"] | None
-    std: LikeY | None
+    mean: LikeY | _Batched
+    cov: Float[Array, "n p p"] | Float[Array, " n"] | _Batched | None
+    std: LikeY | _Batched | None
     _link: Link | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def interval(self, level: Level = 0.95) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ def assert_marginal(marginal, whole):
             getattr(marginal, name).interval(), getattr(whole, name).interval(), strict=True
         ):
             assert_allclose(a, b, atol=1e-7, err_msg=name)
-    for names in ("seasonal", "slope", "seasonal.cos1", ["level", "x1"], ["trend", "seasonal"]):
+    for names in ("seasonal", "level", "seasonal.cos1", ["level", "x1"], ["trend", "seasonal"]):
         assert_allclose(marginal.component(names).mean, whole.component(names).mean, atol=1e-9)
         assert_allclose(marginal.component(names).std, whole.component(names).std, atol=1e-9)
 
