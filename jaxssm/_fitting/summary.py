@@ -1,9 +1,9 @@
-"""The tables in the summary of a fit."""
+"""Build the tables and notes that make up the summary of a fit."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool
@@ -23,7 +23,9 @@ from .._verbs.display.summaries import Summary, TextTable, format_number, format
 from .estimates import EstimateRow
 from .optimum import Optimum
 
-_MOST_ROWS = 40
+# A summary lists at most this many regression coefficients.
+_MOST_COEFFICIENTS = 40
+
 _MARGINAL = (
     "The estimates maximise the marginal likelihood, because an unknown changes how diffuse "
     "states reach the signal."
@@ -40,7 +42,6 @@ UNTRANSFORMED = (
 
 def overview(optimum: Optimum, method: Method, aic: float, bic: float) -> Summary:
     """Tabulate how the search ended, and the likelihood there."""
-    status = Status(int(optimum.status))
     kind = "marginal" if method.marginal else "diffuse"
     how = f"{method.draws} importance draws" if method.draws else method.approximation.name
     facts = [
@@ -51,88 +52,130 @@ def overview(optimum: Optimum, method: Method, aic: float, bic: float) -> Summar
     ]
     if method.draws:
         facts.append(("effective sample size", f"{float(optimum.ess):.0f}"))
-    ending = f"converged in {int(optimum.steps)} steps"
+
+    status = Status(int(optimum.status))
     notes = []
-    if status != Status.OK:
+    if status == Status.OK:
+        ending = f"converged in {int(optimum.steps)} steps"
+    else:
         ending = status.name
         notes.append(status.message)
     if optimum.calibration.has_poles:
         notes.append(_MARGINAL)
-    return Summary("", [TextTable(("fit", ending), facts)], notes)
+    return _section(header=("fit", ending), rows=facts, notes=notes)
 
 
 def untransformed(unknowns: Parameterization, y: Tensor) -> Bool[np.ndarray, "*batch p"]:
-    """Mark the series whose power was to be estimated, but can only be 1. y has a series axis."""
+    """Mark the series whose Box-Cox power was to be estimated, but can only be 1.
+
+    y must have an axis for the series.
+    """
     estimated = [series for parameter in unknowns.parameters() for series in parameter.power_of]
-    return np.any(np.asarray(y) <= 0, axis=-2) & np.isin(np.arange(unknowns.width), estimated)
+    has_unknown_power = np.isin(np.arange(unknowns.width), estimated)
+    return np.any(np.asarray(y) <= 0, axis=-2) & has_unknown_power
 
 
 def power_notes(unknowns: Parameterization, bound: BoundModel) -> Summary:
     """Say what a Box-Cox transform means for the other figures, and where none was possible."""
-    if not has_boxcox(bound.model.family):
-        return Summary("", [], [])
-    notes = [_TRANSFORMED]
+    notes = []
+    if has_boxcox(bound.model.family):
+        notes.append(_TRANSFORMED)
+        columns = np.flatnonzero(untransformed(unknowns, as_columns(bound.y))).tolist()
+        if columns:
+            notes.append(UNTRANSFORMED.format(_name_series(bound, columns)))
+    return Summary(title="", tables=[], notes=notes)
+
+
+def _name_series(bound: BoundModel, columns: Sequence[int]) -> str:
+    """Return what a note calls the series in these columns."""
+    if bound.p == 1:
+        return "y"
     names = bound.labels.series
-    columns = np.flatnonzero(untransformed(unknowns, as_columns(bound.y)))
-    if len(columns):
-        listed = ", ".join(names[j] if names else f"series {j}" for j in columns)
-        notes.append(UNTRANSFORMED.format(listed if bound.p > 1 else "y"))
-    return Summary("", [], notes)
+    return ", ".join(names[j] if names else f"series {j}" for j in columns)
 
 
-def calendar_rows(labels: Sequence[DataLabels]) -> list[tuple[str, str, str]]:
-    """Each calendar that was read, its number of series, and the rows filled in as missing."""
-    series, filled = Counter[str](), Counter[str]()
-    for own in labels:
-        if own.index is not None and not (own.rows is None and only_counts(own.index)):
-            name = "none" if own.calendar is None else describe_calendar(own.calendar)
-            series[name] += 1
-            filled[name] += 0 if own.rows is None else int(np.sum(own.rows < 0))
-    return [(name, str(count), str(filled[name])) for name, count in series.most_common()]
+class CalendarRow(NamedTuple):
+    """A calendar's name, its number of series, and their rows filled in as missing, as text."""
+
+    name: str
+    series: str
+    filled: str
+
+
+def calendar_rows(labels: Sequence[DataLabels]) -> list[CalendarRow]:
+    """Return a row for each calendar that some of these series have, the most common first."""
+    series_counts = Counter[str]()
+    filled_counts = Counter[str]()
+    for series in filter(_has_times, labels):
+        name = "none" if series.calendar is None else describe_calendar(series.calendar)
+        series_counts[name] += 1
+        if series.rows is not None:
+            filled_counts[name] += int(np.sum(series.rows < 0))
+    return [
+        CalendarRow(name=name, series=str(count), filled=str(filled_counts[name]))
+        for name, count in series_counts.most_common()
+    ]
+
+
+def _has_times(labels: DataLabels) -> bool:
+    """Return whether the rows have labels that do more than count them."""
+    if labels.index is None:
+        return False
+    return labels.rows is not None or not only_counts(labels.index)
 
 
 def time_table(labels: DataLabels) -> Summary:
-    """How the labels of the rows were read, if they had any."""
+    """Tabulate how the labels of the rows were read, if they had any."""
     facts = []
-    for name, _, filled in calendar_rows([labels]):
+    if _has_times(labels):
+        (calendar,) = calendar_rows([labels])
         index = cast(Index, labels.index)
         facts = [
-            ("calendar", name),
+            ("calendar", calendar.name),
             ("first", format_label(index[0])),
             ("last", format_label(index[-1])),
+            ("rows filled in as missing", calendar.filled),
         ]
-        facts.append(("rows filled in as missing", filled))
-    notes = ["The rows were put in the order of time."] * was_reordered(labels)
-    return Summary("", [TextTable(("time", ""), facts)], notes)
+    notes = ["The rows were put in the order of time."] if was_reordered(labels) else []
+    return _section(header=("time", ""), rows=facts, notes=notes)
 
 
 def parameter_table(estimates: Sequence[EstimateRow], optimum: Optimum) -> Summary:
-    """The estimates with their standard errors."""
+    """Tabulate the estimates of the parameters, with their standard errors."""
     rows = [
-        (e.name, format_number(e.estimate), format_number(e.std_error), e.flag) for e in estimates
+        (row.name, format_number(row.estimate), format_number(row.std_error), row.flag)
+        for row in estimates
     ]
-    count, diffuse = len(optimum.x), int(optimum.diffuse)
-    notes = [f"AIC and BIC count {count} parameter(s) and {diffuse} diffuse state(s)."]
-    if any(e.flag for e in estimates):
+    count = len(optimum.x)
+    notes = [f"AIC and BIC count {count} parameter(s) and {int(optimum.diffuse)} diffuse state(s)."]
+    if any(row.flag for row in estimates):
         notes.append("Ordinary standard errors do not hold for a flagged parameter.")
-    return Summary("", [TextTable(("parameter", "estimate", "std. error", ""), rows)], notes)
+    return _section(header=("parameter", "estimate", "std. error", ""), rows=rows, notes=notes)
 
 
 def coefficient_table(coefficients: Sequence[EstimateRow]) -> Summary:
-    """Regression coefficients, with their tests."""
-    rows = []
-    for name, estimate, error, _ in coefficients[:_MOST_ROWS]:
-        z = estimate / error if error > 0 else math.nan
-        shown = "undetermined" if math.isnan(estimate) else format_number(estimate)
-        score, p = "-" if math.isnan(z) else f"{z:.2f}", math.erfc(abs(z) / math.sqrt(2))
-        rows.append(
-            (name, shown, format_number(error) if error else "fixed", score, format_pvalue(p))
-        )
+    """Tabulate the regression coefficients, each with a test of whether it is 0."""
+    rows = [_coefficient_cells(row) for row in coefficients[:_MOST_COEFFICIENTS]]
     notes = ["Coefficients are at the last time point, given the estimated parameters."]
-    if len(coefficients) > _MOST_ROWS:
-        notes.append(
-            f"{len(coefficients) - _MOST_ROWS} more coefficients are in smooth(...).state."
-        )
-    return Summary(
-        "", [TextTable(("coefficient", "estimate", "std. error", "z", "P>|z|"), rows)], notes
+    left_out = len(coefficients) - len(rows)
+    if left_out:
+        notes.append(f"{left_out} more coefficients are in smooth(...).state.")
+    header = ("coefficient", "estimate", "std. error", "z", "P>|z|")
+    return _section(header=header, rows=rows, notes=notes)
+
+
+def _coefficient_cells(row: EstimateRow) -> tuple[str, ...]:
+    """Return a coefficient's name, estimate, standard error, z and two-sided p-value as text."""
+    z = row.estimate / row.std_error if row.std_error > 0 else math.nan
+    return (
+        row.name,
+        "undetermined" if math.isnan(row.estimate) else format_number(row.estimate),
+        "fixed" if row.std_error == 0 else format_number(row.std_error),
+        "-" if math.isnan(z) else f"{z:.2f}",
+        format_pvalue(math.erfc(abs(z) / math.sqrt(2))),
     )
+
+
+def _section(header: tuple[str, ...], rows: Sequence[tuple[str, ...]], notes: list[str]) -> Summary:
+    """Return a part of a summary that has one table and no title."""
+    return Summary(title="", tables=[TextTable(header=header, rows=rows)], notes=notes)

@@ -1,20 +1,20 @@
-"""One-step-ahead distributions of any model.
+"""Compute the moments of any model at each time point, given the data before it.
 
-With Laplace's method or draws, a model is smoothed once for each length of its past, which costs
-O(n^2). All else takes a forward pass.
+With Laplace's method or with draws, a model is smoothed once for each length of its past, which
+costs O(n^2). Every other method takes one forward pass.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.gaussians import DiagonalNormal, Normal
 from .._base.linalg import diagonal_matrix
 from .._base.status import Status, first_failure
 from .._jax.loops import map_times
-from .._jax.trees import Key
+from .._jax.trees import Key, Tree
 from .._kalman.errors import one_step_signal
 from .._kalman.filtering import Checkpoint, Filtered
 from .._kalman.smoother import full_H
@@ -26,13 +26,18 @@ from .posterior import Window, before, posterior
 
 
 class OneStep(NamedTuple):
-    """Moments given the past.
+    """The moments at each time point, given the data before it.
 
     Attributes:
-        mean: Of E[y | signal].
+        predicted: The moments of the state, also for the time point after the last.
+        filtered: Those of the state given the data of its own time point too.
+        signal: Those of the signal.
+        mean: Those of E[y | signal].
         noise: The expectation of Cov[y | signal].
-        ess: At each time point.
-        exact: The Kalman filter's own output, if it took a forward pass.
+        diffuse_steps: The number of time points until the diffuse states are determined.
+        ess: The effective sample size at each time point, or None after a forward pass.
+        exact: The Kalman filter's own output, or None if there was no forward pass.
+        status: How the computation ended.
     """
 
     predicted: Normal
@@ -46,82 +51,130 @@ class OneStep(NamedTuple):
     status: Int[Array, ""]
 
     def innovation(self, y: Float[Array, "n p"]) -> Normal:
-        """y less its prediction, which is 0 where y is missing, and the covariance of that."""
-        error = jnp.where(jnp.isnan(y), 0, y - self.mean.mean)
-        return Normal(error, self.mean.cov + self.noise, self.mean.undetermined)
+        """Return y less its prediction, with its covariance. It is 0 where y is missing."""
+        return Normal(
+            mean=jnp.where(jnp.isnan(y), 0, y - self.mean.mean),
+            cov=self.mean.cov + self.noise,
+            undetermined=self.mean.undetermined,
+        )
+
+
+def one_step(assembled: AssembledModel, method: Method, key: Key) -> OneStep:
+    """Return the one-step-ahead moments of any model, by a forward pass if the method has one."""
+    reserve_covariances(assembled, "Filtering", "Filter the series in pieces with start=.")
+    if method.is_recursive:
+        return forward_steps(assembled, method)
+    return _smooth_each_past(assembled.lengthened(1), method, key)
 
 
 def forward_steps(
     assembled: AssembledModel, method: Method, start: Checkpoint | None = None
 ) -> OneStep:
-    """The Kalman filter, on the factors of assumed density filtering unless it is Gaussian."""
-    system, observations = assembled.system, assembled.observations
+    """Run the Kalman filter, from the beginning or from a checkpoint.
+
+    A non-Gaussian model is filtered on the factors of assumed density filtering.
+    """
     run = method.approximation.filter(assembled, start)
-    averages = method.approximation.averages
     if assembled.measured.transformed:
         run = run.plus_loglik(jnp.sum(assembled.log_jacobians))
     signal = run.signal._replace(undetermined=run.signal.undetermined | assembled.undefined_signal)
-    mean, noise = signal, full_H(system)
-    if not assembled.gaussian:
+
+    if assembled.gaussian:
+        mean = signal
+        noise = full_H(assembled.system)
+    else:
+        observations = assembled.observations
+        averages = method.approximation.averages
         mean = observations.through("mean", signal, averages)
-        noise = diagonal_matrix(
-            observations.through("conditional_variance", signal.diagonal, averages).mean
-        )
-    status, steps = first_failure(assembled.status, run.status), run.checkpoint.diffuse_steps
-    return OneStep(run.predicted, run.filtered, signal, mean, noise, steps, None, run, status)
+        variance = observations.through("conditional_variance", signal.diagonal, averages)
+        noise = diagonal_matrix(variance.mean)
+
+    return OneStep(
+        predicted=run.predicted,
+        filtered=run.filtered,
+        signal=signal,
+        mean=mean,
+        noise=noise,
+        diffuse_steps=run.checkpoint.diffuse_steps,
+        ess=None,
+        exact=run,
+        status=first_failure(assembled.status, run.status),
+    )
 
 
 def predicted_signal(assembled: AssembledModel) -> tuple[DiagonalNormal, Int[Array, ""]]:
-    """The one-step signal of a Gaussian model and its status, without any state's covariance."""
+    """Return a Gaussian model's one-step signal and its status, without storing any state."""
     signal, status = one_step_signal(assembled.system, assembled.y)
     signal = signal._replace(undetermined=signal.undetermined | assembled.undefined_signal)
     return signal, first_failure(assembled.status, status)
 
 
-def weighted_steps(extended: AssembledModel, method: Method, key: PRNGKeyArray | None) -> OneStep:
-    """The filter of a non-Gaussian model, given with one missing row appended.
+class _GivenPast(NamedTuple):
+    """The moments given the data before a time point. All but `previous_state` are at that point.
+
+    The fields that a `Posterior` has too mean the same as there.
+    """
+
+    state: Normal
+    previous_state: Normal
+    signal: Normal
+    mean: Normal
+    variance: Float[Array, "*n p"]
+    ess: Float[Array, "*n"]
+    status: Int[Array, "*n"]
+
+
+def _smooth_each_past(
+    extended: AssembledModel, method: Method, key: PRNGKeyArray | None
+) -> OneStep:
+    """Filter a model that has one missing row appended, by smoothing each of its pasts.
 
     While the past has no mode, nothing is determined. Only the whole sample must have one.
     """
-    n, steps = len(extended.y) - 1, extended.system.steps
+    n = len(extended.y) - 1
+    steps = extended.system.steps
 
-    def given_past(t: Array) -> tuple[PyTree, Normal, Array, Array]:
-        window = Window(jnp.maximum(t - 1, 0), 2)
-        found = posterior(before(extended, t), method, key, window)
-        parts = found.state, found.signal, found.mean, found.variance
-        now = jax.tree.map(lambda x: x[jnp.minimum(t, 1)], parts)
-        return now, jax.tree.map(lambda x: x[0], found.state), found.ess, found.status
+    def given_past(t: Array) -> _GivenPast:
+        # The window holds t - 1 and t, except that at t = 0 it starts with t.
+        window = Window(start=jnp.maximum(t - 1, 0), size=2)
+        moments = posterior(before(extended, t), method, key, window)
+        now = jnp.minimum(t, 1)
+        return _GivenPast(
+            state=_take_rows(moments.state, now),
+            previous_state=_take_rows(moments.state, 0),
+            signal=_take_rows(moments.signal, now),
+            mean=_take_rows(moments.mean, now),
+            variance=moments.variance[now],
+            ess=moments.ess,
+            status=moments.status,
+        )
 
-    (predicted, signal, mean, variance), filtered, ess, status = map_times(given_past, n + 1, steps)
-    lost = status == Status.NO_MODE.value
-    open_ = jnp.any(signal.undetermined & ~jnp.isnan(extended.y), axis=1)
-    diffuse_steps = jnp.max(jnp.where(open_ & ~lost, jnp.arange(1, n + 2, dtype=jnp.int32), 0))
+    pasts = map_times(given_past, n + 1, steps)
+    no_mode = pasts.status == Status.NO_MODE.value
 
-    def usable(moments: Normal, times: slice) -> Normal:
-        flagged = moments._replace(undetermined=moments.undetermined | lost[:, None])
-        return jax.tree.map(lambda x: x[times], flagged)
+    def flag_without_mode(moments: Normal) -> Normal:
+        return moments._replace(undetermined=moments.undetermined | no_mode[:, None])
 
+    is_diffuse = jnp.any(pasts.signal.undetermined & ~jnp.isnan(extended.y), axis=1) & ~no_mode
+    steps_so_far = jnp.arange(1, n + 2, dtype=jnp.int32)
+    whole_sample_status = pasts.status[-1 if steps is None else steps - 1]
+    other_failure = jnp.max(jnp.where(no_mode, 0, pasts.status))
     return OneStep(
-        predicted=usable(predicted, slice(None)),
-        filtered=usable(filtered, slice(1, None)),
-        signal=usable(signal, slice(n)),
-        mean=usable(mean, slice(n)),
-        noise=diagonal_matrix(variance[:n]),
-        diffuse_steps=diffuse_steps,
-        ess=jnp.where(lost, method.draws, ess)[:n],
+        predicted=flag_without_mode(pasts.state),
+        filtered=_take_rows(flag_without_mode(pasts.previous_state), slice(1, None)),
+        signal=_take_rows(flag_without_mode(pasts.signal), slice(n)),
+        mean=_take_rows(flag_without_mode(pasts.mean), slice(n)),
+        noise=diagonal_matrix(pasts.variance[:n]),
+        diffuse_steps=jnp.max(jnp.where(is_diffuse, steps_so_far, 0)),
+        ess=jnp.where(no_mode, method.draws, pasts.ess)[:n],
         exact=None,
-        status=first_failure(
-            status[-1 if steps is None else steps - 1], jnp.max(jnp.where(lost, 0, status))
-        ),
+        status=first_failure(whole_sample_status, other_failure),
     )
 
 
-def one_step(assembled: AssembledModel, method: Method, key: Key) -> OneStep:
-    """The one-step-ahead moments of any model."""
-    reserve_covariances(assembled, "Filtering", "Filter the series in pieces with start=.")
-    if method.is_recursive:
-        return forward_steps(assembled, method)
-    return weighted_steps(assembled.lengthened(1), method, key)
+def _take_rows(tree: Tree, rows: Array | int | slice) -> Tree:
+    """Index the first axis of every array."""
+    return jax.tree.map(lambda x: x[rows], tree)
 
 
 class Resumption(NamedTuple):
@@ -136,13 +189,14 @@ class Resumption(NamedTuple):
             raise ValueError("start comes from a model with other states. Pass the same model.")
 
     def padded(self, sizes: Sizes) -> "Resumption":
-        """Return the same for the model's size class."""
+        """Return the checkpoint with its states padded to the model's size class."""
         self.check_states(sizes.m, sizes.q)
         return with_padding(self, sizes)
 
 
 def resumed(assembled: AssembledModel, method: Method, start: Resumption) -> OneStep:
     """Run the forward pass from where an earlier run ended."""
-    start.check_states(*assembled.system.selection.shape)
+    m, q = assembled.system.selection.shape
+    start.check_states(m, q)
     steps = forward_steps(assembled, method, start.checkpoint)
     return steps._replace(status=first_failure(start.status.astype(jnp.int32), steps.status))

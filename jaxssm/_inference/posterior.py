@@ -1,5 +1,10 @@
-"""Posterior moments of any model: exact, at the mode, or from weighted draws."""
+"""Compute the moments of any model given all its data.
 
+They are exact for a Gaussian model. For any other they are those of its approximating model, or
+weighted averages over importance draws from that (DK 11.5).
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
@@ -23,17 +28,23 @@ from .approximations import Method
 from .importance import Chunk, Sampler
 from .padding import Sizes
 
+# On the general route, a window is padded to at least this many time points.
 _SHORTEST_WINDOW = 64
 
 
 class Window(NamedTuple):
-    """`size` time points from `start`, which may be traced."""
+    """A run of consecutive time points.
+
+    Attributes:
+        start: The first of them, which may be traced.
+        size: How many there are.
+    """
 
     start: Array | np.integer | int
     size: int
 
     def cut(self, tree: Tree) -> Tree:
-        """These rows of every array. One of length 1 is constant, and is repeated."""
+        """Return the window's rows of every array. An array with one row is constant in time."""
 
         def rows(x: Array) -> Array:
             if len(x) == 1:
@@ -44,20 +55,28 @@ class Window(NamedTuple):
 
     def padded(self, sizes: Sizes) -> "Window":
         """Return a window of a class of sizes, whose start is an argument of the program."""
-        return Window(np.int32(self.start), length_class(self.size, _SHORTEST_WINDOW))
+        return Window(start=np.int32(self.start), size=length_class(self.size, _SHORTEST_WINDOW))
 
     def real(self, system: System) -> Array | None:
-        """How many of its rows are not padding, if the system has any."""
-        return None if system.steps is None else jnp.minimum(system.steps - self.start, self.size)
+        """Return how many of the window's rows are not padding, or None if there is no padding."""
+        if system.steps is None:
+            return None
+        return jnp.minimum(system.steps - self.start, self.size)
 
 
 class Posterior(NamedTuple):
-    """Moments given the data, within a window.
+    """The moments given all the data, at the time points of a window.
 
     Attributes:
-        mean: Of E[y | signal].
+        state: The moments of the state.
+        signal: Those of the signal.
+        mean: Those of E[y | signal].
         variance: The expectation of Var[y | signal].
-        smoothed: The smoother's output for the Gaussian or approximating model, at all times.
+        state_noise: The moments of the disturbances eta.
+        smoothed: The smoother's output for the approximating model, at all time points.
+        at: The approximating model, which is the model itself if that is Gaussian.
+        ess: The effective sample size of the importance draws.
+        status: How the computation ended.
     """
 
     state: Normal
@@ -71,6 +90,31 @@ class Posterior(NamedTuple):
     status: Int[Array, ""]
 
 
+class _Deviations(NamedTuple):
+    """Weighted sums of the draws' deviations from a centre, and of their outer products."""
+
+    first: Float[Array, "n i"]
+    second: Float[Array, "n i i"]
+
+    def around(self, centre: Normal) -> Normal:
+        """Return the moments of the draws, once the sums have been divided by the total weight."""
+        return Normal(
+            mean=centre.mean + self.first,
+            cov=self.second - outer(self.first, self.first),
+            undetermined=centre.undetermined,
+        )
+
+
+class _DrawSums(NamedTuple):
+    """The weighted sums over draws that give the fields of a `Posterior` with the same names."""
+
+    state: _Deviations
+    signal: _Deviations
+    state_noise: _Deviations
+    mean: _Deviations
+    variance: Cells
+
+
 def posterior(
     assembled: AssembledModel,
     method: Method,
@@ -78,79 +122,117 @@ def posterior(
     window: Window | None = None,
     covariances: bool = True,
 ) -> Posterior:
-    """The posterior moments. Without `covariances`, zeros stand in for the Gaussian ones."""
-    at, mode = method.approximation.gaussian_model(assembled)
-    weighted = method.draws > 0 and not assembled.gaussian
-    factors = at.filtered(keep=covariances or weighted)
-    smoothed = smoother.smooth(at.system, factors, covariances and not weighted)
-    signal = smoother.signal(smoothed, at.system.Z)
+    """Return the moments given all the data.
+
+    Args:
+        assembled: The model and its data.
+        method: How the posterior is approximated, and how many draws correct that.
+        key: The random key for those draws.
+        window: The time points that are wanted. By default they all are.
+        covariances: Whether the smoother computes covariances. If not, zeros stand in for them.
+    """
+    gaussian, mode = method.approximation.gaussian_model(assembled)
+    uses_draws = method.draws > 0 and not assembled.gaussian
+    factorised = gaussian.filtered(keep=covariances or uses_draws)
+    smoothed = smoother.smooth(gaussian.system, factorised, covariances and not uses_draws)
+    from_states = smoother.signal(smoothed, gaussian.system.Z)
     signal = Normal(
-        signal.mean + at.system.d, signal.cov, signal.undetermined | assembled.undefined_signal
+        mean=from_states.mean + gaussian.system.d,
+        cov=from_states.cov,
+        undetermined=from_states.undetermined | assembled.undefined_signal,
     )
-    window = window or Window(0, len(at.y))
-    state, signal, eta = window.cut(
-        (smoothed.state, signal, smoother.state_noise(smoothed, at.system))
-    )
-    observations = assembled.observations.rows(*window)
+
+    window = window or Window(start=0, size=len(gaussian.y))
+    state = window.cut(smoothed.state)
+    signal = window.cut(signal)
+    state_noise = window.cut(smoother.state_noise(smoothed, gaussian.system))
+    observations = assembled.observations.rows(window.start, window.size)
     averages = method.approximation.averages
     mean = observations.through("mean", signal, averages)
     variance = observations.through("conditional_variance", signal.diagonal, averages).mean
-    ess = jnp.full((), method.draws, at.y.dtype)
-    if weighted and key is not None:
-        sampler = Sampler(assembled, at, key, method.draws, method.antithetic, factors)
-        (moments, variance), ess = sampler.average(
-            lambda chunk, weights: _sums(
-                chunk, weights, window, observations, signal.mean, mean.mean
-            )
-        )
-        state, signal, eta, mean = (
-            Normal(base.mean + first, second - outer(first, first), base.undetermined)
-            for base, (first, second) in zip((state, signal, eta, mean), moments, strict=True)
-        )
-    status = first_failure(mode.status, smoothed.status)
-    return Posterior(state, signal, mean, variance, eta, smoothed, at, ess, status)
+    ess = jnp.full((), method.draws, gaussian.y.dtype)
+
+    if uses_draws and key is not None:
+        sampler = Sampler(assembled, gaussian, key, method.draws, method.antithetic, factorised)
+        sum_chunk = functools.partial(_sum_draws, window, observations, signal.mean, mean.mean)
+        drawn, ess = sampler.average(sum_chunk)
+        state = drawn.state.around(state)
+        signal = drawn.signal.around(signal)
+        state_noise = drawn.state_noise.around(state_noise)
+        mean = drawn.mean.around(mean)
+        variance = drawn.variance
+
+    return Posterior(
+        state=state,
+        signal=signal,
+        mean=mean,
+        variance=variance,
+        state_noise=state_noise,
+        smoothed=smoothed,
+        at=gaussian,
+        ess=ess,
+        status=first_failure(mode.status, smoothed.status),
+    )
 
 
-def _sums(
-    chunk: Chunk,
-    weights: Array,
+def _sum_draws(
     window: Window,
     observations: Observations,
-    centre: Cells,
-    usual: Cells,
-) -> tuple[list[tuple[Array, Array]], Cells]:
-    """Weighted sums of deviations from the signal `centre` and the mean `usual`, and squares."""
+    signal_centre: Cells,
+    mean_centre: Cells,
+    chunk: Chunk,
+    weights: Float[Array, "base group"],
+) -> _DrawSums:
+    """Return the weighted sums over one chunk of draws, within a window.
+
+    The signal deviates from `signal_centre`, and E[y | signal] from `mean_centre`.
+    """
     paths = window.cut(chunk.deviations)
-    once, twice = (jnp.sum(weights * chunk.factors**power, axis=1) for power in (1, 2))
-    moments = [
-        (einsum("tid,d->ti", x, once), einsum("tid,tjd->tij", x * twice[None, None], x))
-        for x in (paths.state, paths.signal, paths.state_noise)
-    ]
-    signals, weights = centre[None] + chunk.spread(paths.signal), weights.reshape(-1, 1, 1)
+    # The draws of an antithetic group are multiples of one deviation, so they are summed first.
+    linear_weights = jnp.sum(weights * chunk.factors, axis=1)
+    square_weights = jnp.sum(weights * chunk.factors**2, axis=1)
 
-    def weighted(method: str) -> Array:
-        values = jax.vmap(lambda x: observations.at(method, x))(signals)
-        return jnp.where(weights > 0, values, 0)
+    def sum_paths(x: Float[Array, "n i base"]) -> _Deviations:
+        return _Deviations(
+            first=einsum("tid,d->ti", x, linear_weights),
+            second=einsum("tid,tjd->tij", x * square_weights[None, None], x),
+        )
 
-    means = weighted("mean") - usual[None]
-    moments.append(
-        (jnp.sum(weights * means, axis=0), einsum("dti,dtj->tij", weights * means, means))
+    signals = signal_centre[None] + chunk.spread(paths.signal)
+    draw_weights = weights.reshape(-1, 1, 1)
+
+    def at_each_draw(method: str) -> Float[Array, "draws n p"]:
+        """Return a method of the families, with 0 at a draw of no weight, where it may overflow."""
+        values = jax.vmap(lambda signal: observations.at(method, signal))(signals)
+        return jnp.where(draw_weights > 0, values, 0)
+
+    means = at_each_draw("mean") - mean_centre[None]
+    weighted_means = draw_weights * means
+    return _DrawSums(
+        state=sum_paths(paths.state),
+        signal=sum_paths(paths.signal),
+        state_noise=sum_paths(paths.state_noise),
+        mean=_Deviations(
+            first=jnp.sum(weighted_means, axis=0),
+            second=einsum("dti,dtj->tij", weighted_means, means),
+        ),
+        variance=jnp.sum(draw_weights * at_each_draw("conditional_variance"), axis=0),
     )
-    return moments, jnp.sum(weights * weighted("conditional_variance"), axis=0)
 
 
-def observation_noise(assembled: AssembledModel, found: Posterior) -> Normal:
-    """The posterior of y - E[y | signal], also where y is missing."""
+def observation_noise(assembled: AssembledModel, moments: Posterior) -> Normal:
+    """Return the posterior of y - E[y | signal], also where y is missing."""
     if assembled.gaussian:
-        return smoother.observation_noise(found.smoothed, assembled.system)
+        return smoother.observation_noise(moments.smoothed, assembled.system)
+    # Where y is observed, only its mean is uncertain. Elsewhere the noise has its prior.
     seen = ~jnp.isnan(assembled.y)
-    cov = jnp.where(outer(seen, seen), found.mean.cov, 0)
-    cov += diagonal_matrix(jnp.where(seen, 0, found.variance))
-    noise = determined(jnp.where(seen, assembled.y - found.mean.mean, 0), cov)
-    return noise._replace(undetermined=~seen & found.signal.undetermined)
+    cov = jnp.where(outer(seen, seen), moments.mean.cov, 0)
+    cov += diagonal_matrix(jnp.where(seen, 0, moments.variance))
+    noise = determined(jnp.where(seen, assembled.y - moments.mean.mean, 0), cov)
+    return noise._replace(undetermined=~seen & moments.signal.undetermined)
 
 
 def before(assembled: AssembledModel, t: Array) -> AssembledModel:
-    """The problem with the observations from time t on missing."""
-    known = jnp.arange(len(assembled.y))[:, None] < t
-    return assembled._replace(y=jnp.where(known, assembled.y, jnp.nan), mode=None)
+    """Return the model with its observations from time point t on missing."""
+    is_past = jnp.arange(len(assembled.y))[:, None] < t
+    return assembled._replace(y=jnp.where(is_past, assembled.y, jnp.nan), mode=None)
