@@ -11,19 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._base.linalg import safe_divide
 from .._inputs.arrays import index_of
 from .._inputs.checks import check
 from .._inputs.tables import with_date_index
-from .._jax.trees import Tensor, replace
+from .._jax.trees import Tensor, replace, stack
 from .._unknowns.free import Free, PartlyFree, StoredValue, Unknown, is_unknown, to_parameter
 from .._unknowns.part import Part
-from .._unknowns.roles import DataScale, Guess, Kind, Role
+from .._unknowns.roles import DataScale, Guess, Kind, Role, StartCounts
 from .quadrature import Cells, Grid, Site, Tilted, averaged, tilted
 
 # The number of Gauss-Hermite nodes for the mean of a function of the signal.
 _HERMITE_NODES = 32
 # The quadrature grid for a density whose shape is not known.
 _FINE_GRID = Grid(spacing=0.09, below=20, above=20)
+# The starts of a shape or a dispersion, which `_guess_shape` lists.
+_SHAPE_STARTS = StartCounts(variants=3, searches=2)
 
 # Masks of the observations outside a support, each with the reason to give the user.
 Violations: TypeAlias = list[tuple[Tensor, str]]
@@ -304,11 +307,30 @@ def parameter_role(field: str, kind: Kind, guess: Guess, width: int) -> Role:
     return Role(name=field, kind=kind, guess=guess, copies=width, wrapped=False)
 
 
-def guess_inverse_spread(scale: DataScale) -> tuple[Array, Array]:
+def shape_role(field: str, width: int) -> Role:
+    """Return the role of a shape or a dispersion, which is large where the noise is small.
+
+    The noise and the states compete to explain the data, and the likelihood may have an optimum
+    for each. So there are starts on both sides.
+    """
+    role = parameter_role(field, "positive", _guess_shape, width)
+    return role._replace(start_counts=_SHAPE_STARTS)
+
+
+def _guess_shape(scale: DataScale) -> tuple[Array, Array]:
     """Return a start and a typical size for a shape or a dispersion.
 
-    The noise in log(y) has a variance of about 1 / shape. This guess makes that a third of the
-    variance of the signal's changes.
+    The noise in log(y) has a variance of about 1 / shape. By default that is a third of the
+    variance of the signal's changes. In the variants the noise explains little of y, and all of it.
     """
-    start = 3 / scale.spread
-    return start, start
+    default = 3 / scale.spread
+    if scale.variant is None:
+        return default, default
+    # The rough signal is a logarithm. Its variance understates the noise of counts that are mostly
+    # 0, so this start matches the coefficient of variation of y itself.
+    counts = jnp.maximum(jnp.sum(scale.seen, axis=0), 1).astype(default.dtype)
+    values = jnp.where(scale.seen, jnp.exp(scale.signal), 0)
+    mean = jnp.sum(values, axis=0) / counts
+    variance = jnp.sum(values**2, axis=0) / counts - mean**2
+    all_noise = 1 / jnp.maximum(safe_divide(variance, mean**2), scale.spread)
+    return scale.pick(stack([default, 10 * default, all_noise])), default

@@ -12,7 +12,7 @@ from .._jax.trees import Tensor
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import Role
-from .family import Family, Violations, guess_inverse_spread, parameter_role, read_parameter
+from .family import Family, Violations, read_parameter, shape_role
 from .quadrature import Cells, Grid
 from .samplers import sample_unit_gamma
 from .special import HALF_LOG_TAU, exp_change, expm1, stirling_error
@@ -81,4 +81,4 @@ class Gamma(Family):
         return ~((self.shape <= 0) | (self.shape == np.inf))
 
     def _role(self, field: str, entry: int | None, unknown: Unknown, width: int) -> Role:
-        return parameter_role(field, "positive", guess_inverse_spread, width)
+        return shape_role(field, width)
