@@ -33,6 +33,11 @@ class ApproximationInputs(NamedTuple):
         """The cells that get a factor: those that are observed in a non-Gaussian series."""
         return ~jnp.isnan(self.y) & ~self.observations.gaussian
 
+    @property
+    def has_profiled(self) -> bool:
+        """Whether the likelihood is maximised over some of the diffuse states."""
+        return self.system.integrated is not None
+
 
 class ApproximatingModel(NamedTuple):
     """A Gaussian model with a factor in place of each non-Gaussian observation.

@@ -2,6 +2,10 @@
 
 All sites are updated at once from one smoothing pass. The result is a Gaussian model with
 pseudo-observations, as it is for Laplace's method.
+
+Profiled coefficients are parameters, so a site's variance is that given them. Each pass puts them
+at their least squares estimates. At the fixed point the slopes of the factors are then orthogonal
+to their regressors, and that is the condition for a maximum of EP's likelihood.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -24,6 +28,7 @@ from .approximating_model import (
     approximating_model,
     linearise,
     min_curvature,
+    slope_and_curvature,
 )
 from .mode import MAX_NEWTON_STEPS, newton_mode
 
@@ -44,6 +49,8 @@ _WARM_TOLERANCE_SHARE = 0.003
 _MAX_STALLS = 8
 # A change counts as rounding error up to this many times eps, relative to the signal.
 _ROUNDING_ERRORS = 64
+# A site is narrow if its variance, in units of the most precise factor's, is eps to this power.
+_NARROW_EXPONENT = 0.4
 
 
 def model_from_sites(model: ApproximationInputs, sites: Site) -> ApproximatingModel:
@@ -60,12 +67,34 @@ def match_moments(observations: Observations, site: Site, tilted: Tilted) -> tup
     precision = safe_divide(1, site.variance)
     slope = site.slope + (precision - site.curvature) * tilted.shift
     curvature = site.curvature + (safe_divide(1, tilted.variance) - precision)
+    return slope, _floored(observations, slope, curvature)
+
+
+def _floored(observations: Observations, slope: Cells, curvature: Cells) -> Cells:
+    """Raise a curvature to the least that a factor with this slope may have."""
     floor = min_curvature(slope) if observations.smooth else epsilon(slope) ** 0.25 * slope**2
-    return slope, jnp.maximum(curvature, floor)
+    return jnp.maximum(curvature, floor)
 
 
-def updated_factors(observations: Observations, y: Cells, sites: Site) -> SiteFactors:
+def updated_factors(model: ApproximationInputs, sites: Site) -> SiteFactors:
     """Return the factors after an undamped update, with their slopes at the sites' means."""
+    observations = model.observations
+    if not model.has_profiled:
+        return _matching_factors(observations, model.y, sites)
+    # Given the profiled coefficients a signal may have no variance, as in a GLM, and yet its factor
+    # moves them. In that limit the factor is the expansion of the log-density, as in Newton's
+    # method. Near the limit the expansion is also more accurate than a ratio of tiny moments.
+    peak_curvature = jnp.max(sites.curvature, axis=0, keepdims=True)
+    is_narrow = sites.variance * peak_curvature <= epsilon(model.y) ** _NARROW_EXPONENT
+    slope, curvature = slope_and_curvature(observations, model.y, sites.mean)
+    expansions = stack([slope, _floored(observations, slope, curvature)])
+    wide_sites = sites._replace(variance=jnp.where(is_narrow, 0, sites.variance))
+    matching = _matching_factors(observations, model.y, wide_sites)
+    return jnp.where(is_narrow[None], expansions, matching)
+
+
+def _matching_factors(observations: Observations, y: Cells, sites: Site) -> SiteFactors:
+    """Return the factors that give the tilted moments. One whose signal has no variance stays."""
     tilted = observations.tilted(y, sites)
     tilted = tilted._replace(variance=jnp.maximum(tilted.variance, sites.variance / MAX_SHRINKAGE))
     slope, curvature = match_moments(observations, sites, tilted)
@@ -81,12 +110,16 @@ def smoothed_sites(model: ApproximationInputs, centre: Cells, factors: SiteFacto
     return Site(mean=mean, variance=variance, slope=slope_at_mean, curvature=curvature)
 
 
-def factor_units(sites: Site) -> Float[Array, "2 n p"]:
+def factor_units(model: ApproximationInputs, sites: Site) -> Float[Array, "2 n p"]:
     """Return the standard deviation of each signal, stacked on its variance.
 
     Multiplying the factors by this frees them of units, and so does dividing the moments by it.
     """
-    return stack([safe_sqrt(sites.variance), sites.variance])
+    variance = sites.variance
+    if model.has_profiled:
+        # A factor also moves the signal through the coefficients, roughly as it would a mean.
+        variance += safe_divide(1, jnp.sum(sites.curvature, axis=0, keepdims=True))
+    return stack([safe_sqrt(variance), variance])
 
 
 def _factors_of(sites: Site) -> SiteFactors:
@@ -161,9 +194,9 @@ def _iterate(
     def one_pass(state: _EPState) -> _EPState:
         factors = _factors_of(state.sites) + state.damping * state.change
         sites = smoothed_sites(model, state.sites.mean, factors)
-        change = updated_factors(model.observations, y, sites) - _factors_of(sites)
+        change = updated_factors(model, sites) - _factors_of(sites)
         change = jnp.where(active[None], change, 0)
-        units = jnp.where(active[None], factor_units(sites), 0)
+        units = jnp.where(active[None], factor_units(model, sites), 0)
         error = error_of(sites, change, units)
         # Within a search, the step that led here sets the accuracy that is of any use.
         warm_tolerance = jnp.clip(_WARM_TOLERANCE_SHARE * error, eps**0.5, eps**0.3)

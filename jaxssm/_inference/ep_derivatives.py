@@ -115,8 +115,9 @@ class _Coordinates(NamedTuple):
 
 
 def _coordinates_at(model: ApproximationInputs, sites: Site) -> _Coordinates:
-    varies = (model.active & (sites.variance > 0))[None]
-    units = stop_gradient(jnp.where(varies, factor_units(sites), 1))
+    units = factor_units(model, stop_gradient(sites))
+    varies = model.active[None] & (units[1:] > 0)
+    units = jnp.where(varies, units, 1)
     return _Coordinates(
         centre=stop_gradient(sites.mean),
         varies=varies,
@@ -130,7 +131,7 @@ def _update(
 ) -> Pair:
     """Return f after one EP update. Its Jacobians in f and s are A and B."""
     sites = coordinates.sites(factors, moments)
-    slope, curvature = updated_factors(model.observations, model.y, sites)
+    slope, curvature = updated_factors(model, sites)
     new_factors = coordinates.factors(sites._replace(slope=slope, curvature=curvature))
     return jnp.where(coordinates.varies, new_factors, 0)
 
