@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._inference.approximations import Method, ModeStart
 from .._inference.engines import Engine
@@ -18,7 +18,7 @@ from .._model.forms import Form
 from .._model.parameterization import Parameterization
 from .._model.parameters.maps import Boundary
 from .._model.parameters.space import SearchSpace
-from .poles import moves_diffuse_states
+from .poles import Poles, find_poles
 from .search.bfgs import Point
 
 # What to subtract from the log-likelihood, given the params.
@@ -30,12 +30,12 @@ class Calibration(NamedTuple):
 
     Attributes:
         scales: Those of its `Parameterization`, which give the coordinates their meaning.
-        has_poles: Whether the diffuse likelihood has poles, so that the search takes the marginal
-            one unasked. It is None if the structure rules that out, or if the user has chosen.
+        poles: Whether the search must cancel poles of the diffuse likelihood, and how. It does
+            not if the user has chosen a likelihood.
     """
 
     scales: PyTree
-    has_poles: Bool[Tensor, "*batch"] | None
+    poles: Poles
 
 
 class Objective(eqx.Module):
@@ -64,23 +64,22 @@ class Objective(eqx.Module):
     def calibrate(self, engine: Engine) -> tuple[Calibration, SearchSpace]:
         """Find the scales, the starts and whether the likelihood has poles."""
         scales, space = self.unknowns.calibrate(self.data)
-        has_poles = None
+        poles = Poles()
         undecided = self.method.marginal is None and space.start.size
         if undecided and self.unknowns.may_move_diffuse_states():
-            calibrated = self.with_scales(scales)
-            has_poles = moves_diffuse_states(calibrated.model_at, self.data, engine, space.start)
-        return Calibration(scales, has_poles), space
+            model_at = self.with_scales(scales).model_at
+            poles = find_poles(model_at, self.unknowns.parameters(), self.data, engine, space.start)
+        return Calibration(scales=scales, poles=poles), space
 
     def with_scales(self, scales: PyTree) -> "Objective":
         """Return the objective in the coordinates that have these scales."""
         return replace(self, unknowns=replace(self.unknowns, scales=scales))
 
     def search_method(self, calibration: Calibration) -> Method:
-        """Return the method, with the choice between the two likelihoods made."""
-        has_poles = calibration.has_poles
-        # Where that is known only at run time, a correction that is constant does no harm.
-        needed = has_poles is not None and (is_traced(has_poles) or bool(has_poles))
-        return dataclasses.replace(self.method, marginal=bool(self.method.marginal or needed))
+        """Return the method, with the term that cancels any poles of the diffuse likelihood."""
+        whitened = _may_hold(calibration.poles.whitened)
+        marginal = bool(self.method.marginal) or whitened or _may_hold(calibration.poles.marginal)
+        return dataclasses.replace(self.method, marginal=marginal, whitened=whitened)
 
     def model_at(self, x: Float[Array, " size"]) -> Form:
         """Return the model at these coordinates."""
@@ -114,6 +113,11 @@ class Objective(eqx.Module):
         if self.method.marginal:
             return evaluation.value
         return evaluation.value - evaluation.marginal_correction
+
+
+def _may_hold(flag: Tensor | None) -> bool:
+    """Return whether a field of `Poles` may be true. A term that is not needed is only constant."""
+    return flag is not None and (is_traced(flag) or bool(flag))
 
 
 class ParameterValues(NamedTuple):

@@ -1,9 +1,12 @@
-"""Find out whether an unknown changes how the diffuse states reach the signal.
+"""Find out whether the diffuse likelihood may have poles, and which term should cancel them.
 
-If one does, the diffuse likelihood has poles where those states fade out or become alike.
+It has a pole where some diffuse states fade out or become alike, which takes an unknown that
+changes how they reach the signal. If that is a loading, a period or a damping, the term is the
+marginal likelihood's. If it moves the roots of T freely, that term would reward explosive roots,
+and `pole_correction` takes its place.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,9 +19,26 @@ from .._base.linalg import first_reach
 from .._base.system import Structure
 from .._inference.engines import Engine, Panel
 from .._inference.panels import over_members
+from .._jax.trees import Tensor
 from .._model.assembly import assemble
 from .._model.forms import Form
+from .._model.parameterization import ParameterInfo
 from .dependence import note_dependence
+
+
+class Poles(NamedTuple):
+    """Whether an unknown changes how diffuse states reach the signal, by the term that it needs.
+
+    A field is None if the model's structure rules it out, and at least one of them is. So the
+    choice of the term is static even where the answer is traced.
+
+    Attributes:
+        marginal: Whether one does so that needs the marginal likelihood's term.
+        whitened: Whether one does so that needs `pole_correction`.
+    """
+
+    marginal: Bool[Tensor, "*batch"] | None = None
+    whitened: Bool[Tensor, "*batch"] | None = None
 
 
 class _Reach(NamedTuple):
@@ -30,6 +50,7 @@ class _Reach(NamedTuple):
 
 
 def _matrices(model: Form, y: Array, engine: Engine) -> _Reach:
+    """Assemble a model as its engine does, and return its Z and T."""
     if not isinstance(engine, Panel):
         system = assemble(model, y).system
         return _Reach(system.Z, system.T, system.structure)
@@ -38,10 +59,22 @@ def _matrices(model: Form, y: Array, engine: Engine) -> _Reach:
     return _Reach(lax.collapse(members.Z, 0, 2), lax.collapse(members.T, 0, 2), members.structure)
 
 
-def moves_diffuse_states(
-    model_at: Callable[[Array], Form], y: Array, engine: Engine, start: Float[Array, " size"]
-) -> Bool[Array, ""] | None:
-    """Return whether a coordinate does so, or None if the structure alone shows that none can."""
+def find_poles(
+    model_at: Callable[[Array], Form],
+    parameters: Sequence[ParameterInfo],
+    y: Array,
+    engine: Engine,
+    start: Float[Array, " size"],
+) -> Poles:
+    """Find out whether a coordinate changes Z or T in a state that a diffuse state reaches.
+
+    Args:
+        model_at: Gives the model at some coordinates.
+        parameters: What those coordinates stand for.
+        y: The data.
+        engine: The engine of the search.
+        start: The coordinates near which the model is examined.
+    """
     differentiated: set[str] = set()
 
     def matrices(x: Array) -> tuple[dict[str, Array], Structure]:
@@ -57,8 +90,17 @@ def moves_diffuse_states(
     may_be_reached = first_reach(diffuse, 1.0 * (pattern != 0).mT)[0] > 0
     may_matter = {"Z": may_be_reached.any(), "T": np.isnan(pattern[..., may_be_reached]).any()}
     if not any(may_matter[name] for name in differentiated):
-        return None
+        return Poles()
 
     links = ((at["T"] != 0) | (change["T"] != 0)).astype(start.dtype)
     reached = first_reach(jnp.asarray(diffuse, start.dtype), links.mT)[None] > 0
-    return jnp.any((change["Z"] != 0) & reached) | jnp.any((change["T"] != 0) & reached)
+    moves = jnp.any((change["Z"] != 0) & reached) | jnp.any((change["T"] != 0) & reached)
+    if "Z" in differentiated or _has_only_periods_and_dampings(parameters):
+        return Poles(marginal=moves)
+    return Poles(whitened=moves)
+
+
+def _has_only_periods_and_dampings(parameters: Sequence[ParameterInfo]) -> bool:
+    """Return whether there is a period or a damping, and no unknown that may be a free root."""
+    kinds = {parameter.kind for parameter in parameters if not parameter.power_of}
+    return "real" not in kinds and not kinds.isdisjoint(("period", "damping"))

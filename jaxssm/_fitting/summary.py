@@ -30,6 +30,10 @@ _MARGINAL = (
     "The estimates maximise the marginal likelihood, because an unknown changes how diffuse "
     "states reach the signal."
 )
+_WHITENED = (
+    "Unknown roots act on diffuse states, so the estimates maximise the diffuse likelihood with "
+    "any poles divided out."
+)
 _TRANSFORMED = (
     "Variances and coefficients are on the Box-Cox scale. With diffuse states, the log-likelihoods "
     "of two powers cannot be compared."
@@ -60,8 +64,10 @@ def overview(optimum: Optimum, method: Method, aic: float, bic: float) -> Summar
     else:
         ending = status.name
         notes.append(status.message)
-    if optimum.calibration.has_poles:
+    if optimum.calibration.poles.marginal:
         notes.append(_MARGINAL)
+    if optimum.calibration.poles.whitened:
+        notes.append(_WHITENED)
     return _section(header=("fit", ending), rows=facts, notes=notes)
 
 

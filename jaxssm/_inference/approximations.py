@@ -222,12 +222,15 @@ class Method:
         draws: How many importance draws correct the approximation.
         antithetic: Whether those are balanced in location and scale.
         marginal: Whether the likelihood is the marginal one. A fit decides if it is None.
+        whitened: Whether the marginal term is taken from whitened loadings, as in
+            `pole_correction`. Only a fit's search asks for that.
     """
 
     approximation: Approximation
     draws: int = 0
     antithetic: bool = True
     marginal: bool | None = False
+    whitened: bool = False
 
     @property
     def is_recursive(self) -> bool:

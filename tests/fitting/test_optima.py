@@ -144,6 +144,78 @@ def test_an_unconstrained_root_is_neither_a_pole_nor_its_mirror_image(marginal):
     assert_allclose(found, np.polyfit(y[:-1], y[1:], 1)[0], atol=0.03)
 
 
+WALKS = NOISE.cumsum(axis=1)
+
+
+def least_squares(y, order, *regressors):
+    """Regress each row of y on the rows before it, and return the coefficients of those."""
+    y = y.reshape(len(y), -1)
+    lags = np.hstack([y[order - lag : -lag] for lag in range(1, order + 1)])
+    design = np.column_stack([lags, *(x[order:] for x in regressors)])
+    complete = np.isfinite(design).all(axis=1)
+    return np.linalg.lstsq(design[complete], y[order:][complete])[0][: lags.shape[1]].T
+
+
+@pytest.mark.parametrize(
+    ("order", "terms", "missing"),
+    mostly_slow([(1, 0, 0), (1, 0, 20), (1, 1, 0), (2, 2, 0)], (1, 0, 0), (1, 0, 20), (1, 1, 0)),
+)
+def test_an_unconstrained_autoregression_of_a_random_walk_is_least_squares(order, terms, missing):
+    powers = np.vander(np.arange(200.0), terms, increasing=True)
+    parts = ARIMA((order, 0, 0), stationary=False)
+    model = Model(Regression(powers) + parts if terms else parts, Gaussian(0))
+    for walk in WALKS[:2]:
+        y = np.where(np.arange(200) < missing, np.nan, walk)
+        fit = ssm.fit(model, y)
+        assert_allclose(fit.params["arima.ar"], least_squares(y, order, *powers.T)[0], atol=1e-5)
+        assert_allclose(fit.loglik, ssm.loglik(fit.model, y))
+
+
+@pytest.mark.parametrize("order", mostly_slow([1, 2], 2))
+def test_a_diffuse_var_is_least_squares_in_any_units(order):
+    units = np.array([1, 1e5])
+    fit = ssm.fit(Model(ssm.VAR(order, diffuse=True), Gaussian(0)), WALKS[:2].T * units)
+    coefficients = np.asarray(fit.params["var.coefficients"]) * units / units[:, None]
+    assert_allclose(np.hstack(coefficients), least_squares(WALKS[:2].T, order), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_autoregression_with_noise_has_no_pole_to_cancel():
+    model = Model(ARIMA((1, 0, 0), stationary=False))
+    y = WALKS[0] + NOISE[1]
+    assert_allclose(ssm.fit(model, y).loglik, ssm.fit(model, y, marginal=False).loglik, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_poles_are_cancelled_in_a_batch_and_under_transformations():
+    model = Model(Regression({"mean": 1}) + ARIMA((1, 0, 0), stationary=False), Gaussian(0))
+    expected = [least_squares(y, 1, np.ones(200))[0] for y in WALKS]
+    with route("specialised"):
+        batched = ssm.fit_many(model, WALKS).params["arima.ar"]
+        mapped = jax.jit(jax.vmap(lambda y: ssm.fit(model, y).params["arima.ar"]))(WALKS)
+    assert_allclose(batched, expected, atol=1e-5)
+    assert_allclose(mapped, expected, atol=1e-5)
+
+
+def lumpy(seed):
+    """Three years of monthly demand, with a few orders of very different sizes."""
+    rng = np.random.default_rng(seed)
+    return (rng.random(36) < 0.15) * np.ceil(rng.lognormal(2, 1.5, 36))
+
+
+def test_intermittent_demand_is_put_down_to_the_noise():
+    y = np.zeros(36)
+    y[[4, 17, 18, 29]] = [3, 40, 1, 6]
+    assert_reaches(Model(Trend(), ssm.NegativeBinomial()), y, 0, 0.026)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_lumpy_series_reach_the_best_of_many_starts(seed):
+    model = Model(Trend(), ssm.NegativeBinomial())
+    assert ssm.fit(model, lumpy(seed)).loglik > ssm.fit(model, lumpy(seed), starts=12).loglik - 0.01
+
+
 def test_unknowns_that_leave_the_diffuse_states_alone(unoptimised):
     def build(params):
         return StateSpace(
