@@ -158,7 +158,7 @@ def least_squares(y, order, *regressors):
 
 @pytest.mark.parametrize(
     ("order", "terms", "missing"),
-    mostly_slow([(1, 0, 0), (1, 0, 20), (1, 1, 0), (2, 2, 0)], (1, 0, 0), (1, 0, 20), (1, 1, 0)),
+    [(1, 0, 0), (1, 0, 20), (1, 1, 0), pytest.param(2, 2, 0, marks=pytest.mark.slow)],
 )
 def test_an_unconstrained_autoregression_of_a_random_walk_is_least_squares(order, terms, missing):
     powers = np.vander(np.arange(200.0), terms, increasing=True)
