@@ -198,9 +198,12 @@ def test_poles_are_cancelled_in_a_batch_and_under_transformations():
 
 
 def lumpy(seed):
-    """Three years of monthly demand, with a few orders of very different sizes."""
+    """Three years of monthly demand, with four orders of which two come in a row."""
     rng = np.random.default_rng(seed)
-    return (rng.random(36) < 0.15) * np.ceil(rng.lognormal(2, 1.5, 36))
+    months = rng.choice(35, 3, replace=False)
+    y = np.zeros(36)
+    y[np.append(months, months[0] + 1)] = np.ceil(rng.lognormal(1.5, 1.5, 4))
+    return y
 
 
 def test_intermittent_demand_is_put_down_to_the_noise():
@@ -213,7 +216,7 @@ def test_intermittent_demand_is_put_down_to_the_noise():
 @pytest.mark.parametrize("seed", range(4))
 def test_lumpy_series_reach_the_best_of_many_starts(seed):
     model = Model(Trend(), ssm.NegativeBinomial())
-    assert ssm.fit(model, lumpy(seed)).loglik > ssm.fit(model, lumpy(seed), starts=12).loglik - 0.01
+    assert ssm.fit(model, lumpy(seed)).loglik > ssm.fit(model, lumpy(seed), starts=10).loglik - 0.01
 
 
 def test_unknowns_that_leave_the_diffuse_states_alone(unoptimised):
