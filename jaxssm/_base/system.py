@@ -60,6 +60,13 @@ class Structure:
         q = sum(self.diffuse)
         return np.arange(q) < q - len(self.profiled)
 
+    @property
+    def with_unknown_roots(self) -> np.ndarray:
+        """Which states are diffuse, disturbed, and carried on by entries of T that may change."""
+        m = len(self.diffuse)
+        may_change = np.isnan(np.frombuffer(self.pattern).reshape(m, m)).any(axis=0)
+        return may_change & np.array(self.diffuse, bool) & np.isin(np.arange(m), self.disturbed)
+
 
 class UnpaddedSizes(NamedTuple):
     """The sizes that a padded system had before padding, which are known only at run time.
@@ -70,6 +77,7 @@ class UnpaddedSizes(NamedTuple):
         disturbances: The number of disturbances.
         selection: Marks the state of each diffuse column. Unused columns are all false.
         integrated: Which of those columns are integrated out, or None if none is profiled.
+        with_unknown_roots: The mask of that name in the structure.
         moves: For T and Z, whose gradients are costly, whether they depend on any parameter.
     """
 
@@ -78,6 +86,7 @@ class UnpaddedSizes(NamedTuple):
     disturbances: Int[Array, ""]
     selection: Bool[Array, "m m"]
     integrated: Bool[Array, " m"] | None
+    with_unknown_roots: Bool[Array, " m"]
     moves: dict[str, Bool[Tensor, ""]]
 
 
@@ -134,6 +143,12 @@ class System(NamedTuple):
         """Which columns of `selection` are integrated out. It is None if none is profiled."""
         source = self.structure if self.unpadded is None else self.unpadded
         return source.integrated
+
+    @property
+    def with_unknown_roots(self) -> Bool[Tensor, " m"]:
+        """Which states are diffuse, disturbed, and carried on by entries of T that may change."""
+        source = self.structure if self.unpadded is None else self.unpadded
+        return source.with_unknown_roots
 
     @property
     def steps(self) -> Int[Array, ""] | None:

@@ -66,8 +66,7 @@ def fit(
         penalty: A function of `params` to subtract from the log-likelihood, such as minus a
             log-prior.
         marginal: Maximise and report the marginal likelihood, or the diffuse one. By default the
-            diffuse one is reported, and is maximised unless an unknown changes how diffuse states
-            reach the signal.
+            diffuse one is reported, and is maximised with any poles divided out.
         antithetic: As in `loglik`, like `information`.
         progress: Show how the search stands: by default on a terminal or in a notebook, once it
             has taken a few seconds. A long search stops at Ctrl-C either way.

@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.linalg import matmul, safe_divide
 from .._base.status import Status, first_failure
+from .._inputs.series import as_columns
 from .._jax.trees import Key, Tensor, module_of
 from .._kalman.likelihood import Likelihood, marginal_correction
+from .._kalman.pole_correction import pole_correction
 from .._model.assembly import AssembledModel
 from .approximations import Method, ModeStart, likelihood_at_mode
 from .importance import Sampler, effective_sample_size
@@ -91,7 +93,11 @@ def evaluate(
     if assembled.measured.transformed:
         value += jnp.sum(assembled.log_jacobians)
         for_boxcox = _boxcox_correction(assembled, base.rank)
-    if method.marginal:
+    if method.marginal and method.whitened:
+        seen = ~jnp.isnan(assembled.y)
+        for_marginal = pole_correction(assembled.system, as_columns(assembled.data), seen)
+        value += for_marginal
+    elif method.marginal:
         is_real = jnp.arange(n) < (n if steps is None else steps)
         for_marginal = marginal_correction(assembled.system, is_real)
         value += for_marginal

@@ -136,6 +136,7 @@ def _padded_system(system: System, sizes: Sizes, steps: Array) -> System:
             disturbances=jnp.int32(sizes.k),
             selection=jnp.asarray(selection),
             integrated=None if integrated is None else _widened(jnp.asarray(integrated), m),
+            with_unknown_roots=_widened(jnp.asarray(system.with_unknown_roots), m),
             moves={"T": np.array(True), "Z": np.array(True)},
         ),
     )

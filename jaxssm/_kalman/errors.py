@@ -19,7 +19,14 @@ from .._jax.kernel import fused
 from .._jax.loops import scan_some
 from .backward import signal_pass, variance_pass
 from .backward_scan import Sums
-from .diffuse import is_undetermined, least_squares, standardised, unit_null, weighted_innovations
+from .diffuse import (
+    given_profiled,
+    is_undetermined,
+    least_squares,
+    standardised,
+    unit_null,
+    weighted_innovations,
+)
 from .forward import State, forward
 from .likelihood import filter_status
 from .problem import Problem, prepare
@@ -225,9 +232,11 @@ def smoothed_signal_mean(system: System, y: Float[Array, "n p"]) -> SignalMean:
 def smoothed_signal(system: System, y: Float[Array, "n p"]) -> tuple[Array, Array]:
     """Return the mean and variance of each signal given all the data, where they determine it.
 
-    H must be diagonal. Nothing cancels however large it is, as it would in H - H D H.
+    Profiled states are held at their estimates, and add no variance. H must be diagonal. Nothing
+    cancels however large it is, as it would in H - H D H.
     """
     problem, gains, _, delta = factorise(prepare(system, y), keep=False)
+    delta = given_profiled(delta, system.integrated)
     back = signal_pass(problem, gains, weighted_innovations(gains, delta), variances=True)
     columns = matmul(gains.fitted, delta.basis[None]) + gains.f[..., None] * back.u + back.Mr
     # H / F is the share of the signal's variance that its own observation leaves.
