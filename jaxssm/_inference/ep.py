@@ -20,7 +20,7 @@ from .._families.observations import Observations
 from .._families.quadrature import Cells, Site, Tilted
 from .._jax.control import while_loop
 from .._jax.trees import stack
-from .._kalman.errors import smoothed_signal
+from .._kalman.smoothed_signal import smoothed_signal
 from .._model.assembly import Mode
 from .approximating_model import (
     ApproximatingModel,

@@ -14,8 +14,8 @@ from .._base.linalg import epsilon, safe_divide
 from .._base.status import Status, first_failure, status_if_not
 from .._families.quadrature import Cells
 from .._jax.control import in_any_mode, while_loop
-from .._kalman.errors import smoothed_signal_mean
 from .._kalman.problem import prepare
+from .._kalman.smoothed_signal import smoothed_signal_mean
 from .._kalman.solve import apply, factorise, intercepts, solve
 from .._model.assembly import Mode
 from .approximating_model import ApproximatingModel, ApproximationInputs, linearise, log_factor

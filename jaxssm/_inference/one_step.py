@@ -15,8 +15,8 @@ from .._base.linalg import diagonal_matrix
 from .._base.status import Status, first_failure
 from .._jax.loops import map_times
 from .._jax.trees import Key, Tree
-from .._kalman.errors import one_step_signal
 from .._kalman.filtering import Checkpoint, Filtered
+from .._kalman.predicted_signal import one_step_signal
 from .._kalman.smoother import full_H
 from .._model.assembly import AssembledModel
 from .._model.baselines import Baseline
