@@ -92,6 +92,8 @@ def diagnose_bound(
 
     errors = np.asarray(residuals.one_step, float)
     lags = _default_lags(errors) if lags is None else to_count(lags, "lags", 1)
+    # No two residuals are further apart than this.
+    lags = min(lags, max(len(errors) - 1, 1))
     tests = [_test_series(column, lags) for column in errors.T]
 
     times = range(len(errors)) if labels.data.index is None else labels.data.index

@@ -13,6 +13,7 @@ from reference import INDEX, load, mostly_slow, names
 import jaxssm as ssm
 from jaxssm import ARIMA, Free, Gaussian, Model, Poisson, Regression, Seasonal, Trend, route
 from jaxssm._inference.repetitions import forget
+from jaxssm._jax.background import wait_for_background
 from jaxssm._jax.executables import unload
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -152,6 +153,7 @@ def test_a_loop_of_fits_is_specialised_only_once_that_pays(compilations, choices
     forget()
     model, ys = Model(Trend()), RNG.normal(size=(150, 100)).cumsum(axis=1) + X[:100]
     first = ssm.fit(model, ys[0])
+    wait_for_background()
     compilations.clear()
     for y in ys[1:30]:
         ssm.fit(model, y)

@@ -145,6 +145,7 @@ def test_diagnostics_agree_with_statsmodels_and_find_the_dam():
         (1913, "flow"),
         (1899, "level"),
     ]
+    assert ssm.diagnose(model, NILE, lags=10**9).lags == len(NILE) - 1
     gappy = ssm.diagnose(model, NILE.where(NILE.index % 2 == 0), lags=2)
     e = gappy.residuals[np.isfinite(gappy.residuals)]
     e, n = e - e.mean(), len(e)
