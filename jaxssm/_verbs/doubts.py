@@ -59,7 +59,7 @@ _EXPLANATIONS = {
     Doubt.LUMPY_COUNTS: (
         "Its mean or spread is far beyond the data. Zeros beside larger counts make the signal "
         "very uncertain, and the log link turns that into huge values. Use the Gaussian family, "
-        "or NegativeBinomial() with Trend(variance=0)."
+        "or with more than a few counts above 0, NegativeBinomial() with Trend(variance=0)."
     ),
     Doubt.LONG_TAIL: (
         "Its mean or standard deviation is infinite or far beyond the data, because the "
