@@ -205,7 +205,7 @@ def _growth(rates: Float[Tensor, "*batch rows p"], steps: int) -> Float[Tensor, 
     xp = module_of(rates)
     dtype = rates.dtype
     observed = xp.isfinite(rates)
-    sizes = abs(rates)
+    sizes = xp.abs(rates)
     n = sizes.shape[-2]
     rows = np.arange(n, dtype=np.int32).reshape((1,) * (sizes.ndim - 2) + (n, 1))
     first = xp.where(observed, rows, n).min(axis=-2, keepdims=True, initial=n)
