@@ -14,7 +14,6 @@ from .._base.status import Status
 from .._inference.importance import effective_sample_size
 from .._inference.posterior import Window
 from .._inputs.series import as_columns, time_labels
-from .._jax.memory import reserve
 from .._jax.trees import Tensor, Tree
 from .._kalman.simulation import Paths
 from .._model.assembly import AssembledModel
@@ -147,14 +146,6 @@ def _weights_subplot(log_weights: np.ndarray) -> Subplot:
     )
 
 
-def reserve_draws(assembled: AssembledModel, draws: int) -> None:
-    """Raise if this many whole draws would not fit in memory."""
-    n, p = assembled.y.shape
-    _, m, k = assembled.system.R.shape
-    remedy = "Take fewer draws, or pass keep= to sample to store only what you need of each."
-    reserve(draws * n * (m + k + 3 * p), assembled.y.dtype, f"Storing {draws} draws", remedy)
-
-
 def with_observations(
     assembled: AssembledModel, window: Window, paths: Paths, key: PRNGKeyArray
 ) -> Draw:
@@ -174,8 +165,8 @@ def with_observations(
         restored = assembled.measured.rows(*window).at("_inverse_transform", observation)
         observation = jnp.where(jnp.isnan(y), restored, window.cut(as_columns(assembled.data)))
     return Draw(
-        state=paths.state,
-        signal=paths.signal,
+        state=assembled.usual_states(paths.state),
+        signal=assembled.usual_signals(paths.signal),
         state_noise=paths.state_noise,
         observation_noise=noise,
         observation=observation,

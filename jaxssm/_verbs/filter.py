@@ -15,6 +15,7 @@ from .._base.status import Status
 from .._inference.approximations import Method, approximation_for
 from .._inference.evaluation import evaluate
 from .._inference.execution import run
+from .._inference.footprint import Storage
 from .._inference.one_step import Resumption, one_step, resumed
 from .._inference.routes import Work
 from .._inputs.arrays import is_frame
@@ -25,6 +26,7 @@ from .._inputs.time.continuing import labels_after
 from .._jax.trees import Key, Tensor, replace
 from .._kalman.filtering import Checkpoint, Filtered
 from .._model.assembly import AssembledModel
+from .._model.baselines import Baseline
 from .._model.binding import BoundModel, bind
 from .._model.continuation import check_same_states, define_states
 from .._model.models import AnyModel
@@ -71,6 +73,7 @@ class FilterResult(WithMoments):
     status: Status | Array
     _y: LikeY = eqx.field(repr=False)
     _checkpoint: Checkpoint | None = eqx.field(repr=False)
+    _baseline: Baseline | None = eqx.field(default=None, kw_only=True, repr=False)
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -125,7 +128,8 @@ def filter(
         model, draws=draws, key=key, antithetic=antithetic, information=information
     )
     posteriors = 1 if method.is_recursive else len(bound.y)
-    work = Work("filter", bound.model, bound.y, method, posteriors)
+    storage = Storage(filter="covariances", remedy="Filter the series in pieces with start=.")
+    work = Work("filter", bound.model, bound.y, method, posteriors, storage=storage)
     result, layout = run(work, _filter, method, key, resumption(start, method))
     labels = labels_of(bound, layout)
     labels = labels.replace(model=labels.model.replace(definitions=define_states(bound)))
@@ -136,7 +140,10 @@ def _filter(
     assembled: AssembledModel, method: Method, key: Key, start: Resumption | None
 ) -> FilterResult:
     """Return the filtered moments of an assembled model, without labels."""
-    steps = one_step(assembled, method, key) if start is None else resumed(assembled, method, start)
+    if start is None:
+        steps = one_step(assembled, method, key)
+    else:
+        assembled, steps = resumed(assembled, method, start)
     y = assembled.data
     single = assembled.single
     kalman = steps.exact
@@ -152,9 +159,9 @@ def _filter(
         diffuse_variance = kalman.Finf.reshape(y.shape)
     mean = moments(assembled.measured.restored(steps.mean), single)
     result = FilterResult(
-        predicted=moments(steps.predicted),
-        filtered=moments(steps.filtered),
-        signal=moments(steps.signal, single),
+        predicted=moments(assembled.usual_states(steps.predicted)),
+        filtered=moments(assembled.usual_states(steps.filtered)),
+        signal=moments(assembled.usual_signals(steps.signal), single),
         mean=linked(mean, steps.signal, assembled.measured),
         innovation=nan_where_missing(moments(steps.innovation(assembled.y), single)),
         sequential=sequential,
@@ -165,6 +172,7 @@ def _filter(
         status=steps.status,
         _y=y,
         _checkpoint=None if kalman is None else kalman.checkpoint,
+        _baseline=assembled.baseline,
     )
     result = nan_on_failure(result, steps.status)
     impossible = steps.status == Status.IMPOSSIBLE_DATA.value
@@ -187,7 +195,7 @@ def resumption(start: FilterResult | None, method: Method) -> Resumption | None:
     status = start.status
     if not isinstance(status, jax.Array):
         status = jax.device_put(int(status))
-    return Resumption(checkpoint=start._checkpoint, status=status)
+    return Resumption(checkpoint=start._checkpoint, status=status, baseline=start._baseline)
 
 
 def bind_after(

@@ -13,7 +13,7 @@ from .._base.gaussians import DiagonalNormal
 from .._base.status import Status, first_failure
 from .._inference.approximations import Method
 from .._inference.execution import execute
-from .._inference.footprint import is_large, reserve_covariances, reserve_gains
+from .._inference.footprint import Storage, is_large
 from .._inference.posterior import observation_noise, posterior
 from .._inference.routes import Work, choose_execution
 from .._inputs.kinds import Series
@@ -177,6 +177,7 @@ def smooth_bound(
         method,
         separable=covariances is not True,
         arguments=(key, covariances),
+        storage=smoothing_storage(method, covariances),
     )
     execution = choose_execution(work)
     if covariances == "marginal" and execution.padded:
@@ -188,16 +189,20 @@ def smooth_bound(
     return finish(result, labels_of(bound, layout), throw, method.draws)
 
 
+def smoothing_storage(method: Method, covariances: Covariances) -> Storage:
+    """Return what `smoothed` stores. Without draws, it can find variances without covariances."""
+    if not covariances or (covariances == "marginal" and not method.draws):
+        return Storage()
+    remedy = "Pass covariances='marginal' and no draws, or covariances=False for the means."
+    return Storage(filter="covariances", remedy=remedy)
+
+
 def smoothed(
     assembled: AssembledModel, method: Method, key: Key, covariances: Covariances
 ) -> SmoothResult:
     """Return the smoothed moments of an assembled model, without labels."""
-    reserve_gains(assembled)
     if covariances == "marginal" and is_large(assembled) and not method.draws:
         return _smooth_variances_only(assembled, method)
-    if covariances:
-        remedy = "Pass covariances='marginal' and no draws, or covariances=False for the means."
-        reserve_covariances(assembled, "Smoothing", remedy)
     result = _smooth_in_full(assembled, method, key, bool(covariances))
     if covariances == "marginal":
         return _without_covariances(result, assembled.layout)
@@ -210,13 +215,13 @@ def _smooth_in_full(
     """Return the means with their full covariance matrices, or else the means alone."""
     given_data = posterior(assembled, method, key, covariances=covariances)
     single = assembled.single
-    state = given_data.state
+    state = assembled.usual_states(given_data.state)
     units = jnp.sqrt(given_data.smoothed.problem.spread)
     mean = moments(assembled.measured.restored(given_data.mean), single, covariances)
     loadings = _loadings(assembled, state.mean, given_data.smoothed.drift[..., 0], units)
     result = SmoothResult(
         state=moments(state, False, covariances),
-        signal=moments(given_data.signal, single, covariances),
+        signal=moments(assembled.usual_signals(given_data.signal), single, covariances),
         mean=linked(mean, given_data.signal, assembled.measured),
         state_noise=moments(given_data.state_noise, False, covariances),
         observation_noise=moments(observation_noise(assembled, given_data), single, covariances),
@@ -270,15 +275,16 @@ def _smooth_variances_only(assembled: AssembledModel, method: Method) -> SmoothR
 
     status = first_failure(mode.status, given_data.status)
     units = jnp.sqrt(given_data.problem.spread)
-    loadings = _loadings(assembled, given_data.state.mean, given_data.drift, units)
+    state = assembled.usual_states(given_data.state)
+    loadings = _loadings(assembled, state.mean, given_data.drift, units)
     group_variances = GroupVariances(
-        variance=given_data.state.variance[:, None], groups=groups, cov=given_data.parts
+        variance=state.variance[:, None], groups=groups, cov=given_data.parts
     )
     single = assembled.single
     mean_of_y = marginal_moments(assembled.measured.restored(mean), single)
     result = SmoothResult(
-        state=marginal_moments(given_data.state),
-        signal=marginal_moments(signal, single),
+        state=marginal_moments(state),
+        signal=marginal_moments(assembled.usual_signals(signal), single),
         mean=linked(mean_of_y, signal, assembled.measured),
         state_noise=marginal_moments(given_data.state_noise),
         observation_noise=marginal_moments(noise, single),
