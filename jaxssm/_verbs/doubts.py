@@ -59,7 +59,7 @@ _EXPLANATIONS = {
     Doubt.LUMPY_COUNTS: (
         "Its mean or spread is far beyond the data. Zeros beside larger counts make the signal "
         "very uncertain, and the log link turns that into huge values. Use the Gaussian family, "
-        "or NegativeBinomial() with Trend(variance=0)."
+        "or with more than a few counts above 0, NegativeBinomial() with Trend(variance=0)."
     ),
     Doubt.LONG_TAIL: (
         "Its mean or standard deviation is infinite or far beyond the data, because the "
@@ -205,7 +205,7 @@ def _growth(rates: Float[Tensor, "*batch rows p"], steps: int) -> Float[Tensor, 
     xp = module_of(rates)
     dtype = rates.dtype
     observed = xp.isfinite(rates)
-    sizes = abs(rates)
+    sizes = xp.abs(rates)
     n = sizes.shape[-2]
     rows = np.arange(n, dtype=np.int32).reshape((1,) * (sizes.ndim - 2) + (n, 1))
     first = xp.where(observed, rows, n).min(axis=-2, keepdims=True, initial=n)
