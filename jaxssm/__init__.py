@@ -29,6 +29,7 @@ from ._unknowns.free import Free, FreeCovariance
 from ._verbs.approximate import approximate
 from ._verbs.diagnose import diagnose
 from ._verbs.diagonalize import diagonalize
+from ._verbs.doubts import ForecastWarning
 from ._verbs.filter import filter
 from ._verbs.forecast import forecast
 from ._verbs.impulse_responses import impulse_responses, variance_decomposition
@@ -57,6 +58,7 @@ __all__ = [
     "Family",
     "Fit",
     "Fits",
+    "ForecastWarning",
     "Free",
     "FreeCovariance",
     "Gamma",

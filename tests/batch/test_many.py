@@ -36,6 +36,7 @@ def solo(model, y, **options):
 
 
 @pytest.mark.quick
+@pytest.mark.filterwarnings("ignore:The forecast is doubtful for series 4. Its mean or spread")
 @pytest.mark.parametrize("counts", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_awkward_series_leave_the_others_alone(counts):
     good = list((COUNTS if counts else YS)[:14, :25])

@@ -103,7 +103,8 @@ def test_forecasts_and_diagnostics(x):
     model, later = panel(x), np.concatenate([x, x[:, :2]], axis=1)
     longer = np.vstack([Y, np.full((2, P), np.nan)])
     whole = ssm.smooth(panel(later), longer).signal
-    found = ssm.forecast(model, Y, 2, future={"regression": list(x[:, :2])}, target="signal")
+    with pytest.warns(ssm.ForecastWarning, match="series '5'\\. It is NaN"):
+        found = ssm.forecast(model, Y, 2, future={"regression": list(x[:, :2])}, target="signal")
     same((found.mean, found.std), (whole.mean[N:], whole.std[N:]))
     found, whole = (ssm.diagnose(each, Y, threshold=0.5) for each in (model, model.state_space(Y)))
     same(found.residuals, whole.residuals)

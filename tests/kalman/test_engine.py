@@ -176,7 +176,8 @@ def test_unidentified_states_are_named_and_the_rest_is_estimated(x, undetermined
     assert_allclose(smoothed.signal.mean, reduced.signal.mean, atol=1e-9)
     assert_allclose(smoothed.signal.std, reduced.signal.std, atol=1e-9)
     assert_allclose(ssm.loglik(model, y), ssm.loglik(level(), y) - np.log(1 + x) / 2)
-    ahead = ssm.forecast(model, y, 2, future={"x": [x, x + 1]})
+    with pytest.warns(ssm.ForecastWarning, match="not determined"):
+        ahead = ssm.forecast(model, y, 2, future={"x": [x, x + 1]})
     assert_allclose(ahead.mean[0], reduced.signal.mean[-1])
     assert (ahead.lower[1], ahead.upper[1]) == (-np.inf, np.inf)
 
