@@ -162,7 +162,7 @@ def _across_boundaries(
     # A variance at 0 is raised as in the candidate that has it highest.
     highest = space.candidates[xp.argmax(space.candidates, axis=0)]
     goes_along = (highest != space.start[None]) & (space.variances & ~on_bound)[None]
-    plus_loglik = xp.where(own | goes_along, highest, x[None])
+    raised = xp.where(own | goes_along, highest, x[None])
 
     # Any other is lowered, and the other coordinates follow by the estimate of the Hessian.
     near_bound = xp.where(is_ma, 1.45 * xp.sign(xp.sin(x)), 1e-3 * space.start)
@@ -174,7 +174,7 @@ def _across_boundaries(
     is_near = on_bound | (step_to_bound**2 < _NEAR**2 * variances)
     small_variance = space.variances & space.folded & (space.variances.sum() > 1) & is_near
     return (small_variance | is_ma) & space.guessed, xp.where(
-        on_bound[:, None], plus_loglik, lowered
+        on_bound[:, None], raised, lowered
     )
 
 
