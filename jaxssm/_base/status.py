@@ -51,7 +51,7 @@ _MESSAGES = {
     ),
     Status.INVALID_DATA: (
         "The data are not valid: y is infinite or outside its family's support, or an input "
-        "is NaN where y is observed. Set y to NaN in those rows."
+        "is not finite where y is observed. Set y to NaN in those rows."
     ),
     Status.IMPOSSIBLE_DATA: (
         "The data are impossible under the model: an observation that has zero variance "
@@ -73,12 +73,11 @@ _MESSAGES = {
     ),
     Status.EXACT_FIT: (
         "The model reproduces the data exactly with every variance at 0, so the likelihood "
-        "has no maximum. The returned model has those zero variances, and can forecast."
+        "has no maximum. The returned model has its variances at or next to 0, and can forecast."
     ),
     Status.NOT_CONVERGED: (
-        "The fit did not converge. Raise max_steps, pass starts=, give starting values with "
-        "Free(start), use float64, or simplify the model. With marginal=False the search may "
-        "have run into a pole of the diffuse likelihood: leave that argument out."
+        "The fit did not converge, so its estimates are only the best that the search reached. "
+        "Call fit on this series alone and outside jit: its warning gives the cause and a remedy."
     ),
     Status.NOT_RUN: (
         "The batch was interrupted before this series was fitted, or a backtest has no such origin "
@@ -95,12 +94,15 @@ _MESSAGES = {
 class StatusError(ValueError, RuntimeError):
     """Raised by a verb, called eagerly, whose status is not `Status.OK`."""
 
+    # What the verb knows of the cause, beyond the status.
+    _detail = ""
+
     def __init__(self, status: Status) -> None:
         super().__init__(status)
         self.status = status
 
     def __str__(self) -> str:
-        return f"{self.status.name}: {self.status.message}"
+        return f"{self.status.name}: {self.status.message} {self._detail}".rstrip()
 
 
 def status_if_not(ok: ArrayLike, failure: Status) -> Int[Array, ""]:

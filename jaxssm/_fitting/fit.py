@@ -1,12 +1,15 @@
 """`fit`."""
 
 from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
 from typing import cast
 
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.notices import warn
 from .._base.status import Status, StatusError, check_status
+from .._inference.approximations import Exact
 from .._inference.routes import choose_execution
 from .._inputs.kinds import Series
 from .._inputs.series import Data
@@ -22,8 +25,9 @@ from .._verbs.result_labels import ResultLabels
 from .arguments import bind_to_fit, make_objective, read_search_options
 from .estimation import Estimates, run_search, search_work
 from .fit_result import Fit
+from .messages import constant_columns, explain_fit, name_cases, name_columns, note_on_constants
 from .objective import Objective, Penalty
-from .optimum import USABLE
+from .optimum import USABLE, Optimum, SearchOptions
 from .search.optimizers import Optimizer
 
 
@@ -91,13 +95,38 @@ def fit(
 
     result = make_fit(model, objective, estimates, Data(bound.y, bound.labels))
     if isinstance(result.status, Status):
-        if result.status not in USABLE:
-            if throw:
-                raise StatusError(result.status)
-        elif result.status != Status.OK:
-            warn(result.status.message, ConvergenceWarning)
+        _report(estimates.optimum, objective, options, bound.labels.series, throw)
         warn_of_weights(result.ess, method.draws)
     return result
+
+
+def _report(
+    optimum: Optimum,
+    objective: Objective,
+    options: SearchOptions,
+    names: Sequence[str] | None,
+    throw: bool,
+) -> None:
+    """Raise or warn if an eager fit did not end well, or if a constant column may distort it."""
+    status = Status(int(optimum.status))
+    if status == Status.OK:
+        if _suffers_from_constants(objective):
+            note = note_on_constants(objective.y, names, explained=False)
+            if note:
+                warn(note)
+    elif status in USABLE:
+        warn(explain_fit(optimum, objective, options, names), ConvergenceWarning)
+    elif throw:
+        error = StatusError(status)
+        error._detail = note_on_constants(objective.y, names, explained=False)
+        raise error
+
+
+def _suffers_from_constants(objective: Objective) -> bool:
+    """Return whether a model estimates something from several Gaussian series."""
+    unknowns = objective.unknowns
+    is_gaussian = isinstance(objective.method.approximation, Exact)
+    return is_gaussian and unknowns.width > 1 and bool(unknowns.names)
 
 
 def make_fit(model: Form | Build, objective: Objective, estimates: Estimates, data: Data) -> Fit:
@@ -122,13 +151,63 @@ def make_fit(model: Form | Build, objective: Objective, estimates: Estimates, da
     )
 
 
-def warn_of_failures(statuses: Tensor, what: str, opening: str = "") -> None:
-    """Warn once of all the bad statuses of a batch, with a count of each."""
-    counts = Counter(Status(int(status)).name for status in statuses[statuses != Status.OK])
-    if counts:
-        listed = ", ".join(f"{count} {name}" for name, count in counts.most_common())
+def warn_of_failures(
+    statuses: Tensor, what: str, name_of: Callable[[int], str], opening: str = ""
+) -> None:
+    """Warn once of all the bad statuses of a batch, with a count and the first few cases of each.
+
+    Args:
+        statuses: One for each case.
+        what: The cases in the plural, such as "series".
+        name_of: Names the case at a position.
+        opening: The first sentence of the warning.
+    """
+    statuses = np.asarray(statuses)
+    counts = Counter(statuses[statuses != Status.OK].tolist())
+    if not counts:
+        return
+    groups = [
+        f"{count} {Status(status).name}: {name_cases(statuses == status, name_of)}"
+        for status, count in counts.most_common()
+    ]
+    warn(
+        f"{opening}{counts.total()} of {len(statuses)} {what} did not converge "
+        f"({'; '.join(groups)}). See .status, and Status(...).message for each cause.",
+        ConvergenceWarning,
+    )
+
+
+def warn_of_batch(
+    optima: Optimum,
+    objective: Objective,
+    ys: np.ndarray,
+    ids: Sequence[Hashable],
+    names: Sequence[str] | None,
+    opening: str,
+) -> None:
+    """Warn of the series of a batch that did not end well, and name their constant columns.
+
+    Args:
+        optima: Those of all series.
+        objective: What they share.
+        ys: Their data, with a first axis over the batch.
+        ids: Their names.
+        names: Those of the columns of each.
+        opening: As in `warn_of_failures`.
+    """
+    # The columns that are constant or fitted exactly. A single one needs no name.
+    degenerate = np.zeros(optima.exact_series.shape, bool)
+    if objective.unknowns.width > 1:
+        degenerate = constant_columns(ys) | np.asarray(optima.exact_series)
+
+    def name_of(i: int) -> str:
+        label = repr(ids[i]) if isinstance(ids[i], str) else str(ids[i])
+        return f"{label} in {name_columns(degenerate[i], names)}" if degenerate[i].any() else label
+
+    warn_of_failures(optima.status, "series", name_of, opening)
+    distorted = degenerate.any(axis=1) & (optima.status == Status.OK)
+    if distorted.any() and _suffers_from_constants(objective):
         warn(
-            f"{opening}{counts.total()} of {len(statuses)} {what} did not converge ({listed}). See "
-            ".status, and Status(...).message for each cause.",
-            ConvergenceWarning,
+            "A column that is constant or fitted exactly can distort the estimates for the other "
+            f"columns of its series: {name_cases(distorted, name_of)}. Fit those alone."
         )

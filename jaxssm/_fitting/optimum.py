@@ -8,17 +8,19 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.linalg import epsilon
 from .._base.status import Status, first_failure, status_if_not
 from .._inference.approximations import Method
 from .._inference.evaluation import Evaluation
 from .._jax.trees import Tensor, module_of
+from .._model.parameters.space import SearchSpace
 from .evaluators import Evaluator
 from .objective import Calibration
-from .search.bfgs import CONVERGED
+from .search.bfgs import CONVERGED, STALLED, Point
 from .search.drivers import ValueAndGrad
+from .search.exact import nearly_zero
 from .search.machine import Search, SearchState
 from .search.optimizers import BfgsStepper, OptaxStepper, Optimizer, Stepper
 
@@ -51,6 +53,8 @@ class Optimum(NamedTuple):
         penalised: What the search maximised.
         observations: How many values of y carry information.
         diffuse: How many of those went to determining diffuse states.
+        outcome: How the best descent ended, as in `Descent`.
+        exact_series: The series that the model reproduces exactly.
     """
 
     x: Float[Array, "*batch size"]
@@ -64,6 +68,8 @@ class Optimum(NamedTuple):
     observations: Int[Array, "*batch"]
     diffuse: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
+    outcome: Int[Array, "*batch"]
+    exact_series: Bool[Array, "*batch p"]
 
     def criteria(self) -> tuple[Array, Array]:
         """Return AIC and BIC, which count the diffuse states among the parameters (DK 7.4)."""
@@ -115,22 +121,32 @@ def _search(evaluator: Evaluator, options: SearchOptions, method: Method) -> Sea
 
 
 def _optimum(evaluator: Evaluator, state: SearchState) -> Optimum:
+    """Judge the best point of a search that has ended."""
     point = state.best.point
     evaluation: Evaluation = point.extra
     xp = module_of(point.x)
     has_residuals = (state.observations > state.rank) | (len(point.x) == 0)
-    is_finite = evaluation.residual_dof + evaluation.rank >= state.observations
-    converged = state.best.outcome == CONVERGED
-    converged &= ~evaluator.space.presses_on_unit_root(point.x, point.gradient)
+    at_unit_root = evaluator.space.presses_on_unit_root(point.x, point.gradient)
+    outcome = state.best.outcome
+    outcome = xp.where(at_unit_root & (outcome == CONVERGED), STALLED, outcome).astype(np.int32)
+
+    # These variances stay positive, because the filter lost its accuracy when they were 0.
+    short_of_zero = state.exact.vanishing & (point.x != 0)
+    is_infinite = evaluation.residual_dof + evaluation.rank < state.observations
+    approached = _nearly_exact_series(evaluator.space, point) & (outcome == STALLED)
+    is_exact = is_infinite | short_of_zero.any() | approached.any()
+    exact_series = approached | (is_infinite & evaluation.exact)
+    exact_series = xp.where(state.exact.series.any(), state.exact.series | approached, exact_series)
     status = first_failure(
         evaluation.status,
         status_if_not(has_residuals, Status.TOO_FEW_OBSERVATIONS),
-        status_if_not(is_finite, Status.EXACT_FIT),
-        status_if_not(converged, Status.NOT_CONVERGED),
+        status_if_not(~is_exact, Status.EXACT_FIT),
+        status_if_not(outcome == CONVERGED, Status.NOT_CONVERGED),
     )
 
     usable = (status == np.array(USABLE, np.int32)).any()
-    x = xp.where(usable, point.x, xp.nan)
+    x = xp.where(short_of_zero, nearly_zero(point.x), point.x)
+    x = xp.where(usable, x, xp.nan)
     loglik = xp.where(usable, evaluator.objective.reported_loglik(evaluation), xp.nan)
     loglik = xp.where(status == Status.EXACT_FIT.value, xp.inf, loglik)
     return Optimum(
@@ -145,4 +161,21 @@ def _optimum(evaluator: Evaluator, state: SearchState) -> Optimum:
         observations=state.observations,
         diffuse=evaluation.rank,
         status=status,
+        outcome=outcome,
+        exact_series=exact_series,
     )
+
+
+def _nearly_exact_series(space: SearchSpace, point: Point) -> Bool[Array, " p"]:
+    """Mark the series that a stalled search was about to reproduce exactly.
+
+    It cannot get all the way if that takes one precise value of a parameter, as a straight line
+    does of a Box-Cox power, or if a `build` function hides which parameters are variances.
+    """
+    evaluation: Evaluation = point.extra
+    eps = epsilon(point.x)
+    # Data that vary little about a large mean have small errors too, but ordinary variances.
+    has_variance = ((abs(point.x) > eps**0.25) & space.variances)[None] & space.concerns
+    is_close = (evaluation.misfit <= eps**0.65) & ~has_variance.any(axis=1)
+    # A series with a single observation is always reproduced, and is not why others stall.
+    return is_close & (~evaluation.exact | is_close.all())

@@ -144,7 +144,7 @@ class Panel(Engine):
         shares, places = over_members(of_member, model, y)
         sums = jax.tree.map(lambda x: jnp.sum(x, dtype=x.dtype), shares._replace(mode=None))
         joined = join_members(shares, places)
-        return sums._replace(status=joined.status, mode=joined.mode, exact=joined.exact)
+        return sums._replace(status=joined.status, mode=joined.mode, misfit=joined.misfit)
 
     def apply(
         self, function: Callable[[AssembledModel], Tree], model: Form, y: Tensor

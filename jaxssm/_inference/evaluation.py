@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.linalg import matmul, safe_divide
+from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure
 from .._jax.trees import Key, Tensor, module_of
+from .._kalman.forward import ROUNDINGS
 from .._kalman.likelihood import Likelihood, marginal_correction
 from .._model.assembly import AssembledModel
 from .approximations import Method, ModeStart, likelihood_at_mode
@@ -26,7 +27,8 @@ class Evaluation(NamedTuple):
         ess: The effective sample size of the importance draws.
         residual_dof: The number of informative observations beyond those the diffuse states use.
         rank: The number that they use.
-        exact: Whether the model reproduces the data whatever its variances.
+        misfit: The largest innovation of each series, relative to the size of its data. It is
+            infinite for a series that is not Gaussian.
         marginal_correction: What `value` holds beyond the diffuse log-likelihood.
         boxcox_correction: What a search adds, so that the best Box-Cox power has no units.
     """
@@ -37,9 +39,14 @@ class Evaluation(NamedTuple):
     ess: Float[Array, ""]
     residual_dof: Int[Array, ""]
     rank: Int[Array, ""]
-    exact: Bool[Array, ""]
+    misfit: Float[Array, " p"]
     marginal_correction: Float[Array, ""]
     boxcox_correction: Float[Array, ""]
+
+    @property
+    def exact(self) -> Bool[Array, " p"]:
+        """The series that the model reproduces up to rounding, whatever its variances."""
+        return self.misfit <= ROUNDINGS * epsilon(self.misfit)
 
 
 def blank_evaluation(y: Float[Tensor, "n p"], method: Method) -> Evaluation:
@@ -54,7 +61,7 @@ def blank_evaluation(y: Float[Tensor, "n p"], method: Method) -> Evaluation:
         ess=zero,
         residual_dof=count,
         rank=count,
-        exact=xp.zeros((), bool),
+        misfit=xp.full(y.shape[1], np.inf, y.dtype),
         marginal_correction=zero,
         boxcox_correction=zero,
     )
@@ -106,7 +113,8 @@ def evaluate(
         ess=ess,
         residual_dof=base.residual_dof,
         rank=base.rank,
-        exact=base.exact,
+        # An exact fit of pseudo-observations is none of the data.
+        misfit=jnp.where(assembled.measured.gaussian[0], base.misfit, jnp.inf),
         marginal_correction=for_marginal,
         boxcox_correction=for_boxcox,
     )

@@ -14,7 +14,7 @@ from .._base.system import System
 from .._jax.control import in_any_mode
 from .._jax.loops import scan_time
 from .diffuse import Estimate, estimate, given_profiled, least_squares, log_determinant
-from .forward import ROUNDINGS, Gains, forward, keep_all
+from .forward import Gains, forward, keep_all
 from .gradient import NEED_STATES, gradients
 from .problem import Problem, prepare
 from .transition import Transition
@@ -29,14 +29,14 @@ class Likelihood(NamedTuple):
     Attributes:
         residual_dof: The number of informative observations beyond those the diffuse states use.
         rank: The number of observations that the diffuse states use.
-        exact: Whether every innovation is zero, up to rounding.
+        misfit: The largest innovation of each series, relative to the size of its data.
     """
 
     value: Float[Array, ""]
     status: Int[Array, ""]
     residual_dof: Int[Array, ""]
     rank: Int[Array, ""]
-    exact: Array
+    misfit: Float[Array, " p"]
 
 
 def loglik_from_terms(log_w: Array, log_det: Array, squares: Array, residual_dof: Array) -> Array:
@@ -52,12 +52,35 @@ def loglik_from_terms(log_w: Array, log_det: Array, squares: Array, residual_dof
     return (log_w - squares - constant) / 2 - log_det
 
 
+def _absolute_innovations(problem: Problem, gains: Gains, basis: Array) -> Float[Array, "n p"]:
+    """Return the size of each innovation, with delta at its estimate."""
+    return abs(problem.y - matmul(gains.fitted, basis[:, -1]))
+
+
+def _misfit(problem: Problem, gains: Gains, basis: Array) -> Float[Array, " p"]:
+    """Return the largest innovation of each series, relative to the size of its data.
+
+    Where observations are redundant, the earlier ones must predict them alone. The result is then
+    at least the rounding error of doing so, which data that are all 0 would not reveal.
+    """
+    error = jnp.where(problem.seen, _absolute_innovations(problem, gains, basis), 0)
+    largest_error = jnp.max(error, axis=0, initial=0)
+    largest_size = jnp.max(problem.size, axis=0, initial=0)
+    misfit = jnp.where(largest_error == 0, 0, largest_error / largest_size)
+
+    w = gains.w
+    has_redundant = jnp.any(problem.seen & (w == 0), axis=0)
+    least_w = jnp.min(jnp.where(w > 0, w, jnp.inf), axis=0, initial=jnp.inf)
+    condition = jnp.sqrt(jnp.max(w, axis=0, initial=0) / least_w)
+    return jnp.maximum(misfit, jnp.where(has_redundant, epsilon(w) * condition, 0))
+
+
 def filter_status(problem: Problem, gains: Gains, basis: Array) -> Int[Array, ""]:
     """Return the status of a forward pass, given the `basis` of the estimate of delta.
 
     It is OK if the pass stayed finite and each redundant observation equals its prediction.
     """
-    error = abs(problem.y - matmul(gains.fitted, basis[:, -1]))
+    error = _absolute_innovations(problem, gains, basis)
     cancelled = abs(gains.fitted[..., -1]) + jnp.sqrt(problem.fresh)
     allowed = epsilon(error) ** 0.65 * (problem.size + cancelled)
     finite = jnp.isfinite(jnp.where(problem.seen, error + gains.f, 0))
@@ -74,16 +97,13 @@ def _evaluate(problem: Problem, gains: Gains, delta: Estimate) -> Likelihood:
     count = jnp.sum(gains.w > 0, dtype=jnp.int32)
     rank = delta.rank(panel)
     log_w = log_product(jnp.where(gains.w == 0, 1, gains.w))
-    data_squares = jnp.sum(gains.w * problem.size**2)
-    rounding = ROUNDINGS * epsilon(delta.squares)
-    exact = panel.total(delta.squares) <= rounding**2 * panel.total(data_squares)
     log_det = log_determinant(integrated, panel)
     return Likelihood(
         value=loglik_from_terms(log_w, log_det, delta.squares, count - integrated.rank(panel)),
         status=filter_status(problem, gains, delta.basis),
         residual_dof=count - rank,
         rank=rank,
-        exact=exact,
+        misfit=_misfit(problem, gains, delta.basis),
     )
 
 

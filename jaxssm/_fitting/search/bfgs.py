@@ -5,7 +5,6 @@ the line search and the update share one call, which is most of what a first fit
 The same code runs traced, and on the host with NumPy arrays.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -63,7 +62,12 @@ class Descent(NamedTuple):
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees of one structure, array by array."""
-    return jax.tree.map(functools.partial(module_of(condition).where, condition), if_true, if_false)
+    xp = module_of(condition)
+
+    def choose(a: Array, b: Array) -> Array:
+        return a if a is b else xp.where(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def begin(x: Array, inverse_hessian: Array, extra: PyTree) -> Descent:

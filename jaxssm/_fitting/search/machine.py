@@ -5,9 +5,13 @@ for a few rounds, and at last puts on its bound whatever cannot be told from tha
 a loop of its own. So a driver compiles the objective once, and the searches of a batch need not
 wait for each other at the end of a descent.
 
+If the model reproduces a series exactly, the search breaks off, sets that series aside as the
+module `exact` describes, and begins again.
+
 The `extra` of each point must be an `Evaluation`. All of it runs traced, or with NumPy arrays.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,6 +26,7 @@ from ..._jax.trees import Tensor, module_of
 from ..._model.parameters.space import Coordinate, SearchSpace
 from . import bfgs
 from .bfgs import AT_POLE, CONVERGED, FAILED, RUNNING, Descent, Point, select
+from .exact import ExactSeries, before_probe, probe_point, read_probe
 from .optimizers import Stepper
 from .restarts import (
     Restarts,
@@ -29,12 +34,15 @@ from .restarts import (
     further_restarts,
     may_lead_elsewhere,
     rescaled,
+    single_evaluation,
     single_restart,
 )
 
 # Restarts beyond an optimum are sought in at most so many rounds. The last round is on the bounds.
 _ROUNDS = 3
 _LAST_ROUND = _ROUNDS + 1
+# The probe for series that are fitted exactly is a round of its own, before the first.
+_PROBE_ROUND = -1
 # Another round follows only one that gained this much.
 _WORTHWHILE_GAIN = 0.01
 # A descent that is not the best so far stops at this predicted gain.
@@ -54,6 +62,7 @@ class SearchState(NamedTuple):
         observations: The most informative observations that any point had.
         rank: The most diffuse states that the data determined at any point.
         steps: The steps of all descents that have ended.
+        exact: The series that are set aside, because the model reproduces them.
     """
 
     descent: Descent
@@ -65,6 +74,7 @@ class SearchState(NamedTuple):
     observations: Int[Array, ""]
     rank: Int[Array, ""]
     steps: Int[Array, ""]
+    exact: ExactSeries
 
     @property
     def running(self) -> Bool[Array, ""]:
@@ -86,12 +96,14 @@ class _Degeneracy(NamedTuple):
     """The ways in which a point ends its descent without being an optimum.
 
     Attributes:
-        exact: The model reproduces the data, so all variances want to be 0.
-        hopeless: The likelihood is infinite, or no observation is left to estimate from.
+        needs_probe: The model reproduces a series, whose variances may therefore want to be 0.
+        infinite: The likelihood is infinite.
+        hopeless: That, or no observation is left to estimate from.
         at_pole: Some diffuse state is no longer determined.
     """
 
-    exact: Bool[Array, ""]
+    needs_probe: Bool[Array, ""]
+    infinite: Bool[Array, ""]
     hopeless: Bool[Array, ""]
     at_pole: Bool[Array, ""]
 
@@ -122,10 +134,19 @@ class Search(NamedTuple):
 
     def init(self) -> SearchState:
         """Return the state before the first evaluation."""
+        space = self.space
+        state = self._fresh_state(before_probe(space))
+        # Links to other series can hide that one is fitted exactly, so the probe comes unasked.
+        if space.links.any() and self.blank.mode is None:
+            state = self._probing(state, space.start)
+        return self._begin_descent(state)
+
+    def _fresh_state(self, exact: ExactSeries) -> SearchState:
+        """Return a state that has its candidates ahead of it, and no descent under way."""
         start = self.space.start
         zero = module_of(start).zeros((), np.int32)
         nothing = bfgs.begin(start, self._first_inverse_hessian(start), self.blank)
-        state = SearchState(
+        return SearchState(
             descent=nothing,
             memory=None,
             best=nothing,
@@ -135,11 +156,20 @@ class Search(NamedTuple):
             observations=zero,
             rank=zero,
             steps=zero,
+            exact=exact,
         )
-        return self._begin_descent(state)
+
+    def _probing(self, state: SearchState, x: Float[Array, " size"]) -> SearchState:
+        """Return the state with nothing ahead of it but the probe that belongs to x."""
+        return state._replace(
+            round=module_of(x).full((), _PROBE_ROUND, np.int32),
+            restarts=single_evaluation(probe_point(self.space, x), len(state.restarts.x)),
+        )
 
     def step(self, state: SearchState, point: Point) -> SearchState:
         """Take in the evaluation at `state.trial`."""
+        xp = module_of(point.gradient)
+        point = point._replace(gradient=xp.where(state.exact.held, 0, point.gradient))
         descent, memory = self.stepper.advance(
             state.descent, state.memory, point, self.space, self._tolerance(state)
         )
@@ -147,15 +177,26 @@ class Search(NamedTuple):
         degeneracy = self._degeneracy(state)
         goes_on = (descent.outcome == RUNNING) & (descent.steps < self.max_steps)
         goes_on &= ~state.restarts.screening
-        goes_on &= ~(degeneracy.exact | degeneracy.hopeless | degeneracy.at_pole)
-
-        def move_on() -> SearchState:
-            ended = self._end_descent(state, degeneracy)
-            return self._begin_descent(self._next_round(ended, degeneracy))
-
+        goes_on &= ~(degeneracy.needs_probe | degeneracy.hopeless | degeneracy.at_pole)
         if isinstance(goes_on, jax.Array):
-            return cond(goes_on, lambda: state, move_on)
-        return state if goes_on else move_on()
+            return cond(goes_on, lambda: state, lambda: self._move_on(state, degeneracy))
+        return state if goes_on else self._move_on(state, degeneracy)
+
+    def _move_on(self, state: SearchState, degeneracy: _Degeneracy) -> SearchState:
+        """End a descent, and begin the next: a restart, the probe, or the first after the probe."""
+        point = state.descent.point
+        ended = self._end_descent(state, degeneracy)
+
+        def after_probe() -> SearchState:
+            fresh = self._fresh_state(read_probe(self.space, point))
+            return fresh._replace(descent=ended.descent, memory=ended.memory, steps=ended.steps)
+
+        following = self._next_round(ended, degeneracy)
+        following = _unless(
+            degeneracy.needs_probe, following, lambda: self._probing(ended, point.x)
+        )
+        following = _unless(state.round == _PROBE_ROUND, following, after_probe)
+        return self._begin_descent(following)
 
     def _first_inverse_hessian(self, x: Float[Array, " size"]) -> Float[Array, "size size"]:
         """Guess the inverse Hessian. The curvature of a variance grows towards its fold."""
@@ -172,6 +213,9 @@ class Search(NamedTuple):
         best = state.best
         x = state.restarts.x[state.restarts.next_row]
         xp = module_of(x)
+        exact = state.exact
+        goes_to_zero = exact.vanishing & (state.round == _LAST_ROUND)
+        x = xp.where(exact.held & ~goes_to_zero, exact.x, x)
         # The last descent polishes the best one. Its coordinates at 0 must not follow the others.
         polishing = (state.round == _LAST_ROUND) & (best.outcome == CONVERGED)
         coupled = outer(x != 0, x != 0) | np.eye(len(x), dtype=bool)
@@ -197,14 +241,16 @@ class Search(NamedTuple):
         undetermined at a pole.
         """
         space = self.space
-        found: Evaluation = state.descent.point.extra
-        valid = found.status == 0
+        evaluation: Evaluation = state.descent.point.extra
+        valid = evaluation.status == 0
         has_free_variance = (space.variances & ~space.frozen).any()
-        infinite = valid & (found.residual_dof + found.rank < state.observations)
+        infinite = valid & (evaluation.residual_dof + evaluation.rank < state.observations)
+        may_probe = has_free_variance & ~state.exact.probed & (state.round < _LAST_ROUND)
         return _Degeneracy(
-            exact=valid & found.exact & has_free_variance & (state.round < _LAST_ROUND),
-            hopeless=infinite | (valid & (found.residual_dof <= 0)),
-            at_pole=valid & (found.rank < state.rank) & ~infinite & ~space.variances.all(),
+            needs_probe=valid & evaluation.exact.any() & may_probe,
+            infinite=infinite,
+            hopeless=infinite | (valid & (evaluation.residual_dof <= 0)),
+            at_pole=valid & (evaluation.rank < state.rank) & ~infinite & ~space.variances.all(),
         )
 
     def _end_descent(self, state: SearchState, degeneracy: _Degeneracy) -> SearchState:
@@ -213,15 +259,24 @@ class Search(NamedTuple):
         restarts = state.restarts
         screening = restarts.screening
         outcome = xp.where(degeneracy.at_pole, AT_POLE, state.descent.outcome)
+        # Taking the variances of exact series to 0 leaves the search of the others as it ended.
+        vanished = degeneracy.infinite & state.exact.vanishing.any() & (state.round == _LAST_ROUND)
+        outcome = xp.where(vanished, state.best.outcome, outcome)
         descent = state.descent._replace(outcome=outcome.astype(np.int32))
-        found: Evaluation = descent.point.extra
-        valid = found.status == 0
+        evaluation: Evaluation = descent.point.extra
+        valid = evaluation.status == 0
 
         # A point that determines more diffuse states shows that the earlier ones were at a pole.
-        left_pole = valid & (found.rank > state.rank) & ~self.space.variances.all()
+        left_pole = valid & (evaluation.rank > state.rank) & ~self.space.variances.all()
         is_first = state.best.trials < 0
-        is_best = left_pole | degeneracy.exact | degeneracy.hopeless | is_first
+        is_best = left_pole | degeneracy.hopeless | is_first
         is_best |= ~screening & self._beats(descent, state.best, state.round == _LAST_ROUND)
+        # Without any variance only the first observations determine the diffuse states, which
+        # rounding may not allow.
+        is_accurate = (evaluation.rank >= state.rank) & (
+            evaluation.exact | ~state.exact.series
+        ).all()
+        is_best &= is_accurate | ~vanished
 
         moved, score = rescaled(self.space, descent.point)
         promising = screening & ~degeneracy.at_pole & (outcome != FAILED)
@@ -238,8 +293,10 @@ class Search(NamedTuple):
                 descents=restarts.descents - (~screening).astype(np.int32),
             ),
             best=select(is_best, descent, state.best),
-            observations=xp.maximum(state.observations, valid * (found.residual_dof + found.rank)),
-            rank=xp.maximum(state.rank, valid * found.rank),
+            observations=xp.maximum(
+                state.observations, valid * (evaluation.residual_dof + evaluation.rank)
+            ),
+            rank=xp.maximum(state.rank, valid * evaluation.rank),
             steps=state.steps + descent.steps,
         )
 
@@ -265,25 +322,33 @@ class Search(NamedTuple):
         x = best.point.x
         xp = module_of(x)
         rows = len(state.restarts.x)
-        cut_short = degeneracy.exact | degeneracy.hopeless
 
         further = further_restarts(space, best, self.try_boundaries, rows)
-        again = further.pending & self.restart & (state.round < _ROUNDS) & ~cut_short
+        again = further.pending & self.restart & (state.round < _ROUNDS) & ~degeneracy.hopeless
         again &= best.point.value < state.value_before - _WORTHWHILE_GAIN
 
         to_zero = space.folded & (x != 0) & bfgs.cannot_tell_from_zero(best, self.tolerance)
-        to_zero &= best.outcome == CONVERGED
-        to_zero = xp.where(degeneracy.exact, space.variances, to_zero) & ~space.frozen
+        to_zero &= (best.outcome == CONVERGED) & ~space.frozen & ~state.exact.held
+        to_zero |= state.exact.vanishing
         wanted = to_zero.any() & (state.round < _LAST_ROUND) & ~degeneracy.hopeless
         on_bounds = single_restart(xp.where(to_zero, 0, x), wanted, rows)
 
-        stays = state.restarts.pending & ~cut_short
+        stays = state.restarts.pending & ~degeneracy.hopeless
         following = xp.where(again, state.round + 1, _LAST_ROUND).astype(np.int32)
         return state._replace(
             round=xp.where(stays, state.round, following),
             restarts=select(stays, state.restarts, select(again, further, on_bounds)),
             value_before=xp.where(stays, state.value_before, best.point.value),
         )
+
+
+def _unless(
+    condition: Bool[Array, ""], usual: SearchState, otherwise: Callable[[], SearchState]
+) -> SearchState:
+    """Return the usual state unless a condition holds. The host computes the other only then."""
+    if isinstance(condition, jax.Array):
+        return select(condition, otherwise(), usual)
+    return otherwise() if condition else usual
 
 
 def _is_ahead(descent: Descent, best: Descent, margin: float) -> Bool[Array, ""]:

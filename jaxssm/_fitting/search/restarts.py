@@ -80,6 +80,12 @@ def single_restart(x: Float[Tensor, " size"], wanted: Array, rows: int) -> Resta
     return _table(x[None], screen=np.zeros(1, bool), descend=wanted[None], descents=1, rows=rows)
 
 
+def single_evaluation(x: Float[Tensor, " size"], rows: int) -> Restarts:
+    """Tabulate one evaluation at x, from which no descent follows."""
+    screen = np.ones(1, bool)
+    return _table(x[None], screen=screen, descend=~screen, descents=0, rows=rows)
+
+
 def _rescalable(space: SearchSpace) -> Bool[np.ndarray, " size"]:
     kinds = Coordinate.ONE_BOUND, Coordinate.PIVOT, Coordinate.FACTOR
     return space.variances & space.guessed & space.of_kind(*kinds)
@@ -173,9 +179,7 @@ def _across_boundaries(
 
     is_near = on_bound | (step_to_bound**2 < _NEAR**2 * variances)
     small_variance = space.variances & space.folded & (space.variances.sum() > 1) & is_near
-    return (small_variance | is_ma) & space.guessed, xp.where(
-        on_bound[:, None], raised, lowered
-    )
+    return (small_variance | is_ma) & space.guessed, xp.where(on_bound[:, None], raised, lowered)
 
 
 def may_lead_elsewhere(

@@ -47,6 +47,8 @@ class SearchSpace(NamedTuple):
         guessed: Those for which the user gave no start.
         observations: The number of observations, which is the scale of the curvature.
         sharing_count: How many coordinates of its parameter share those observations with each.
+        concerns: For each series, the coordinates that would be of no use without it.
+        links: The coordinates that link series to each other, unless they are 0.
     """
 
     candidates: Float[Array, "count size"]
@@ -57,6 +59,8 @@ class SearchSpace(NamedTuple):
     guessed: Bool[np.ndarray, " size"]
     observations: Float[Array, ""]
     sharing_count: Int[np.ndarray, " size"]
+    concerns: Bool[np.ndarray, "p size"]
+    links: Bool[np.ndarray, " size"]
 
     @property
     def start(self) -> Float[Array, " size"]:
