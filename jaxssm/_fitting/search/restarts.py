@@ -80,6 +80,12 @@ def single_restart(x: Float[Tensor, " size"], wanted: Array, rows: int) -> Resta
     return _table(x[None], screen=np.zeros(1, bool), descend=wanted[None], descents=1, rows=rows)
 
 
+def single_evaluation(x: Float[Tensor, " size"], rows: int) -> Restarts:
+    """Tabulate one evaluation at x, from which no descent follows."""
+    screen = np.ones(1, bool)
+    return _table(x[None], screen=screen, descend=~screen, descents=0, rows=rows)
+
+
 def _rescalable(space: SearchSpace) -> Bool[np.ndarray, " size"]:
     kinds = Coordinate.ONE_BOUND, Coordinate.PIVOT, Coordinate.FACTOR
     return space.variances & space.guessed & space.of_kind(*kinds)
@@ -162,7 +168,7 @@ def _across_boundaries(
     # A variance at 0 is raised as in the candidate that has it highest.
     highest = space.candidates[xp.argmax(space.candidates, axis=0)]
     goes_along = (highest != space.start[None]) & (space.variances & ~on_bound)[None]
-    plus_loglik = xp.where(own | goes_along, highest, x[None])
+    raised = xp.where(own | goes_along, highest, x[None])
 
     # Any other is lowered, and the other coordinates follow by the estimate of the Hessian.
     near_bound = xp.where(is_ma, 1.45 * xp.sign(xp.sin(x)), 1e-3 * space.start)
@@ -173,9 +179,7 @@ def _across_boundaries(
 
     is_near = on_bound | (step_to_bound**2 < _NEAR**2 * variances)
     small_variance = space.variances & space.folded & (space.variances.sum() > 1) & is_near
-    return (small_variance | is_ma) & space.guessed, xp.where(
-        on_bound[:, None], plus_loglik, lowered
-    )
+    return (small_variance | is_ma) & space.guessed, xp.where(on_bound[:, None], raised, lowered)
 
 
 def may_lead_elsewhere(
