@@ -11,7 +11,7 @@ from .._base.labels import choose
 from .._base.status import Status
 from .._fitting.arguments import example_model, make_objective, read_search_options
 from .._fitting.estimation import with_probed_scales
-from .._fitting.fit import warn_of_failures
+from .._fitting.fit import warn_of_batch
 from .._fitting.objective import Objective, Penalty
 from .._fitting.optimum import Optimum, SearchOptions
 from .._fitting.search.optimizers import Optimizer
@@ -136,7 +136,9 @@ def fit_many(
         report(optima, slice(None))
     else:
         optima, interrupted = fit_each(problem, engine, schedule, report)
-    warn_of_failures(optima.status, "series", "The batch was interrupted. " if interrupted else "")
+    ids = batch.ids or range(len(batch.values))
+    opening = "The batch was interrupted. " if interrupted else ""
+    warn_of_batch(optima, objective, batch.values, ids, bound.labels.series, opening)
     warn_of_weights(optima.ess[optima.status == Status.OK], method.draws)
     return fits_of(optima, slice(None))
 

@@ -292,7 +292,9 @@ class Fits:
         asked = Forecasting(steps=steps, request=request, level=read_level(level), key=key)
         period = to_count(period, "period", 1)
         forecasts = backtest_batch(self._problem, origins, asked, self._schedule)
-        return make_backtest(forecasts, origins, self._batch.values, period, asked, self._labels())
+        batch = self._batch
+        labels = self._labels()
+        return make_backtest(forecasts, origins, batch.values, period, asked, labels, batch.ids)
 
     def smooth(
         self,

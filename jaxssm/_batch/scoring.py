@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -88,14 +89,24 @@ def make_backtest(
     period: int,
     asked: Forecasting,
     labels: ResultLabels,
+    ids: Sequence[Hashable] | None = None,
 ) -> Backtest:
     """Make the result of a backtest, and warn of the origins that failed.
 
-    In a batch, `forecasts`, `origins` and y have a leading axis over its series.
+    In a batch, `forecasts`, `origins` and y have a leading axis over its series, which `ids`
+    may name.
     """
     exists = origins > 0
     status = np.where(exists, forecasts.status, Status.NOT_RUN).astype(np.int32)
-    warn_of_failures(status[exists], "origins")
+
+    def name_of(i: int) -> str:
+        place = np.argwhere(exists)[i]
+        origin = f"origin {origins[tuple(place)]}"
+        if origins.ndim == 1:
+            return origin
+        return f"{origin} of series {ids[place[0]] if ids else place[0]}"
+
+    warn_of_failures(status[exists], "origins", name_of)
     warn_of_weights(_nan_unless(exists, forecasts.ess)[status == 0], asked.request.method.draws)
 
     mean = _nan_unless(exists, forecasts.mean)

@@ -262,6 +262,6 @@ def likelihood_at_mode(
 
 
 def _given_mode(approximate: Likelihood, mode: Mode) -> Likelihood:
-    """Add the status of the mode. An exact fit of pseudo-observations is none of the data."""
+    """Add the status of the mode."""
     status = first_failure(mode.status, approximate.status)
-    return approximate._replace(status=status, exact=jnp.array(False))
+    return approximate._replace(status=status)

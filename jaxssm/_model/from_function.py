@@ -78,6 +78,8 @@ class FromFunction(Parameterization):
             guessed=none,
             observations=count_observations(y),
             sharing_count=np.ones(len(start), int),
+            concerns=np.zeros((self.width, len(start)), bool),
+            links=none,
         )
         return units, space
 

@@ -22,6 +22,7 @@ from .forms import Form
 from .leaves import leaves, substitute
 from .lengths import in_time_class
 from .parameterization import ParameterInfo, Parameterization, count_observations, with_ones
+from .parameters.concerns import find_concerns, find_links
 from .parameters.data_scale import measure_data
 from .parameters.factoring import with_positive_loadings
 from .parameters.intercepts import InterceptOffset, find_intercepts
@@ -100,7 +101,8 @@ class FromUnknowns(Parameterization):
         return common_precision(self.template, y)
 
     def calibrate(self, y: Float[Array, "n p"]) -> tuple[Scales, SearchSpace]:
-        y = stop_gradient(y)
+        # An infinite value would spoil the starts, and the model would be blamed for it.
+        y = stop_gradient(jnp.where(jnp.isinf(y), jnp.nan, y))
         init = stop_gradient(self.init)
         model = stop_gradient(self._with_inputs(self.template, len(y)))
         table = find_parameters(model, self.width)
@@ -141,6 +143,8 @@ class FromUnknowns(Parameterization):
             guessed=by_coordinate(guessed),
             observations=count_observations(y),
             sharing_count=np.repeat(np.minimum(np.array(counts, int), self.width), counts),
+            concerns=find_concerns(self.template, table, maps, self.width),
+            links=find_links(maps),
         )
 
     def _candidates(

@@ -47,6 +47,8 @@ def measure_signal(
     rounding = (_ROUNDINGS * jnp.finfo(signal.dtype).eps) ** 2 * (centre**2 + variance)
     for fallback in (variance, centre**2, 1):
         spread = jnp.where(spread > rounding, spread, fallback)
+    # The rounding error of its mean would give a constant series perfect autocorrelations.
+    centred = jnp.where((variance > rounding)[None], centred, 0)
     return DataScale(signal=centred, seen=seen, centre=centre, spread=spread)
 
 

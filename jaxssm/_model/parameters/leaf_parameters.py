@@ -67,7 +67,9 @@ def _guess_for_role(owner: Owner, role: Role, scale: DataScale) -> tuple[Array, 
         scale = scale._replace(initial_estimates=scale.estimates_by_part.get(owner.name))
     shape = (role.copies, *role.shape)
     start, unit = (jnp.broadcast_to(x, shape).astype(scale.spread.dtype) for x in role.guess(scale))
-    return start, unit
+    # A fault in the data can spoil a guess. The model must stay valid, or it would get the blame.
+    is_usable = jnp.isfinite(start) & (unit > 0) & (unit < jnp.inf)
+    return jnp.where(is_usable, start, 0), jnp.where(is_usable, unit, 1)
 
 
 def _is_inert(part: Part, kind: Kind) -> bool:
