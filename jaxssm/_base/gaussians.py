@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.trees import module_of, stop_gradient
+from .._jax.trees import array_module, stop_gradient
 from .linalg import diagonal, diagonal_matrix, safe_sqrt
 
 
@@ -24,7 +24,7 @@ class DiagonalNormal(NamedTuple):
 
     def masked(self) -> tuple[Array, Array]:
         """Return the mean and standard deviation, which are NaN and infinite if undetermined."""
-        xp = module_of(self.variance)
+        xp = array_module(self.variance)
         finite = xp.isfinite(self.variance)
         root = safe_sqrt(xp.where(finite, self.variance, 1))
         std = xp.where(finite, root, stop_gradient(self.variance))
@@ -56,7 +56,7 @@ class Normal(NamedTuple):
 
         An undetermined entry gets an infinite variance, and NaN for its mean and covariances.
         """
-        xp = module_of(self.cov)
+        xp = array_module(self.cov)
         flags = self.undetermined
         on_diagonal = diagonal_matrix(xp.ones_like(self.mean)) > 0
         # Rounding can leave a variance of 0 slightly negative.

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from .._jax.control import scan, while_loop
-from .._jax.trees import Tensor, module_of
+from .._jax.trees import Tensor, array_module
 
 # Accelerators multiply float32 matrices at reduced precision unless told otherwise.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -84,12 +84,12 @@ def diagonal_matrix(v: Float[Array, "*batch i"]) -> Float[Array, "*batch i i"]:
     """Return the matrices with v on their diagonals."""
     size = v.shape[-1]
     on_diagonal = np.eye(size, dtype=bool).reshape((1,) * (v.ndim - 1) + (size, size))
-    return module_of(v).where(on_diagonal, v[..., None], 0)
+    return array_module(v).where(on_diagonal, v[..., None], 0)
 
 
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return the square root, or 0 with derivative 0 where x <= 0. NaN stays NaN."""
-    xp = module_of(x)
+    xp = array_module(x)
     return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 

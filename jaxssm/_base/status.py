@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._jax.trees import module_of, namespace
+from .._jax.trees import array_module, numpy_unless_traced
 
 
 class Status(enum.IntEnum):
@@ -113,7 +113,7 @@ class StatusError(ValueError, RuntimeError):
 
 def status_if_not(ok: ArrayLike, failure: Status) -> Int[Array, ""]:
     """Return the status OK if `ok` holds everywhere, and `failure` otherwise."""
-    xp = module_of(ok)
+    xp = array_module(ok)
     return xp.where(xp.all(ok), np.int32(Status.OK), np.int32(failure))
 
 
@@ -121,7 +121,7 @@ def first_failure(*statuses: Int[Array, ""]) -> Int[Array, ""]:
     """Return the first of `statuses` that is not OK, or OK if there is none."""
     result = statuses[-1]
     for status in reversed(statuses[:-1]):
-        result = namespace(statuses).where(status != Status.OK.value, status, result)
+        result = numpy_unless_traced(statuses).where(status != Status.OK.value, status, result)
     return result
 
 

@@ -23,7 +23,7 @@ from .._inputs.arrays import to_count
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series
 from .._jax.control import map_rows
-from .._jax.trees import Tensor, extended, is_traced, replace
+from .._jax.trees import Tensor, extend_rows, is_traced, replace
 from .._jax.waiting import waiting
 from .._kalman.filtering import Filtered
 from .._model.assembly import AssembledModel
@@ -112,7 +112,7 @@ def _from_filtered_origins(
     longer = assembled.lengthened(steps)
 
     def from_time(t: Int[Array, ""]) -> OriginForecast:
-        origin = cast(Filtered, one_step.exact).origin(t)
+        origin = cast(Filtered, one_step.forward_pass).origin(t)
         band = from_origin(longer, origin, request, Window(t, steps), level, key_of_origin(key, t))
         band = band._replace(status=one_step.status)
         return origin_forecast(as_prediction(band, request, level, assembled.data), Status.OK.value)
@@ -132,7 +132,7 @@ def _origin_by_origin(
     search = search_work("backtest", objective, options)
     posteriors = 1 + (search.evaluations if objective.unknowns.names else 0)
     work = search._replace(
-        y=extended(objective.y, len(objective.y) + asked.steps, np.nan),
+        y=extend_rows(objective.y, len(objective.y) + asked.steps, np.nan),
         posteriors=len(origins) * posteriors,
         evaluations=0,
         final_data=False,

@@ -8,7 +8,7 @@ import numpy as np
 from .._base.extras import Figure, Frame, require
 from .._inputs.kinds import Level
 from .._inputs.series import time_labels
-from .._jax.trees import Tensor, leading, replace
+from .._jax.trees import Tensor, replace, with_trailing_axes
 from .._verbs.display.figures import Drawing, Subplot, by_series
 from .._verbs.display.frames import by_level, columns_by_name, product_frame
 from .._verbs.display.marks import Curve, Rule, percent
@@ -56,7 +56,7 @@ class Backtest(Result):
     @property
     def coverage(self) -> np.ndarray:
         """The share of observations within their interval, at each horizon and level."""
-        actual = leading(self.actual, self.lower.ndim)
+        actual = with_trailing_axes(self.actual, self.lower.ndim)
         return self._mean_over_origins((self.lower <= actual) & (actual <= self.upper))
 
     @property
@@ -71,7 +71,7 @@ class Backtest(Result):
         The score is the width of the interval, plus 2 / (1 - level) times the distance by which it
         misses the observation. Lower is better.
         """
-        actual = leading(self.actual, self.lower.ndim)
+        actual = with_trailing_axes(self.actual, self.lower.ndim)
         miss = np.maximum(self.lower - actual, 0) + np.maximum(actual - self.upper, 0)
         return self._scaled_mean(self.upper - self.lower + 2 / (1 - self._level) * miss)
 
@@ -106,7 +106,7 @@ class Backtest(Result):
     def _mean_over_origins(self, values: np.ndarray) -> np.ndarray:
         """Average over the origins that have a forecast and an observation, or else give NaN."""
         origin_axis = self.origins.ndim - 1
-        has_error = leading(~np.isnan(self.actual - self.median), values.ndim)
+        has_error = with_trailing_axes(~np.isnan(self.actual - self.median), values.ndim)
         scored = has_error & ~np.isnan(values)
         total = np.where(scored, values, 0).sum(axis=origin_axis)
         count = scored.sum(axis=origin_axis)
@@ -116,7 +116,7 @@ class Backtest(Result):
         """Divide values by the `scale` of their origin, and average over the origins."""
         step_axis = self.origins.ndim
         scale = np.expand_dims(self.scale, step_axis)
-        return self._mean_over_origins(values / leading(scale, values.ndim))
+        return self._mean_over_origins(values / with_trailing_axes(scale, values.ndim))
 
     def _of_series(self, i: int) -> "Backtest":
         """Return the backtest of the i-th series of a batch, without the origins that it lacks."""

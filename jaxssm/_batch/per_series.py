@@ -20,7 +20,7 @@ from .._inference.differenced import ArimaRegression
 from .._inference.engines import Engine
 from .._inference.posterior import Window
 from .._inference.requests import Request
-from .._jax.trees import Key, Tensor, leading, namespace, replace
+from .._jax.trees import Key, Tensor, numpy_unless_traced, replace, with_trailing_axes
 from .._model.assembly import Layout, assemble, in_common_precision
 from .._model.forms import Form
 from .._model.parameters.space import SearchSpace
@@ -47,8 +47,8 @@ class OneSeries(NamedTuple):
 
 def objective_for(shared: Objective, series: OneSeries) -> Objective:
     """Complete the objective that a batch shares with the data of one series."""
-    xp = namespace(series)
-    usable = leading(xp.arange(len(series.y)) < series.length, series.y.ndim)
+    xp = numpy_unless_traced(series)
+    usable = with_trailing_axes(xp.arange(len(series.y)) < series.length, series.y.ndim)
     return replace(
         shared,
         unknowns=replace(shared.unknowns, inputs=series.inputs),
@@ -169,6 +169,6 @@ def smooth_series(
     def masked(x: Array, axes: AxisNames) -> Array:
         if axes[:1] != ("n",) or len(x) != len(inside) or not eqx.is_inexact_array(x):
             return x
-        return jnp.where(leading(inside, x.ndim), x, jnp.nan)
+        return jnp.where(with_trailing_axes(inside, x.ndim), x, jnp.nan)
 
     return map_with_axes(masked, smoothed(assembled, method, key, covariances)), assembled.layout

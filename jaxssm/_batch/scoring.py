@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Int
 from .._base.status import Status
 from .._fitting.fit import warn_of_failures
 from .._inputs.arrays import to_count
-from .._jax.trees import Key, Tensor, leading, namespace
+from .._jax.trees import Key, Tensor, numpy_unless_traced, with_trailing_axes
 from .._verbs.prediction import Prediction
 from .._verbs.result import warn_of_weights
 from .._verbs.result_labels import ResultLabels
@@ -33,7 +33,7 @@ class OriginForecast(NamedTuple):
 
 def origin_forecast(forecast: Prediction, fit_status: ArrayLike) -> OriginForecast:
     """Keep what a backtest needs of a forecast. A failure of the fit before it takes precedence."""
-    xp = namespace(forecast)
+    xp = numpy_unless_traced(forecast)
     return OriginForecast(
         mean=forecast.mean,
         median=forecast.median,
@@ -139,14 +139,14 @@ def _naive_error(y: np.ndarray, origins: np.ndarray, period: int) -> np.ndarray:
 
 def _nan_unless(exists: np.ndarray, x: Tensor) -> np.ndarray:
     """Put NaN at the origins that do not exist. They are the leading axes of x."""
-    return np.where(leading(exists, np.ndim(x)), x, np.nan)
+    return np.where(with_trailing_axes(exists, np.ndim(x)), x, np.nan)
 
 
 def _take_rows(x: np.ndarray, rows: np.ndarray, time_axis: int) -> np.ndarray:
     """Index the time axis of x. In a batch, each series has rows of its own."""
     if time_axis == 0:
         return x[rows]
-    return x[leading(np.arange(len(x)), rows.ndim), rows]
+    return x[with_trailing_axes(np.arange(len(x)), rows.ndim), rows]
 
 
 def _pad_with_nan(x: np.ndarray, axis: int, before: int = 0, after: int = 0) -> np.ndarray:

@@ -13,7 +13,7 @@ from .._base.limits import MOST_ORDER, check_limit
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check_finite
 from .._inputs.kinds import Numbers
-from .._jax.trees import Tensor, concrete, namespace
+from .._jax.trees import Tensor, concrete, numpy_unless_traced
 from .._unknowns.free import (
     Free,
     FreeCovariance,
@@ -145,7 +145,7 @@ class ARIMA(WithVariance):
         value = getattr(self, field)
         if value is None:
             return None
-        xp = namespace(value)
+        xp = numpy_unless_traced(value)
         return xp.broadcast_to(xp.asarray(value), (self._count(field),))
 
     def _expanded_coefficients(self) -> tuple[Tensor, Tensor]:
@@ -224,7 +224,9 @@ class ARIMA(WithVariance):
         count = self._count(field)
 
         def guess(scale: DataScale) -> tuple[Array, float]:
-            starts = starting_coefficients(process, namespace(known).concatenate(known), scale)
+            starts = starting_coefficients(
+                process, numpy_unless_traced(known).concatenate(known), scale
+            )
             # One set of states for several series takes the first series' start.
             rows = slice(None) if copies > 1 else slice(1)
             return starts[rows, first : first + count], 1.0
@@ -284,7 +286,7 @@ def _multiply(ordinary: Array | None, seasonal: Array | None, period: int, sign:
     """
     if seasonal is None:
         return np.zeros(0) if ordinary is None else ordinary
-    xp = namespace(ordinary, seasonal)
+    xp = numpy_unless_traced(ordinary, seasonal)
     factor = xp.ones(1, seasonal.dtype)
     if ordinary is not None:
         factor = xp.concatenate([factor, sign * ordinary])

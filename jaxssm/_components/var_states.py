@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._base.limits import MOST_ORDER, check_limit
 from .._base.linalg import gram, matmul, regress
 from .._inputs.checks import check_finite
-from .._jax.trees import Tensor, concrete, namespace, stack
+from .._jax.trees import Tensor, concrete, numpy_unless_traced, stack
 from .._unknowns.free import Free, PartlyFree, StoredValue, Value, known_entries, to_parameter
 from .._unknowns.partials import companion, is_stable
 from .._unknowns.roles import given_shape
@@ -79,7 +79,7 @@ def variable_count(coefficients: StoredValue) -> int | None:
 
 def transition(coefficients: Array, order: int, k: int) -> tuple[Tensor, np.ndarray]:
     """Return the transition matrix T, and its pattern, which is NaN at the coefficients."""
-    xp = namespace(coefficients)
+    xp = numpy_unless_traced(coefficients)
     shape = (order, k, k)
     if coefficients.ndim == 0:
         matrices = xp.full(shape, coefficients)

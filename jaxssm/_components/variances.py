@@ -12,7 +12,7 @@ import numpy as np
 from .._inputs.arrays import index_of
 from .._inputs.checks import check_variance
 from .._inputs.tables import with_date_index
-from .._jax.trees import Tensor, namespace
+from .._jax.trees import Tensor, numpy_unless_traced
 from .._unknowns.free import StoredValue, Value, is_unknown, to_parameter, to_variance
 from .component import Component
 
@@ -87,4 +87,4 @@ def as_covariance(value: Tensor, size: int) -> Tensor:
     """Expand a variance in the standard shape to covariance matrices, (n, size, size)."""
     if value.shape[2] > 1:
         return value
-    return namespace(value).where(np.eye(size, dtype=bool)[None], value, 0)
+    return numpy_unless_traced(value).where(np.eye(size, dtype=bool)[None], value, 0)

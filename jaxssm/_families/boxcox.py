@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._base.linalg import epsilon, safe_divide, safe_sqrt
-from .._jax.trees import leading
+from .._jax.trees import with_trailing_axes
 from .quadrature import Cells
 
 # The nodes of the trapezoid rule, and how far their centre may move, in standard deviations.
@@ -98,7 +98,7 @@ def _moments(mean: Cells, std: Cells, power: Array) -> tuple[Cells, Cells]:
     peak = safe_divide(2 * std, base + jnp.sqrt(base**2 + 4 * jnp.maximum(power, 0) * std**2))
     shift = jnp.where((power < 0) | (power == 1), 0, jnp.minimum(peak, _MAX_SHIFT))
     shift = lax.stop_gradient(shift)
-    nodes = jnp.asarray(leading(_NODES, centre.ndim + 1), centre.dtype) + shift[None]
+    nodes = jnp.asarray(with_trailing_axes(_NODES, centre.ndim + 1), centre.dtype) + shift[None]
     weights = jnp.exp(-(nodes**2) / 2)
     weights /= jnp.sum(weights, axis=0, keepdims=True)
 

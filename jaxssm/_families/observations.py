@@ -59,7 +59,7 @@ class Observations(eqx.Module):
         """Return a row that marks the series whose family passes a test."""
         return np.repeat([test(family) for family in self.families], self.width)[None]
 
-    def plain(self) -> "Observations":
+    def without_transform(self) -> "Observations":
         """Return the families of the transformed data, which have no Box-Cox power."""
         if not self.transformed:
             return self
@@ -84,7 +84,7 @@ class Observations(eqx.Module):
         """Return whether every family implements an optional method."""
         return all(getattr(type(f), method) is not getattr(Family, method) for f in self.families)
 
-    def each(self, function: Callable[..., PyTree], *arrays: Cells) -> PyTree:
+    def by_family(self, function: Callable[..., PyTree], *arrays: Cells) -> PyTree:
         """Call `function(family, *columns)` for every family, and join the results by series.
 
         `columns` are the family's own columns of `arrays`, and each result is broadcast to their
@@ -105,7 +105,7 @@ class Observations(eqx.Module):
 
     def at(self, method: str, *arrays: Cells) -> PyTree:
         """Call the method of this name of every family, and join the results by series."""
-        return self.each(lambda family, *columns: getattr(family, method)(*columns), *arrays)
+        return self.by_family(lambda family, *columns: getattr(family, method)(*columns), *arrays)
 
     def where_seen(self, method: str, y: Cells, *signal: Cells) -> Cells:
         """Call a method of (y, signal) on the observed cells of the non-Gaussian series.
@@ -124,7 +124,7 @@ class Observations(eqx.Module):
             values = getattr(_with_ones_elsewhere(family, seen), method)(*arguments)
             return jnp.where(seen, values, 0).astype(y.dtype)
 
-        return self.each(masked, y, *signal)
+        return self.by_family(masked, y, *signal)
 
     def tilted(self, y: Cells, site: Site) -> Tilted:
         """Return EP's tilted distribution in each observed cell of the non-Gaussian series.
@@ -152,7 +152,7 @@ class Observations(eqx.Module):
                 lambda new, old: jnp.where(learns, new, old).astype(y.dtype), changed, unchanged
             )
 
-        return self.each(masked, y, site.mean, site.variance, site.slope, site.curvature)
+        return self.by_family(masked, y, site.mean, site.variance, site.slope, site.curvature)
 
     def through(self, method: str, signal: SomeNormal, averaged: bool) -> SomeNormal:
         """Return the moments of a method of the signal, such as `"mean"` or `"rate"`.
@@ -182,7 +182,9 @@ class Observations(eqx.Module):
     ) -> SomeNormal:
         """Map each cell along the line whose value and slope are `line(family, mean, variance)`."""
         undetermined = normal.undetermined
-        value, slope = self.each(line, normal.mean, jnp.where(undetermined, 0, normal.variance))
+        value, slope = self.by_family(
+            line, normal.mean, jnp.where(undetermined, 0, normal.variance)
+        )
         # The square of a slope can overflow where the variance that it gives does not.
         if isinstance(normal, Normal):
             cov = slope[:, :, None] * normal.cov * slope[:, None, :]
@@ -193,10 +195,12 @@ class Observations(eqx.Module):
     def sample(self, key: PRNGKeyArray, signal: Cells) -> Cells:
         """Draw one observation for each signal, and give NaN for a signal that is NaN."""
         keys = iter(jax.random.split(key, len(self.families)))
-        drawn = self.each(lambda family, x: family.sample(next(keys), x), jnp.nan_to_num(signal))
+        drawn = self.by_family(
+            lambda family, x: family.sample(next(keys), x), jnp.nan_to_num(signal)
+        )
         return jnp.where(jnp.isnan(signal), jnp.nan, drawn.astype(signal.dtype))
 
-    def absent(self, like: Cells) -> Bool[Array, "n p"]:
+    def nan_parameters(self, like: Cells) -> Bool[Array, "n p"]:
         """Return where a parameter is NaN, in the shape of `like`."""
 
         def has_nan(family: Family, _: Array) -> Array:
@@ -208,7 +212,7 @@ class Observations(eqx.Module):
                     nan |= jnp.isnan(value)
             return nan
 
-        return self.each(has_nan, like)
+        return self.by_family(has_nan, like)
 
     def map(self, function: Callable[[Array], Array]) -> "Observations":
         """Return the families with `function(array)` in place of each of their arrays."""

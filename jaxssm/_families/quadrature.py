@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.linalg import matmul, safe_divide, safe_sqrt
-from .._jax.trees import leading
+from .._jax.trees import with_trailing_axes
 from .special import capped
 
 # One number for each observation. Inside the engine the shape is (n, p).
@@ -95,7 +95,7 @@ def _stretched_rule(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 def _on_first_axis(values: np.ndarray, like: Array) -> Array:
     """Return one value for each node, in the shape and dtype to broadcast with `like[None]`."""
-    return jnp.asarray(leading(values, like.ndim + 1), like.dtype)
+    return jnp.asarray(with_trailing_axes(values, like.ndim + 1), like.dtype)
 
 
 def tilted(log_density_change: Callable[[Cells], Cells], site: Site, grid: Grid) -> Tilted:

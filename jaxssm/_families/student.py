@@ -15,7 +15,7 @@ from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.linalg import epsilon, safe_divide
-from .._jax.trees import Tensor, leading, stack
+from .._jax.trees import Tensor, stack, with_trailing_axes
 from .._unknowns.free import Unknown
 from .._unknowns.part import Param
 from .._unknowns.roles import DataScale, Role
@@ -234,6 +234,6 @@ def _nodes(
     last = high + jnp.log1p(margin)
 
     step = ((last - first) / (_NODE_COUNT - 1))[None]
-    offsets = step * jnp.asarray(leading(np.arange(_NODE_COUNT), step.ndim), df.dtype)
+    offsets = step * jnp.asarray(with_trailing_axes(np.arange(_NODE_COUNT), step.ndim), df.dtype)
     stretch = margin[None] * jnp.exp(-offsets / mode_width[None])
     return first[None] + offsets - stretch, step * (1 + stretch / mode_width[None])

@@ -9,7 +9,7 @@ from jax.scipy import special
 from jaxtyping import Array, Float
 
 from .._base.linalg import gram, outer
-from .._jax.trees import Tensor, leading
+from .._jax.trees import Tensor, with_trailing_axes
 from .._model.parameterization import ParameterInfo, Parameterization
 from .._unknowns.free import Limit
 from .curvature import Uncertainty
@@ -32,13 +32,13 @@ def _interval(
     rank = value.ndim + level.ndim
 
     def bound(limit: Limit, otherwise: float) -> Array:
-        return leading(jnp.full_like(value, otherwise if limit is None else limit), rank)
+        return with_trailing_axes(jnp.full_like(value, otherwise if limit is None else limit), rank)
 
     lower = bound(parameter.lower, -np.inf)
     upper = bound(parameter.upper, np.inf)
     z = special.ndtri((1 + jnp.asarray(level, value.dtype)) / 2)
-    step = jnp.broadcast_to(z, value.shape + z.shape) * leading(error, rank)
-    centre = leading(value, rank)
+    step = jnp.broadcast_to(z, value.shape + z.shape) * with_trailing_axes(error, rank)
+    centre = with_trailing_axes(value, rank)
     return _moved(centre, -step, lower, upper), _moved(centre, step, lower, upper)
 
 

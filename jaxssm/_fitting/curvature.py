@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.flattening import flattened, split_like
 from .._base.linalg import epsilon, matmul, outer
-from .._jax.trees import Tensor, module_of
+from .._jax.trees import Tensor, array_module
 from .objective import ParameterValues
 
 # In `Uncertainty.spread`, the errors of a direction that is not identified and of a coordinate
@@ -53,13 +53,13 @@ class PrincipalAxes(NamedTuple):
     @property
     def errors(self) -> Float[Tensor, " size"]:
         """The standard error along each direction, and 0 for a weak one."""
-        xp = module_of(self.scale)
+        xp = array_module(self.scale)
         return xp.where(self.weak, 0, xp.where(self.weak, 1, self.curvatures) ** -0.5)
 
     @property
     def spread(self) -> Float[Tensor, "size size"]:
         """The covariance, with a typical size for the error of whatever has none."""
-        xp = module_of(self.scale)
+        xp = array_module(self.scale)
         errors = xp.where(self.weak, _WEAK_ERROR, self.errors)
         root = self.scale[:, None] * self.directions * errors[None]
         flat = xp.diag(self.scale == 0).astype(root.dtype)
@@ -67,7 +67,7 @@ class PrincipalAxes(NamedTuple):
 
 
 def _matmul(A: Tensor, B: Tensor) -> Array:
-    return (matmul if module_of(A) is jnp else np.matmul)(A, B)
+    return (matmul if array_module(A) is jnp else np.matmul)(A, B)
 
 
 def is_weak(
@@ -79,13 +79,13 @@ def is_weak(
     are. The standard error must also exceed the typical size of the parameters.
     """
     eps = epsilon(curvatures)
-    squared_lengths = module_of(curvatures).sum((scale[:, None] * directions) ** 2, axis=0)
+    squared_lengths = array_module(curvatures).sum((scale[:, None] * directions) ** 2, axis=0)
     return (curvatures < eps**0.8) | ((curvatures < eps**0.3) & (curvatures < squared_lengths))
 
 
 def principal_axes(H: Float[Tensor, "size size"], fixed: Bool[Tensor, " size"]) -> PrincipalAxes:
     """Find the axes of a Hessian over the coordinates that are not fixed."""
-    xp = module_of(H)
+    xp = array_module(H)
     curved = ~fixed & (H.diagonal() > epsilon(H) ** 0.3)
     scale = xp.where(curved, xp.where(curved, H.diagonal(), 1) ** -0.5, 0)
     scaled = xp.where(xp.diag(~curved), 1, xp.nan_to_num(H) * outer(scale, scale))
@@ -98,7 +98,7 @@ def delta_method(
     at: ParameterValues, jacobian: Float[Tensor, "values size"], H: Float[Tensor, "size size"]
 ) -> Uncertainty:
     """Carry the Hessian in the coordinates over to the values, whose Jacobian is given."""
-    xp = module_of(H)
+    xp = array_module(H)
     fixed, on_boundary = at.boundary
     axes = principal_axes(H, fixed)
 

@@ -14,7 +14,7 @@ from .._inference.evaluation import Evaluation, blank_evaluation
 from .._inference.routes import Execution
 from .._jax.programs import run_specialised
 from .._jax.signatures import is_array
-from .._jax.trees import Tree, module_of
+from .._jax.trees import Tree, array_module
 from .._model.parameterization import Parameterization
 from .._model.parameters.space import SearchSpace
 from .objective import Calibration, Objective, ParameterValues
@@ -62,7 +62,7 @@ class Evaluator(abc.ABC):
     def blank(self) -> Evaluation:
         """Return an evaluation of the right types, from which a mode is sought afresh."""
         start = self.space.start
-        y = module_of(start).zeros((self.rows, self.objective.unknowns.width), start.dtype)
+        y = array_module(start).zeros((self.rows, self.objective.unknowns.width), start.dtype)
         return blank_evaluation(y, self.objective.method)
 
 

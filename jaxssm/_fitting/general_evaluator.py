@@ -52,16 +52,16 @@ class _Differentiable(NamedTuple):
     def of(cls, padded: AssembledModel) -> "_Differentiable":
         """Take the arrays out of a model."""
         arrays = {name: getattr(padded.system, name) for name in _SYSTEM_ARRAYS}
-        if padded.measured.transformed:
+        if padded.data_families.transformed:
             arrays["y"] = jnp.nan_to_num(padded.y)
-        return cls(arrays, eqx.filter(padded.measured, eqx.is_inexact_array))
+        return cls(arrays, eqx.filter(padded.data_families, eqx.is_inexact_array))
 
     def put_into(self, padded: AssembledModel) -> AssembledModel:
         """Return the model with these arrays in place of its own."""
         matrices: Matrices = {name: self.arrays[name] for name in _SYSTEM_ARRAYS}
         return padded._replace(
             system=padded.system._replace(**matrices),
-            measured=eqx.combine(self.families, padded.measured),
+            data_families=eqx.combine(self.families, padded.data_families),
             y=jnp.where(jnp.isnan(padded.y), jnp.nan, self.arrays.get("y", padded.y)),
         )
 

@@ -21,7 +21,7 @@ from .._inference.requests import Request
 from .._inputs.arrays import default_float
 from .._jax.control import map_rows, scan
 from .._jax.memory import reserve
-from .._jax.trees import Key, Tensor, leading, replace, stop_gradient
+from .._jax.trees import Key, Tensor, replace, stop_gradient, with_trailing_axes
 from .._model.assembly import assemble
 from .._model.forms import is_gaussian
 from .._model.patches import Patch, with_future
@@ -119,7 +119,7 @@ def mixture_forecast(
     weights = jnp.where(forecasts.valid, draws.weights, 0)
     weights /= jnp.sum(weights)
     lower, upper = _interval(forecasts.quantiles, weights, plain)
-    by_draw = leading(weights, forecasts.squares.ndim)
+    by_draw = with_trailing_axes(weights, forecasts.squares.ndim)
     squares = forecasts.squares
     model = objective.unknowns.example(len(objective.y))
     if request.target != "signal" and (has_boxcox(model.family) or not is_gaussian(model)):
@@ -132,7 +132,7 @@ def mixture_forecast(
 
     def final(at_estimates: Array, mixed: Array) -> Array:
         mixed = jnp.where(all_failed, jnp.nan, mixed)
-        return jnp.where(leading(stays_plain, mixed.ndim), at_estimates, mixed)
+        return jnp.where(with_trailing_axes(stays_plain, mixed.ndim), at_estimates, mixed)
 
     status = status_if_not(jnp.all(stays_plain) | ~all_failed, Status.OVERFLOW)
     return replace(

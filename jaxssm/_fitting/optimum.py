@@ -13,7 +13,7 @@ from .._base.linalg import epsilon
 from .._base.status import Status, first_failure, status_if_not
 from .._inference.approximations import Method
 from .._inference.evaluation import Evaluation
-from .._jax.trees import Tensor, module_of
+from .._jax.trees import Tensor, array_module
 from .._model.parameters.space import SearchSpace
 from .evaluators import Evaluator
 from .objective import Calibration
@@ -72,7 +72,7 @@ class Optimum(NamedTuple):
 
     def criteria(self) -> tuple[Array, Array]:
         """Return AIC and BIC, which count the diffuse states among the parameters (DK 7.4)."""
-        xp = module_of(self.loglik)
+        xp = array_module(self.loglik)
         count = (self.x.shape[-1] + self.diffuse).astype(self.loglik.dtype)
         log_size = xp.log(xp.maximum(self.observations, 1).astype(count.dtype))
         return 2 * (count - self.loglik), count * log_size - 2 * self.loglik
@@ -123,7 +123,7 @@ def _optimum(evaluator: Evaluator, state: SearchState) -> Optimum:
     """Judge the best point of a search that has ended."""
     point = state.best.point
     evaluation: Evaluation = point.extra
-    xp = module_of(point.x)
+    xp = array_module(point.x)
     has_residuals = (state.observations > state.rank) | (len(point.x) == 0)
     at_unit_root = evaluator.space.presses_on_unit_root(point.x, point.gradient)
     outcome = state.best.outcome

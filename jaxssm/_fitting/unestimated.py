@@ -7,7 +7,7 @@ of that series stay at their starting values, since the likelihood does not depe
 import numpy as np
 from jaxtyping import Bool
 
-from .._jax.trees import Tensor, namespace
+from .._jax.trees import Tensor, numpy_unless_traced
 from .._model.forms import Form
 from .._model.parameterization import Parameterization
 from .optimum import Optimum
@@ -25,7 +25,7 @@ def unestimated_series(
     if p == 1 or not _has_parameters_by_series(model, unknowns, optimum):
         return np.zeros((*optimum.loglik.shape, p), bool)
 
-    xp = namespace(optimum, y)
+    xp = numpy_unless_traced(optimum, y)
     counts = (~xp.isnan(xp.asarray(y))).sum(axis=batch_axes, dtype=np.int32)
     # With k diffuse states a series, the data determine the sum of min(count, k) over the series.
     # So a count is at most k if that sum, with the count in place of k, is at most as large.

@@ -7,12 +7,12 @@ the objective, on the scale of each start, tells which.
 from jaxtyping import Array, Float
 
 from .._base.linalg import epsilon
-from .._jax.trees import Tensor, module_of
+from .._jax.trees import Tensor, array_module
 
 
 def probe_points(start: Float[Array, " size"]) -> Float[Array, "points size"]:
     """Return the start, then half a unit ahead along each coordinate, then half a unit back."""
-    xp = module_of(start)
+    xp = array_module(start)
     steps = xp.eye(len(start), dtype=start.dtype) / 2
     return start[None] + xp.concatenate([0 * steps[:1], steps, -steps])
 
@@ -21,7 +21,7 @@ def grown_units(
     units: Float[Array, " size"], values: Float[Tensor, " points"]
 ) -> Float[Array, " size"]:
     """Grow each unit, up to 1, until the objective at the `probe_points` has a curvature of 1."""
-    xp = module_of(values)
+    xp = array_module(values)
     curvature = 4 * abs(values[1:].reshape(2, -1).sum(axis=0) - 2 * values[0])
     is_flat = curvature < epsilon(values) ** 0.75 * abs(values[0])
     suited = xp.minimum(units / xp.sqrt(xp.where(is_flat, 1, curvature)), 1)

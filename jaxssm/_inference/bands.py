@@ -62,10 +62,10 @@ def from_posterior(
         status = smoothed.status
 
     signal = window.cut(signal._replace(undetermined=signal.undetermined | undefined_signal))
-    observations = assembled.measured.rows(window.start, window.size)
+    observations = assembled.data_families.rows(window.start, window.size)
     status = first_failure(mode.status, status)
     if not method.draws or key is None:
-        band = from_normal(signal, observations, request, level, key, window.real(system))
+        band = from_normal(signal, observations, request, level, key, window.unpadded_size(system))
         return band._replace(status=status)
 
     def signal_deviations(chunk: Chunk) -> Array:
@@ -93,12 +93,12 @@ def from_filter(
     """Predict each time point of a window from the data before it, after a forward pass."""
     signal = one_step.signal.diagonal
     Z, d, undefined_signal = request.loadings(assembled)
-    if request.states is not None and one_step.exact is not None:
-        signal = one_step.exact.part(Z).diagonal
+    if request.states is not None and one_step.forward_pass is not None:
+        signal = one_step.forward_pass.part(Z).diagonal
         signal = signal._replace(mean=signal.mean + d)
         signal = signal._replace(undetermined=signal.undetermined | undefined_signal)
-    observations = assembled.measured.rows(window.start, window.size)
-    real_rows = window.real(assembled.system)
+    observations = assembled.data_families.rows(window.start, window.size)
+    real_rows = window.unpadded_size(assembled.system)
     band = from_normal(window.cut(signal), observations, request, level, key, real_rows)
     return band._replace(status=one_step.status)
 
@@ -127,7 +127,7 @@ def from_normal(
 
     if target == "observation":
         # A Gaussian observation is a signal with more variance, on the scale of y.
-        noise = observations.plain().at("conditional_variance", signal.mean)
+        noise = observations.without_transform().at("conditional_variance", signal.mean)
         signal = signal._replace(variance=signal.variance + noise)
         target = "rate"
     mean, std = signal.masked()

@@ -16,7 +16,7 @@ from .._components.arima import ARIMA
 from .._components.regression import Regression
 from .._families.gaussian import Gaussian, has_boxcox
 from .._inputs.series import as_columns
-from .._jax.trees import Tensor, is_traced, module_of, namespace
+from .._jax.trees import Tensor, array_module, is_traced, numpy_unless_traced
 from .._kalman.arma import arma_loglik
 from .._model.forms import ByComponents, Form
 from .._model.zero_variances import has_no_variance
@@ -79,7 +79,7 @@ class ArimaRegression(NamedTuple):
 
     def _differences(self) -> _Differences:
         designs = self.designs
-        xp = namespace(self.y, designs)
+        xp = numpy_unless_traced(self.y, designs)
         y = xp.asarray(self.y)
         designs = [xp.broadcast_to(xp.asarray(x), (len(y), x.shape[-1])) for x in designs]
         seen = ~xp.isnan(y)
@@ -96,7 +96,7 @@ class ArimaRegression(NamedTuple):
         """Return whether the data have no gap, determine each coefficient and leave a residual."""
         with np.errstate(all="ignore"):
             levels, changes, _ = self._differences()
-            xp = module_of(levels)
+            xp = array_module(levels)
             seen = ~xp.isnan(xp.asarray(self.y)[:, 0])
             runs = xp.sum(seen[1:] & ~seen[:-1]) + seen[0]
             if self.regressions:
@@ -108,7 +108,7 @@ class ArimaRegression(NamedTuple):
 
     def has_valid_coefficients(self) -> Bool[Array, ""]:
         """Return whether the AR polynomials are stationary, and the MA coefficients finite."""
-        xp = namespace(self.arima)
+        xp = numpy_unless_traced(self.arima)
         valid = xp.all(xp.isfinite(self.arima._expanded_coefficients()[1]))
         for coefficients in map(self.arima._coefficients, ("ar", "seasonal_ar")):
             if coefficients is not None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.gaussians import DiagonalNormal
 from .._families.observations import Observations
-from .._jax.trees import Tensor, leading
+from .._jax.trees import Tensor, with_trailing_axes
 from .importance import effective_sample_size
 from .requests import Band, Ends, Request
 
@@ -109,7 +109,7 @@ def mask_undetermined(
         lowest = jnp.where(moves, lowest, -infinity)
         highest = jnp.where(moves, highest, infinity)
 
-    undefined = observations.absent(infinity) & (request.target in ("mean", "observation"))
+    undefined = observations.nan_parameters(infinity) & (request.target in ("mean", "observation"))
     undetermined = signal.undetermined
     if request.cumulative:
         undefined = jnp.cumsum(undefined, axis=0) > 0
@@ -117,8 +117,10 @@ def mask_undetermined(
 
     def masked(drawn: Array, if_undetermined: Array) -> Array:
         rank = drawn.ndim
-        defined = jnp.where(leading(undetermined, rank), leading(if_undetermined, rank), drawn)
-        return jnp.where(leading(undefined, rank), jnp.nan, defined)
+        defined = jnp.where(
+            with_trailing_axes(undetermined, rank), with_trailing_axes(if_undetermined, rank), drawn
+        )
+        return jnp.where(with_trailing_axes(undefined, rank), jnp.nan, defined)
 
     nan = infinity * jnp.nan
     return band._replace(
@@ -137,8 +139,8 @@ def normal_interval(mean: Array, std: Array, level: Tensor) -> tuple[Array, Arra
     """
     z = special.ndtri((1 + jnp.asarray(level, mean.dtype)) / 2)
     shape = mean.shape + z.shape
-    mean = leading(mean, len(shape))
-    std = leading(std, len(shape))
+    mean = with_trailing_axes(mean, len(shape))
+    std = with_trailing_axes(std, len(shape))
     half_width = jnp.broadcast_to(z, shape) * std
     centre = jnp.where(jnp.isinf(std), 0, mean)
     return centre - half_width, centre + half_width

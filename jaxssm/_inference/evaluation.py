@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._base.linalg import epsilon, matmul, safe_divide
 from .._base.status import Status, first_failure
 from .._inputs.series import as_columns
-from .._jax.trees import Key, Tensor, module_of
+from .._jax.trees import Key, Tensor, array_module
 from .._kalman.forward import ROUNDINGS
 from .._kalman.likelihood import Likelihood, marginal_correction
 from .._kalman.pole_correction import pole_correction
@@ -52,7 +52,7 @@ class Evaluation(NamedTuple):
 
 def blank_evaluation(y: Float[Tensor, "n p"], method: Method) -> Evaluation:
     """Return zeros of the types that `evaluate` gives, with a mode that says nothing."""
-    xp = module_of(y)
+    xp = array_module(y)
     zero = xp.zeros((), y.dtype)
     count = xp.zeros((), np.int32)
     return Evaluation(
@@ -97,7 +97,7 @@ def evaluate(
 
     value = base.value
     for_marginal = for_boxcox = jnp.zeros_like(value)
-    if assembled.measured.transformed:
+    if assembled.data_families.transformed:
         value += jnp.sum(assembled.log_jacobians)
         for_boxcox = _boxcox_correction(assembled, base.rank)
     if method.marginal and method.whitened:
@@ -118,7 +118,7 @@ def evaluate(
         residual_dof=base.residual_dof,
         rank=base.rank,
         # An exact fit of pseudo-observations is none of the data.
-        misfit=jnp.where(assembled.measured.gaussian[0], base.misfit, jnp.inf),
+        misfit=jnp.where(assembled.data_families.gaussian[0], base.misfit, jnp.inf),
         marginal_correction=for_marginal,
         boxcox_correction=for_boxcox,
     )

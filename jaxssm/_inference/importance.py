@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._jax.control import map_rows, scan
-from .._jax.trees import Tree, leading
+from .._jax.trees import Tree, with_trailing_axes
 from .._kalman.problem import prepare
 from .._kalman.simulation import (
     ANTITHETIC_GROUP,
@@ -50,7 +50,7 @@ class Chunk(NamedTuple):
     def spread(self, deviations: Float[Array, "*shape base"]) -> Float[Array, "draws *shape"]:
         """Expand base deviations to the deviation of every draw, with the draws first."""
         base_first = jnp.moveaxis(deviations, -1, 0)[:, None]
-        scaled = base_first * leading(self.factors, base_first.ndim)
+        scaled = base_first * with_trailing_axes(self.factors, base_first.ndim)
         return scaled.reshape(self.factors.size, *deviations.shape[:-1])
 
 

@@ -22,7 +22,7 @@ from .._model.assembly import AssembledModel
 from .._model.baselines import Baseline
 from .approximations import Method
 from .padding import Sizes, with_padding
-from .posterior import Window, before, posterior
+from .posterior import Window, only_before, posterior
 
 
 class OneStep(NamedTuple):
@@ -36,7 +36,7 @@ class OneStep(NamedTuple):
         noise: The expectation of Cov[y | signal].
         diffuse_steps: The number of time points until the diffuse states are determined.
         ess: The effective sample size at each time point, or None after a forward pass.
-        exact: The Kalman filter's own output, or None if there was no forward pass.
+        forward_pass: The Kalman filter's own output, or None if there was no forward pass.
         status: How the computation ended.
     """
 
@@ -47,7 +47,7 @@ class OneStep(NamedTuple):
     noise: Float[Array, "#n p p"]
     diffuse_steps: Int[Array, ""]
     ess: Float[Array, " n"] | None
-    exact: Filtered | None
+    forward_pass: Filtered | None
     status: Int[Array, ""]
 
     def innovation(self, y: Float[Array, "n p"]) -> Normal:
@@ -74,7 +74,7 @@ def forward_steps(
     A non-Gaussian model is filtered on the factors of assumed density filtering.
     """
     run = method.approximation.filter(assembled, start)
-    if assembled.measured.transformed:
+    if assembled.data_families.transformed:
         run = run.plus_loglik(jnp.sum(assembled.log_jacobians))
     signal = run.signal._replace(undetermined=run.signal.undetermined | assembled.undefined_signal)
 
@@ -96,7 +96,7 @@ def forward_steps(
         noise=noise,
         diffuse_steps=run.checkpoint.diffuse_steps,
         ess=None,
-        exact=run,
+        forward_pass=run,
         status=first_failure(assembled.status, run.status),
     )
 
@@ -136,7 +136,7 @@ def _smooth_each_past(
     def given_past(t: Array) -> _GivenPast:
         # The window holds t - 1 and t, except that at t = 0 it starts with t.
         window = Window(start=jnp.maximum(t - 1, 0), size=2)
-        moments = posterior(before(extended, t), method, key, window)
+        moments = posterior(only_before(extended, t), method, key, window)
         now = jnp.minimum(t, 1)
         return _GivenPast(
             state=_take_rows(moments.state, now),
@@ -166,7 +166,7 @@ def _smooth_each_past(
         noise=diagonal_matrix(pasts.variance[:n]),
         diffuse_steps=jnp.max(jnp.where(is_diffuse, steps_so_far, 0)),
         ess=jnp.where(no_mode, method.draws, pasts.ess)[:n],
-        exact=None,
+        forward_pass=None,
         status=first_failure(whole_sample_status, other_failure),
     )
 
@@ -207,7 +207,7 @@ def resumed(
     baseline = None
     if start.baseline is not None:
         # The power may have changed, and with it the shift that a baseline stands for.
-        baseline = start.baseline.for_families(assembled.measured)
+        baseline = start.baseline.for_families(assembled.data_families)
         A = checkpoint.state.A.at[:, -1].add(start.baseline.state_change_to(baseline))
         checkpoint = checkpoint._replace(state=checkpoint.state._replace(A=A))
     assembled = assembled.measured_from(baseline)

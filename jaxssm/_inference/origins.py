@@ -56,7 +56,7 @@ def from_origin(
     A running total is simulated if there is a key. Without one it is taken to be normal.
     """
     Z, d, undefined_signal = request.loadings(assembled)
-    observations = assembled.measured.rows(window.start, window.size)
+    observations = assembled.data_families.rows(window.start, window.size)
     system = _cut_system(assembled.system._replace(Z=Z, d=d), window)
     signal, total = _signal_and_total(origin, system, window.cut(undefined_signal))
     if not request.cumulative:
@@ -89,7 +89,7 @@ def _cut_system(system: System, window: Window) -> System:
         matrix = getattr(system, name)
         cut[name] = matrix if len(matrix) == 1 else rows_of(matrix, window.start, window.size)
     if system.unpadded is not None:
-        cut["unpadded"] = system.unpadded._replace(steps=jnp.asarray(window.real(system)))
+        cut["unpadded"] = system.unpadded._replace(steps=jnp.asarray(window.unpadded_size(system)))
     return system._replace(**cut)
 
 

@@ -17,7 +17,7 @@ from .._base.system import Structure, System, UnpaddedSizes
 from .._families.family import Family
 from .._families.gaussian import Gaussian
 from .._families.observations import Observations
-from .._jax.trees import Tree, extended, replace
+from .._jax.trees import Tree, extend_rows, replace
 from .._model.assembly import AssembledModel, Layout, assemble
 from .._model.baselines import Baseline
 from .._model.forms import Form
@@ -90,9 +90,9 @@ def assemble_and_pad(model: Form, y: Array, steps: Array) -> tuple[AssembledMode
     over_time = functools.partial(_over_time, rows=sizes.rows)
     padded = assembled._replace(
         system=_padded_system(assembled.system, sizes, steps),
-        measured=_padded_families(assembled.measured, sizes.rows),
-        data=extended(assembled.data, sizes.rows, np.nan),
-        y=extended(assembled.y, sizes.rows, np.nan),
+        data_families=_padded_families(assembled.data_families, sizes.rows),
+        data=extend_rows(assembled.data, sizes.rows, np.nan),
+        y=extend_rows(assembled.y, sizes.rows, np.nan),
         undefined_signal=over_time(assembled.undefined_signal),
         nan_loadings=over_time(_widened(assembled.nan_loadings, p, sizes.width)),
         layout=Layout(names=(), disturbances=()),
@@ -164,7 +164,7 @@ def _over_time(x: Array, rows: int) -> Array:
     """Repeat the last row of an array until it has this many rows."""
     if len(x) == 1:
         return jnp.broadcast_to(x, (rows, *x.shape[1:]))
-    return jnp.asarray(extended(x, rows))
+    return jnp.asarray(extend_rows(x, rows))
 
 
 def _widened(x: Array, *last_axes: int) -> Array:

@@ -57,7 +57,7 @@ class Window(NamedTuple):
         """Return a window of a class of sizes, whose start is an argument of the program."""
         return Window(start=np.int32(self.start), size=length_class(self.size, _SHORTEST_WINDOW))
 
-    def real(self, system: System) -> Array | None:
+    def unpadded_size(self, system: System) -> Array | None:
         """Return how many of the window's rows are not padding, or None if there is no padding."""
         if system.steps is None:
             return None
@@ -74,7 +74,7 @@ class Posterior(NamedTuple):
         variance: The expectation of Var[y | signal].
         state_noise: The moments of the disturbances eta.
         smoothed: The smoother's output for the approximating model, at all time points.
-        at: The approximating model, which is the model itself if that is Gaussian.
+        approximating: The approximating model, which is the model itself if that is Gaussian.
         ess: The effective sample size of the importance draws.
         status: How the computation ended.
     """
@@ -85,7 +85,7 @@ class Posterior(NamedTuple):
     variance: Cells
     state_noise: Normal
     smoothed: Smoothed
-    at: ApproximatingModel
+    approximating: ApproximatingModel
     ess: Float[Array, ""]
     status: Int[Array, ""]
 
@@ -169,7 +169,7 @@ def posterior(
         variance=variance,
         state_noise=state_noise,
         smoothed=smoothed,
-        at=gaussian,
+        approximating=gaussian,
         ess=ess,
         status=first_failure(mode.status, smoothed.status),
     )
@@ -232,7 +232,7 @@ def observation_noise(assembled: AssembledModel, moments: Posterior) -> Normal:
     return noise._replace(undetermined=~seen & moments.signal.undetermined)
 
 
-def before(assembled: AssembledModel, t: Array) -> AssembledModel:
+def only_before(assembled: AssembledModel, t: Array) -> AssembledModel:
     """Return the model with its observations from time point t on missing."""
     is_past = jnp.arange(len(assembled.y))[:, None] < t
     return assembled._replace(y=jnp.where(is_past, assembled.y, jnp.nan), mode=None)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._families.quadrature import Cells
-from .._jax.trees import Tensor, leading
+from .._jax.trees import Tensor, with_trailing_axes
 from .._model.assembly import AssembledModel
 from .approximations import Method
 from .padding import Sizes, with_padding
@@ -72,7 +72,9 @@ class Request(eqx.Module):
         shift = window.cut(shift)
         if self.cumulative:
             shift = jnp.cumsum(shift, axis=0)
-        shifted = {name: x + leading(shift, x.ndim) for name, x in band.statistics.items()}
+        shifted = {
+            name: x + with_trailing_axes(shift, x.ndim) for name, x in band.statistics.items()
+        }
         return band._replace(**shifted | {"std": band.std})
 
     def padded(self, sizes: Sizes) -> "Request":

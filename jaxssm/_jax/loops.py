@@ -30,7 +30,7 @@ def _skipping_padding(step: Step[Carry], steps: Array) -> Step[Carry]:
     return guarded
 
 
-def scan_some(
+def scan_unpadded(
     step: Step[Carry],
     carry: Carry,
     inputs: PyTree,
@@ -47,7 +47,7 @@ def scan_some(
 
 def map_times(function: Callable[[Array], Tree], n: int, steps: Array | None) -> Tree:
     """Return `function(t)` for each of n time points, with zeros in the padding."""
-    _, outputs = scan_some(lambda _, t: (None, function(t)), None, jnp.arange(n), n, steps)
+    _, outputs = scan_unpadded(lambda _, t: (None, function(t)), None, jnp.arange(n), n, steps)
     return outputs
 
 
@@ -71,7 +71,7 @@ def scan_time(
     *,
     reverse: bool = False,
 ) -> tuple[Carry, PyTree]:
-    """Run `scan_some` as one kernel, without repeating the inputs that are constant."""
+    """Run `scan_unpadded` as one kernel, without repeating the inputs that are constant."""
     leaves, structure = jax.tree.flatten(inputs)
     constants = [x[0] if x.shape[0] == 1 else None for x in leaves]
     time_varying = [None if x.shape[0] == 1 else x for x in leaves]
@@ -81,7 +81,7 @@ def scan_time(
         merged = [constant if row is None else row for constant, row in pairs]
         return step(carry, jax.tree.unflatten(structure, merged))
 
-    return fused(lambda: scan_some(body, carry, time_varying, n, steps, reverse))
+    return fused(lambda: scan_unpadded(body, carry, time_varying, n, steps, reverse))
 
 
 def scan_series(

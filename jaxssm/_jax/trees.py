@@ -3,14 +3,14 @@
 Much of the package runs both on the host and under tracing, and so must choose between NumPy and
 `jax.numpy`. The two ways to choose differ only for a JAX array that is not traced:
 
-| the input is | `namespace` | `module_of`, `stack` |
+| the input is | `numpy_unless_traced` | `array_module`, `stack` |
 |---|---|---|
 | a NumPy array or a number | NumPy | NumPy |
 | a concrete JAX array | NumPy | `jax.numpy` |
 | a tracer | `jax.numpy` | `jax.numpy` |
 
-Use `namespace` to prepare inputs and to finish results, where each eager `jax.numpy` operation
-would compile a program. Use `module_of` where the result must be of the same kind as the input.
+Use `numpy_unless_traced` for inputs and for results, where each eager `jax.numpy` operation
+would compile a program. Use `array_module` where the result must be of the same kind as the input.
 """
 
 import dataclasses
@@ -79,12 +79,12 @@ class Restorable(eqx.Module):
             object.__setattr__(self, name, value)
 
 
-def namespace(*trees: PyTree) -> ModuleType:
+def numpy_unless_traced(*trees: PyTree) -> ModuleType:
     """Return `jax.numpy` if anything in the trees is traced, and otherwise NumPy."""
     return jnp if is_traced(trees) else np
 
 
-def module_of(x: ArrayLike) -> ModuleType:
+def array_module(x: ArrayLike) -> ModuleType:
     """Return `jax.numpy` for a JAX array, traced or not, and NumPy for anything else."""
     return jnp if isinstance(x, jax.Array) else np
 
@@ -98,9 +98,9 @@ def stack(arrays: Sequence[Tensor], axis: int = 0) -> Array:
     return xp.concatenate([xp.expand_dims(x, axis) for x in arrays], axis)
 
 
-def extended(value: Tensor, n: int, fill: float | None = None) -> Array:
+def extend_rows(value: Tensor, n: int, fill: float | None = None) -> Array:
     """Return an array extended to n rows by `fill`, or else by its last row, or else by 0."""
-    xp = namespace(value)
+    xp = numpy_unless_traced(value)
     value = xp.asarray(value)
     repeats_last_row = fill is None and len(value) > 0
     new_row = value[-1:] if repeats_last_row else xp.asarray(fill or 0, value.dtype)
@@ -118,6 +118,6 @@ def rows_of(x: Array, start: Array | np.integer | int, size: int) -> Array:
     return x.at[start + jnp.arange(size, dtype=start.dtype)].get(mode="clip")
 
 
-def leading(x: SomeTensor, rank: int) -> SomeTensor:
+def with_trailing_axes(x: SomeTensor, rank: int) -> SomeTensor:
     """Append axes of length 1 to x, so that it broadcasts along the first axes of this rank."""
     return cast(SomeTensor, x.reshape(x.shape + (1,) * (rank - x.ndim)))

@@ -17,7 +17,7 @@ from .._jax.collectives import ALONE, Membership
 from .._jax.control import cond, map_rows, scan
 from .._jax.kernel import fused
 from .._jax.shortcuts import shortcut
-from .._jax.trees import Tensor, module_of
+from .._jax.trees import Tensor, array_module
 from .forward import Gains, in_last_column, innovations
 from .problem import Problem
 from .steady import may_settle
@@ -250,6 +250,6 @@ def is_undetermined(
     drift: Float[Array, "*n i q"], units: Float[Array, "*#n i"]
 ) -> Bool[Array, "*n i"]:
     """Return whether a quantity is undetermined, given how it moves along each `unit_null`."""
-    xp = module_of(drift)
+    xp = array_module(drift)
     largest = xp.max(abs(drift), axis=-1, initial=0)
     return largest > epsilon(drift) ** 0.65 * xp.broadcast_to(units, largest.shape)

@@ -16,7 +16,7 @@ from .._base.gaussians import Normal
 from .._base.linalg import matmul, safe_divide, safe_sqrt, sandwich
 from .._base.status import Status, first_failure, status_if_not
 from .._base.system import System
-from .._jax.loops import scan_series, scan_some
+from .._jax.loops import scan_series, scan_unpadded
 from .diffuse import (
     given_profiled,
     is_undetermined,
@@ -225,7 +225,7 @@ def _learn_in_turn(problem: Problem, gains: Gains, start: Knowledge) -> _History
         return updated, (known.basis, unit_null(known.null, problem), effects)
 
     rows = standardised(problem, gains)
-    last, (basis, null, effects) = scan_some(step, start, rows, len(rows), system.steps)
+    last, (basis, null, effects) = scan_unpadded(step, start, rows, len(rows), system.steps)
     return _History(
         basis=_append(system, basis, last.basis),
         null=_append(system, null, unit_null(last.null, problem)),

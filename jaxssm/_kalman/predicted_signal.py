@@ -14,7 +14,7 @@ from .._base.linalg import diagonal, dot, matmul, outer, product
 from .._base.system import System
 from .._jax.control import cond, scan
 from .._jax.kernel import fused
-from .._jax.loops import scan_some
+from .._jax.loops import scan_unpadded
 from .diffuse import (
     is_undetermined,
     least_squares,
@@ -92,7 +92,7 @@ def one_step_signal(
         null=jnp.eye(q + 1, q, dtype=y.dtype),
     )
     inputs = fitted, standardised(problem, filtered.gains)
-    known, (columns, drift) = scan_some(step, start, inputs, n, system.steps)
+    known, (columns, drift) = scan_unpadded(step, start, inputs, n, system.steps)
     signal = average_variances_over_delta(
         columns, variance, is_undetermined(drift, jnp.sqrt(problem.spread))
     )

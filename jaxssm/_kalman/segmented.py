@@ -16,7 +16,7 @@ from .._base.gaussians import DiagonalNormal, determined_diagonal
 from .._base.linalg import diagonal, gram, matmul, matvec, symmetric
 from .._base.system import System
 from .._jax.control import cond, scan
-from .._jax.trees import Tensor, extended
+from .._jax.trees import Tensor, extend_rows
 from .backward import variance_pass
 from .backward_scan import KeepSums, Sums
 from .diffuse import estimate, is_undetermined, weighted_innovations
@@ -69,7 +69,7 @@ class _Segments:
 
     def cut(self, x: Array, fill: float | None = None) -> Array:
         """Split the time axis in two, after continuing x by `fill` or else by its last row."""
-        whole = extended(x, self.count * self.length, fill)
+        whole = extend_rows(x, self.count * self.length, fill)
         return whole.reshape(self.count, self.length, *x.shape[1:])
 
     def join(self, x: Array) -> Array:

@@ -19,7 +19,7 @@ from .._families.observations import Observations
 from .._families.quadrature import Cells, Site
 from .._inputs.matrices import matrix_over_time
 from .._inputs.series import as_columns
-from .._jax.trees import Tensor, Tree, extended, replace, stack
+from .._jax.trees import Tensor, Tree, extend_rows, replace, stack
 from .._kalman.smoother import full_H
 from .baselines import Baseline, candidate_levels, find_baseline, precision_status
 from .forms import ByComponents, Form
@@ -76,7 +76,7 @@ class AssembledModel(NamedTuple):
 
     Attributes:
         system: The matrices. Entries of Z and d that were not finite are 0.
-        measured: The families of `data`, with any Box-Cox transform.
+        data_families: The families of `data`, with any Box-Cox transform.
         data: y as it was given, without a series axis if it had none.
         y: The data after any transform, and NaN also where an observation carries no information.
         undefined_signal: Where the signal is undefined, because a regressor or intercept is NaN.
@@ -90,7 +90,7 @@ class AssembledModel(NamedTuple):
     """
 
     system: System
-    measured: Observations
+    data_families: Observations
     data: Float[Array, "n *p"]
     y: Float[Array, "n p"]
     undefined_signal: Bool[Array, "#n p"]
@@ -104,18 +104,18 @@ class AssembledModel(NamedTuple):
     @property
     def observations(self) -> Observations:
         """The families of `y`, which is transformed already."""
-        return self.measured.plain()
+        return self.data_families.without_transform()
 
     @property
     def log_jacobians(self) -> Cells:
         """What the transform of each observation adds to the log-likelihood."""
-        terms = self.measured.at("_log_jacobian", as_columns(self.data))
+        terms = self.data_families.at("_log_jacobian", as_columns(self.data))
         return jnp.where(jnp.isnan(self.y), 0, terms)
 
     @property
     def gaussian(self) -> bool:
         """Whether every series is Gaussian."""
-        return bool(self.measured.gaussian.all())
+        return bool(self.data_families.gaussian.all())
 
     @property
     def single(self) -> bool:
@@ -136,7 +136,7 @@ class AssembledModel(NamedTuple):
         The change of variables is exact for any Z and T. What the levels do not hold goes into
         the intercepts, which also keeps the derivatives in Z and T right.
         """
-        if baseline is None and not self.measured.transformed:
+        if baseline is None and not self.data_families.transformed:
             return self
         system = self.system
         c = system.c
@@ -151,15 +151,15 @@ class AssembledModel(NamedTuple):
             c += baseline.state_intercept(system.T)
             d += intercept
 
-        measured = self.measured.measured_from(values)
+        families = self.data_families.measured_from(values)
         data = jnp.where(jnp.isnan(self.y), jnp.nan, as_columns(self.data))
         # Whether digits are lost depends on the baseline, so an earlier verdict does not count.
         status = jnp.where(self.status == Status.PRECISION_LOST.value, 0, self.status)
         return self._replace(
             system=system._replace(c=c, d=d),
-            measured=measured,
-            y=measured.at("_transform", data),
-            status=first_failure(status, precision_status(measured, data, intercept)),
+            data_families=families,
+            y=families.at("_transform", data),
+            status=first_failure(status, precision_status(families, data, intercept)),
             baseline=baseline,
         )
 
@@ -169,16 +169,16 @@ class AssembledModel(NamedTuple):
         n = len(self.y) + steps
 
         def repeated(x: Array) -> Array:
-            return x if len(x) == 1 else extended(x, n)
+            return x if len(x) == 1 else extend_rows(x, n)
 
         changed: Matrices = {name: repeated(getattr(system, name)) for name in _ARRAYS_OVER_TIME}
         if system.unpadded is not None:
             changed["unpadded"] = system.unpadded._replace(steps=system.unpadded.steps + steps)
         return self._replace(
             system=system._replace(**changed),
-            measured=self.measured.map(repeated),
-            data=extended(self.data, n, np.nan),
-            y=extended(self.y, n, np.nan),
+            data_families=self.data_families.map(repeated),
+            data=extend_rows(self.data, n, np.nan),
+            y=extend_rows(self.y, n, np.nan),
             undefined_signal=repeated(self.undefined_signal),
             nan_loadings=repeated(self.nan_loadings),
             mode=None,
@@ -272,17 +272,17 @@ def assemble(model: Form, y: Tensor, *, with_baseline: bool = True) -> Assembled
     undefined_signal = ~jnp.isfinite(system.d) | nan_loadings.any(axis=2)
     system = system._replace(Z=_finite_or_zero(system.Z), d=_finite_or_zero(system.d))
 
-    is_impossible = jnp.isinf(y) | observations.each(_is_outside_support, y)
-    lacks_input = ~jnp.isnan(y) & (undefined_signal | observations.absent(y))
+    is_impossible = jnp.isinf(y) | observations.by_family(_is_outside_support, y)
+    lacks_input = ~jnp.isnan(y) & (undefined_signal | observations.nan_parameters(y))
     status = first_failure(
         status_if_not(_is_valid(system, observations), Status.INVALID_MODEL),
         status_if_not(~(is_impossible | lacks_input), Status.INVALID_DATA),
     )
 
-    uninformative = observations.each(lambda family, _: family._uninformative(), y)
+    uninformative = observations.by_family(lambda family, _: family._uninformative(), y)
     assembled = AssembledModel(
         system=system,
-        measured=observations,
+        data_families=observations,
         data=data,
         y=jnp.where(uninformative, jnp.nan, y),
         undefined_signal=undefined_signal,
@@ -307,7 +307,7 @@ def _from_own_baseline(
     if candidates.size == 0 or assembled.y.size == 0:
         return assembled.measured_from(None)
     system = assembled.system
-    baseline = find_baseline(system, candidates, assembled.measured, assembled.y)
+    baseline = find_baseline(system, candidates, assembled.data_families, assembled.y)
     # The mean of a diffuse state changes no result, but one far from the data would cost digits.
     a1 = jnp.where(baseline.state_shift == 0, system.a1, 0)
     return assembled._replace(system=system._replace(a1=a1)).measured_from(baseline)

@@ -108,7 +108,7 @@ def _shifts(observations: Observations, values: Float[Array, " p"]) -> Float[Arr
     def shift(family: Family, g: Array) -> Array:
         return family._transform(g) if _has_constant_power(family) else jnp.zeros_like(g)
 
-    return observations.measured_from(None).each(shift, values[None])[0]
+    return observations.measured_from(None).by_family(shift, values[None])[0]
 
 
 def _baseline_values(y: Cells, shares: Float[Array, "p p"] | None = None) -> Float[Array, " p"]:
@@ -248,5 +248,5 @@ def precision_status(
 
     typical = jnp.broadcast_to(_baseline_values(y) / _FRACTION, y.shape)
     added = jnp.zeros_like(y) if intercept is None else jnp.broadcast_to(intercept, y.shape)
-    lost = observations.each(is_lost, typical, added) & (abs(y) > 0)
+    lost = observations.by_family(is_lost, typical, added) & (abs(y) > 0)
     return status_if_not(~lost, Status.PRECISION_LOST)

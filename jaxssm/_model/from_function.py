@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.flattening import flattened, split_like
 from .._inputs.data_labels import DataLabels
-from .._jax.trees import Tensor, Tree, concrete, module_of, namespace, stop_gradient
+from .._jax.trees import Tensor, Tree, array_module, concrete, numpy_unless_traced, stop_gradient
 from .alignment import align
 from .assembly import common_precision
 from .binding import strip
@@ -125,14 +125,14 @@ class FromFunction(Parameterization):
 
 def flat_start(init: PyTree) -> Array:
     """Return all the numbers of a starting argument as one vector, without derivatives."""
-    xp = namespace(init)
+    xp = numpy_unless_traced(init)
     return flattened([xp.asarray(x) for x in jax.tree.leaves(stop_gradient(init))])
 
 
 def sizes_of_starts(init: PyTree) -> Array:
     """Return the typical size of each number in a starting argument, going by that alone."""
     start = flat_start(init)
-    return module_of(start).where(start == 0, 1, abs(start))
+    return array_module(start).where(start == 0, 1, abs(start))
 
 
 def names_of_leaves(init: PyTree) -> tuple[str, ...]:

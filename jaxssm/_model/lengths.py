@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from .._inputs.series import as_columns
-from .._jax.trees import Tensor, extended
+from .._jax.trees import Tensor, extend_rows
 from .._unknowns.free import PartlyFree, is_unknown
 from .forms import SomeForm
 from .leaves import owners
@@ -33,4 +33,4 @@ def in_time_class(model: SomeForm, y: Tensor) -> tuple[SomeForm, Tensor]:
     if not built_in or any(isinstance(leaf, PartlyFree) for leaf in family_leaves):
         return model, y
     n = length_class(len(y))
-    return splice(model, p, {}, 0, n), extended(y, n, np.nan)
+    return splice(model, p, {}, 0, n), extend_rows(y, n, np.nan)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._inputs.kinds import Names
 from .._inputs.series import as_columns
-from .._jax.trees import Tensor, extended, namespace
+from .._jax.trees import Tensor, extend_rows, numpy_unless_traced
 from .forms import SomeForm
 from .leaves import inputs, is_state_variance, substitute, varies, with_time_axis
 
@@ -57,8 +57,8 @@ def splice(
         patch = patches.get(leaf.position)
         if patch is None and not varies(leaf):
             continue
-        xp = namespace(leaf.value, patch, origin)
-        value = extended(with_time_axis(leaf, xp.asarray(leaf.value)), n)
+        xp = numpy_unless_traced(leaf.value, patch, origin)
+        value = extend_rows(with_time_axis(leaf, xp.asarray(leaf.value)), n)
         if patch is not None:
             time = xp.arange(n)
             rows = xp.asarray(patch.values)[xp.clip(time - origin, 0, len(patch.values) - 1)]
@@ -76,4 +76,4 @@ def with_future(
     """Extend a bound model and its data by `steps` time points, at which y is missing."""
     n = len(y) + steps
     p = as_columns(y).shape[1]
-    return splice(model, p, patches, origin, n), extended(y, n, np.nan)
+    return splice(model, p, patches, origin, n), extend_rows(y, n, np.nan)

@@ -14,7 +14,7 @@ from .._inputs.checks import check, check_variance
 from .._inputs.kinds import Names, Numbers, Table
 from .._inputs.tables import with_date_index
 from .._inputs.time.matching import WantedTimes
-from .._jax.trees import Shape, Tensor, concrete, namespace, replace
+from .._jax.trees import Shape, Tensor, concrete, numpy_unless_traced, replace
 from .._unknowns.free import Free
 from .forms import Form
 from .leaves import (
@@ -188,7 +188,7 @@ def _variance_rows(reader: ValueReader, name: str, array: Tensor, row_shape: Sha
     check_varying_variance(values, reader.title(name))
     if columns > 1:
         values = as_covariance(values, size)
-    return namespace(values).broadcast_to(values, (reader.rows, *row_shape))
+    return numpy_unless_traced(values).broadcast_to(values, (reader.rows, *row_shape))
 
 
 def _parameter_rows(
@@ -208,7 +208,7 @@ def _parameter_rows(
     if not rows_fit or len(values) != expected_length:
         raise reader.shape_error(name, array.shape, row_shape)
     _check_range(reader, leaf, name, values)
-    return namespace(values).broadcast_to(values, (reader.rows, *values.shape[1:]))
+    return numpy_unless_traced(values).broadcast_to(values, (reader.rows, *values.shape[1:]))
 
 
 def _check_range(reader: ValueReader, leaf: Leaf, name: str, values: Tensor) -> None:

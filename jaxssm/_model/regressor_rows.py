@@ -14,7 +14,7 @@ from .._inputs.kinds import Numbers
 from .._inputs.regressors import is_listed
 from .._inputs.tables import with_date_index
 from .._inputs.time.clock import pandas
-from .._jax.trees import Tensor, namespace, stack
+from .._jax.trees import Tensor, numpy_unless_traced, stack
 from .leaves import Leaf, design_of
 from .patches import Patch
 from .rows import ValueReader, select_columns
@@ -88,7 +88,7 @@ def _from_columns(reader: ValueReader, design: Columns, variables: Mapping[str, 
     """Return the patch that replaces these columns of the design matrix, and keeps any others."""
     arrays = {name: reader.numbers(value, name) for name, value in variables.items()}
     _check_lengths(reader, arrays)
-    xp = namespace(arrays)
+    xp = numpy_unless_traced(arrays)
     # The filler is never read. As float32, it does not raise the precision of the other columns.
     filler = np.float32(0)
     columns = [xp.broadcast_to(arrays.get(name, filler), (reader.rows,)) for name in design.names]

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from .._inputs.arrays import to_count, to_leaf
 from .._inputs.checks import check, check_finite, check_variance
 from .._inputs.kinds import Numbers
-from .._jax.trees import Tensor, concrete, namespace
+from .._jax.trees import Tensor, concrete, numpy_unless_traced
 from .affine import Scalable
 
 
@@ -255,5 +255,5 @@ def tighter(a: Limit, b: Limit, pick: Literal["maximum", "minimum"]) -> Limit:
         return b
     if b is None:
         return a
-    xp = namespace(a, b)
+    xp = numpy_unless_traced(a, b)
     return xp.maximum(a, b) if pick == "maximum" else xp.minimum(a, b)

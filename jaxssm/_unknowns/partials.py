@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.trees import Tensor, module_of
+from .._jax.trees import Tensor, array_module
 
 
 def from_partial(partial: Float[Array, "*batch p"]) -> Float[Array, "*batch p"]:
@@ -28,7 +28,7 @@ def to_partial(ar: Float[Array, "*batch p"]) -> Float[Array, "*batch p"]:
         rest = ar[..., :-1]
         partial.append(last)
         ar = (rest + last * rest[..., ::-1]) / (1 - last**2)
-    return module_of(ar).concatenate(partial[::-1], axis=-1)
+    return array_module(ar).concatenate(partial[::-1], axis=-1)
 
 
 def companion(coefficients: Float[Tensor, "order k k"]) -> Float[Tensor, "m m"]:
@@ -36,7 +36,7 @@ def companion(coefficients: Float[Tensor, "order k k"]) -> Float[Tensor, "m m"]:
     order, k, _ = coefficients.shape
     equations = coefficients.swapaxes(0, 1).reshape(k, order * k)
     shift = np.eye((order - 1) * k, order * k, dtype=coefficients.dtype)
-    return module_of(coefficients).concatenate([equations, shift])
+    return array_module(coefficients).concatenate([equations, shift])
 
 
 def is_stable(coefficients: Float[np.ndarray, "order k k"]) -> bool:

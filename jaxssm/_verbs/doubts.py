@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._base.notices import warn
-from .._jax.trees import Tensor, module_of
+from .._jax.trees import Tensor, array_module
 from .forecast_context import ForecastContext
 from .result_labels import ResultLabels
 
@@ -99,7 +99,7 @@ def find_doubts(
     The arrays must be all NumPy's, or else all JAX's.
     """
     rates = _past_rates(forecast.y, context)
-    if module_of(rates) is np:
+    if array_module(rates) is np:
         # Growth only lengthens the yardstick, so most forecasts pass without the cost of it.
         no_growth = np.ones_like(forecast.mean)
         doubts = _classify(forecast, rates, no_growth, context, labels)
@@ -117,7 +117,7 @@ def _classify(
     labels: ResultLabels,
 ) -> Int[Tensor, "*batch p"]:
     """Compare a forecast with data that may grow by these factors, and choose the causes."""
-    xp = module_of(growth)
+    xp = array_module(growth)
     yardstick = _yardstick(rates, growth, context, labels)
 
     def exceeds(values: Tensor, limit: int) -> Tensor:
@@ -160,7 +160,7 @@ def _past_rates(y: Tensor, context: ForecastContext) -> Float[Tensor, "*batch ro
         rates = y / context.past_exposure[..., : y.shape[-2], :]
     if context.earlier_rates is None:
         return rates
-    return module_of(rates).concatenate([context.earlier_rates, rates], axis=-2)
+    return array_module(rates).concatenate([context.earlier_rates, rates], axis=-2)
 
 
 def _yardstick(
@@ -170,7 +170,7 @@ def _yardstick(
     labels: ResultLabels,
 ) -> Float[Tensor, "*batch window p"]:
     """Return the size that the data suggest for the target at each step, or infinity for none."""
-    xp = module_of(growth)
+    xp = array_module(growth)
     dtype = rates.dtype
     observed = xp.isfinite(rates)
     largest = xp.where(observed, abs(rates), 0).max(axis=-2, keepdims=True, initial=0)
@@ -202,7 +202,7 @@ def _growth(rates: Float[Tensor, "*batch rows p"], steps: int) -> Float[Tensor, 
     Any series may grow in proportion to a horizon that is longer than its data. One that rose from
     each period of its data to the next may also go on at the slowest of those rates.
     """
-    xp = module_of(rates)
+    xp = array_module(rates)
     dtype = rates.dtype
     observed = xp.isfinite(rates)
     sizes = xp.abs(rates)

@@ -161,8 +161,8 @@ def with_observations(
     if not assembled.gaussian:
         deviation = observation - families.at("mean", paths.signal)
         noise = jnp.where(families.gaussian, noise, deviation)
-    if assembled.measured.transformed:
-        restored = assembled.measured.rows(*window).at("_inverse_transform", observation)
+    if assembled.data_families.transformed:
+        restored = assembled.data_families.rows(*window).at("_inverse_transform", observation)
         observation = jnp.where(jnp.isnan(y), restored, window.cut(as_columns(assembled.data)))
     return Draw(
         state=assembled.usual_states(paths.state),

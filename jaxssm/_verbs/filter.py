@@ -146,7 +146,7 @@ def _filter(
         assembled, steps = resumed(assembled, method, start)
     y = assembled.data
     single = assembled.single
-    kalman = steps.exact
+    kalman = steps.forward_pass
     missing = jnp.isnan(assembled.y).reshape(y.shape)
 
     def nan_where_missing(errors: Moments) -> Moments:
@@ -157,12 +157,12 @@ def _filter(
     if kalman is not None and assembled.gaussian:
         sequential = nan_where_missing(moments(_sequential_innovations(kalman), single))
         diffuse_variance = kalman.Finf.reshape(y.shape)
-    mean = moments(assembled.measured.restored(steps.mean), single)
+    mean = moments(assembled.data_families.restored(steps.mean), single)
     result = FilterResult(
         predicted=moments(assembled.usual_states(steps.predicted)),
         filtered=moments(assembled.usual_states(steps.filtered)),
         signal=moments(assembled.usual_signals(steps.signal), single),
-        mean=linked(mean, steps.signal, assembled.measured),
+        mean=linked(mean, steps.signal, assembled.data_families),
         innovation=nan_where_missing(moments(steps.innovation(assembled.y), single)),
         sequential=sequential,
         diffuse_variance=diffuse_variance,

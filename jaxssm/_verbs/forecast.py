@@ -169,7 +169,7 @@ def forecast_window(
     if start is not None:
         assembled, one_step = resumed(assembled, request.method, start)
         if request.cumulative:
-            origin = cast(Filtered, one_step.exact).origin(window.start)
+            origin = cast(Filtered, one_step.forward_pass).origin(window.start)
             band = from_origin(assembled, origin, request, window, level, key)
             band = band._replace(status=one_step.status)
         else:

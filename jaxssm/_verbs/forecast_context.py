@@ -13,7 +13,7 @@ from .._inference.posterior import Window
 from .._inference.requests import Band, Request
 from .._inputs.series import as_columns
 from .._jax.signatures import is_array
-from .._jax.trees import Tensor, namespace
+from .._jax.trees import Tensor, numpy_unless_traced
 from .._model.assembly import AssembledModel
 from .filter import FilterResult
 
@@ -44,17 +44,17 @@ def context_from_families(
     assembled: AssembledModel, window: Window, request: Request, band: Band
 ) -> ForecastContext:
     """Fill in the fields that need the families. This runs within the forecast's own program."""
-    measured = assembled.measured
-    if assembled.gaussian and not measured.transformed:
+    families = assembled.data_families
+    if assembled.gaussian and not families.transformed:
         return ForecastContext()
-    over_horizon = measured.rows(window.start, window.size)
+    over_horizon = families.rows(window.start, window.size)
     context = ForecastContext(
-        past_exposure=_exposures(measured.families, assembled.y),
+        past_exposure=_exposures(families.families, assembled.y),
         exposure=_exposures(over_horizon.families, band.mean),
     )
     if request.target != "signal":
         return context
-    if request.cumulative or not (measured.defines("rate") or measured.defines("mean")):
+    if request.cumulative or not (families.defines("rate") or families.defines("mean")):
         # Nothing on the scale of y corresponds to this signal.
         zeros = jnp.zeros_like(band.mean)
         return context._replace(central_rate=zeros, extreme_rate=zeros)
@@ -68,7 +68,7 @@ def context_from_families(
 def rates_before(start: FilterResult) -> Float[Tensor, "earlier p"]:
     """Return the data that a result of `filter` holds, as rates."""
     link = start.mean._link
-    xp = namespace(start._y, link)
+    xp = numpy_unless_traced(start._y, link)
     y = as_columns(xp.asarray(start._y))
     exposure = None if link is None else _exposures(link.families, y)
     if exposure is None:
@@ -83,7 +83,7 @@ def _exposures(
     given = [getattr(family, "exposure", getattr(family, "trials", None)) for family in families]
     if not any(map(is_array, given)):
         return None
-    xp = namespace(given, like)
+    xp = numpy_unless_traced(given, like)
     n, p = like.shape
     columns = []
     for exposure in given:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.gaussians import DiagonalNormal, Normal
 from .._base.linalg import matmul, outer
-from .._jax.trees import Tensor, is_traced, namespace, replace
+from .._jax.trees import Tensor, is_traced, numpy_unless_traced, replace
 from .._kalman.diffuse import is_undetermined
 from .moments import Moments, marginal_moments, moments
 
@@ -55,7 +55,7 @@ class Loadings(NamedTuple):
         """Keep only what gives the variances of single states and of sums of these groups."""
         if self.cov is None:
             return self
-        xp = namespace(self)
+        xp = numpy_unless_traced(self)
         cov = xp.asarray(self.cov)
         by_group = xp.where(groups[None, None], xp.asarray(self.Z)[:, :, None], 0)
         reduced = GroupVariances(
@@ -75,7 +75,7 @@ class Loadings(NamedTuple):
 
     def part(self, states: Bool[np.ndarray, " m"], single: bool) -> Moments:
         """Return the moments of Z alpha over these states."""
-        xp = namespace(self)
+        xp = numpy_unless_traced(self)
         arrays: Loadings = jax.tree.map(xp.asarray, self)
         chosen = xp.asarray(states)[arrays.places][..., None, :, :]
         Z = xp.where(chosen, arrays.Z, 0)
@@ -97,7 +97,7 @@ class Loadings(NamedTuple):
 
 def _sandwich(A: Tensor, S: Tensor) -> Array:
     """Return A S A', with NumPy if both are NumPy arrays."""
-    multiply = np.matmul if namespace(A, S) is np else matmul
+    multiply = np.matmul if numpy_unless_traced(A, S) is np else matmul
     return multiply(multiply(A, S), A.mT)
 
 
@@ -106,7 +106,7 @@ def _variance_by_groups(kept: GroupVariances, chosen: Array, rest: Array) -> Arr
 
     It was kept if they are those of one state, or share no group with the `rest` of the loadings.
     """
-    xp = namespace(kept, chosen)
+    xp = numpy_unless_traced(kept, chosen)
     groups = kept.groups[..., None, None, :, :]
     touched = xp.any((chosen != 0)[..., None, :] & groups, axis=-1)
     left_over = xp.any((rest != 0)[..., None, :] & groups, axis=-1)

@@ -13,13 +13,13 @@ from .._inference.bands import from_filter, from_normal, from_posterior
 from .._inference.execution import run
 from .._inference.footprint import Storage, prediction_storage
 from .._inference.one_step import forward_steps, predicted_signal
-from .._inference.posterior import Window, before
+from .._inference.posterior import Window, only_before
 from .._inference.requests import Band, Request
 from .._inference.routes import Work
 from .._inputs.checks import read_level
 from .._inputs.kinds import Level, Series
 from .._jax.loops import map_times
-from .._jax.trees import Key, Tensor, leading, replace
+from .._jax.trees import Key, Tensor, replace, with_trailing_axes
 from .._model.assembly import AssembledModel
 from .._model.binding import bind
 from .._model.forms import is_gaussian
@@ -116,7 +116,7 @@ def _predict(
         band = from_posterior(assembled, request, window, level, key, ahead=False)
     elif needs_only_signal:
         signal, status = predicted_signal(assembled)
-        band = from_normal(signal, assembled.measured, request, level, None)
+        band = from_normal(signal, assembled.data_families, request, level, None)
         band = band._replace(status=status)
     elif method.is_recursive:
         one_step = forward_steps(assembled, method)
@@ -136,7 +136,9 @@ def _from_each_past(assembled: AssembledModel, request: Request, level: Tensor, 
     def predict_at(t: Array) -> Band:
         key_at_t = None if key is None else jax.random.fold_in(key, t)
         window = Window(start=t, size=1)
-        return from_posterior(before(assembled, t), request, window, level, key_at_t, ahead=True)
+        return from_posterior(
+            only_before(assembled, t), request, window, level, key_at_t, ahead=True
+        )
 
     by_time = map_times(predict_at, len(assembled.y), assembled.system.steps)
     no_mode = by_time.status == Status.NO_MODE.value
@@ -146,10 +148,10 @@ def _from_each_past(assembled: AssembledModel, request: Request, level: Tensor, 
     # The mean has the range of an observation, and needs no simulation.
     target = "mean" if request.target == "observation" else request.target
     undetermined = from_normal(
-        no_signal, assembled.measured, replace(request, target=target), level, None
+        no_signal, assembled.data_families, replace(request, target=target), level, None
     )
     statistics = {
-        name: jnp.where(leading(no_mode, x.ndim), x, by_time.statistics[name][:, 0])
+        name: jnp.where(with_trailing_axes(no_mode, x.ndim), x, by_time.statistics[name][:, 0])
         for name, x in undetermined.statistics.items()
     }
     status = first_failure(assembled.status, jnp.max(jnp.where(no_mode, 0, by_time.status)))

@@ -15,7 +15,7 @@ from .._families.counts import Binomial, NegativeBinomial, Poisson
 from .._families.gaussian import has_boxcox
 from .._inference.approximations import Laplace, approximation_for
 from .._inference.requests import DEFAULT_DRAWS, TARGETS, Band, Request
-from .._jax.trees import Key, Tensor, is_traced, namespace, replace
+from .._jax.trees import Key, Tensor, is_traced, numpy_unless_traced, replace
 from .._model.forms import Form, families_of, is_gaussian
 from .display.figures import Drawing, axis_values, by_series
 from .display.frames import Fields, by_level, columns_by_name
@@ -84,7 +84,7 @@ class Prediction(Result):
         """Return the value of the `Doubt` about each series of a forecast."""
         if self._context is None:
             raise AttributeError("Only a forecast has .doubtful, and this is a result of predict.")
-        xp = namespace(self)
+        xp = numpy_unless_traced(self)
 
         def with_series_axis(x: Tensor) -> Tensor:
             return xp.asarray(x) if self._has_series_axis else xp.asarray(x)[..., None]

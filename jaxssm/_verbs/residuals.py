@@ -186,6 +186,6 @@ def hat_values(
 def _hat_values(assembled: AssembledModel, method: Method) -> _BySeries:
     """Return the diagonal of I - H D, where D is the variance of the smoothing error u."""
     given_data = posterior(assembled, method, None)
-    leverage = 1 - diagonal(matmul(full_H(given_data.at.system), given_data.smoothed.D))
+    leverage = 1 - diagonal(matmul(full_H(given_data.approximating.system), given_data.smoothed.D))
     leverage = jnp.where(jnp.isnan(assembled.y), jnp.nan, leverage).reshape(assembled.data.shape)
     return _BySeries(values=nan_on_failure(leverage, given_data.status), status=given_data.status)

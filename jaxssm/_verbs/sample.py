@@ -18,7 +18,7 @@ from .._inference.execution import run
 from .._inference.footprint import Storage
 from .._inference.importance import Chunk, Sampler
 from .._inference.one_step import forward_steps
-from .._inference.posterior import Window, before
+from .._inference.posterior import Window, only_before
 from .._inference.routes import Work
 from .._inputs.arrays import to_count
 from .._inputs.kinds import Series
@@ -189,7 +189,7 @@ def _given_each_past(assembled: AssembledModel, method: Method, key: PRNGKeyArra
     def at_time_point(t: Array) -> _Weighted:
         time_key = jax.random.fold_in(key, t)
         draws, log_weights, status = _given_data(
-            before(assembled, t), Window(t, 1), method, time_key, to_store=lambda draw: draw
+            only_before(assembled, t), Window(t, 1), method, time_key, to_store=lambda draw: draw
         )
         return _Weighted(
             draws=nan_on_failure(draws, status),
@@ -230,7 +230,7 @@ def _given_each_gaussian_past(
     signal = matmul(system.Z[None], state[..., None])[..., 0] + system.d[None]
     signal = jnp.where(steps.signal.undetermined[None], jnp.nan, signal)
     epsilon = as_draws(noise.epsilon)
-    to_scale_of_y = functools.partial(assembled.measured.at, "_inverse_transform")
+    to_scale_of_y = functools.partial(assembled.data_families.at, "_inverse_transform")
     draws = Draw(
         state=jnp.where(undetermined[None], jnp.nan, assembled.usual_states(state)),
         signal=assembled.usual_signals(signal),

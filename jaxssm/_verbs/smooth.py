@@ -217,12 +217,12 @@ def _smooth_in_full(
     single = assembled.single
     state = assembled.usual_states(given_data.state)
     units = jnp.sqrt(given_data.smoothed.problem.spread)
-    mean = moments(assembled.measured.restored(given_data.mean), single, covariances)
+    mean = moments(assembled.data_families.restored(given_data.mean), single, covariances)
     loadings = _loadings(assembled, state.mean, given_data.smoothed.drift[..., 0], units)
     result = SmoothResult(
         state=moments(state, False, covariances),
         signal=moments(assembled.usual_signals(given_data.signal), single, covariances),
-        mean=linked(mean, given_data.signal, assembled.measured),
+        mean=linked(mean, given_data.signal, assembled.data_families),
         state_noise=moments(given_data.state_noise, False, covariances),
         observation_noise=moments(observation_noise(assembled, given_data), single, covariances),
         ess=given_data.ess if method.draws else None,
@@ -281,11 +281,11 @@ def _smooth_variances_only(assembled: AssembledModel, method: Method) -> SmoothR
         variance=state.variance[:, None], groups=groups, cov=given_data.parts
     )
     single = assembled.single
-    mean_of_y = marginal_moments(assembled.measured.restored(mean), single)
+    mean_of_y = marginal_moments(assembled.data_families.restored(mean), single)
     result = SmoothResult(
         state=marginal_moments(state),
         signal=marginal_moments(assembled.usual_signals(signal), single),
-        mean=linked(mean_of_y, signal, assembled.measured),
+        mean=linked(mean_of_y, signal, assembled.data_families),
         state_noise=marginal_moments(given_data.state_noise),
         observation_noise=marginal_moments(noise, single),
         ess=None,

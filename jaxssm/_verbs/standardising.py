@@ -173,9 +173,9 @@ def _errors_from_filter(
     if kind == "quantile" and key is not None:
         scores = _normal_scores(assembled, steps.signal, key)
         return jnp.where(missing | errors.undetermined, jnp.nan, scores)
-    if steps.exact is not None and assembled.gaussian:
+    if steps.forward_pass is not None and assembled.gaussian:
         # The filter takes the series one by one, so its innovations are already uncorrelated.
-        mean, cov, undetermined = steps.exact.sequential
+        mean, cov, undetermined = steps.forward_pass.sequential
         errors = Normal(mean[..., 0], diagonal_matrix(cov[..., 0, 0]), undetermined[..., 0])
     return _standardise(errors._replace(undetermined=errors.undetermined | missing), way)
 
@@ -204,7 +204,7 @@ def smoothed_errors(assembled: AssembledModel, posterior: Posterior, kind: str, 
     missing = jnp.isnan(assembled.y)
     error = jnp.where(missing, 0, assembled.y - posterior.mean.mean)
     if kind == "response":
-        mean = assembled.measured.restored(posterior.mean.diagonal).mean
+        mean = assembled.data_families.restored(posterior.mean.diagonal).mean
         return jnp.where(missing, jnp.nan, as_columns(assembled.data) - mean)
     if way == "raw":
         return _standardise(Normal(error, diagonal_matrix(posterior.variance), missing), "marginal")
@@ -214,7 +214,7 @@ def smoothed_errors(assembled: AssembledModel, posterior: Posterior, kind: str, 
         cov = sandwich(H, posterior.smoothed.D)
     else:
         # The approximating model gives the share of each variance that the fit leaves.
-        gaussian = posterior.at
+        gaussian = posterior.approximating
         scale = safe_sqrt(gaussian.system.H * posterior.variance)
         cov = smooth(gaussian.system, gaussian.filtered()).D * outer(scale, scale)
     return _standardise(Normal(error, cov, missing), way)
@@ -225,7 +225,7 @@ def auxiliary_errors(
 ) -> Array:
     """Return the smoothed disturbances of the observations or of the states."""
     smoothed = posterior.smoothed
-    system = posterior.at.system
+    system = posterior.approximating.system
     if kind == "observation" and not assembled.observations.concave.all():
         if way == "raw":
             return assembled.y - posterior.mean.mean

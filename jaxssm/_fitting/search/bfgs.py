@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base.linalg import epsilon, outer
-from ..._jax.trees import Tensor, Tree, module_of
+from ..._jax.trees import Tensor, Tree, array_module
 
 # How a descent stands. A later outcome is a worse one.
 RUNNING, CONVERGED, STALLED, AT_POLE, FAILED = range(5)
@@ -62,7 +62,7 @@ class Descent(NamedTuple):
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees of one structure, array by array."""
-    xp = module_of(condition)
+    xp = array_module(condition)
 
     def choose(a: Array, b: Array) -> Array:
         return a if a is b else xp.where(condition, a, b)
@@ -72,7 +72,7 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 
 def begin(x: Array, inverse_hessian: Array, extra: PyTree) -> Descent:
     """Return a descent that is about to evaluate its start."""
-    xp = module_of(x)
+    xp = array_module(x)
     zero = xp.zeros((), x.dtype)
     count = xp.zeros((), np.int32)
     return Descent(
@@ -108,7 +108,7 @@ class _Verdict(NamedTuple):
 
 def _judge_trial(descent: Descent, new: Point, is_finite: Array, noise: Array) -> _Verdict:
     """Test the Wolfe conditions, and narrow the bracket of lengths."""
-    xp = module_of(new.x)
+    xp = array_module(new.x)
     old = descent.point
     length = descent.length
     is_first = descent.trials < 0
@@ -156,7 +156,7 @@ def advance(
         tolerance: The descent converges when its predicted gain is below this.
         frozen: The coordinates to leave alone. Their rows of the inverse Hessian must be 0.
     """
-    xp = module_of(new.x)
+    xp = array_module(new.x)
     old = descent.point
     is_first = descent.trials < 0
     is_finite = xp.isfinite(new.value) & xp.all(xp.isfinite(new.gradient))
@@ -208,7 +208,7 @@ def cannot_tell_from_zero(descent: Descent, tolerance: float) -> Bool[Array, " s
 
 def _updated(inverse: Array, old: Point, new: Point) -> Array:
     """Apply the BFGS update to an inverse Hessian, unless the step found no positive curvature."""
-    xp = module_of(new.x)
+    xp = array_module(new.x)
     s = new.x - old.x
     y = new.gradient - old.gradient
     curvature = xp.sum(s * y)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from ..._base.linalg import epsilon
-from ..._jax.trees import module_of
+from ..._jax.trees import array_module
 from ..._model.parameters.space import SearchSpace
 from .bfgs import Point
 
@@ -42,7 +42,7 @@ class ExactSeries(NamedTuple):
 
 def before_probe(space: SearchSpace) -> ExactSeries:
     """Return the record of a search that has found no such series yet."""
-    xp = module_of(space.start)
+    xp = array_module(space.start)
     p, size = space.concerns.shape
     return ExactSeries(
         probed=xp.zeros((), bool),
@@ -60,14 +60,14 @@ def nearly_zero(x: Array) -> float:
 
 def probe_point(space: SearchSpace, x: Float[Array, " size"]) -> Float[Array, " size"]:
     """Return x with every variance nearly 0, and without the links between the series."""
-    xp = module_of(x)
+    xp = array_module(x)
     probe = xp.where(space.links, 0, xp.where(space.variances, nearly_zero(x), x))
     return xp.where(space.frozen, x, probe)
 
 
 def read_probe(space: SearchSpace, probe: Point) -> ExactSeries:
     """Find the series that are reproduced at the probe, and whose likelihood has no maximum."""
-    xp = module_of(probe.x)
+    xp = array_module(probe.x)
     reproduced = probe.extra.exact & (probe.extra.status == 0)
     variances = space.variances & ~space.frozen
     slopes = xp.where(variances & ~space.links, probe.x * probe.gradient, 0)

@@ -22,7 +22,7 @@ from ..._base.linalg import outer
 from ..._inference.approximations import ModeStart
 from ..._inference.evaluation import Evaluation
 from ..._jax.control import cond
-from ..._jax.trees import Tensor, module_of
+from ..._jax.trees import Tensor, array_module
 from ..._model.parameters.space import Coordinate, SearchSpace
 from . import bfgs
 from .bfgs import AT_POLE, CONVERGED, FAILED, RUNNING, Descent, Point, select
@@ -144,7 +144,7 @@ class Search(NamedTuple):
     def _fresh_state(self, exact: ExactSeries) -> SearchState:
         """Return a state that has its candidates ahead of it, and no descent under way."""
         start = self.space.start
-        zero = module_of(start).zeros((), np.int32)
+        zero = array_module(start).zeros((), np.int32)
         nothing = bfgs.begin(start, self._first_inverse_hessian(start), self.blank)
         return SearchState(
             descent=nothing,
@@ -162,13 +162,13 @@ class Search(NamedTuple):
     def _probing(self, state: SearchState, x: Float[Array, " size"]) -> SearchState:
         """Return the state with nothing ahead of it but the probe that belongs to x."""
         return state._replace(
-            round=module_of(x).full((), _PROBE_ROUND, np.int32),
+            round=array_module(x).full((), _PROBE_ROUND, np.int32),
             restarts=single_evaluation(probe_point(self.space, x), len(state.restarts.x)),
         )
 
     def step(self, state: SearchState, point: Point) -> SearchState:
         """Take in the evaluation at `state.trial`."""
-        xp = module_of(point.gradient)
+        xp = array_module(point.gradient)
         point = point._replace(gradient=xp.where(state.exact.held, 0, point.gradient))
         descent, memory = self.stepper.advance(
             state.descent, state.memory, point, self.space, self._tolerance(state)
@@ -200,7 +200,7 @@ class Search(NamedTuple):
 
     def _first_inverse_hessian(self, x: Float[Array, " size"]) -> Float[Array, "size size"]:
         """Guess the inverse Hessian. The curvature of a variance grows towards its fold."""
-        xp = module_of(x)
+        xp = array_module(x)
         space = self.space
         is_variance = space.variances & space.of_kind(Coordinate.ONE_BOUND)
         near_fold = xp.where(is_variance, xp.maximum(xp.tanh(x) ** 2, 0.1), 1)
@@ -212,7 +212,7 @@ class Search(NamedTuple):
         """Start on the next row of the restarts, with the mode of the best point so far."""
         best = state.best
         x = state.restarts.x[state.restarts.next_row]
-        xp = module_of(x)
+        xp = array_module(x)
         exact = state.exact
         goes_to_zero = exact.vanishing & (state.round == _LAST_ROUND)
         x = xp.where(exact.held & ~goes_to_zero, exact.x, x)
@@ -232,7 +232,7 @@ class Search(NamedTuple):
         is_behind &= ~_is_ahead(state.descent, state.best, self.tolerance**0.5)
         loose = max(_LOOSE_TOLERANCE, self.tolerance)
         x = state.trial
-        return module_of(x).where(is_behind, loose, self.tolerance).astype(x.dtype)
+        return array_module(x).where(is_behind, loose, self.tolerance).astype(x.dtype)
 
     def _degeneracy(self, state: SearchState) -> _Degeneracy:
         """Judge the current point against the counts of earlier ones.
@@ -255,7 +255,7 @@ class Search(NamedTuple):
 
     def _end_descent(self, state: SearchState, degeneracy: _Degeneracy) -> SearchState:
         """Score a screened point, or compare a descent with the best one."""
-        xp = module_of(state.trial)
+        xp = array_module(state.trial)
         restarts = state.restarts
         screening = restarts.screening
         outcome = xp.where(degeneracy.at_pole, AT_POLE, state.descent.outcome)
@@ -302,7 +302,7 @@ class Search(NamedTuple):
 
     def _beats(self, descent: Descent, best: Descent, on_bounds: Array) -> Bool[Array, ""]:
         """An optimum gives way only to a clearly better point, or to its own form on the bounds."""
-        xp = module_of(on_bounds)
+        xp = array_module(on_bounds)
         margin = self.tolerance**0.5
         converged = descent.outcome == CONVERGED
         best_converged = best.outcome == CONVERGED
@@ -320,7 +320,7 @@ class Search(NamedTuple):
         space = self.space
         best = state.best
         x = best.point.x
-        xp = module_of(x)
+        xp = array_module(x)
         rows = len(state.restarts.x)
 
         further = further_restarts(space, best, self.try_boundaries, rows)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from ..._inputs.arrays import default_float
 from ..._jax.control import in_any_mode
-from ..._jax.trees import module_of
+from ..._jax.trees import array_module
 from ..._model.parameters.space import SearchSpace
 from . import bfgs
 from .bfgs import CONVERGED, FAILED, RUNNING, STALLED, Descent, Point, select
@@ -119,7 +119,7 @@ class OptaxStepper(Stepper):
     def advance(
         self, descent: Descent, memory: PyTree, new: Point, space: SearchSpace, tolerance: Array
     ) -> tuple[Descent, PyTree]:
-        xp = module_of(new.x)
+        xp = array_module(new.x)
         is_first = descent.trials < 0
         is_finite = xp.isfinite(new.value) & xp.isfinite(new.gradient).all()
         is_flat = xp.sum(new.gradient**2) <= space.observations * tolerance

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.trees import Tensor, module_of
+from ..._jax.trees import Tensor, array_module
 from ..._model.parameters.space import Coordinate, SearchSpace
 from .bfgs import CONVERGED, Descent, Point
 
@@ -48,13 +48,13 @@ class Restarts(NamedTuple):
     @property
     def next_row(self) -> Int[Array, ""]:
         """The row to screen, or else the one to descend from."""
-        xp = module_of(self.x)
+        xp = array_module(self.x)
         return xp.where(self.screening, xp.argmax(self.unscreened), xp.argmin(self.scores))
 
 
 def _table(x: Tensor, *, screen: Tensor, descend: Tensor, descents: int, rows: int) -> Restarts:
     """Pad a table to so many rows. Those marked in `descend` get a descent without screening."""
-    xp = module_of(x)
+    xp = array_module(x)
     padding = (0, rows - len(x))
     return Restarts(
         x=xp.pad(x, (padding, (0, 0))),
@@ -68,7 +68,7 @@ def first_restarts(space: SearchSpace, starts: int, chosen: int) -> Restarts:
     """Tabulate the candidates, of which the best are `chosen`, and more points to make `starts`."""
     count, size = space.candidates.shape
     others = space.around_start(starts - min(chosen, count))
-    x = module_of(space.candidates).concatenate([space.candidates, others])
+    x = array_module(space.candidates).concatenate([space.candidates, others])
     # A lone candidate is screened only to be rescaled.
     screen = (np.arange(len(x)) < count) & (count > 1 or _rescalable(space).any())
     later_rows = 1 + size if size <= _MOST_PROBED else 1
@@ -101,7 +101,7 @@ def rescaled(space: SearchSpace, point: Point) -> tuple[Float[Array, " size"], F
     moving = _rescalable(space)
     if point.extra.mode is not None or not moving.any():
         return x, point.value
-    xp = module_of(x)
+    xp = array_module(x)
     by_sinh = space.of_kind(Coordinate.ONE_BOUND)
     count = xp.maximum(point.extra.residual_dof, 1).astype(x.dtype)
     slope = xp.sum(xp.where(moving, point.gradient * xp.where(by_sinh, xp.tanh(x), x), 0))
@@ -120,7 +120,7 @@ def further_restarts(
     The first moves stalled parameters off their bounds. With `try_boundaries`, the others try each
     small variance both at 0 and away from it, and each MA root on the unit circle.
     """
-    xp = module_of(best.point.x)
+    xp = array_module(best.point.x)
     converged = best.outcome == CONVERGED
     stalled, inside = _stalled_on_bounds(space, best.point)
     x = xp.where(stalled, inside, best.point.x)[None]
@@ -142,7 +142,7 @@ def _stalled_on_bounds(
         Those marks, and for each coordinate a place further inside to try again from.
     """
     x = point.x
-    xp = module_of(x)
+    xp = array_module(x)
     stalled = space.folded & (abs(x) < _ON_BOUND) & (x * point.gradient < 0)
     stalled |= space.of_kind(Coordinate.TWO_BOUNDS, Coordinate.MA) & (space.room(x) < 0.1)
     stalled |= space.of_kind(Coordinate.AR, Coordinate.LOG) & (abs(x) > 3)
@@ -160,7 +160,7 @@ def _across_boundaries(
     without.
     """
     x = best.point.x
-    xp = module_of(x)
+    xp = array_module(x)
     own = np.eye(len(x), dtype=bool)
     on_bound = space.folded & (abs(x) < _ON_BOUND)
     is_ma = space.of_kind(Coordinate.MA)
@@ -187,7 +187,7 @@ def may_lead_elsewhere(
 ) -> Bool[Array, ""]:
     """Return whether a point beats the best, or nearly does and has no slope back to it."""
     x = point.x
-    xp = module_of(x)
+    xp = array_module(x)
     away = x - xp.where(space.folded, xp.sign(x) * abs(best.x), best.x)
     # Near a fold the slope vanishes, so there it is measured in the square.
     nearer_fold = space.folded & (abs(x) < abs(best.x)) & (x != 0)

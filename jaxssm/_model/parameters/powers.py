@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.linalg import safe_divide
 from ..._families.gaussian import Gaussian
-from ..._jax.trees import Tensor, leading
+from ..._jax.trees import Tensor, with_trailing_axes
 from ..._unknowns.free import PartlyFree, is_unknown
 from ..forms import Form
 from ..leaves import Leaf, leaves, owners
@@ -120,13 +120,13 @@ def _rescaled(parameter: Parameter, value: Array, log_growth: Float[Array, " ser
     """Scale a variance or a loading with the series of its part."""
     has_row_per_series = value.shape[:1] == log_growth.shape
     factor = jnp.exp(log_growth if has_row_per_series else jnp.mean(log_growth))
-    scaled = value * leading(factor, value.ndim)
+    scaled = value * with_trailing_axes(factor, value.ndim)
     if parameter.kind == "loadings":
         return scaled
     # The second factor is applied by itself, since the square can overflow where the result fits.
     if parameter.kind == "covariance" and has_row_per_series:
         return scaled * factor[None]
-    return scaled * leading(factor, value.ndim)
+    return scaled * with_trailing_axes(factor, value.ndim)
 
 
 def following_powers(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.trees import Tensor, module_of
+from ..._jax.trees import Tensor, array_module
 
 _INSIDE_FOLD = 0.02
 
@@ -82,13 +82,13 @@ class SearchSpace(NamedTuple):
 
     def off_folds(self, x: Float[Tensor, "*batch size"]) -> Float[Array, "*batch size"]:
         """Move the free coordinates that sit on a fold a little inside, where there is a slope."""
-        xp = module_of(x)
+        xp = array_module(x)
         on_fold = self.folded & ~self.frozen & (xp.abs(x) < _INSIDE_FOLD)
         return xp.where(on_fold, _INSIDE_FOLD, x)
 
     def room(self, x: Float[Tensor, " size"]) -> Float[Array, " size"]:
         """Return the relative slope of each map, which vanishes at a bound that is not at 0."""
-        xp = module_of(x)
+        xp = array_module(x)
         two_bounds = self.of_kind(Coordinate.TWO_BOUNDS)
         stretched = xp.where(two_bounds, xp.sinh(xp.where(two_bounds, x, 0)), x)
         return abs(xp.cos(self.rates * stretched))
@@ -110,4 +110,4 @@ class SearchSpace(NamedTuple):
             ratio = (1 + ratio) ** (1 / (x.size + 1))
         steps = np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, x.size + 1))
         offsets = ((0.5 + steps) % 1 * 2 - 1).astype(x.dtype) * ~self.frozen
-        return module_of(x).where(self.folded[None], x * 4**offsets, x + offsets)
+        return array_module(x).where(self.folded[None], x * 4**offsets, x + offsets)
