@@ -1,4 +1,4 @@
-"""What each of the engine's shortcuts saves: the same task with it and without it."""
+"""What each of the Kalman core's shortcuts saves: the same task with it and without it."""
 
 import contextlib
 import time

@@ -1,8 +1,8 @@
-"""The system matrices that are assembled from a model, as the Kalman engine takes them.
+"""The system matrices that are assembled from a model, as the Kalman core takes them.
 
 An assembled system has its exact shapes unless it is *padded*: enlarged to a size class, so that
 many models share one compiled program. A *panel member* is the system of one series of a panel,
-which the engine runs beside the other members under `vmap`.
+which the Kalman core runs beside the other members under `vmap`.
 """
 
 import dataclasses

@@ -94,11 +94,11 @@ def fit_each(
     done = 0
     with contextlib.closing(in_chunks(fit_series, shared, (problem.series,), schedule)) as chunks:
         try:
-            for rows, part in chunks:
-                optima = store(optima, rows, part, total)
+            for rows, chunk_optima in chunks:
+                optima = store(optima, rows, chunk_optima, total)
                 done = rows.stop
                 if on_chunk is not None:
-                    on_chunk(part, rows)
+                    on_chunk(chunk_optima, rows)
         except KeyboardInterrupt:
             if optima is None:
                 raise

@@ -14,7 +14,7 @@ from .._base.linalg import matmul, safe_divide, safe_sqrt
 from .._jax.trees import with_trailing_axes
 from .special import capped
 
-# One number for each observation. Inside the engine the shape is (n, p).
+# One number for each observation. Inside the Kalman core the shape is (n, p).
 Cells = Float[Array, "*cells"]
 
 # The nodes of a stretched rule are evenly spaced within about this many standard deviations.

@@ -1,4 +1,4 @@
-"""Choose how a call runs. Every verb and every fit asks `choose_execution`, and nothing else.
+"""Choose how a call runs. Every verb and every fit asks `choose_execution`.
 
 The *general* route pads the model to a size class, whose programs serve many models and are kept
 on disk. The *specialised* route compiles a program for the exact structure and shapes. That takes

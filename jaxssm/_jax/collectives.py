@@ -1,4 +1,4 @@
-"""Sums over the members of a panel, which the engine runs side by side under `vmap`.
+"""Sums over the members of a panel, which the Kalman core runs side by side under `vmap`.
 
 `lax.psum` would lose its axis name in a derivative rule that JAX traces after `vmap` has returned.
 So this sum knows its axis by the member's number, which no other `vmap` runs over.

@@ -56,7 +56,8 @@ def in_any_mode(function: Function) -> Function:
     """Prepare a function that JAX traces on its own: a program, or a rule for its derivative.
 
     The wrapper records the mesh axes over which the arguments vary. It also chooses standard
-    promotion, whatever the user's setting, because the engine mixes masks and counts with floats.
+    promotion, whatever the user's setting, because the Kalman core mixes masks and counts with
+    floats.
     """
 
     @functools.wraps(function)

@@ -1,7 +1,7 @@
 """Scans over time and over the series of one time point.
 
-Inside the engine every input has a leading time axis, of length 1 when it is constant. Of the n
-time points, those from `steps` on are padding; `steps` is None if there is no padding.
+Inside the Kalman core every input has a leading time axis, of length 1 when it is constant. Of the
+n time points, those from `steps` on are padding; `steps` is None if there is no padding.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """Run our programs under a user's mesh whose axes are explicit.
 
-Under such a mesh every operation must be able to name the sharding of its result. The engine does
-not, so it runs with the axes made automatic.
+Under such a mesh every operation must be able to name the sharding of its result. The Kalman core
+does not, so it runs with the axes made automatic.
 """
 
 from collections.abc import Callable

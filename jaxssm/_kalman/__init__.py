@@ -1,4 +1,4 @@
-"""The linear Gaussian engine: the Kalman filter, the smoother, their derivatives and simulation.
+"""The Kalman core: the filter, the smoother, their derivatives and simulation.
 
 The letters follow Durbin and Koopman (2012), whose sections are cited as "DK". docs/method.md
 states the recursions.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.linalg import diagonal, product
 from .._base.system import System
-from .backward_scan import IfAsked, KeepSums, Sums, Work, scan_backward
+from .backward_scan import IfAsked, KeepSums, PassOptions, Sums, scan_backward
 from .forward import Forward, Gains
 from .problem import Problem
 
@@ -42,8 +42,8 @@ def mean_pass(
 
     `keep` gets sums whose N is None. `source[t]` is subtracted from r on reaching time t.
     """
-    work = Work(variances=False, keep=keep)
-    end, stored = scan_backward(problem, gains, weighted, work, source=source)
+    options = PassOptions(variances=False, keep=keep)
+    end, stored = scan_backward(problem, gains, weighted, options, source=source)
     return MeanPass(u=stored.u, kept=stored.kept, first_r=end.sums.r)
 
 
@@ -86,8 +86,8 @@ def variance_pass(
             leave errors in N that P N P magnifies where P is very large, as after a long gap.
         after: The sums of any observations that follow the last.
     """
-    work = Work(variances=True, precise=precise, cross=cross, keep=keep)
-    end, stored = scan_backward(problem, gains, weighted, work, extras=extras, after=after)
+    options = PassOptions(variances=True, precise=precise, cross=cross, keep=keep)
+    end, stored = scan_backward(problem, gains, weighted, options, extras=extras, after=after)
     return VariancePass(u=stored.u, D=stored.D, kept=stored.kept, first=end.sums)
 
 
@@ -108,7 +108,9 @@ def signal_pass(
     problem: Problem, gains: Gains, weighted: Float[Array, "n p columns"], *, variances: bool
 ) -> SignalPass:
     """Run the recursions for the smoothed signal, which needs no stored state."""
-    _, stored = scan_backward(problem, gains, weighted, Work(variances=variances, signals=True))
+    _, stored = scan_backward(
+        problem, gains, weighted, PassOptions(variances=variances, signals=True)
+    )
     return SignalPass(u=stored.u, Mr=stored.Mr, MNM=stored.MNM)
 
 
@@ -164,9 +166,11 @@ def score_pass(
 
     store_CP = "Z" in names and _has_many_series(system)
     cross = ("Z" in names and not store_CP) or ("H" in names and system.correlated)
-    work = Work(variances=True, cross=cross, keep=keep, add=W_score if add_W_scores else None)
+    options = PassOptions(
+        variances=True, cross=cross, keep=keep, add=W_score if add_W_scores else None
+    )
     filtered_P = filtered.kept.P if store_CP else None
-    end, stored = scan_backward(problem, filtered.gains, weighted, work, filtered_P=filtered_P)
+    end, stored = scan_backward(problem, filtered.gains, weighted, options, filtered_P=filtered_P)
     r, N, W_scores = stored.kept
     return ScorePass(
         u=stored.u,

@@ -35,7 +35,7 @@ class Sums(NamedTuple):
 KeepSums: TypeAlias = Callable[[Sums, Sums, PyTree], PyTree]
 
 
-class Work(NamedTuple):
+class PassOptions(NamedTuple):
     """What a pass computes besides r and u.
 
     Attributes:
@@ -65,7 +65,7 @@ class StepOutputs(NamedTuple):
         MNM: Its variance.
         C: The covariance of u[t] with r[t - 1].
         CP: That, times the predicted P.
-        kept: What `Work.keep` returned.
+        kept: What `PassOptions.keep` returned.
     """
 
     u: Array
@@ -78,7 +78,7 @@ class StepOutputs(NamedTuple):
 
 
 class BackwardCarry(NamedTuple):
-    """The sums of the observations so far, and the total of what `Work.add` has returned."""
+    """The sums of the observations so far, and the total of what `PassOptions.add` has returned."""
 
     sums: Sums
     total: IfAsked
@@ -120,7 +120,7 @@ def scan_backward(
     problem: Problem,
     gains: Gains,
     weighted: Float[Array, "n p columns"],
-    work: Work,
+    options: PassOptions,
     *,
     extras: PyTree = None,
     source: Float[Array, "n m columns"] | None = None,
@@ -133,8 +133,8 @@ def scan_backward(
         problem: The problem that was filtered.
         gains: The gains of the forward pass.
         weighted: The innovations over their variances, one column for each right-hand side.
-        work: What to compute.
-        extras: Inputs for `work.keep`, with a time axis.
+        options: What to compute.
+        extras: Inputs for `options.keep`, with a time axis.
         source: What to subtract from r on reaching each time point.
         filtered_P: Each filtered P, to store CP in time linear in p. H must be diagonal.
         after: The sums of any observations that follow the last.
@@ -144,9 +144,9 @@ def scan_backward(
     m = len(system.a1)
     zeros = Sums(
         r=jnp.zeros((m, columns), weighted.dtype),
-        N=jnp.zeros((m, m), weighted.dtype) if work.variances else None,
+        N=jnp.zeros((m, m), weighted.dtype) if options.variances else None,
     )
-    start = BackwardCarry(sums=after or zeros, total=work.add(zeros) if work.add else None)
+    start = BackwardCarry(sums=after or zeros, total=options.add(zeros) if options.add else None)
     T = Transition(system, transposed=True)
     inputs = _BackwardInputs(
         z=problem.rows,
@@ -158,27 +158,27 @@ def scan_backward(
         filtered_P=filtered_P,
         extra=extras,
     )
-    step = functools.partial(_step, problem, work)
+    step = functools.partial(_step, problem, options)
 
     # The steady step gives only r, N, u and the diagonal of D.
-    needs_more = work.precise or work.cross or work.signals
-    has_steady_step = work.variances and not needs_more and source is None and filtered_P is None
+    needs_more = options.precise or options.cross or options.signals
+    has_steady_step = options.variances and not needs_more and source is None and filtered_P is None
     if has_steady_step and may_settle(system, n):
         same = repeats(gains.M, reverse=True) & repeats(gains.w, reverse=True)
         same &= jnp.all(weighted[..., :-1] == 0, axis=(1, 2))
-        steady = functools.partial(_steady, problem, work, T)
+        steady = functools.partial(_steady, problem, options, T)
         settling = Settling(same=same, is_calm=_is_calm, memory=None, steady=steady)
         return scan_settling(step, start, inputs, settling, reverse=True)
 
     end, stored = scan_time(step, start, inputs, n, system.steps, reverse=True)
-    if work.cross:
+    if options.cross:
         # Each observation has stored its covariances with the later ones only.
         stored = stored._replace(D=stored.D + jnp.triu(stored.D, 1).mT)
     return end, stored
 
 
 def _step(
-    problem: Problem, work: Work, carry: BackwardCarry, now: _BackwardInputs
+    problem: Problem, options: PassOptions, carry: BackwardCarry, now: _BackwardInputs
 ) -> tuple[BackwardCarry, StepOutputs]:
     """Move r and N back through T, and take in the observations of one time point."""
     later = carry.sums
@@ -186,30 +186,30 @@ def _step(
     r = now.T.left(later.r)
     if now.source is not None:
         r -= now.source
-    moved = Sums(r=r, N=now.T.right(now.T.left(later.N)) if work.variances else None)
+    moved = Sums(r=r, N=now.T.right(now.T.left(later.N)) if options.variances else None)
 
     start = _SeriesCarry(
         r=problem.joined(moved.r),
-        N=problem.joined(moved.N, square=True) if work.variances else None,
-        C=jnp.zeros(now.z.shape, now.weighted.dtype) if work.cross else None,
+        N=problem.joined(moved.N, square=True) if options.variances else None,
+        C=jnp.zeros(now.z.shape, now.weighted.dtype) if options.cross else None,
         P=now.filtered_P,
     )
-    unit = np.eye(len(now.z), dtype=bool) if work.cross else None
+    unit = np.eye(len(now.z), dtype=bool) if options.cross else None
     series = _SeriesInputs(z=now.z, M=now.M, w=now.w, weighted=now.weighted, unit=unit)
-    end, stored = scan_series(functools.partial(_take_in, work), start, series, reverse=True)
+    end, stored = scan_series(functools.partial(_take_in, options), start, series, reverse=True)
 
     # The noises of a full H leave the state again.
-    sums = Sums(r=end.r[:m], N=end.N[:m, :m] if work.variances else None)
+    sums = Sums(r=end.r[:m], N=end.N[:m, :m] if options.variances else None)
     stored = stored._replace(
-        C=end.C[:, :m] if work.cross else None,
-        kept=work.keep(later, moved, now.extra) if work.keep else None,
+        C=end.C[:, :m] if options.cross else None,
+        kept=options.keep(later, moved, now.extra) if options.keep else None,
     )
-    total = carry.total + work.add(later) if work.add else None
+    total = carry.total + options.add(later) if options.add else None
     return BackwardCarry(sums=sums, total=total), stored
 
 
 def _take_in(
-    work: Work, carry: _SeriesCarry, observation: _SeriesInputs
+    options: PassOptions, carry: _SeriesCarry, observation: _SeriesInputs
 ) -> tuple[_SeriesCarry, StepOutputs]:
     """Take one observation into r, and into N, C and P if they are carried (DK 6.4)."""
     r, N, C, P = carry
@@ -218,14 +218,14 @@ def _take_in(
     u = weighted - w * Mr
     D = MNM = CP = None
     if N is not None:
-        if work.signals:
+        if options.signals:
             MNM = jnp.sum(M * matvec(N, M))
         K = M * w
         NK = matvec(N, K)
         D = w + jnp.sum(K * NK)
         # This is the covariance of u with the updated r, and so this observation's row of C.
         c = D * z - NK
-        if work.precise:
+        if options.precise:
             L = np.eye(len(z), dtype=z.dtype) - outer(K, z)
             N = product(L.T, product(N, L)) + outer(w * z, z)
         else:
@@ -236,7 +236,7 @@ def _take_in(
         if P is not None:
             P += outer(K, M)
             CP = dot(c, P)
-    stored = StepOutputs(u=u, D=D, Mr=Mr if work.signals else None, MNM=MNM, CP=CP)
+    stored = StepOutputs(u=u, D=D, Mr=Mr if options.signals else None, MNM=MNM, CP=CP)
     return _SeriesCarry(r=r + outer(z, u), N=N, C=C, P=P), stored
 
 
@@ -248,7 +248,11 @@ def _is_calm(
 
 
 def _steady(
-    problem: Problem, work: Work, transposed: Transition, settled: BackwardCarry, last: StepOutputs
+    problem: Problem,
+    options: PassOptions,
+    transposed: Transition,
+    settled: BackwardCarry,
+    last: StepOutputs,
 ) -> Steady:
     """Return the settled recursion, which carries only the last column of r, and the total."""
     N = settled.sums.N
@@ -266,13 +270,13 @@ def _steady(
         moved_r = now.T.left(later_r)
         start = _SeriesCarry(r=problem.joined(moved_r))
         series = _SeriesInputs(z=now.z, M=now.M, w=now.w, weighted=now.weighted[:, -1:])
-        end, stored = scan_series(functools.partial(_take_in, work), start, series, reverse=True)
+        end, stored = scan_series(functools.partial(_take_in, options), start, series, reverse=True)
         kept = None
-        if work.keep:
-            kept = work.keep(widened(later_r, N), widened(moved_r, moved_N), now.extra)
+        if options.keep:
+            kept = options.keep(widened(later_r, N), widened(moved_r, moved_N), now.extra)
         u = in_last_column(stored.u[:, 0], columns)
-        if work.add:
-            total += work.add(Sums(r=later_r, N=N))
+        if options.add:
+            total += options.add(Sums(r=later_r, N=N))
         return (end.r[:m], total), StepOutputs(u=u, D=last.D, kept=kept)
 
     def restore(carry: tuple[Array, IfAsked]) -> BackwardCarry:

@@ -1,4 +1,4 @@
-"""Assemble a model without unknowns into the system and the families that the engine runs."""
+"""Assemble a model without unknowns into the system and the families that an engine runs."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -72,7 +72,7 @@ class Mode(NamedTuple):
 
 
 class AssembledModel(NamedTuple):
-    """A model and its data, ready for the engine.
+    """A model and its data, ready for an engine.
 
     Attributes:
         system: The matrices. Entries of Z and d that were not finite are 0.

@@ -3,7 +3,7 @@
 Where y^power is far below 1, z = (y^power - 1) / power is -1 / power plus a part that rounding
 destroys. But z - z(g) = g^power z(y / g) is accurate for any g of the size of y, its *baseline*.
 If diffuse states can hold the constant z(g), the same model holds for z - z(g), with those states
-shifted. The engine runs on that, and the verbs shift states and signals back to show them.
+shifted. The filter runs on that, and the verbs shift states and signals back to show them.
 
 A *level* here is a direction in the diffuse states that T keeps as it is, and that adds the same
 constant to some signals at every time point.
@@ -27,7 +27,7 @@ from .._families.quadrature import Cells
 from .pieces import Piece
 
 # A baseline is this fraction of a typical y. From the typical y itself the transform could be near
-# 0 throughout, and the engine, which judges rounding by the size of the data, would underrate it.
+# 0 throughout, and the filter, which judges rounding by the size of the data, would underrate it.
 _FRACTION = 0.5
 # The transform must keep y to this relative error, and to a quarter of the dtype's digits.
 _COARSEST_ERROR = 1e-3
@@ -40,7 +40,7 @@ class Baseline(NamedTuple):
 
     Attributes:
         values: g for each series. It is 1 for a series without a level, since z(1) is 0.
-        shifts: z(g), which the engine's signals lack.
+        shifts: z(g), which the filter's signals lack.
         levels: What the states lack for each unit of `shifts`.
         shares: Z @ `levels`, which averages the shifts of the series that have one level in common.
     """
@@ -52,7 +52,7 @@ class Baseline(NamedTuple):
 
     @property
     def state_shift(self) -> Float[Array, " m"]:
-        """What the engine's states lack."""
+        """What the filter's states lack."""
         return matmul(self.levels, self.shifts)
 
     def signal_intercept(self, Z: Float[Array, "#n p m"]) -> Float[Array, "#n p"]:
@@ -66,7 +66,7 @@ class Baseline(NamedTuple):
         return jnp.sum(excess * self.shifts[None, None], axis=2)
 
     def state_change_to(self, other: "Baseline") -> Float[Array, " m"]:
-        """Return what to add to the engine's states, to measure them from other `shifts`."""
+        """Return what to add to the filter's states, to measure them from other `shifts`."""
         return matmul(self.levels, _difference(self.shifts, other.shifts))
 
     def for_families(self, observations: Observations) -> "Baseline":
