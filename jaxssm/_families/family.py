@@ -53,6 +53,8 @@ class Family(Part):
     """
 
     log_concave: ClassVar[bool | None] = None
+    # Whether a parameter can shrink the noise to nothing, so that the density has no upper bound.
+    _noise_can_vanish: ClassVar[bool] = False
     # EP's quadrature grid, for a class that defines `_log_density_change`.
     _grid: ClassVar[Grid] = Grid(spacing=0.26)
 

@@ -31,6 +31,7 @@ class Gamma(Family):
     """
 
     shape: Param = eqx.field(default=None)
+    _noise_can_vanish: ClassVar[bool] = True
     # The density falls so fast below its mode that the nodes need not reach far there.
     _grid: ClassVar[Grid] = Grid(spacing=0.19, below=7)
 

@@ -52,6 +52,7 @@ class Gaussian(Family):
     # Assembly sets this to the y from which the transform is measured. None stands for 1.
     _baseline: Array | None = eqx.field(default=None, kw_only=True, repr=False)
     log_concave: ClassVar[bool | None] = True
+    _noise_can_vanish: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if type(self).log_density is not Gaussian.log_density:

@@ -41,6 +41,11 @@ class Observations(eqx.Module):
         return self.marks(lambda family: isinstance(family, Gaussian))
 
     @property
+    def noise_can_vanish(self) -> Bool[np.ndarray, "1 p"]:
+        """A row that marks the series whose density has no upper bound."""
+        return self.marks(lambda family: family._noise_can_vanish)
+
+    @property
     def concave(self) -> Bool[np.ndarray, "1 p"]:
         """A row that marks the series whose family is log-concave."""
         return self.marks(is_log_concave)

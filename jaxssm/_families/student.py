@@ -56,6 +56,7 @@ class StudentT(Family):
     df: Param = eqx.field(default=None)
     scale: Param = eqx.field(default=None)
     log_concave: ClassVar[bool | None] = False
+    _noise_can_vanish: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         read_parameter(self, "df", positive=True)

@@ -19,7 +19,7 @@ from .evaluators import Evaluator
 from .objective import Calibration
 from .search.bfgs import CONVERGED, STALLED, Point
 from .search.drivers import ValueAndGrad
-from .search.exact import nearly_zero
+from .search.exact import nearly_zero, without_noise
 from .search.machine import Search, SearchState
 from .search.optimizers import BfgsStepper, OptaxStepper, Optimizer, Stepper
 
@@ -133,6 +133,7 @@ def _optimum(evaluator: Evaluator, state: SearchState) -> Optimum:
     short_of_zero = state.exact.vanishing & (point.x != 0)
     is_infinite = evaluation.residual_dof + evaluation.rank < state.observations
     approached = _nearly_exact_series(evaluator.space, point) & (outcome == STALLED)
+    approached |= without_noise(evaluator.space, point)
     is_exact = is_infinite | short_of_zero.any() | approached.any()
     exact_series = approached | (is_infinite & evaluation.exact)
     exact_series = xp.where(state.exact.series.any(), state.exact.series | approached, exact_series)

@@ -29,7 +29,7 @@ class Evaluation(NamedTuple):
         residual_dof: The number of informative observations beyond those the diffuse states use.
         rank: The number that they use.
         misfit: The largest innovation of each series, relative to the size of its data. It is
-            infinite for a series that is not Gaussian.
+            infinite for counts, whose likelihood is bounded however well they are fitted.
         marginal_correction: What `value` holds beyond the diffuse log-likelihood.
         boxcox_correction: What a search adds, so that the best Box-Cox power has no units.
     """
@@ -117,8 +117,7 @@ def evaluate(
         ess=ess,
         residual_dof=base.residual_dof,
         rank=base.rank,
-        # An exact fit of pseudo-observations is none of the data.
-        misfit=jnp.where(assembled.data_families.gaussian[0], base.misfit, jnp.inf),
+        misfit=jnp.where(assembled.data_families.noise_can_vanish[0], base.misfit, jnp.inf),
         marginal_correction=for_marginal,
         boxcox_correction=for_boxcox,
     )

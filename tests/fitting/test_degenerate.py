@@ -129,3 +129,13 @@ def test_the_warning_at_a_unit_root():
     with pytest.warns(ssm.ConvergenceWarning, match="var.coefficients .* unit root") as caught:
         ssm.fit(VAR_WITH_MEAN, y)
     assert "max_steps" not in str(caught[0].message)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [ssm.Gamma(), ssm.StudentT(df=4)], ids=["gamma", "student"])
+def test_a_constant_is_an_exact_fit_wherever_the_noise_can_vanish(family):
+    for constant in (1.0, 7.0, 1e6):
+        with pytest.warns(ssm.ConvergenceWarning, match="reproduces the data exactly"):
+            fit = ssm.fit(ssm.Model(ssm.Trend(), family), np.full(30, constant))
+        assert fit.status == ssm.Status.EXACT_FIT
+        assert_allclose(fit.smooth().mean.mean, constant, rtol=1e-5)

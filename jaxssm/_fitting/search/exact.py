@@ -6,13 +6,14 @@ series these are. The search then starts again with their coordinates held, and 
 variances to 0 only in its last step.
 """
 
+import math
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
 from ..._base.linalg import epsilon
 from ..._jax.trees import array_module
-from ..._model.parameters.space import SearchSpace
+from ..._model.parameters.space import Coordinate, SearchSpace
 from .bfgs import Point
 
 # At the probe, the slope of the objective in the logarithm of a standard deviation counts the
@@ -89,3 +90,14 @@ def read_probe(space: SearchSpace, probe: Point) -> ExactSeries:
         # An ordinary variance keeps the rounding errors of these series out of the objective.
         x=xp.where(vanishing, space.start, probe.x),
     )
+
+
+def without_noise(space: SearchSpace, point: Point) -> Bool[Array, " p"]:
+    """Mark the reproduced series whose shape or scale is running off to remove their noise.
+
+    The coordinate of such a parameter is its logarithm, so it never arrives as a variance does.
+    """
+    eps = epsilon(point.x)
+    is_far = space.of_kind(Coordinate.LOG) & ~space.frozen & (abs(point.x) > -math.log(eps) / 2)
+    runs_off = is_far & (abs(point.gradient) > _LEAST_SLOPE)
+    return (point.extra.misfit <= eps**0.65) & (space.concerns & runs_off[None]).any(axis=1)

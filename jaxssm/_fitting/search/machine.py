@@ -26,7 +26,7 @@ from ..._jax.trees import Tensor, array_module
 from ..._model.parameters.space import Coordinate, SearchSpace
 from . import bfgs
 from .bfgs import AT_POLE, CONVERGED, FAILED, RUNNING, Descent, Point, select
-from .exact import ExactSeries, before_probe, probe_point, read_probe
+from .exact import ExactSeries, before_probe, probe_point, read_probe, without_noise
 from .optimizers import Stepper
 from .restarts import (
     Restarts,
@@ -245,6 +245,7 @@ class Search(NamedTuple):
         valid = evaluation.status == 0
         has_free_variance = (space.variances & ~space.frozen).any()
         infinite = valid & (evaluation.residual_dof + evaluation.rank < state.observations)
+        infinite |= valid & without_noise(space, state.descent.point).any()
         may_probe = has_free_variance & ~state.exact.probed & (state.round < _LAST_ROUND)
         return _Degeneracy(
             needs_probe=valid & evaluation.exact.any() & may_probe,
