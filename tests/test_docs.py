@@ -23,6 +23,8 @@ from typing import NamedTuple
 import pytest
 from matplotlib.figure import Figure
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parent.parent
 BLOCK = re.compile(
     r"^```python\n(?P<code>.*?)^```$(?:\s*^```text\n(?P<output>.*?)^```$)?",

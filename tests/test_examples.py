@@ -11,6 +11,8 @@ from pytest import approx
 from reference import FOLDER, needs_reference
 from scipy.interpolate import make_smoothing_spline
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 ALCOHOL = FOLDER.parent.resolve() / "data" / "alcohol.csv" if FOLDER else None
 
@@ -143,21 +145,18 @@ def test_dynamic_factor(run):
     assert script["correlation"] > 0.95
 
 
-@pytest.mark.slow
 def test_neural_inputs(run):
     script = run()
     assert script["curve_error"] < 0.06
     assert script["learnt_std"] == approx(script["level_std"], rel=0.1)
 
 
-@pytest.mark.slow
 def test_learnt_regressor(run):
     script = run()
     assert script["correlation"] > 0.995
     assert np.mean(script["losses"][-20:]) < script["losses"][0] / 2
 
 
-@pytest.mark.slow
 def test_influence(run, unoptimised):
     script = run()
     t = np.argmax(abs(script["influence"]))
@@ -165,7 +164,6 @@ def test_influence(run, unoptimised):
     np.testing.assert_allclose(script["slopes"][t], (up - down) / 10, rtol=2e-3)
 
 
-@pytest.mark.slow
 def test_bayesian(run):
     script = run()
     posterior = script["posterior"]
@@ -194,7 +192,6 @@ def test_nowcasting(run):
         assert nowcasts.loc[when, "mean"] == approx(centre["growth"] + estimates[0] * factor)
 
 
-@pytest.mark.slow
 def test_robust_level(run):
     script = run()
     assert script["suspects"].tolist() == [15, 60, 80]

@@ -77,6 +77,7 @@ def test_filtered_arrays(name, unoptimised):
 
 
 @pytest.mark.parametrize("name", names("open"))
+@pytest.mark.slow
 def test_marginal_likelihood(name, unoptimised):
     """With a full H, KFAS takes X from the series after its LDL transformation.
 
@@ -123,7 +124,7 @@ def test_hard_case(name):
     assert np.max(abs(state.cov - expected["V"]) / (std[:, :, None] * std[:, None])) < 1e-5
 
 
-@pytest.mark.parametrize("name", names("open", gaussian=False))
+@pytest.mark.parametrize("name", mostly_slow(names("open", gaussian=False), "van"))
 def test_non_gaussian_case(name):
     model, y, expected, values = load(name)
     assert abs(ssm.loglik(model, y) - values["loglik"]) < 1e-5
@@ -136,7 +137,8 @@ def test_non_gaussian_case(name):
     assert_near(smoothed.mean.mean / trials(name), expected["muhat"], 1e-5)
 
 
-@pytest.mark.parametrize("name", mostly_slow(names("open", gaussian=False), "five_families", "van"))
+@pytest.mark.parametrize("name", names("open", gaussian=False))
+@pytest.mark.slow
 def test_non_gaussian_case_with_draws(name):
     model, y, expected, values = load(name)
     # The reference's standard error is for at least 40,000 draws.
@@ -155,6 +157,7 @@ def test_non_gaussian_case_with_draws(name):
 
 
 @pytest.mark.parametrize("name", FITTED)
+@pytest.mark.slow
 def test_default_fit_reaches_the_optimum(name):
     model, options = case(name)
     with without_optimisation(name not in ("airline_bsm", "alcohol_multivariate")):

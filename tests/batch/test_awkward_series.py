@@ -12,7 +12,7 @@ import pytest
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Seasonal, Trend
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 LONGEST = 48
 STEPS = 12
 SERIES_PER_KIND = 16
@@ -83,7 +83,6 @@ MODELS = {
     "binomial": (Model(Trend(), ssm.Binomial()), binary),
     "student": (Model(Trend(), ssm.StudentT(df=4)), unchanged),
 }
-QUICK = ("recipe", "poisson")
 
 
 def multiples_of_the_data(forecast, ys, least):
@@ -98,10 +97,7 @@ def multiples_of_the_data(forecast, ys, least):
     return np.array(multiples)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in MODELS],
-)
+@pytest.mark.parametrize("name", MODELS)
 def test_no_forecast_is_absurd_in_silence(name, record_property):
     model, into_support = MODELS[name]
     rng = np.random.default_rng(list(MODELS).index(name))

@@ -37,7 +37,8 @@ def solo(model, y, **options):
 
 @pytest.mark.quick
 @pytest.mark.filterwarnings("ignore:The forecast is doubtful for series 4. Its mean or spread")
-@pytest.mark.parametrize("counts", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("counts", [False, True])
+@pytest.mark.slow
 def test_awkward_series_leave_the_others_alone(counts):
     good = list((COUNTS if counts else YS)[:14, :25])
     model = Model(Trend(2), Poisson() if counts else None)
@@ -58,6 +59,7 @@ def test_awkward_series_leave_the_others_alone(counts):
         assert_allclose(ahead.upper[-1], ssm.forecast(alone.model, y, 2, target="mean").upper, 1e-5)
 
 
+@pytest.mark.slow
 def test_inputs_shared_and_for_each_series():
     shared, own, lengths = RNG.normal(size=30), RNG.normal(size=(3, 30)), (30, 22, 22)
     ys = [y[:n] for y, n in zip(COUNTS, lengths, strict=False)]
@@ -119,6 +121,7 @@ def test_a_long_frame_in_and_out():
     assert "level.variance" in str(fits.summary())
 
 
+@pytest.mark.slow
 def test_pooling_equals_one_multivariate_fit():
     pooled = ssm.fit_many(Model(Trend()), YS[:5], pooled="level.variance")
     joint = solo(Model(Trend(variance=Free(shared=True)), Gaussian()), YS[:5].T)
@@ -129,6 +132,7 @@ def test_pooling_equals_one_multivariate_fit():
         assert_allclose(pooled.std_errors[name], joint.std_errors[name], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_accelerator_schedule_agrees_and_lowers_for_cuda(monkeypatch):
     model = Model(Trend())
     expected = ssm.fit_many(model, YS)
@@ -140,6 +144,7 @@ def test_the_accelerator_schedule_agrees_and_lowers_for_cuda(monkeypatch):
 
 
 @pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 2)])
+@pytest.mark.slow
 def test_a_mesh_gives_the_one_device_result(processes, devices, tmp_path):
     np.save(tmp_path / "ys.npy", YS)
     with socket.socket() as spare:

@@ -54,6 +54,7 @@ def test_unconstrained_matrices_cover_the_stationary_region():
     assert_allclose(constrain(unconstrain(lags)), lags, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_var_with_gaps_is_fitted_as_by_statsmodels():
     fit = ssm.fit(Model(VAR(2), Gaussian(0)), PAIR)
     assert list(fit.params) == ["var.coefficients", "var.variance"]
@@ -72,6 +73,7 @@ def test_a_var_with_gaps_is_fitted_as_by_statsmodels():
     )
 
 
+@pytest.mark.slow
 def test_factors_with_ragged_edges_are_fitted_as_by_statsmodels():
     fit = ssm.fit(Model(Factors(2, order=2)), WIDE)
     loadings, lags, noise = map(np.asarray, fit.params.values())

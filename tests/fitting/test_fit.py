@@ -176,6 +176,7 @@ def test_a_covariance_of_given_rank(unoptimised):
     assert_allclose(Q[0] / Q[0, 0], [1, -2, 0.5], atol=0.15)
 
 
+@pytest.mark.slow
 def test_a_cycle_finds_its_period():
     model = Model(Trend(variance=0.01) + ssm.Cycle(17.0, 0.95, 0.3), Gaussian(0.5))
     with without_optimisation():
@@ -185,6 +186,7 @@ def test_a_cycle_finds_its_period():
     assert abs(fit.params["cycle.damping"] - 0.95) < 0.05
 
 
+@pytest.mark.slow
 def test_importance_sampling_moves_the_optimum_to_its_own(unoptimised):
     rng = np.random.default_rng(3)
     y = rng.poisson(np.exp(np.cumsum(0.4 * rng.normal(size=30))))

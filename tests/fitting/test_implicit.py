@@ -15,7 +15,7 @@ import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Poisson, Regression, Trend
 from jaxssm._jax.programs import jit
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 N = 40
 RNG = np.random.default_rng(0)
 X, WALK, NOISE = RNG.normal(size=N), RNG.normal(size=N).cumsum(), RNG.normal(size=N)
@@ -56,9 +56,7 @@ def polished(counts):
     return run
 
 
-@pytest.mark.parametrize(
-    "counts", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["gaussian", "poisson"]
-)
+@pytest.mark.parametrize("counts", [False, True], ids=["gaussian", "poisson"])
 def test_reverse_mode_under_jit_and_vmap(counts):
     def results(y, x):
         fit = ssm.fit(unknown(x, counts), y)

@@ -15,7 +15,7 @@ import jaxssm as ssm
 from jaxssm import ARIMA, Free, FreeCovariance, Gaussian, Model, Regression, StateSpace, Trend
 from jaxssm._jax.programs import jit
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 N = 60
 RNG = np.random.default_rng(0)
 X, NOISE = np.c_[np.ones(N), RNG.normal(size=N)], RNG.normal(size=(3, N))

@@ -15,7 +15,7 @@ from oracle import Dense, central, random_system
 
 import jaxssm as ssm
 
-pytestmark = pytest.mark.usefixtures("unoptimised", "specialised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised", "specialised")]
 
 NILE, LEVEL = ssm.datasets.nile()["flow"], ssm.Model(ssm.Trend())
 

@@ -23,6 +23,8 @@ from jaxssm import (
     route,
 )
 
+pytestmark = pytest.mark.slow
+
 MACRO = macrodata.load_pandas().data
 GDP = np.log(MACRO.realgdp.to_numpy())
 NOISE = np.random.default_rng(1).normal(size=(4, 200))
@@ -72,7 +74,6 @@ def test_a_moving_average_with_all_roots_near_the_circle():
     assert_reaches(arima((0, 0, 3)), y - y.mean(), [2.5412, 2.541, 0.9998], 40.67)
 
 
-@pytest.mark.slow
 def test_an_output_gap_by_matrices():
     T = np.diag([1, Free(), 0, 0, 1, 1])
     T[0, 4], T[1, 2], T[2, 1], T[3, 2] = 1, Free(), 1, 1
@@ -158,7 +159,7 @@ def least_squares(y, order, *regressors):
 
 @pytest.mark.parametrize(
     ("order", "terms", "missing"),
-    [(1, 0, 0), (1, 0, 20), (1, 1, 0), pytest.param(2, 2, 0, marks=pytest.mark.slow)],
+    [(1, 0, 0), (1, 0, 20), (1, 1, 0), (2, 2, 0)],
 )
 def test_an_unconstrained_autoregression_of_a_random_walk_is_least_squares(order, terms, missing):
     powers = np.vander(np.arange(200.0), terms, increasing=True)
@@ -179,14 +180,12 @@ def test_a_diffuse_var_is_least_squares_in_any_units(order):
     assert_allclose(np.hstack(coefficients), least_squares(WALKS[:2].T, order), atol=1e-4)
 
 
-@pytest.mark.slow
 def test_an_autoregression_with_noise_has_no_pole_to_cancel():
     model = Model(ARIMA((1, 0, 0), stationary=False))
     y = WALKS[0] + NOISE[1]
     assert_allclose(ssm.fit(model, y).loglik, ssm.fit(model, y, marginal=False).loglik, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_poles_are_cancelled_in_a_batch_and_under_transformations():
     model = Model(Regression({"mean": 1}) + ARIMA((1, 0, 0), stationary=False), Gaussian(0))
     expected = [least_squares(y, 1, np.ones(200))[0] for y in WALKS]
@@ -212,7 +211,6 @@ def test_intermittent_demand_is_put_down_to_the_noise():
     assert_reaches(Model(Trend(), ssm.NegativeBinomial()), y, 0, 0.026)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_lumpy_series_reach_the_best_of_many_starts(seed):
     model = Model(Trend(), ssm.NegativeBinomial())

@@ -57,6 +57,7 @@ def quadrature(y, q):
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_the_closed_form_of_a_constant_rate():
     model, options = level(0.0), {"draws": 40_000, "key": KEY}
     approximation = ssm.approximate(model, FIVE)
@@ -73,6 +74,7 @@ def test_the_closed_form_of_a_constant_rate():
     )
 
 
+@pytest.mark.slow
 def test_importance_sampling_and_the_filter_agree_with_quadrature():
     y, options = np.array([6.0, 4, 3, 7, 4]), {"draws": 40_000, "key": KEY}
     exact, predicted = quadrature(y, 0.2)
@@ -140,6 +142,7 @@ def five_series_data():
 
 
 @pytest.mark.parametrize("draws", [0, 16])
+@pytest.mark.slow
 def test_every_family_has_exact_gradients_under_jit_and_vmap(draws, unoptimised):
     v, y = np.array([0.3, 0.2, 0.1, 8, 7, 3, 0.5, 0.8]), five_series_data()
     function = jax.value_and_grad(lambda v: ssm.loglik(five_series(v), y, draws=draws, key=KEY))
@@ -148,6 +151,7 @@ def test_every_family_has_exact_gradients_under_jit_and_vmap(draws, unoptimised)
     assert_allclose(gradient, central(lambda x: batched(x)[0], v, np.eye(8), 1e-4), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_laplace_hessian(unoptimised):
     v, y = np.array([0.3, 0.2, 0.1, 8, 7, 3, 0.5, 0.8]), five_series_data()
     gradient = jax.grad(lambda v: ssm.loglik(five_series(v), y))

@@ -79,6 +79,7 @@ both = jax.jit(jax.value_and_grad(loglik, (0, 1, 2)))
     ],
     ids=["whole", "a gap", "too short", "a regressor that is differenced away"],
 )
+@pytest.mark.slow
 def test_traced_data_choose_at_run_time(x, y, holds, choices):
     def by_filter(theta, x=x, y=y):
         return ssm.loglik(seasonal(theta, x).state_space(y), y)
@@ -101,6 +102,7 @@ def test_failures_are_not_numbers():
     assert np.isnan(both(THETA, X, np.where(np.arange(60) == 9, np.inf, Y))[0])
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def loglik(theta):
         process = ARIMA((1, 1, 1), ar=theta[:1], ma=theta[1:2], variance=theta[2])

@@ -47,6 +47,7 @@ class Cauchy(ssm.Family):
 
 
 @pytest.mark.parametrize("kind", TRUTHS)
+@pytest.mark.slow
 def test_estimates_are_at_the_exact_maximum(kind):
     y = grid.simulated(kind, *TRUTHS[kind])
     family = {"binary": ssm.Binomial, "counts": Poisson, "student": StudentT}[kind]()
@@ -69,7 +70,8 @@ def test_estimates_are_at_the_exact_maximum(kind):
     assert abs(fit.loglik + loss(at)) < 1
 
 
-@pytest.mark.parametrize("kind", ["counts", pytest.param("student", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["counts", "student"])
+@pytest.mark.slow
 def test_the_gradient_and_the_hessian_match_differences(kind):
     y = np.stack([SPARSE if kind == "counts" else grid.simulated(kind, 0, 0.9, 1, 60)] * 2, 1)[:30]
     y[:, 1] = np.where(np.arange(30) % 4, np.nan, y[::-1, 1])
@@ -100,6 +102,7 @@ def test_it_is_exact_for_a_normal_density(specialised):
     assert_allclose(ssm.filter(own, y).loglik, expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_moments_and_draws_agree_with_the_grid():
     model = known(Poisson(), -1, 0.8, 1.2)
     (filtered, spread), (mean, std) = grid.moments("counts", SPARSE, -1, 0.8, 1.2)
@@ -148,6 +151,7 @@ def test_a_filter_goes_on_and_serves_residuals_forecasts_and_backtests():
         ssm.filter(model, SPARSE[2:], start=first, draws=8, key=KEY)
 
 
+@pytest.mark.slow
 def test_a_level_ignores_outliers_of_any_size():
     clean = grid.simulated("student", 0, 0.9, 1, 60)
     model, y, gaps = Model(Trend(variance=0.2), StudentT(3, 0.5)), clean.copy(), clean.copy()
@@ -175,6 +179,7 @@ def test_a_level_ignores_outliers_of_any_size():
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_integrals_against_a_normal(family, y, mean, std):
     density = jax.jit(lambda x: family.log_density(jnp.array(float(y)), x).reshape(()))
 
@@ -210,6 +215,7 @@ def test_student_t_is_scipys():
         StudentT(0)
 
 
+@pytest.mark.slow
 def test_a_family_that_is_not_log_concave_defaults_to_it():
     y = grid.simulated("student", 0, 0.9, 1, 60)
     found = ssm.loglik(known(Cauchy(0.5), 0, 0.9, 1, None), y)
@@ -233,6 +239,7 @@ def test_failures_have_a_status(monkeypatch):
         ar(Poisson(), approximation="vb")
 
 
+@pytest.mark.slow
 def test_a_batch_is_fitted_as_each_series_alone():
     model = Model(Trend(), Poisson(), "ep")
     with pytest.warns(ssm.ConvergenceWarning, match="1 NO_MODE"):
@@ -243,6 +250,7 @@ def test_a_batch_is_fitted_as_each_series_alone():
     assert "(EP)" in fit.summary()
 
 
+@pytest.mark.slow
 def test_the_summary_says_when_laplace_cannot_be_trusted():
     model = Model(ssm.Noise() + ssm.Regression({"mean": 1}), Poisson())
     sparse, plenty = (

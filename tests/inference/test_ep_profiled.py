@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 import jaxssm as ssm
 from jaxssm import ARIMA, Binomial, Model, Regression, route
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 
 RNG = np.random.default_rng(5)
 X = np.c_[np.ones(50), RNG.normal(size=50)]
@@ -59,14 +59,12 @@ def test_the_maximum_beside_other_states(variance):
         assert abs(given(best + step) - given(best - step)) < 1e-8
 
 
-@pytest.mark.slow
 def test_a_forecast_takes_the_maximum():
     model = profiled(0.0, {"mean": 1, "x": X[:, 1]})
     ahead = ssm.forecast(model, Y, 1, future={"x": [2.0]}, target="signal")
     assert_allclose(ahead.mean, [coefficients(model) @ np.array([1.0, 2.0])], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_fit_maximises_the_profile():
     fit = ssm.fit(profiled(ssm.Free()), Y)
     best = optimize.minimize_scalar(
@@ -76,7 +74,6 @@ def test_a_fit_maximises_the_profile():
     assert_allclose(fit.loglik, -best.fun, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_derivatives_follow_the_maximum():
     def slope(variance, x):
         return coefficients(profiled(variance, x))[1]
@@ -92,7 +89,6 @@ def test_derivatives_follow_the_maximum():
     assert_allclose(2e-3 * in_variance, slope(0.701, X) - slope(0.699, X), rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_regression_with_heavy_tails_has_its_exact_maximum():
     y = X @ [1, 2] + np.random.default_rng(0).standard_t(3, 50)
     best = optimize.minimize(lambda beta: -stats.t.logpdf(y - X @ beta, 3).sum(), [1, 2])

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 import jaxssm as ssm
 from jaxssm import Free, Gaussian, Model, Poisson, Regression, Trend
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 
 N, P, RNG = 14, 12, np.random.default_rng(0)
 X = RNG.normal(size=(P, N, 2))

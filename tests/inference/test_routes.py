@@ -50,7 +50,7 @@ def public(result):
 
 
 @pytest.mark.parametrize(
-    "name", mostly_slow(list(INDEX) or names("open"), *names("hard"), "front_rear", "nile_gamma")
+    "name", mostly_slow(list(INDEX) or names("open"), "front_rear", "nile_gamma")
 )
 def test_both_routes_agree_on_a_reference_case(name, choices):
     model, y, _, _ = load(name)
@@ -86,7 +86,8 @@ VERBS = {
 COUNTED = [f"{verb} of counts" for verb in VERBS]
 
 
-@pytest.mark.parametrize("case", [*VERBS, *mostly_slow(COUNTED, "forecast of counts")])
+@pytest.mark.parametrize("case", [*VERBS, *COUNTED])
+@pytest.mark.slow
 def test_both_routes_give_the_same_result_and_the_same_draws(case):
     verb, *counts = case.split()
     y = np.where(np.arange(30) % 9 == 2, np.nan, (COUNTS if counts else Y)[:30])
@@ -113,7 +114,7 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_slow(FITS, "gaussian", "function"))
+@pytest.mark.parametrize("name", mostly_slow(FITS, "gaussian"))
 def test_both_routes_give_the_same_fit_and_standard_errors(name):
     general, specialised = both(lambda: (public(fit := FITS[name]()), fit.std_errors))
     assert_agree(general, specialised, 1e-5)

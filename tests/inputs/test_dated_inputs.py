@@ -162,9 +162,11 @@ def test_new_rows_in_any_spelling_continue_the_calendar(name):
 
 def test_a_series_without_values_is_told():
     for y in (Y * np.nan, SERIES * np.nan):
-        with pytest.warns(UserWarning, match="no observations") as told:
-            ssm.forecast(LEVEL, y, 2)
-        assert len(told) == 1
+        with pytest.warns(UserWarning) as told:
+            assert ssm.forecast(LEVEL, y, 2).doubtful
+        of_data, of_forecast = told
+        assert "no observations" in str(of_data.message)
+        assert of_forecast.category is ssm.ForecastWarning
 
 
 def test_the_summary_names_the_calendar():

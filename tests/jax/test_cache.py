@@ -251,6 +251,7 @@ print(float(ssm.loglik(mean, [2.0])))
 """
 
 
+@pytest.mark.slow
 def test_several_processes_at_once_and_a_later_one_with_other_data():
     def start(gaps):
         command = [sys.executable, "-c", SCRIPT.format(gaps=gaps)]
@@ -307,6 +308,7 @@ print(run_cached(stack, [np.int32(1), np.int32(2)]), any("cache_hits" in x for x
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_a_program_from_jaxs_own_cache_does_not_spoil_ours(tmp_path, folder):
     jaxs_cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),

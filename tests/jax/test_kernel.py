@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
     ("n", "p", "period", "prior"),
     [(5000, 1, 2, None), (5000, 1, 3, 1.0), (150, 1, 100, None), (3, 4200, 2, None)],
 )
+@pytest.mark.slow
 def test_long_large_and_wide_models_compile_inside_a_users_jit(n, p, period, prior):
     y = np.random.default_rng(0).normal(size=(n, p))
 

@@ -14,7 +14,7 @@ import jaxssm as ssm
 from jaxssm import ARIMA, Free, Gaussian, Model, Poisson, Seasonal, StateSpace, Trend
 from jaxssm._batch import chunks
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 KEY, Y = jax.random.key(0), np.array([3.0, 5, 4, 8, 9, 7, 12, 10])
 
 
@@ -22,8 +22,8 @@ KEY, Y = jax.random.key(0), np.array([3.0, 5, 4, 8, 9, 7, 12, 10])
     "mode",
     [
         "shard_map",
-        pytest.param("set_mesh", marks=pytest.mark.slow),
-        pytest.param("later", marks=pytest.mark.slow),
+        "set_mesh",
+        "later",
     ],
 )
 def test_every_verb_works_on_a_mesh(mode):

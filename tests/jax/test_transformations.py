@@ -19,7 +19,7 @@ from jaxssm import Gaussian, Model, Poisson, Regression, Seasonal, StateSpace, T
 from jaxssm._jax.features import disabled
 from jaxssm._jax.programs import jit
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 KEY = jax.random.key(0)
 Y = np.cumsum(np.random.default_rng(0).normal(size=24))
 COUNTS = np.random.default_rng(0).poisson(4, size=24).astype(float)

@@ -69,6 +69,7 @@ def test_random_models_match_dense_conditioning(seed):
 
 
 @pytest.mark.parametrize("singular", [False, True])
+@pytest.mark.slow
 def test_correlated_noise_with_every_pattern_of_gaps(singular):
     system, _ = random_system(3)
     rng = np.random.default_rng(0)
@@ -91,6 +92,7 @@ def test_correlated_noise_with_every_pattern_of_gaps(singular):
 
 
 @pytest.mark.parametrize("varying", ["", *"ZTRQHcd"])
+@pytest.mark.slow
 def test_each_matrix_varies_alone_when_all_sizes_are_equal(varying):
     system, y = random_system(1, n=3, p=3, m=3, k=3, diffuse=(1, 0, 0), varying=varying)
     assert_allclose(ssm.loglik(StateSpace(**system), y), Dense(system, y).loglik(), atol=1e-9)
@@ -190,6 +192,7 @@ def test_fewer_points_than_states():
     assert_allclose(smoothed.signal.cov, 2)
 
 
+@pytest.mark.slow
 def test_covariances_stay_symmetric_and_positive():
     model = Model(Trend(2, (1e-12, 0)) + Seasonal(4, 0), Gaussian(1e-8))
     y = np.arange(5000) % 4 + 1e-4 * np.random.default_rng(0).normal(size=5000)
@@ -201,6 +204,7 @@ def test_covariances_stay_symmetric_and_positive():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_sizes_of_one_and_zero():
     assert_allclose(ssm.loglik(level(), [5.0]), 0, atol=1e-9)
     assert_allclose(ssm.smooth(level(), [5.0]).state.cov, [[[1]]])

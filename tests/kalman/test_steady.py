@@ -59,6 +59,7 @@ def results(matrices, y, varying):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_steady_state_changes_nothing(name):
     changes, y = CASES[name]
     steady = results(ORDINARY | changes, y, varying=False)

@@ -35,6 +35,7 @@ def expected_value(function, mean, std, power):
 
 
 @pytest.mark.parametrize("power", [0, 1e-9, 0.5, 1])
+@pytest.mark.slow
 def test_a_transform_by_hand_gives_the_same(power):
     (model, plain), z = pair(power), special.boxcox(Y, power)
     loglik = ssm.loglik(plain, z) + (power - 1) * np.nansum(np.log(Y))
@@ -87,6 +88,7 @@ def test_bad_powers_and_values_are_refused():
     assert Gaussian(boxcox=Free(lower=-1)).boxcox.upper == 1
 
 
+@pytest.mark.slow
 def test_the_estimated_power_is_the_best_and_has_no_units():
     fit = ssm.fit(ESTIMATED, Y)
     power = float(fit.params["observation.boxcox"])
@@ -105,6 +107,7 @@ def test_the_estimated_power_is_the_best_and_has_no_units():
     assert abs(above - below) < 0.1 * (best - below)
 
 
+@pytest.mark.slow
 def test_a_series_with_a_zero_is_left_untransformed():
     y = np.where(np.arange(48) == 1, 0, Y)
     fit, plain = ssm.fit(ESTIMATED, y), ssm.fit(Model(Trend(2, (Free(), 0))), y)
@@ -155,6 +158,7 @@ def test_a_transformed_total_has_the_moments_of_lognormals():
 
 
 @pytest.mark.parametrize("draws", [0, 4000])
+@pytest.mark.slow
 def test_a_total_of_counts_is_negative_binomial(draws):
     counts = np.random.default_rng(1).poisson(4, 48)
     model = Model(Trend(variance=0), ssm.Poisson())
@@ -166,6 +170,7 @@ def test_a_total_of_counts_is_negative_binomial(draws):
         assert_allclose(getattr(found, name), exact.ppf(share), atol=2)
 
 
+@pytest.mark.slow
 def test_an_uncertain_variance_gives_student_t_intervals():
     """The prior is flat in log(sd) at the estimate's size, nearly enough."""
     y = X[:8]

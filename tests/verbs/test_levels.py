@@ -44,6 +44,7 @@ def test_moments_and_traced_levels():
     assert_allclose(counts.mean.interval(LEVELS), np.exp(normal_ends(counts.signal)))
 
 
+@pytest.mark.slow
 def test_one_step_means_of_counts_go_through_the_link():
     options = {"filtered": True, "level": LEVELS}
     signal, mean = (ssm.predict(COUNTS, Y["a"], target=x, **options) for x in ("signal", "mean"))
@@ -51,6 +52,7 @@ def test_one_step_means_of_counts_go_through_the_link():
     assert_allclose((mean.lower[0], mean.upper[0]), [[0, 0], [np.inf, np.inf]])
 
 
+@pytest.mark.slow
 def test_simulated_intervals_share_their_draws():
     both = ssm.forecast(COUNTS, Y["a"], 2, level=LEVELS, key=KEY, draws=0)
     for i, level in enumerate(LEVELS):

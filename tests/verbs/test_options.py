@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxssm as ssm
 from jaxssm import Gamma, Gaussian, Model, Regression, Seasonal, Trend
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 RNG, N = np.random.default_rng(0), 15
 X = np.c_[np.ones(N), np.linspace(0, 1, N)]
 Y = RNG.gamma(3, np.exp(1 + X[:, 1]) / 3)

@@ -105,6 +105,7 @@ def test_standardisations_of_several_series():
         assert_allclose(ssm.residuals(model, y, standardize=way)[1:], values)
 
 
+@pytest.mark.slow
 def test_residuals_and_leverage_of_a_glm():
     import statsmodels.api as sm
 
@@ -120,6 +121,7 @@ def test_residuals_and_leverage_of_a_glm():
     assert_allclose(ssm.residuals(model, y, kind="pearson"), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_quantile_residuals_of_small_counts_are_normal():
     rng = np.random.default_rng(1)
     y = rng.poisson(np.exp(np.cumsum(0.03 * rng.normal(size=250))))
