@@ -34,6 +34,8 @@ def expected_value(function, mean, std, power):
     return stats.norm.pdf(z[:, 0]) @ values * 0.01
 
 
+# On the log scale these variances are huge, and so the forecasts are doubtful.
+@pytest.mark.filterwarnings("ignore::jaxssm.ForecastWarning")
 @pytest.mark.parametrize("power", [0, 1e-9, 0.5, 1])
 @pytest.mark.slow
 def test_a_transform_by_hand_gives_the_same(power):
