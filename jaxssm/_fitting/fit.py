@@ -13,7 +13,7 @@ from .._inference.approximations import Exact
 from .._inference.routes import choose_execution
 from .._inputs.kinds import Series
 from .._inputs.series import Data
-from .._jax.trees import Tensor, is_traced
+from .._jax.trees import Tensor, is_traced, stop_gradient
 from .._jax.waiting import waiting
 from .._model.alignment import with_series_names
 from .._model.forms import Form
@@ -97,7 +97,14 @@ def fit(
 
     result = make_fit(model, objective, estimates, Data(bound.y, bound.labels))
     if isinstance(result.status, Status):
-        _report(estimates.optimum, objective, options, bound.labels.series, throw)
+        # Under `jax.grad` alone the status is concrete, but the estimates and y may be tracers.
+        _report(
+            stop_gradient(estimates.optimum),
+            stop_gradient(objective),
+            options,
+            bound.labels.series,
+            throw,
+        )
         warn_of_weights(result.ess, method.draws)
     return result
 

@@ -114,6 +114,12 @@ def test_a_bound_is_followed_and_a_failure_is_not():
     assert np.isnan(jax.grad(variance)(10.0, 0))
 
 
+def test_a_fit_that_is_differentiated_in_its_data_still_explains_itself():
+    model = Model(Trend(variance=Free()), Gaussian(1))
+    with pytest.warns(ssm.ConvergenceWarning, match="max_steps=0"):
+        jax.grad(lambda y: ssm.fit(model, y, max_steps=0).params["level.variance"])(WALK + NOISE)
+
+
 def test_a_trainable_model_begins_at_the_starts_and_trains_to_the_fit():
     dates = pd.period_range("2001", periods=N, freq="M")
     y = pd.Series(1e4 * (WALK + X + NOISE), dates)
