@@ -56,6 +56,7 @@ def test_open_gaussian_case(name):
 
 
 @pytest.mark.parametrize("name", names("open"))
+@pytest.mark.slow
 def test_filtered_arrays(name, unoptimised):
     model, y, expected, values = load(name)
     filtered = ssm.filter(model, y)

@@ -87,6 +87,7 @@ def test_a_constant_column_that_shares_its_variances_is_named():
 
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("level", "slope"), [(0, 0), (1e-9, 0), (0.1, 0), (7e9, 0), (1e4, 0.1)])
+@pytest.mark.slow
 def test_a_line_is_continued_beside_harmonics_that_are_barely_determined(level, slope, dtype):
     model = Model(Trend(2) + Seasonal(365.25, harmonics=3, variance=0))
     line = level + slope * np.arange(410)

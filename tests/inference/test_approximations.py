@@ -215,6 +215,7 @@ def test_separated_binary_data_have_no_mode(unoptimised):
     assert ssm.approximate(model, y).status == Status.OK
 
 
+@pytest.mark.slow
 def test_collapsed_weights_are_reported():
     y = np.random.default_rng(0).integers(0, 2, 2000)
     with pytest.warns(RuntimeWarning, match="effective sample size"):
@@ -277,6 +278,7 @@ def test_prediction_intervals_cover(family):
 
 
 @pytest.mark.parametrize("verb", [ssm.loglik, ssm.smooth, ssm.predict])
+@pytest.mark.slow
 def test_the_warning_of_collapsed_weights_names_the_users_line(verb):
     y = np.random.default_rng(0).integers(2, size=250)
     model = ssm.Model(ssm.Trend(variance=9.0), ssm.Binomial())

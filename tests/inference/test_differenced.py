@@ -55,6 +55,7 @@ def test_the_differences_have_the_same_likelihood(name, choices):
 
 
 @pytest.mark.parametrize("gaps", [[], [1], [0, 1]], ids=["no gaps", "some", "all"])
+@pytest.mark.slow
 def test_a_batch_takes_the_differences_where_it_can(gaps):
     model, ys = Model(ARIMA((0, 1, 1)), Gaussian(0)), np.stack([Y, RAGGED[::-1]])
     ys[gaps, 30] = np.nan

@@ -134,6 +134,7 @@ def test_only_laplaces_filter_takes_a_pass_for_each_past(approximation, quadrati
     assert passes_inside_one_another(traced.jaxpr) == 1 + quadratic
 
 
+@pytest.mark.slow
 def test_a_filter_goes_on_and_serves_residuals_forecasts_and_backtests():
     model = Model(Trend(variance=0.1) + ssm.Seasonal(3, 0), Poisson(), "ep")
     whole, first = ssm.filter(model, SPARSE), ssm.filter(model, SPARSE[:2])

@@ -95,6 +95,7 @@ def test_both_routes_give_the_same_result_and_the_same_draws(case):
     assert_agree(*both(lambda: VERBS[verb](model, y)), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_filter_goes_on_by_the_other_route():
     model = Model(Trend(2, (1.0, 0.1)) + Seasonal(4, 0.1, P1=1), Gaussian(1.0))
     whole = ssm.forecast(model, Y[:20], 2)
@@ -120,6 +121,7 @@ def test_both_routes_give_the_same_fit_and_standard_errors(name):
     assert_agree(general, specialised, 1e-5)
 
 
+@pytest.mark.slow
 def test_both_routes_give_the_same_backtest():
     model = Model(Trend() + Regression({"x": X[:40]}))
     assert_agree(*both(lambda: ssm.backtest(model, Y[:40], 3, first=34, every=2)), 1e-5)

@@ -204,6 +204,7 @@ def count_code_maps():
 
 @on_linux
 @pytest.mark.parametrize("kind", CALLS)
+@pytest.mark.slow
 def test_programs_give_their_maps_back_when_maps_run_short(kind, monkeypatch):
     call = CALLS[kind]
     call(2)
